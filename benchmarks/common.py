@@ -1,0 +1,41 @@
+"""What the benchmarks share. Each module has `run(quick) -> list[Table]`."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Table:
+    """One table of docs/benchmarks.md, with the method that produced it."""
+
+    title: str
+    method: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def markdown(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        return f"### {self.title}\n\n{self.method}\n\n{grid}\n"
+
+
+def data(name: str) -> Path:
+    """A real log from the folder that STREAMCAT_DATA names."""
+    folder = os.environ.get("STREAMCAT_DATA")
+    if not folder:
+        sys.exit("Set STREAMCAT_DATA to the folder of real logs (see docs/contributing.md).")
+    return Path(folder, name)
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    """The shortest of a few runs, which is the least disturbed by the rest of the machine."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)

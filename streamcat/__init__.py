@@ -1,0 +1,3 @@
+"""Streaming inference for categorical and count events."""
+
+__version__ = "0.1.0"

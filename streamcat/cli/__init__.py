@@ -1,0 +1,1 @@
+"""The `streamcat` command, one module per subcommand."""

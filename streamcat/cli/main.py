@@ -1,0 +1,59 @@
+"""Picks the subcommand, and turns errors into a message and an exit code."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from streamcat.errors import StreamcatError
+
+# Each is a module of this package with `configure(parser)` and `run(args)`.
+COMMANDS = {
+    "demo": "see streamcat at work on the bundled logs",
+    "init": "look at a log and write a settings file for it",
+    "replay": "score a log event by event and summarise the forecasts",
+    "serve": "score live events over ZeroMQ",
+    "send": "feed a log to a running service",
+    "fit": "fit the latent VAR model to each entity of a log",
+    "regimes": "find the regimes of a count channel",
+    "graph": "find which channels help to predict which",
+    "simulate": "write a simulated log and its known truth",
+    "backup": "copy the state of a service, running or not",
+    "keys": "make a CURVE key pair",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    args = _parser(argv[0] if argv else "").parse_args(argv)
+    try:
+        args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has all it wants. Python would flush again at exit, so point stdout away.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (StreamcatError, OSError) as error:
+        print(f"streamcat: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    import streamcat
+
+    parser = argparse.ArgumentParser(
+        prog="streamcat", description="Streaming inference for categorical and count events."
+    )
+    parser.add_argument("--version", action="version", version=streamcat.__version__)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:  # importing only this one keeps every start quick
+            module = importlib.import_module(f"streamcat.cli.{name}")
+            module.configure(command)
+            command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,1 @@
+"""The engine: it steps columnar batches, and has no sockets, files or clock."""

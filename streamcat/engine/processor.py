@@ -1,0 +1,59 @@
+"""What a kind of channel must provide to take part in the engine.
+
+All of a processor's data is named arrays, which the engine stores, moves and sums without
+knowing what they mean:
+
+- *state* has one row per entity. A row of zeros is an entity that has seen nothing.
+- *population* is frozen while events are stepped, and changes only in `merge`.
+- *statistics* are int64 sums. Integer addition is exact in any order, so the statistics of key
+  groups add up to the same bits however they are spread over workers and batches.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Arrays = dict[str, NDArray[Any]]
+Layout = dict[str, tuple[DTypeLike, tuple[int, ...]]]
+
+
+class Events(NamedTuple):
+    """What every channel may know of the E events being stepped."""
+
+    row: NDArray[np.int64]  # (E,) the entity's row in the state arrays
+    key: NDArray[np.uint64]  # (E,) the entity's hash, from which its random numbers derive
+    context: NDArray[np.uint8]  # (E, channels) each channel's latest code, this event included
+
+
+class Processor(Protocol):
+    """The models of one channel. It holds settings only, so any worker can have a copy."""
+
+    def new_population(self) -> Arrays:
+        """The population model before any event."""
+
+    def state_layout(self, population: Arrays) -> Layout:
+        """The type and shape of one entity's arrays."""
+
+    def statistics_layout(self, population: Arrays) -> Layout:
+        """The int64 arrays that `step` adds to."""
+
+    def step(
+        self, state: Arrays, population: Arrays, statistics: Arrays, events: Events, values: Arrays
+    ) -> Arrays:
+        """Score, learn and forecast in one kernel call. Returns columns with a row per event.
+
+        Among the columns are `p` and `tail`, both NaN where the event lacks the channel, and
+        `evidence`, a likelihood ratio against the forecast whose expectation is at most 1.
+        """
+
+    def merge(self, population: Arrays, statistics: Arrays) -> None:
+        """Fold the statistics gathered since the last merge into the population, in place."""
+
+    def describe(self, entity: Arrays, population: Arrays) -> dict[str, Any]:
+        """One entity's forecast and parameters as plain data."""
+
+
+def zeros(layout: Layout, *leading: int) -> Arrays:
+    """Allocate a layout, with optional leading axes."""
+    return {name: np.zeros((*leading, *shape), dtype) for name, (dtype, shape) in layout.items()}
