@@ -1,0 +1,180 @@
+"""The flags and the settings file that the commands share."""
+
+import argparse
+import dataclasses
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from streamcat.engine.settings import Settings, did_you_mean, from_table
+from streamcat.errors import InputError, SettingsError
+from streamcat.logs import Log, LogFormat, open_log
+from streamcat.logs.format import KINDS
+
+__all__ = [
+    "add_log_arguments",
+    "add_settings_arguments",
+    "config_table",
+    "given_settings",
+    "log_format_from",
+    "open_log_from",
+    "settings_from",
+]
+
+_SHOWN_PROBLEMS = 5
+_NUMBER_FLAGS = ("seed", "particles", "states", "phi", "max_labels")
+_CHANNEL_KEYS = ("categorical", "bins", "count")
+_OTHER_KEYS = ("entity", "time", "log", "serve")
+
+
+def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the channels, the settings file and the sizes of the models."""
+    add = parser.add_argument_group("channels").add_argument
+    add("--categorical", action="append", metavar="A,B", help="channels that hold labels")
+    add("--count", action="append", metavar="A,B", help="channels that hold counts")
+    add("--bins", action="append", metavar="HR=60,100", help="a number, cut at these edges")
+    add = parser.add_argument_group("settings").add_argument
+    add("--config", metavar="FILE.toml", help="a settings file; flags win over it")
+    add("--seed", type=int, metavar="N", help=f"random seed (default {Settings.seed})")
+    add("--particles", type=int, metavar="N", help=f"per filter (default {Settings.particles})")
+    add("--states", type=int, metavar="R", help=f"regimes of a count (default {Settings.states})")
+    add("--phi", choices=("diagonal", "full"), help=f"latent transition (default {Settings.phi})")
+    add(
+        "--max-labels",
+        type=int,
+        metavar="N",
+        help=f"labels modelled per channel (default {Settings.max_labels})",
+    )
+
+
+def add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the log, how to read it, and the settings."""
+    parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
+    add = parser.add_argument_group("log").add_argument
+    add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
+    add("--time", metavar="COL", help="process in the order of this column (default: file order)")
+    add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
+    add("--strict", action="store_true", help="stop at the first bad row")
+    add("--rejects", metavar="FILE.csv", help="save the bad rows, each with its reason")
+    add_settings_arguments(parser)
+    add = parser.add_argument_group("format (detected unless given)").add_argument
+    add("--input-format", choices=KINDS, help="the kind of file")
+    add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="what separates the fields; tab is a tab")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--time-format", metavar="HOW", help="dmy, mdy, ymd, s, ms, us, ns or a strptime pattern")
+    add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
+    add("--sheet", metavar="NAME", help="the worksheet")
+
+
+def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Only the settings that the user gave, by file or flag, laid out like `Settings.to_dict`.
+
+    A channel flag replaces the file's channels of that kind, and takes over the names it lists.
+    """
+    given = {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
+    flags: dict[str, Any] = {
+        "categorical": _names(args.categorical),
+        "count": _names(args.count),
+        "bins": _bins(args.bins),
+    }
+    flagged = {name for names in flags.values() for name in names}
+    for key in _CHANNEL_KEYS:
+        if flags[key]:
+            given[key] = flags[key]
+        elif isinstance(given.get(key), dict):
+            given[key] = {name: edges for name, edges in given[key].items() if name not in flagged}
+        elif isinstance(given.get(key), list):
+            given[key] = [name for name in given[key] if str(name) not in flagged]
+    for key in _NUMBER_FLAGS:
+        if getattr(args, key) is not None:
+            given[key] = getattr(args, key)
+    return given
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    """The settings file with the flags laid over it. There may be no channels."""
+    return Settings.from_dict(given_settings(args))
+
+
+def config_table(args: argparse.Namespace, name: str) -> dict[str, Any]:
+    """One table of the settings file, empty when there is none."""
+    table = _config(args).get(name, {})
+    if not isinstance(table, dict):
+        raise SettingsError(f"{args.config}: {name} must be a table: write [{name}]")
+    return table
+
+
+def log_format_from(args: argparse.Namespace) -> LogFormat:
+    """How to read the log, from the settings file and the flags."""
+    config = _config(args)
+    given = config_table(args, "log") | {k: config[k] for k in ("entity", "time") if k in config}
+    for item in dataclasses.fields(LogFormat):
+        if getattr(args, item.name, None) is not None:
+            given[item.name] = getattr(args, item.name)
+    return from_table(LogFormat, given, "log.")
+
+
+@contextmanager
+def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Any) -> Iterator[Log]:
+    """Open the command's log, and report its bad rows on standard error.
+
+    `extra` are further `Channel`s to read, which the engine does not model.
+    """
+    log_format = log_format_from(args)
+    if not settings.channels:
+        raise InputError("no channels are named; use --categorical, --count or --bins")
+    with open_log(args.file, (*settings.channels, *extra), log_format) as log:
+        yield log
+
+
+def _names(flags: list[str] | None) -> list[str]:
+    return [name.strip() for flag in flags or () for name in flag.split(",") if name.strip()]
+
+
+def _bins(flags: list[str] | None) -> dict[str, list[float]]:
+    """Read `HR=60,100`, or several channels at once as in `HR=60,100,SpO2=92`."""
+    bins: dict[str, list[float]] = {}
+    for flag in flags or ():
+        edges = None
+        for item in flag.split(","):
+            name, equals, edge = item.rpartition("=")
+            if equals:
+                if name.strip() in bins:
+                    raise SettingsError(f"--bins names {name.strip()!r} twice")
+                edges = bins[name.strip()] = []
+            try:
+                edges.append(float(edge))  # type: ignore[union-attr]
+            except (AttributeError, ValueError):
+                raise SettingsError(
+                    f"--bins takes a column and its edges, such as HR=60,100, not {flag!r}"
+                ) from None
+    return bins
+
+
+def _config(args: argparse.Namespace) -> dict[str, Any]:
+    if args.config is None:
+        return {}
+    if not hasattr(args, "parsed_config"):  # it may be a pipe, which can be read only once
+        args.parsed_config = _read_config(args.config)
+    return args.parsed_config
+
+
+def _read_config(path: str) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            raw = file.read()
+        utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        config = tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except OSError as error:
+        raise SettingsError(f"cannot read the settings file {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise SettingsError(f"{path} is not UTF-8, which TOML requires") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise SettingsError(f"{path} is not valid TOML: {error}") from None
+    known = [*(item.name for item in dataclasses.fields(Settings)), *_OTHER_KEYS]
+    for key in config:
+        if key not in known:
+            raise SettingsError(f"{path}: unknown setting {key!r}{did_you_mean(key, known)}")
+    return config

@@ -1,0 +1,91 @@
+"""What a user may say about how a log is written."""
+
+import codecs
+import dataclasses
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamcat.engine.settings import check_choice
+from streamcat.errors import SettingsError
+
+KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes")
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogFormat:
+    """Where a log keeps its entity and time, and whatever should not be left to detection.
+
+    `long` names the channel column and the value column of a log with one value a row.
+
+    >>> LogFormat(entity="bed", long="signal,reading", delimiter="tab").long
+    ('signal', 'reading')
+    """
+
+    entity: str | None = None
+    time: str | None = None
+    long: Sequence[str] | None = None
+    input_format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for item in dataclasses.fields(self):
+            value = getattr(self, item.name)
+            if item.name != "long" and not isinstance(value, str | None):
+                raise SettingsError(f"{item.name} must be text in quotes, not {value!r}")
+        if self.long is not None:
+            object.__setattr__(self, "long", _two_columns(self.long))
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and not _can_delimit(self.delimiter):
+            raise SettingsError(f"delimiter must be one ASCII character, not {self.delimiter!r}")
+        if self.input_format is not None:
+            check_choice("input_format", self.input_format, KINDS)
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ("point", "comma"))
+        if self.time_format not in (None, *DATE_ORDERS, *TICKS_PER_SECOND):
+            _check_pattern(str(self.time_format))
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.timezone is not None:
+            _check_timezone(self.timezone)
+
+
+def _two_columns(given: object) -> tuple[str, ...]:
+    names = given.split(",") if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or [type(name) for name in names] != [str, str]:
+        raise SettingsError(f"long must name the channel column and the value column: {given!r}")
+    return tuple(name.strip() for name in names)
+
+
+def _can_delimit(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
+
+
+def _check_pattern(pattern: str) -> None:
+    if "%" not in pattern:
+        raise SettingsError(
+            "time_format must be dmy, mdy, ymd, s, ms, us, ns or a pattern such as"
+            f" '%d.%m.%Y %H:%M', not {pattern!r}"
+        )
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        "a".encode(codecs.lookup(name).name)
+    except (LookupError, ValueError):
+        raise SettingsError(f"unknown encoding {name!r}; try cp1252 or utf-8") from None
+
+
+def _check_timezone(name: str) -> None:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise SettingsError(f"unknown time zone {name!r}; write it like Europe/Paris") from None
