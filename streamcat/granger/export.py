@@ -1,0 +1,91 @@
+"""A graph's dictionary (`Graph.to_dict`) as a text table, GraphML or DOT."""
+
+from collections.abc import Mapping
+from typing import Any
+from xml.etree import ElementTree
+
+_GRAPHML_KEYS = {"weight": "double", "lag": "int", "stability": "double", "words": "string"}
+
+
+def to_table(graph: Mapping[str, Any], limit: int | None = None) -> str:
+    """The heaviest `limit` edges as aligned text, each with its main effect.
+
+    >>> from streamcat.granger import fit_graph
+    >>> graph = fit_graph([0, 1, 1] * 50, names=["a"], lam=0).to_dict()
+    >>> print(to_table(graph))
+    source  target  lag  weight  main effect
+    a       a         1   0.495  a = 1 raises the chance of a = 0 from 33% to 49%
+    """
+    edges = graph["edges"][:limit]
+    if not graph["edges"]:
+        return "No edges: no channel clearly helps to predict another, or itself."
+    resampled = any(edge["stability"] is not None for edge in edges)
+    lines = [["source", "target", "lag", "weight", *["stability"] * resampled, "main effect"]]
+    for edge in edges:
+        numbers = [str(edge["lag"]), f"{edge['weight']:.3f}"]
+        numbers += [f"{edge['stability']:.2f}"] if resampled else []
+        cells = [edge["source"], edge["target"], *numbers, "".join(edge["words"][:1])]
+        lines.append([printable(cell) for cell in cells])
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    aligns = ["<", "<", *[">"] * (len(widths) - 3), "<"]
+    text = ["  ".join(map("{:{}{}}".format, line, aligns, widths)).rstrip() for line in lines]
+    if hidden := len(graph["edges"]) - len(edges):
+        text.append(f"and {hidden:,} more")
+    return "\n".join(text)
+
+
+def to_graphml(graph: Mapping[str, Any]) -> str:
+    """GraphML, for Gephi, Cytoscape or networkx. Each lag of a source is its own edge.
+
+    >>> from streamcat.granger import fit_graph
+    >>> '<edge source="x0" target="x0">' in to_graphml(fit_graph([0, 1] * 50).to_dict())
+    True
+    """
+    add = ElementTree.SubElement
+    root = ElementTree.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
+    for key, kind in _GRAPHML_KEYS.items():
+        add(root, "key", {"id": key, "for": "edge", "attr.name": key, "attr.type": kind})
+    body = add(root, "graph", edgedefault="directed")
+    for name in graph["channels"]:
+        add(body, "node", id=printable(name))
+    for edge in graph["edges"]:
+        link = add(body, "edge", source=printable(edge["source"]), target=printable(edge["target"]))
+        values = {**edge, "words": "; ".join(edge["words"])}
+        for key in _GRAPHML_KEYS:
+            if values[key] is not None:
+                add(link, "data", key=key).text = printable(str(values[key]))
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
+
+
+def to_dot(graph: Mapping[str, Any]) -> str:
+    """DOT, for Graphviz.
+
+    >>> from streamcat.granger import fit_graph
+    >>> '"x0" -> "x0" [label="1.00"' in to_dot(fit_graph([0, 1] * 50).to_dict())
+    True
+    """
+    lines = ["digraph granger {"]
+    lines += [f"  {_quoted(name)} [label={_label(name)}];" for name in graph["channels"]]
+    heaviest = max((edge["weight"] for edge in graph["edges"]), default=1.0)
+    for edge in graph["edges"]:
+        label = f"{edge['weight']:.2f}" + (f" (lag {edge['lag']})" if graph["lags"] > 1 else "")
+        lines.append(
+            f"  {_quoted(edge['source'])} -> {_quoted(edge['target'])} [label={_label(label)},"
+            f" penwidth={0.5 + 4 * edge['weight'] / heaviest:.2f},"
+            f" tooltip={_label('; '.join(edge['words']))}];"
+        )
+    return "\n".join([*lines, "}", ""])
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, which neither XML nor a terminal can hold."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _quoted(text: str) -> str:
+    return '"' + printable(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _label(text: str) -> str:
+    return _quoted(text.replace("&", "&amp;"))  # Graphviz expands entities in labels

@@ -1,0 +1,216 @@
+"""The public entry: check the input, fit every target, and gather the graph."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamcat.errors import InputError, SettingsError
+from streamcat.granger.estimators import MLTD, MTD, Estimator
+from streamcat.granger.graph import Graph
+from streamcat.granger.patterns import Floats, History, Ints
+from streamcat.granger.target import Job, fit_target
+
+MODELS = ("mtd", "mltd")
+PENALTIES = ("l1", "group")
+SOLVERS = ("spectral", "dykstra")
+MAX_LAGS = 64
+MAX_LABELS = 1024  # that occur in one channel
+_MAX_ROWS = 2**16 - 1  # of a target's extended table, since a row's number takes two bytes
+
+# The work allowed to all cross-validations of a graph, and again to all its final fits. Counting
+# work rather than seconds bounds the time and still gives the same graph on every machine.
+_BUDGET = 2e10
+
+
+def fit_graph(
+    codes: ArrayLike,
+    *,
+    names: Sequence[str] | None = None,
+    labels: Sequence[Sequence[str]] | None = None,
+    entity: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    model: str = "mtd",
+    penalty: str = "l1",
+    lam: float | None = None,
+    lags: int = 1,
+    threshold: float | None = None,
+    solver: str = "spectral",
+    stability: int = 0,
+    seed: int = 0,
+    start: Graph | None = None,
+    map: Callable[..., Iterable[Any]] = map,
+) -> Graph:
+    """Find which channels help to predict which.
+
+    Args:
+        codes: (events, channels) integers in stream order, with -1 for a missing value.
+        names: Each channel's name. By default "x0", "x1" and so on.
+        labels: `labels[j][code]` is the text of a code in channel j. By default, its number.
+        entity: An integer per event. A transition never spans two entities.
+        weights: A weight per event. An event of weight 0 serves only as history.
+        model: "mtd" or "mltd".
+        penalty: "l1" or "group". mLTD always takes the group penalty.
+        lam: The penalty's strength. By default it is cross-validated for each target.
+        lags: How many of each channel's latest values are sources.
+        threshold: List the edges of at least this weight; 0 lists all that are not zero.
+            By default, those of at least 0.01 that also stand out of sampling noise.
+        solver: "spectral", or for MTD the paper's "dykstra".
+        stability: The number of resampled fits behind each edge's stability score.
+        seed: Of that resampling.
+        start: An earlier graph to start the solver from. Its labels may differ.
+        map: Runs the targets' fits, such as the `map` of a thread or process pool.
+
+    >>> rain = np.random.default_rng(0).integers(2, size=500)
+    >>> codes = np.column_stack([rain, np.roll(rain, 1)])
+    >>> graph = fit_graph(codes, names=["rain", "wet"], labels=[["no", "yes"]] * 2)
+    >>> [(edge.source, edge.target, round(edge.weight, 2)) for edge in graph.edges]
+    [('rain', 'wet', 1.0)]
+    """
+    estimator = _estimator(model, penalty, solver)
+    _check_whole("lags", lags, 1, MAX_LAGS)
+    _check_whole("stability", stability, 0, 10_000)
+    _check_whole("seed", seed, 0, 2**63 - 1)
+    lam, threshold = _optional_size("lambda", lam), _optional_size("threshold", threshold)
+    table = _codes(codes)
+    events, channels = table.shape
+    names = _names(names, channels)
+    history = History.of(table, _entities(entity, events), _weights(weights, events), int(lags))
+    texts = _labels(labels, history, names)
+
+    earlier = start.targets if start is not None and start.model == model else {}
+    jobs = [
+        Job(
+            target=j,
+            history=history,
+            names=names,
+            labels=texts,
+            estimator=estimator,
+            lam=lam,
+            threshold=threshold,
+            resamples=stability,
+            seed=seed,
+            start=earlier[name].parameters if name in earlier else None,
+            budget=_BUDGET / channels,
+        )
+        for j, name in enumerate(names)
+    ]
+    fits = list(map(fit_target, jobs))
+    edges = sorted((edge for _, edges in fits for edge in edges), key=lambda edge: -edge.weight)
+    targets = {name: target for name, (target, _) in zip(names, fits, strict=True)}
+    penalty = "group" if model == "mltd" else penalty
+    return Graph(tuple(names), tuple(edges), targets, model, penalty, int(lags), threshold)
+
+
+def _estimator(model: str, penalty: str, solver: str) -> Estimator:
+    for name, value, choices in (
+        ("model", model, MODELS),
+        ("penalty", penalty, PENALTIES),
+        ("solver", solver, SOLVERS),
+    ):
+        if value not in choices:
+            raise SettingsError(f"{name} must be {' or '.join(choices)}, not {value!r}")
+    if model == "mtd":
+        return MTD(penalty == "group", solver)
+    if solver == "dykstra":
+        raise SettingsError("the dykstra solver is for the mtd model only")
+    return MLTD()
+
+
+def _check_whole(name: str, value: Any, low: int, high: int) -> None:
+    if not (isinstance(value, Integral) and low <= int(value) <= high):
+        raise SettingsError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+
+
+def _optional_size(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise SettingsError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def _array(name: str, values: ArrayLike, kinds: str, noun: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be an array of {noun}: {error}") from None
+    if array.size and array.dtype.kind not in kinds:
+        raise InputError(f"{name} must hold {noun}, not {array.dtype}")
+    return array
+
+
+def _per_event(name: str, array: np.ndarray, events: int) -> np.ndarray:
+    if array.shape != (events,):
+        raise InputError(f"{name} must have shape ({events},), one per event, not {array.shape}")
+    return array
+
+
+def _codes(codes: ArrayLike) -> Ints:
+    table = _array("codes", codes, "iub", "integers")
+    if table.ndim == 1:
+        table = table[:, None]
+    if table.ndim != 2:
+        raise InputError(f"codes must have shape (events, channels), not {table.shape}")
+    if table.size and table.min() < -1:
+        event, channel = np.argwhere(table < -1)[0]
+        raise InputError(
+            f"codes[{event}, {channel}] is {table[event, channel]}; a code is at least 0,"
+            " or -1 for a missing value"
+        )
+    return table
+
+
+def _entities(entity: ArrayLike | None, events: int) -> Ints:
+    if entity is None:
+        return np.zeros(events, np.int64)
+    return _per_event("entity", _array("entity", entity, "iub", "integers"), events)
+
+
+def _weights(weights: ArrayLike | None, events: int) -> Floats:
+    if weights is None:
+        return np.ones(events)
+    array = _per_event("weights", _array("weights", weights, "iubf", "numbers"), events)
+    array = array.astype(np.float64)
+    if len(bad := np.flatnonzero(~((array >= 0) & (array <= 1e30)))):
+        raise InputError(f"weights[{bad[0]}] is {array[bad[0]]}; a weight is from 0 to 1e30")
+    # Forgetting leaves weights too small to move any fit, but small enough to overflow one.
+    array[array < max(1e-12 * array.max(initial=0.0), 1e-60)] = 0.0
+    return array
+
+
+def _names(names: Sequence[str] | None, channels: int) -> list[str]:
+    names = [f"x{j}" for j in range(channels)] if names is None else list(map(str, names))
+    if len(names) != channels or len(set(names)) != channels:
+        raise InputError(f"names must be {channels} distinct names, one per channel, not {names}")
+    return names
+
+
+def _labels(
+    labels: Sequence[Sequence[str]] | None, history: History, names: list[str]
+) -> list[list[str]]:
+    """The text of the labels that occur, in the history's order."""
+    if labels is not None and len(labels) != len(names):
+        raise InputError(f"labels must have {len(names)} lists, one per channel, not {len(labels)}")
+    texts = []
+    for j, (name, codes) in enumerate(zip(names, history.codes, strict=True)):
+        if len(codes) > MAX_LABELS:
+            raise InputError(
+                f"channel {name!r} has {len(codes):,} labels and the limit is {MAX_LABELS:,};"
+                " merge the rare ones"
+            )
+        if labels is not None and len(codes) and codes.max() >= len(labels[j]):
+            raise InputError(
+                f"channel {name!r} has code {codes.max()} but only {len(labels[j])} labels"
+            )
+        texts.append([str(c if labels is None else labels[j][c]) for c in codes.tolist()])
+    rows = 2 + history.lags * sum(len(text) + 1 for text in texts)
+    if rows > _MAX_ROWS:
+        raise InputError(
+            f"the channels' labels times the lags come to {rows:,} and the limit is"
+            f" {_MAX_ROWS:,}; use fewer lags or merge rare labels"
+        )
+    return texts

@@ -1,0 +1,168 @@
+"""One target's weighted patterns, laid out for the solvers.
+
+Both models add up one row of a parameter table per source. The table has a column per outcome
+and a block of rows per source, one row per label; block 0 is the intercept, with a single row.
+(The paper's Z_j is block j transposed.) A source with no value takes its block's average row,
+which the *extended* table holds below all the blocks.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcat.granger.patterns import Codes, Floats, Ints, add_up, number_rows
+from streamcat.jit import hot, kernel
+
+
+class Patterns(NamedTuple):
+    """The arrays that the kernels work on."""
+
+    rows: Codes  # (patterns, blocks) rows of the extended table
+    outcome: Codes  # (patterns,) columns of the table
+    weight: Floats  # (patterns,)
+    starts: Ints  # (blocks + 1,) block j is rows starts[j] to starts[j + 1]
+    share: Floats  # (rows,) each label's share of its block's weight
+
+    def restricted(self, blocks: NDArray[np.bool_]) -> tuple["Patterns", Ints]:
+        """The fewer, shorter patterns of some blocks alone, and their rows in the full table."""
+        sizes = np.diff(self.starts)
+        kept = np.concatenate([np.repeat(blocks, sizes), blocks])
+        keys = _select(self.rows, np.flatnonzero(blocks), np.cumsum(kept) - 1, self.outcome)
+        number, first = number_rows(keys)
+        keys = keys[first]
+        rows = np.flatnonzero(kept[: len(self.share)])
+        starts = np.concatenate([[0], np.cumsum(sizes[blocks])])
+        weight = add_up(number, self.weight, len(first))
+        fewer = Patterns(keys[:, :-1].copy(), keys[:, -1].copy(), weight, starts, self.share[rows])
+        return fewer, rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Patterns without the labels that have no weight, or the sources that never vary."""
+
+    patterns: Patterns
+    outcomes: Ints  # (columns,) the target's label in each column
+    sources: Ints  # (blocks - 1,) the source of each block after the intercept
+    labels: Ints  # (rows,) the source's label in each row
+
+    @classmethod
+    def of(cls, sources: Codes, outcome: Codes, weight: Floats) -> "Problem":
+        """`sources` is (patterns, sources). Some pattern must have weight."""
+        used = np.flatnonzero(weight)
+        if len(used) < len(weight):
+            sources, outcome, weight = sources[used], outcome[used], weight[used]
+        totals = _label_totals(sources, weight, int(sources.max()) + 1)
+        totals[:, 0] = 0.0
+        varying = np.flatnonzero(np.count_nonzero(totals, axis=1) > 1)
+        totals = totals[varying]
+        block, label = np.nonzero(totals)
+        share = np.concatenate([[1.0], totals[block, label] / totals.sum(axis=1)[block]])
+        starts = np.concatenate([[0], 1 + np.searchsorted(block, np.arange(len(varying) + 1))])
+        labels = np.concatenate([[0], label])
+        seen = np.bincount(outcome) > 0
+        column = (np.cumsum(seen) - 1).astype(np.uint16)[outcome]
+        rows = _find_rows(sources, varying, starts, labels)
+        patterns = Patterns(rows, column, weight, starts, share)
+        return cls(patterns, np.flatnonzero(seen), varying, labels)
+
+    def encode(self, sources: Codes, outcome: Codes, weight: Floats) -> Patterns:
+        """Other patterns in this layout. An unknown source label counts as missing.
+
+        Patterns with an unknown outcome are left out: every fit gives them probability 0.
+        """
+        used = np.flatnonzero((weight > 0) & np.isin(outcome, self.outcomes))
+        rows = _find_rows(sources[used], self.sources, self.patterns.starts, self.labels)
+        column = np.searchsorted(self.outcomes, outcome[used]).astype(np.uint16)
+        return self.patterns._replace(rows=rows, outcome=column, weight=weight[used])
+
+    def block(self, j: int) -> slice:
+        """The rows of block j."""
+        return slice(self.patterns.starts[j], self.patterns.starts[j + 1])
+
+    @cached_property
+    def total(self) -> float:
+        """The weight of all patterns."""
+        return float(self.patterns.weight.sum())
+
+    @cached_property
+    def marginal(self) -> Floats:
+        """Each outcome's share of the weight."""
+        return np.bincount(self.patterns.outcome, self.patterns.weight) / self.total
+
+    def zeros(self) -> Floats:
+        """An empty table."""
+        return np.zeros((len(self.labels), len(self.outcomes)))
+
+
+class Solution(NamedTuple):
+    """A table whose objective is at most `gap` above the optimum."""
+
+    table: Floats
+    gap: float
+    work: float  # in visits to one source of one pattern
+
+
+def extended(table: Floats, patterns: Patterns) -> Floats:
+    """The table with each block's average row below it."""
+    full = np.empty((len(table) + len(patterns.starts) - 1, table.shape[1]))
+    extend(table, patterns.starts, patterns.share, full)
+    return full
+
+
+def block_norms(table: Floats, starts: Ints) -> Floats:
+    """The Frobenius norm of each block."""
+    return np.sqrt(np.add.reduceat(np.square(table).sum(axis=1), starts[:-1]))
+
+
+@hot
+def extend(table: Floats, starts: Ints, share: Floats, full: Floats) -> None:
+    """Write the extended table into `full`."""
+    for j in range(len(starts) - 1):
+        average = len(table) + j
+        for y in range(table.shape[1]):
+            full[average, y] = 0.0
+        for k in range(starts[j], starts[j + 1]):
+            for y in range(table.shape[1]):
+                full[k, y] = table[k, y]
+                full[average, y] += share[k] * table[k, y]
+
+
+@kernel
+def _label_totals(sources: Codes, weight: Floats, labels: int) -> Floats:
+    totals = np.zeros((sources.shape[1], labels))
+    for n in range(len(sources)):
+        for j in range(sources.shape[1]):
+            totals[j, sources[n, j]] += weight[n]
+    return totals
+
+
+@kernel
+def _find_rows(sources: Codes, varying: Ints, starts: Ints, labels: Ints) -> Codes:
+    unknown = 0
+    for label in labels:
+        unknown = max(unknown, label + 1)
+    row_of = np.empty((len(varying), unknown + 1), np.uint16)
+    for j in range(len(varying)):
+        for label in range(unknown + 1):
+            row_of[j, label] = len(labels) + j + 1
+        for k in range(starts[j + 1], starts[j + 2]):
+            row_of[j, labels[k]] = k
+    rows = np.zeros((len(sources), len(varying) + 1), np.uint16)
+    for n in range(len(sources)):
+        for j in range(len(varying)):
+            rows[n, j + 1] = row_of[j, min(sources[n, varying[j]], unknown)]
+    return rows
+
+
+@kernel
+def _select(rows: Codes, blocks: Ints, renumbered: Ints, outcome: Codes) -> Codes:
+    keys = np.empty((len(rows), len(blocks) + 1), np.uint16)
+    for n in range(len(rows)):
+        for j in range(len(blocks)):
+            keys[n, j] = renumbered[rows[n, blocks[j]]]
+        keys[n, len(blocks)] = outcome[n]
+    return keys

@@ -1,0 +1,101 @@
+"""Choosing λ by cross-validation along a warm-started path."""
+
+import math
+
+import numpy as np
+
+from streamcat.granger.estimators import Estimator
+from streamcat.granger.patterns import Floats, Ints, Transitions, add_up, number_values
+from streamcat.granger.problem import Problem
+
+FOLDS = 5
+_RATIO = 0.5  # of one λ on the path to the one before
+_PATH_LENGTH = 20
+_PATIENCE = 2  # the path ends after this many λ in a row that do not improve on the best
+_TOLERANCE = 1e-3  # of the gap, per unit of weight. The objective's own error is far smaller
+_NEGLIGIBLE = 1e-5  # nats per transition
+_MAX_CELLS = 400_000  # patterns times sources, beyond which the transitions are thinned
+
+
+def parts(data: Transitions, count: int) -> Ints:
+    """Split the transitions into at most `count` parts of whole entities, or else of time.
+
+    Entities are dealt out in order of first appearance. Where they are few, or one outweighs the
+    rest, the parts are consecutive stretches of equal weight.
+    """
+    entity, first = number_values(data.entity)
+    total = data.weight.sum()
+    if len(first) >= FOLDS and np.bincount(entity, data.weight).max() <= total / 2:
+        return entity % count
+    position = (np.cumsum(data.weight) - data.weight / 2) / total
+    return np.minimum((position * count).astype(np.int64), count - 1)
+
+
+def choose_lambda(
+    estimator: Estimator, data: Transitions, problem: Problem, budget: float
+) -> float:
+    """The λ on a geometric path that predicts held-out transitions best."""
+    largest = estimator.largest_lambda(problem)
+    if largest <= 1e-9 * problem.total or data.effective_size < 2 * FOLDS:
+        return largest
+    weights = _fold_weights(data)
+    folds = [
+        _Fold(estimator, data, np.delete(weights, i, axis=0).sum(axis=0), held_out)
+        for i, held_out in enumerate(weights)
+        if held_out.any()
+    ]
+    # The noise that λ must hold back grows as the root of the sample, so a thinned sample needs
+    # a larger λ per transition.
+    rate = math.sqrt(problem.total / weights.sum()) / problem.total
+    best, best_loss, misses = largest, sum(fold.loss() for fold in folds), 0
+    for lam in largest * _RATIO ** np.arange(1, _PATH_LENGTH):
+        allowance = budget / (2 * len(folds))
+        budget -= sum(fold.advance(float(lam * rate), allowance) for fold in folds)
+        loss = sum(fold.loss() for fold in folds)
+        if loss < best_loss - _NEGLIGIBLE * weights.sum():
+            best, best_loss, misses = float(lam), loss, 0
+        else:
+            misses += 1
+        if misses == _PATIENCE or budget <= 0:
+            break
+    return best
+
+
+def _fold_weights(data: Transitions) -> Floats:
+    """(folds, patterns): the weight of each pattern in each fold."""
+    patterns = len(data.outcome)
+    stride = max(min(math.ceil(data.sources.size / _MAX_CELLS), len(data.weight) // 2000), 1)
+    weight = data.weight
+    if stride > 1:  # at random, since a fixed stride could fall in step with a cycle in the data
+        weight = weight * (np.random.default_rng(0).random(len(weight)) < 1 / stride)
+        weight = weight if np.count_nonzero(weight) else data.weight
+    cell = parts(data, FOLDS) * patterns + data.pattern
+    return add_up(cell, weight, FOLDS * patterns).reshape(FOLDS, patterns)
+
+
+class _Fold:
+    """A fit to the other folds, which moves down the path."""
+
+    def __init__(
+        self, estimator: Estimator, data: Transitions, training: Floats, held_out: Floats
+    ) -> None:
+        self.estimator = estimator
+        self.problem = Problem.of(data.sources, data.outcome, training)
+        self.held_out = self.problem.encode(data.sources, data.outcome, held_out)
+        self.table = estimator.empty(self.problem)
+        # An MTD fit can give an outcome probability 0. One such miss must not decide everything.
+        self.doubt = 1.0 / math.sqrt(1.0 + data.effective_size) / 10
+        self.fallback = self.doubt * self.problem.marginal[self.held_out.outcome]
+
+    def advance(self, rate: float, budget: float) -> float:
+        """Refit with λ = `rate` per unit of weight, and return the work done."""
+        total = self.problem.total
+        self.table, _, work = self.estimator.solve(
+            self.problem, self.table, rate * total, _TOLERANCE * total, budget
+        )
+        return work
+
+    def loss(self) -> float:
+        """Minus the held-out log-likelihood."""
+        p = self.estimator.likelihoods(self.held_out, self.table)
+        return -float((self.held_out.weight * np.log((1 - self.doubt) * p + self.fallback)).sum())

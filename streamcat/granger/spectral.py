@@ -1,0 +1,169 @@
+"""The default MTD solver: scaled proximal gradient with spectral steps, on a working set.
+
+The loss is homogeneous, so the multiplier of the constraint Σ γ = 1 is known: Σ w − λ Ω. Charging
+that price for mass frees the blocks from one another, and each takes an exact proximal step in
+the metric of the Hessian's diagonal. One Barzilai-Borwein factor lengthens all the steps.
+"""
+
+import math
+
+import numpy as np
+
+from streamcat.granger.cone import norm, project, scale, shrink
+from streamcat.granger.mtd import certify, evaluate, identify, penalty
+from streamcat.granger.patterns import Floats, Ints
+from streamcat.granger.problem import Patterns, Solution
+from streamcat.jit import hot, kernel
+
+_MEMORY = 10  # a step may raise the objective, up to the worst of this many recent ones
+_FEW_BLOCKS = 4  # up to here a working set costs more than it saves
+
+
+def solve(
+    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
+) -> Solution:
+    """Descend from `table` until the gap is within `tolerance` or `budget` work is spent."""
+    table = table.copy()
+    if data.rows.shape[1] <= _FEW_BLOCKS:
+        return _descend_within(data, table, lam, group, tolerance, budget)
+    gain, curvature = np.empty_like(table), np.empty_like(table)
+    excess = np.empty(data.rows.shape[1])
+    total, work = data.weight.sum(), 0.0
+    while True:
+        evaluate(data, table, gain, curvature)
+        price = total - lam * penalty(table, data.starts, group)
+        gap = certify(gain, data.starts, price, lam, group, excess)
+        if gap <= tolerance or work >= budget:
+            return Solution(table, gap, work + pass_work(data, table))
+        working = table[data.starts[:-1]].sum(axis=1) > 0.0
+        working[0] = True
+        goal = tolerance / 2
+        if (newcomer := excess[~working].max(initial=0.0)) > 0.0:
+            working |= excess >= newcomer / 4
+            if (excess[~working] > 0.0).any():  # more may enter, so precision would be wasted
+                goal = max(goal, newcomer / 20)
+        if working.all():
+            rest = _descend_within(data, table, lam, group, tolerance, budget - work)
+            return rest._replace(work=work + rest.work)
+        fewer, rows = data.restricted(working)
+        part = _descend_within(fewer, table[rows], lam, group, goal, budget - work)
+        table[rows] = part.table
+        work += part.work + 2 * pass_work(data, table)
+
+
+def pass_work(data: Patterns, table: Floats) -> float:
+    """The cost of one iteration: the patterns, the table and a fixed overhead."""
+    return float(data.rows.size + 8 * len(data.rows) + 16 * table.size + 1000)
+
+
+def _descend_within(
+    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
+) -> Solution:
+    cost = pass_work(data, table)
+    limit = int(min(max(budget / cost, 5), 20_000))
+    table, gap, passes = _descend(data, table, lam, group, tolerance, limit)
+    return Solution(table, gap, passes * cost if passes < limit else max(passes * cost, budget))
+
+
+@kernel
+def _descend(
+    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, limit: int
+) -> tuple[Floats, float, int]:
+    starts, shape = data.starts, table.shape
+    gain, curvature = np.empty(shape), np.empty(shape)
+    trial, trial_gain, trial_curvature = np.empty(shape), np.empty(shape), np.empty(shape)
+    pull, give, cut = np.empty(shape), np.empty(shape), np.zeros(len(table))
+    stiff, excess = np.empty(shape), np.empty(len(starts) - 1)
+    total = 0.0
+    for weight in data.weight:
+        total += weight
+
+    charge = lam * penalty(table, starts, group)
+    recent = np.full(_MEMORY, evaluate(data, table, gain, curvature) + charge)
+    gap = certify(gain, starts, total - charge, lam, group, excess)
+    step, passes, accepted = 1.0, 1, 0
+    while gap > tolerance and passes < limit:
+        _model(table, gain, curvature, data.share, total, step, pull, stiff)
+        mass = _minimise(table, pull, stiff, starts, total - charge, lam, group, cut, give, trial)
+        scale(trial, 1.0 / mass)
+        loss = evaluate(data, trial, trial_gain, trial_curvature)
+        passes += 1
+        length, bend = _secant(table, trial, stiff, gain, trial_gain)
+        identify(trial, starts)
+        trial_charge = lam * penalty(trial, starts, group)
+        worst = -math.inf
+        for objective in recent:
+            worst = max(worst, objective)
+        if not loss + trial_charge <= worst - 1e-4 * length + 1e-13 * total:
+            step /= 3.0
+            continue
+        table, gain, curvature, trial, trial_gain, trial_curvature = (
+            trial, trial_gain, trial_curvature, table, gain, curvature
+        )  # fmt: skip
+        charge = trial_charge
+        recent[accepted % _MEMORY] = loss + charge
+        accepted += 1
+        step = min(max(step * length / bend, 1e-4), 1e4) if bend > 0.0 else 1.0
+        gap = certify(gain, starts, total - charge, lam, group, excess)
+    return table, gap, passes
+
+
+@hot
+def _model(
+    table: Floats,
+    gain: Floats,
+    curvature: Floats,
+    share: Floats,
+    total: float,
+    step: float,
+    pull: Floats,
+    stiff: Floats,
+) -> None:
+    """Approximate the loss around `table` by Σ (stiff z² / 2 − pull z)."""
+    for k in range(len(table)):
+        for y in range(table.shape[1]):
+            # An entry that no pattern touches has no curvature; its label's weight stands in.
+            stiff[k, y] = max(curvature[k, y], total * share[k]) / step
+            pull[k, y] = gain[k, y] + stiff[k, y] * table[k, y]
+
+
+@hot
+def _minimise(
+    table: Floats,
+    pull: Floats,
+    stiff: Floats,
+    starts: Ints,
+    price: float,
+    lam: float,
+    group: bool,
+    cut: Floats,
+    give: Floats,
+    out: Floats,
+) -> float:
+    """Minimise the approximation plus λ Ω plus the price of mass, and return the mass."""
+    mass = 0.0
+    for j in range(len(starts) - 1):
+        a, b = starts[j], starts[j + 1]
+        if group and j > 0:
+            radius = norm(table[a:b])
+            mass += shrink(pull[a:b], stiff[a:b], price, lam, radius, cut[a:b], give[a:b], out[a:b])
+        else:
+            for k in range(a, b):
+                for y in range(table.shape[1]):
+                    give[k, y] = 1.0 / stiff[k, y]
+            mass += project(pull[a:b], give[a:b], price + lam * (j > 0), cut[a:b], out[a:b])
+    return mass
+
+
+@hot
+def _secant(
+    table: Floats, trial: Floats, stiff: Floats, gain: Floats, trial_gain: Floats
+) -> tuple[float, float]:
+    """The curvature along the step: as the approximation has it, and as the loss has it."""
+    length = bend = 0.0
+    for k in range(len(table)):
+        for y in range(table.shape[1]):
+            move = trial[k, y] - table[k, y]
+            length += stiff[k, y] * move * move
+            bend += move * (gain[k, y] - trial_gain[k, y])
+    return length, bend
