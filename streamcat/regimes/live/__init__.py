@@ -1,0 +1,1 @@
+"""The streaming kernel of a count channel. `stream.step_counts` is its entry."""

@@ -1,0 +1,102 @@
+"""The blend of the level's two negative binomials, a heavy tail and the regimes."""
+
+import math
+
+from streamcat.jit import hot, inline
+from streamcat.regimes.live.estimate import variance_of
+from streamcat.regimes.live.histogram import (
+    add_negative_binomial,
+    add_thinned,
+    finish,
+    lay_cells,
+)
+from streamcat.regimes.live.level import level_variance, shape_of
+from streamcat.regimes.live.records import (
+    HEAVY,
+    LEVEL,
+    MEMBERS,
+    REGIMES,
+    WIDE,
+    Floats,
+    Record,
+    Records,
+)
+from streamcat.regimes.special import log1p, log_gamma, log_rising
+
+_RATE = 0.04
+_LEAST_WEIGHT = 1e-4  # lets a member come back
+_WORTH_SERVING = 2e-3  # a lighter part is left out, which saves its time and sharpens the tail
+
+
+@inline
+def level_probability(entity: Record, member: int, x: float, log_x1: float) -> float:
+    """What LEVEL or WIDE gives x, given ln(x + 1)."""
+    mean = entity.level
+    size = shape_of(mean, level_variance(entity, member))
+    log_p = -size * log1p(mean / size)
+    if x > 0.0:
+        log_p += log_rising(x, log_x1, size) - log_gamma(size) - x * log1p(size / mean)
+    return math.exp(min(max(log_p, -230.0), 0.0))
+
+
+@inline
+def heavy_scale(entity: Record) -> float:
+    """The scale of the heavy member, which puts its mean near the level."""
+    return entity.level + 0.5
+
+
+@inline
+def learn_weights(entity: Record, shares: Floats) -> None:
+    """Turn the members' probabilities into their shares of the count, and move towards those."""
+    weights, total = entity.weights, 0.0
+    for k in range(MEMBERS):
+        shares[k] *= weights[k]
+        total += shares[k]
+    rate = max(_RATE, 1.5 / (entity.events + 6.0))
+    for k in range(MEMBERS):
+        shares[k] /= total
+        weights[k] = max(weights[k] + rate * (shares[k] - weights[k]), _LEAST_WEIGHT)
+
+
+@hot
+def forecast(entity: Record, regimes: Records, lag: float, cells: Floats) -> None:
+    """Write the histogram of the next count into the entity's row."""
+    weights = entity.weights
+    centre, variance, top = _extent(entity, regimes)
+    single = lay_cells(entity, cells, centre, math.sqrt(variance), top)
+    for member in (LEVEL, WIDE):
+        if weights[member] > _WORTH_SERVING:
+            variance = level_variance(entity, member)
+            add_negative_binomial(entity, cells, weights[member], entity.level, variance)
+    for j in range(len(regimes)):
+        regime = regimes[j]
+        weight = weights[REGIMES] * regime.ahead
+        if weight <= _WORTH_SERVING:
+            continue
+        if regime.shape == 1.0:
+            add_thinned(entity, cells, single, weights[REGIMES], regime, lag)
+        else:
+            add_negative_binomial(entity, cells, weight, regime.mean, variance_of(regime))
+    finish(entity, cells, weights[HEAVY], heavy_scale(entity))
+
+
+@inline
+def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
+    """The mean and variance of the tallest part, and a count above nearly all of every part."""
+    centre, variance = entity.level, level_variance(entity, LEVEL)
+    tallest = entity.weights[LEVEL] ** 2 / variance
+    top = max(_reach(centre, level_variance(entity, WIDE)), 16.0 * heavy_scale(entity))
+    for j in range(len(regimes)):
+        regime = regimes[j]
+        weight, own = entity.weights[REGIMES] * regime.ahead, variance_of(regime)
+        if weight > _WORTH_SERVING:
+            top = max(top, _reach(regime.mean, own))
+            if weight * weight > tallest * own:
+                centre, variance, tallest = regime.mean, own, weight * weight / own
+    return centre, variance, top
+
+
+@inline
+def _reach(mean: float, variance: float) -> float:
+    variance = min(variance, mean + 20.0 * mean * mean)
+    return mean + 5.0 * math.sqrt(variance) + 6.0 * variance / mean

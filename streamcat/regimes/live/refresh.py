@@ -1,0 +1,216 @@
+"""The periodic refresh of an entity's regimes from its trailing window.
+
+1. One EM step on the window, joined with the sums of the events before it, moves the regimes.
+2. RENES clusters the window, and its clusters propose a rival set of regimes.
+3. The rival takes over only if it explains the window clearly better.
+
+Regimes stay in order of rising mean, and the filter is left alone unless the rival wins, so a
+refresh does not flip their numbers. The window is scored by the regimes' marginals, which
+vectorise; only the live filter pays for thinning.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcat.jit import hot, inline, kernel
+from streamcat.regimes.kmeans import lloyd, spread_centres
+from streamcat.regimes.live.estimate import add_sums, estimate, part_twins, sort_regimes
+from streamcat.regimes.live.records import REGIME, SUMS, Floats, Record, Records
+from streamcat.regimes.live.tracker import log_marginal
+from streamcat.regimes.renes import DEFAULT_WEIGHTS, pre_estimate, rescale, work_rows
+from streamcat.regimes.special import vector_exp, vector_log
+
+_ORDER = 2
+_WORK_ROWS = work_rows(_ORDER)
+_LLOYD_ROUNDS = 5
+_FEWEST_TO_CLUSTER = 16
+_MARGIN_YOUNG, _MARGIN = 3.0, 8.0  # nats by which the rival must win
+_PAST_EVENTS = 1000.0  # the memory of the sums
+_STRAIN = 20.0  # nats that bring a refresh forward
+
+
+class Scratch(NamedTuple):
+    """Room for one refresh of R regimes on a window of W counts."""
+
+    series: Floats  # (4, W): counts, ln(1 + count), labels, spare
+    points: Floats  # (3, W)
+    work: Floats  # (_WORK_ROWS, W)
+    centres: Floats  # (R, 3)
+    emission: Floats  # (R, W)
+    share: Floats  # (R, W) the probability of each regime
+    stayed: Floats  # (R, W) the probability of that regime both now and one event before
+    sums: Floats  # (R, SUMS)
+    rival: Records  # (R,)
+
+
+@kernel
+def new_scratch(states: int, window: int) -> Scratch:
+    """Allocate a `Scratch`."""
+    return Scratch(
+        np.empty((4, window)),
+        np.empty((3, window)),
+        np.empty((_WORK_ROWS, window)),
+        np.empty((states, 3)),
+        np.empty((states, window)),
+        np.empty((states, window)),
+        np.empty((states, window)),
+        np.empty((states, SUMS)),
+        np.empty(states, REGIME),
+    )
+
+
+@inline
+def is_due(entity: Record, window: int) -> bool:
+    """Each time the history doubles, then every half window; sooner if the regimes fit badly."""
+    since = entity.events - entity.refreshed
+    usual = min(max(entity.refreshed, 2.0), window // 2)
+    return bool(since >= usual or (entity.strain > _STRAIN and since >= window // 8))
+
+
+@hot
+def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: Scratch) -> None:
+    """Refit the regimes. `window` is a ring that ends at the entity's latest count."""
+    events = int(entity.events)
+    n = min(events, len(window))
+    _unroll(window, events, n, s)
+    x = s.series[0, :n]
+    fit = _forward(regimes, n, s)
+    _backward(regimes, n, s)
+    start = events - n
+    unretired = max(int(entity.retired) - start, 0)
+    leaving = max(events + len(window) // 2 - len(window) - start, unretired)
+    _refit(regimes, x, unretired, leaving, prior, s)
+    entity.retired, entity.refreshed, entity.strain = start + leaving, events, 0.0
+    if n >= _FEWEST_TO_CLUSTER and len(regimes) > 1:
+        _propose(regimes, x, prior, s)
+        margin = _MARGIN_YOUNG if events <= len(window) else _MARGIN
+        if _forward(s.rival, n, s) > fit + margin:
+            for j in range(len(regimes)):
+                regimes[j] = s.rival[j]
+                regimes[j].p = s.share[j, n - 1]
+            _backward(regimes, n, s)
+            _refit(regimes, x, 0, leaving, prior, s)
+        _keep_centres(regimes, s.centres)
+    else:
+        for j in range(len(regimes)):
+            regimes[j].centre = regimes[j].mean
+
+
+@inline
+def _unroll(window: Floats, events: int, n: int, s: Scratch) -> None:
+    x, oldest = s.series[0, :n], (events - n) % len(window)
+    for t in range(n - oldest):
+        x[t] = window[oldest + t]
+    for t in range(oldest):
+        x[n - oldest + t] = window[t]
+    for t in range(n):
+        s.series[1, t] = vector_log(x[t] + 1.0)
+
+
+@hot
+def _refit(
+    regimes: Records, x: Floats, first: int, leaving: int, prior: Floats, s: Scratch
+) -> None:
+    """The M-step. Events from `first` to `leaving` will be gone next time, so join the past."""
+    fade = math.exp((first - leaving) / _PAST_EVENTS)
+    for j in range(len(regimes)):
+        past, sums = regimes[j].past, s.sums[j]
+        for k in range(SUMS):
+            sums[k] = fade * past[k]
+        add_sums(x, s.share[j], s.stayed[j], first, leaving, sums)
+        for k in range(SUMS):
+            past[k] = sums[k]
+        add_sums(x, s.share[j], s.stayed[j], leaving, len(x), sums)
+        estimate(regimes[j], sums, prior[j], len(regimes))
+    sort_regimes(regimes)
+    part_twins(regimes)
+
+
+@hot
+def _propose(regimes: Records, x: Floats, prior: Floats, s: Scratch) -> None:
+    """Run RENES on the window and estimate the rival regimes from its labels."""
+    n = len(x)
+    labels = s.series[2, :n]
+    pre_estimate(x, _ORDER, s.points, s.work)
+    factor = rescale(s.points[0, :n], DEFAULT_WEIGHTS[0])
+    rescale(s.points[1, :n], DEFAULT_WEIGHTS[1])
+    rescale(s.points[2, :n], DEFAULT_WEIGHTS[2])
+    spread_centres(s.points, n, s.centres)
+    lloyd(s.points, s.centres, labels, s.series[3], _LLOYD_ROUNDS)
+    for j in range(len(regimes)):
+        s.centres[j, 0] /= factor
+        share, stayed, rival = s.share[j], s.stayed[j], s.rival[j]
+        for t in range(n):
+            share[t] = 1.0 if labels[t] == j else 0.0
+        for t in range(n - 1):
+            stayed[t + 1] = share[t] * share[t + 1]
+        # Smoothing blurs each change of regime, so learn from the inside of runs alone.
+        for t in range(n - 4):
+            share[t + 2] = stayed[t + 1] * stayed[t + 4] * stayed[t + 2] + 1e-3 * share[t + 2]
+        for k in range(SUMS):
+            s.sums[j, k] = rival.past[k] = 0.0
+        add_sums(x, share, share, 0, n, s.sums[j])
+        rival.mean, rival.p = regimes[j].mean, 0.0
+        estimate(rival, s.sums[j], prior[j], len(regimes))
+        rival.stay = 0.96
+    sort_regimes(s.rival)
+
+
+@inline
+def _keep_centres(regimes: Records, centres: Floats) -> None:
+    """Save the clusters' mean coordinates in rising order."""
+    for j in range(len(regimes)):
+        rank = 0
+        for i in range(len(regimes)):
+            rank += centres[i, 0] < centres[j, 0] or (centres[i, 0] == centres[j, 0] and i < j)
+        regimes[rank].centre = centres[j, 0]
+
+
+@hot
+def _forward(regimes: Records, n: int, s: Scratch) -> float:
+    """Filter the window into `s.share`. Returns its log-likelihood."""
+    states, emission, share, scale = len(regimes), s.emission, s.share, s.series[3]
+    x, log_x1, spread = s.series[0], s.series[1], 1.0 / max(len(regimes) - 1, 1)
+    for j in range(states):
+        regime, row = regimes[j], emission[j]
+        for t in range(n):
+            row[t] = vector_exp(log_marginal(regime, x[t], log_x1[t]))
+    leaving = 0.0
+    for t in range(n):
+        total = will_leave = 0.0
+        for j in range(states):
+            stay, leave = regimes[j].stay, (1.0 - regimes[j].stay) * spread
+            ahead = (stay - leave) * share[j, t - 1] + leaving if t else 1.0 / states
+            share[j, t] = ahead * emission[j, t]
+            total += share[j, t]
+            will_leave += leave * share[j, t]
+        scale[t] = 1.0 / total
+        leaving = will_leave * scale[t]
+        for j in range(states):
+            share[j, t] *= scale[t]
+    log_likelihood = 0.0
+    for t in range(n):
+        log_likelihood -= vector_log(scale[t])
+    return log_likelihood
+
+
+@hot
+def _backward(regimes: Records, n: int, s: Scratch) -> None:
+    """Turn the filter of `_forward` into the smoother, and fill `s.stayed`."""
+    states, emission, share, scale = len(regimes), s.emission, s.share, s.series[3]
+    spread = 1.0 / max(states - 1, 1)
+    total = 0.0
+    for j in range(states):
+        emission[j, n - 1] *= scale[n - 1]  # from here on, emission · β / normaliser
+        total += emission[j, n - 1]
+    for t in range(n - 1, 0, -1):
+        later, total = total, 0.0
+        for j in range(states):
+            stay, same = regimes[j].stay, emission[j, t]
+            beta = stay * same + (1.0 - stay) * spread * max(later - same, 0.0)
+            s.stayed[j, t] = share[j, t - 1] * stay * same
+            share[j, t - 1] *= beta
+            emission[j, t - 1] *= beta * scale[t - 1]
+            total += emission[j, t - 1]

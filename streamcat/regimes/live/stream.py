@@ -1,0 +1,230 @@
+"""The per-event path of a count channel: score, learn, forecast."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcat.jit import hot, inline, kernel
+from streamcat.regimes.live import records
+from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
+from streamcat.regimes.live.estimate import prior_mean, prior_stay, sort_regimes
+from streamcat.regimes.live.histogram import CELL_ROWS, heavy_probability, score
+from streamcat.regimes.live.level import believe, learn_dispersion, learn_level
+from streamcat.regimes.live.records import (
+    CELLS,
+    FIXED_ONE,
+    HEAVY,
+    LEVEL,
+    MEMBERS,
+    REGIMES,
+    WIDE,
+    Floats,
+    Record,
+    Records,
+)
+from streamcat.regimes.live.refresh import is_due, new_scratch, refresh
+from streamcat.regimes.live.tracker import likeliest, predict, set_marginal, update
+from streamcat.regimes.renes import CENTRE_WEIGHT, SIDE, SIDE_WEIGHT
+from streamcat.regimes.special import log_gamma
+from streamcat.regimes.thinning import SMALL_COUNT
+
+Ints = NDArray[np.int64]
+
+MEMBER_NAMES = ("level", "regimes")
+BASELINE_NAMES = ("mean", "last", "smoothing")
+_MODELS = MEMBER_NAMES + BASELINE_NAMES
+
+# The rows of the float output. `forecast.*` is what was expected of this event, before it came.
+COLUMNS = (
+    *("p", "tail", "evidence", "mean", "forecast.served", "forecast.q05", "forecast.q95"),
+    *(f"models.{name}" for name in _MODELS),
+    *(f"forecast.{name}" for name in _MODELS),
+)
+_P, _TAIL, _EVIDENCE, _MEAN, _SERVED, _Q05, _Q95, _MODEL_P = range(8)
+_MODEL_MEAN = _MODEL_P + len(_MODELS)
+_COLUMNS = len(COLUMNS)
+
+SMOOTHING_RATE = 0.3
+_YOUNG = 16  # events that teach the population its starting weights
+
+
+@kernel
+def step_counts(
+    entities: Records,  # (rows, 1) of ENTITY
+    all_regimes: Records,  # (rows, R) of REGIME
+    windows: NDArray[np.float32],  # (rows, W)
+    prior: Floats,  # (R, PRIOR_SUMS)
+    start_weights: Floats,  # (MEMBERS,)
+    prior_sums: Ints,  # (R, PRIOR_SUMS)
+    weight_sums: Ints,  # (MEMBERS,)
+    rows: Ints,  # (E,)
+    counts: Floats,  # (E,), NaN where absent
+    out: Floats,  # (len(COLUMNS), E)
+    labels: Ints,  # (2, E): the likeliest regime and the RENES label
+    quantiles: Ints,  # (E, 3)
+    regime_p: Floats,  # (E, R)
+) -> None:
+    """Step E events through their entities' rows."""
+    cells, shares = np.empty((CELL_ROWS, CELLS + 8)), np.empty(MEMBERS)
+    scratch = new_scratch(all_regimes.shape[1], windows.shape[1])
+    for e in range(len(rows)):
+        if math.isnan(counts[e]):
+            _write_absent(e, out, labels, quantiles, regime_p)
+            continue
+        entity, regimes, window = entities[rows[e], 0], all_regimes[rows[e]], windows[rows[e]]
+        if entity.events == 0.0:
+            _start(entity, regimes, prior, cells)
+        _score(entity, counts[e], out, e)
+        _learn(entity, regimes, window, counts[e], shares, out, e)
+        if entity.events == 1.0:
+            _take_weights(entity, start_weights)
+        elif entity.events <= _YOUNG:
+            _tell_weights(shares, weight_sums)
+        if is_due(entity, len(window)):
+            refresh(entity, regimes, window, prior, scratch)
+            _tell_regimes(entity, regimes, prior_sums)
+        entity.regime_mean = predict(regimes, entity.lag)
+        forecast(entity, regimes, entity.lag, cells)
+        _write(entity, regimes, window, e, out, labels, quantiles, regime_p)
+
+
+@hot
+def _start(entity: Record, regimes: Records, prior: Floats, cells: Floats) -> None:
+    """Give a new entity the population's regimes, and forecast its first count from them."""
+    for j in range(len(regimes)):
+        regime = regimes[j]
+        set_marginal(regime, prior_mean(prior[j]), 1.0)
+        regime.stay, regime.p = prior_stay(prior[j], len(regimes)), 1.0 / len(regimes)
+    sort_regimes(regimes)
+    for j in range(len(regimes)):
+        regimes[j].centre = regimes[j].mean
+    entity.regime_mean = predict(regimes, 0.0)
+    entity.level = entity.last = entity.smoothed = entity.regime_mean
+    entity.peak = regimes[len(regimes) - 1].mean
+    entity.dispersion[LEVEL], entity.dispersion[WIDE] = 0.5, 4.0 * math.sqrt(entity.level)
+    entity.weights[REGIMES], entity.weights[HEAVY] = 0.7, 0.3
+    forecast(entity, regimes, 0.0, cells)
+
+
+@inline
+def _take_weights(entity: Record, start_weights: Floats) -> None:
+    total = 0.0
+    for k in range(MEMBERS):
+        total += start_weights[k]
+    for k in range(MEMBERS):
+        entity.weights[k] = 0.9 * start_weights[k] / total + 0.1 / MEMBERS
+    entity.dispersion[LEVEL] = 0.5
+    entity.dispersion[WIDE] = 1.5 + math.sqrt(entity.level)
+
+
+@hot
+def _score(entity: Record, x: float, out: Floats, e: int) -> None:
+    """Read x's scores from the saved forecast, and score and advance the Poisson baselines."""
+    out[_P, e], out[_TAIL, e] = score(entity, x)
+    out[_EVIDENCE, e] = 0.5 / math.sqrt(out[_TAIL, e])
+    out[_SERVED, e] = entity.mean
+    out[_Q05, e], out[_Q95, e] = entity.quantiles[0], entity.quantiles[2]
+    first = entity.events == 0.0
+    average = entity.level if first else entity.total / entity.events
+    log_factorial = log_gamma(x + 1.0)
+    for k, mean in enumerate((average, entity.last, entity.smoothed)):
+        rate = max(mean, BASELINE_LEAST_RATE)
+        log_p = x * math.log(rate) - rate - log_factorial
+        out[_MODEL_P + 2 + k, e] = math.exp(min(max(log_p, -230.0), 0.0))
+        out[_MODEL_MEAN + 2 + k, e] = mean
+    entity.total += x
+    entity.last = x
+    entity.smoothed += (1.0 if first else SMOOTHING_RATE) * (x - entity.smoothed) + 1e-100
+
+
+BASELINE_LEAST_RATE = 0.1
+
+
+@hot
+def _learn(
+    entity: Record, regimes: Records, window: Floats, x: float, shares: Floats, out: Floats, e: int
+) -> None:
+    """Score the members on x, then update them and their weights."""
+    log_x1 = math.log(x + 1.0)
+    everyday = shares[LEVEL] = level_probability(entity, LEVEL, x, log_x1)
+    wide = shares[WIDE] = level_probability(entity, WIDE, x, log_x1)
+    shares[HEAVY] = heavy_probability(x, heavy_scale(entity))
+    shares[REGIMES] = update(regimes, entity.lag, x, log_x1)
+    part = (entity.weights[LEVEL] + 1e-9) / (entity.weights[LEVEL] + entity.weights[WIDE] + 2e-9)
+    level_p = part * everyday + (1.0 - part) * wide
+    out[_MODEL_P, e], out[_MODEL_P + 1, e] = level_p, shares[REGIMES]
+    out[_MODEL_MEAN, e], out[_MODEL_MEAN + 1, e] = entity.level, entity.regime_mean
+    entity.strain = max(entity.strain + min(math.log(level_p / shares[REGIMES]), 5.0) - 1.0, 0.0)
+    learn_weights(entity, shares)
+    believed = believe(entity, x)
+    if entity.events > 0.0:
+        learn_dispersion(
+            entity, believed, part * everyday / level_p, 1.0 - part * everyday / level_p
+        )
+    learn_level(entity, believed)
+    window[int(entity.events) % len(window)] = believed
+    entity.lag = min(believed, SMALL_COUNT)
+    entity.events += 1.0
+
+
+@inline
+def _tell_weights(shares: Floats, sums: Ints) -> None:
+    for k in range(MEMBERS):
+        sums[k] += int(shares[k] * FIXED_ONE)
+
+
+@hot
+def _tell_regimes(entity: Record, regimes: Records, sums: Ints) -> None:
+    """Report the refreshed regimes to the population. Means go as logarithms, so none overflows."""
+    weight = min(entity.events / 64.0, 1.0) ** 2 * FIXED_ONE
+    for j in range(len(regimes)):
+        log_mean = math.log1p(regimes[j].mean)
+        sums[j, records.PRIOR_WEIGHT] += int(weight)
+        sums[j, records.PRIOR_LOG] += int(weight * log_mean)
+        sums[j, records.PRIOR_LOG_SQUARED] += int(weight * log_mean * log_mean)
+        sums[j, records.PRIOR_STAY] += int(weight * regimes[j].stay)
+
+
+@hot
+def _write(
+    entity: Record,
+    regimes: Records,
+    window: Floats,
+    e: int,
+    out: Floats,
+    labels: Ints,
+    quantiles: Ints,
+    regime_p: Floats,
+) -> None:
+    out[_MEAN, e] = entity.mean
+    labels[0, e], labels[1, e] = likeliest(regimes), _renes_label(entity, regimes, window)
+    for q in range(3):
+        quantiles[e, q] = int(entity.quantiles[q])
+    for j in range(len(regimes)):
+        regime_p[e, j] = regimes[j].p
+
+
+@inline
+def _renes_label(entity: Record, regimes: Records, window: Floats) -> int:
+    """The cluster whose mean is nearest to the trailing half of RENES's smoother."""
+    latest = int(entity.events - 1.0) % len(window)
+    earlier = min(SIDE, int(entity.events) - 1)
+    total = CENTRE_WEIGHT * window[latest]
+    for lag in range(1, earlier + 1):
+        total += SIDE_WEIGHT * window[latest - lag]  # a negative index wraps, as the ring does
+    smoothed = total / (CENTRE_WEIGHT + earlier * SIDE_WEIGHT)
+    label = 0
+    for j in range(1, len(regimes)):
+        label += 2.0 * smoothed > regimes[j - 1].centre + regimes[j].centre
+    return label
+
+
+@hot
+def _write_absent(e: int, out: Floats, labels: Ints, quantiles: Ints, regime_p: Floats) -> None:
+    for column in range(_COLUMNS):
+        out[column, e] = math.nan
+    labels[0, e] = labels[1, e] = -1
+    quantiles[e, 0] = quantiles[e, 1] = quantiles[e, 2] = 0
+    for j in range(regime_p.shape[1]):
+        regime_p[e, j] = math.nan
