@@ -2,27 +2,32 @@
 
 import argparse
 import dataclasses
+import os
+import shlex
+import sys
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from streamcat.engine.settings import Settings, did_you_mean, from_table
+from streamcat.engine.settings import Channel, Settings, did_you_mean, from_table
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.format import KINDS
+from streamcat.logs.output import check_output
 
 __all__ = [
+    "add_format_arguments",
     "add_log_arguments",
     "add_settings_arguments",
     "config_table",
     "given_settings",
     "log_format_from",
     "open_log_from",
+    "report",
     "settings_from",
 ]
 
-_SHOWN_PROBLEMS = 5
 _NUMBER_FLAGS = ("seed", "particles", "states", "phi", "max_labels")
 _CHANNEL_KEYS = ("categorical", "bins", "count")
 _OTHER_KEYS = ("entity", "time", "log", "serve")
@@ -50,14 +55,20 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the log, how to read it, and the settings."""
+    add_format_arguments(parser)
+    add = parser.add_argument_group("bad rows").add_argument
+    add("--strict", action="store_true", help="stop at the first bad row")
+    add("--rejects", metavar="FILE.csv", help="save the bad rows, each with its reason")
+    add_settings_arguments(parser)
+
+
+def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the log and how to read it."""
     parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
     add = parser.add_argument_group("log").add_argument
     add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
     add("--time", metavar="COL", help="process in the order of this column (default: file order)")
     add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
-    add("--strict", action="store_true", help="stop at the first bad row")
-    add("--rejects", metavar="FILE.csv", help="save the bad rows, each with its reason")
-    add_settings_arguments(parser)
     add = parser.add_argument_group("format (detected unless given)").add_argument
     add("--input-format", choices=KINDS, help="the kind of file")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
@@ -117,16 +128,54 @@ def log_format_from(args: argparse.Namespace) -> LogFormat:
 
 
 @contextmanager
-def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Any) -> Iterator[Log]:
+def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel) -> Iterator[Log]:
     """Open the command's log, and report its bad rows on standard error.
 
-    `extra` are further `Channel`s to read, which the engine does not model.
+    The `extra` channels are read beside those of the settings.
     """
-    log_format = log_format_from(args)
+    how = log_format_from(args)
     if not settings.channels:
-        raise InputError("no channels are named; use --categorical, --count or --bins")
-    with open_log(args.file, (*settings.channels, *extra), log_format) as log:
+        raise InputError(_ask_for_channels(args.file, how))
+    if args.rejects is not None:
+        _check_rejects(args)
+    channels = {channel.name: channel for channel in (*extra, *settings.channels)}
+    with open_log(
+        args.file,
+        list(channels.values()),
+        how,
+        strict=args.strict,
+        rejects=args.rejects,
+        report=report,
+    ) as log:
         yield log
+
+
+def report(message: str) -> None:
+    """Tell the user something beside the command's output."""
+    print(f"streamcat: {message}", file=sys.stderr)
+
+
+def _ask_for_channels(file: str, how: LogFormat) -> str:
+    from streamcat.logs.suggest import suggest
+
+    suggestion = suggest(file, how)
+    request = "name the channels with --categorical, --count or --bins."
+    if not any(guess.kind for guess in suggestion.guesses):
+        return f"{request} No column of this log looks like one."
+    return (
+        f"{request} For this log streamcat would suggest\n\n  {suggestion.flags()}\n\n"
+        f"`streamcat init {shlex.quote(file)}` writes that to a settings file, with its reasons."
+    )
+
+
+def _check_rejects(args: argparse.Namespace) -> None:
+    if args.rejects == "-":
+        raise InputError("--rejects needs a file's name")
+    check_output(args.rejects, [args.config])
+    for flag in ("out", "summary", "report"):
+        other = getattr(args, flag, None)
+        if other and os.path.realpath(other) == os.path.realpath(args.rejects):
+            raise InputError(f"--rejects and --{flag} name the same file")
 
 
 def _names(flags: list[str] | None) -> list[str]:
@@ -154,7 +203,7 @@ def _bins(flags: list[str] | None) -> dict[str, list[float]]:
 
 
 def _config(args: argparse.Namespace) -> dict[str, Any]:
-    if args.config is None:
+    if getattr(args, "config", None) is None:
         return {}
     if not hasattr(args, "parsed_config"):  # it may be a pipe, which can be read only once
         args.parsed_config = _read_config(args.config)

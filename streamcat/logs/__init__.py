@@ -1,9 +1,12 @@
 """Reading users' logs and writing results. See docs/logs.md."""
 
 from streamcat.logs.format import LogFormat
-from streamcat.logs.log import Log, batch_from_table, open_log, partitions
+from streamcat.logs.frames import batch_from_table
+from streamcat.logs.log import Log, open_log
 from streamcat.logs.output import atomic_output
-from streamcat.logs.results import open_results, results_table
+from streamcat.logs.parquet import partitions
+from streamcat.logs.results import open_results
+from streamcat.logs.table import results_table
 
 __all__ = [
     "Log",

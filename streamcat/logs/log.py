@@ -1,80 +1,159 @@
-"""A log as batches of events. This first version holds a CSV or Parquet file in memory."""
+"""A log as batches of events: read, check, order, batch."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+import dataclasses
+import itertools
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.csv
-import pyarrow.parquet
 
-from streamcat.engine.batch import SOLE_ENTITY, Batch, Column, Problem, Text
+from streamcat.engine.batch import Batch
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
+from streamcat.logs.convert import Converter, join, no_events, to_batch
 from streamcat.logs.format import LogFormat
+from streamcat.logs.kinds import kind_of, read_chunks
+from streamcat.logs.limits import BATCH_EVENTS
+from streamcat.logs.long import LongConverter
+from streamcat.logs.order import Sorter
+from streamcat.logs.output import StrPath, atomic_output
+from streamcat.logs.reader import Chunk, Notice, Request
+from streamcat.logs.rejects import Rejects
+from streamcat.logs.source import Source, display_name, naming
+from streamcat.logs.xes import TRACE
+
+_READING_SHARE = 0.2  # of the progress of a log that must be read whole before its first event
 
 
 class Log:
-    def __init__(self, batch: Batch, rejected: int) -> None:
-        self._batch, self.rejected = batch, rejected
-        self.fraction: float | None = None
+    """The events of a log, in their final order. Get one from `open_log`, and iterate it once."""
+
+    def __init__(
+        self,
+        source: Source,
+        channels: Sequence[Channel],
+        how: LogFormat,
+        notice: Notice,
+        rejects: Rejects,
+    ) -> None:
+        kind = kind_of(source, how)
+        if kind == "xes" and how.entity is None:
+            how = dataclasses.replace(how, entity=TRACE)
+        self._streams = kind != "parquet" and source.is_pipe and not how.time
+        if kind != "parquet" and source.is_pipe and how.time:
+            source.keep()  # so that the dates can be read twice
+        converter = (LongConverter if how.long else Converter)(
+            channels, how, notice, lambda: read_chunks(kind, request)
+        )
+        request: Request = Request(
+            source, how, notice, list(dict.fromkeys(converter.names)), converter.numeric
+        )
+        chunks = read_chunks(kind, request)
+        first = list(itertools.islice(chunks, 1))  # a wrong column fails now, not in mid-run
+        self._source, self._converter, self._rejects = source, converter, rejects
+        self._sorter = Sorter() if how.time else None
+        self._batches = self._read(itertools.chain(first, chunks))
+
+    @property
+    def rejected(self) -> int:
+        """The rows so far that were dropped or lost a value."""
+        return self._rejects.rows
+
+    @property
+    def fraction(self) -> float | None:
+        """How far along the log is, from 0 to 1, or None for a pipe."""
+        read, sorter = self._source.fraction, self._sorter
+        if read is None or sorter is None:
+            return read
+        given = sorter.given / max(sorter.total, 1)
+        return _READING_SHARE * read + (1 - _READING_SHARE) * given
 
     def __iter__(self) -> Iterator[Batch]:
-        for start in range(0, len(self._batch), 65_536):
-            yield self._batch[start : start + 65_536]
+        # Not the generator itself, which `yield from` would close when a caller stops early.
+        return iter(lambda: next(self._batches, None), None)
 
     def read_all(self) -> Batch:
-        return self._batch
+        """All the remaining events as one batch."""
+        return Batch.concat(list(self) or [no_events(self._converter.channels)])
 
+    def _read(self, chunks: Iterator[Chunk]) -> Generator[Batch, None, None]:
+        with naming(self._source.name), ExitStack() as stack:
+            events = self._checked(chunks)
+            if self._sorter:
+                events = stack.enter_context(closing(self._sorter.sort(events)))
+            events = self._converter.finish(events)
+            for part in _in_batches(events, self._streams):
+                yield to_batch(part, self._converter.channels)
 
-def partitions(path: Any) -> list[Path]:
-    return sorted(Path(path).rglob("*.parquet")) if Path(path).is_dir() else [Path(path)]
+    def _checked(self, chunks: Iterator[Chunk]) -> Iterator[pa.RecordBatch]:
+        usable = 0
+        for chunk in chunks:
+            events, problems = self._converter.convert(chunk)
+            self._rejects.add(problems, chunk.record)
+            usable += len(events)
+            yield events
+        if self.rejected and not usable:
+            raise InputError(f"none of its rows can be used ({self.rejected:,} rejected)")
 
 
 @contextmanager
-def open_log(path: Any, channels: Sequence[Channel], how: LogFormat | None = None) -> Iterator[Log]:
-    how = how or LogFormat()
-    if str(path).endswith(".parquet") or Path(path).is_dir():
-        table = pa.parquet.read_table(path)
-    else:
-        text = [how.entity or "", *(c.name for c in channels if c.kind == "categorical")]
-        options = pa.csv.ConvertOptions(column_types=dict.fromkeys(text, pa.string()))
-        table = pa.csv.read_csv(sys.stdin.buffer if path == "-" else path, convert_options=options)
-    batch, problems = batch_from_table(table, channels, how.entity, how.time)
-    yield Log(batch[np.argsort(batch.time, kind="stable")], len({p.row for p in problems}))
+def open_log(
+    path: StrPath,
+    channels: Sequence[Channel],
+    how: LogFormat | None = None,
+    *,
+    strict: bool = False,
+    rejects: StrPath | None = None,
+    report: Callable[[str], None] | None = None,
+) -> Iterator[Log]:
+    """Open a file, a folder of Parquet files, or `-` for standard input.
+
+    A bad row raises InputError under `strict`, and is otherwise counted and saved to the CSV file
+    `rejects`. `report` is told of the first few, of their count, and of anything that was guessed.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "ward.csv")
+    ...     _ = path.write_text("Bed;T;Alarms\\n007;2;3,0\\nNA;1;many\\n")
+    ...     how = LogFormat(entity="bed", time="t")
+    ...     with open_log(path, [Channel("alarms", "count")], how) as log:
+    ...         batch = log.read_all()
+    >>> batch.entity.tolist(), batch.channels["alarms"].tolist(), log.rejected
+    (['NA', '007'], [nan, 3.0], 1)
+    """
+    name = display_name(path)
+    told: set[str] = set()
+
+    def notice(message: str) -> None:
+        if report and message not in told:
+            told.add(message)
+            report(f"{name}: {message}")
+
+    with ExitStack() as stack:
+        file = None
+        if rejects is not None:
+            draft = stack.enter_context(atomic_output(rejects, [path]))
+            file = stack.enter_context(
+                draft.open("w", encoding="utf-8", errors="replace", newline="")
+            )
+        bad_rows = Rejects(notice, strict, file)
+        with naming(name):
+            log = Log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
+        stack.callback(log._batches.close)
+        yield log
+        bad_rows.summarise()
 
 
-def batch_from_table(
-    table: Any, channels: Sequence[Channel], entity: str | None = None, time: str | None = None
-) -> tuple[Batch, list[Problem]]:
-    table = pa.table(table)
-    for name in filter(None, [entity, time, *(c.name for c in channels)]):
-        if name not in table.column_names:
-            raise InputError(f"there is no column {name!r}")
-
-    def text(name: str) -> Text:
-        return Text.of(v or None for v in table[name].cast(pa.string()).to_pylist())
-
-    columns: dict[str, Column] = {}
-    problems = []
-    for channel in channels:
-        if channel.kind == "categorical":
-            columns[channel.name] = text(channel.name)
-            continue
-        values = columns[channel.name] = np.array(table[channel.name].to_pylist(), float)
-        if channel.kind == "count":
-            for row in np.flatnonzero((values < 0) | (values % 1 > 0)).tolist():
-                problems.append(Problem(row, channel.name, "is not a count"))
-                values[row] = np.nan
-    times = np.full(len(table), np.nan)
-    if time:
-        column = table[time]
-        if pa.types.is_temporal(column.type):
-            times = column.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy() / 1e6
-        else:
-            times = np.array(column.to_pylist(), float)
-    who = text(entity) if entity else Text([SOLE_ENTITY], np.zeros(len(table), np.int32))
-    return Batch(who, times, columns)[who.codes >= 0], problems
+def _in_batches(events: Iterable[pa.RecordBatch], streams: bool) -> Iterator[pa.RecordBatch]:
+    """Full batches, or when streaming whatever has arrived."""
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for part in events:
+        while len(part):
+            held.append(part[: BATCH_EVENTS - size])
+            part, size = part[len(held[-1]) :], size + len(held[-1])
+            if size == BATCH_EVENTS or streams:
+                yield join(held)
+                held, size = [], 0
+    if held:
+        yield join(held)

@@ -1,0 +1,110 @@
+"""`streamcat init`: look at a log and write a settings file for it."""
+
+import argparse
+import dataclasses
+import re
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from streamcat.cli.options import add_format_arguments, log_format_from, report
+from streamcat.engine.settings import AlertSettings, Settings
+from streamcat.errors import InputError
+from streamcat.logs import atomic_output
+from streamcat.logs.output import check_output
+from streamcat.logs.suggest import Suggestion, suggest
+
+_SIZES = {
+    "seed": "two runs with one seed agree",
+    "particles": "per filter; more is slower and a little more exact",
+    "max_labels": "modelled per channel; rarer labels share next_other",
+    "states": "regimes of a count channel",
+}
+_ALERTS = {
+    "unlikely_per_1000": "alerts on single events, per 1,000 ordinary ones; 0 is off",
+    "sustained_per_1000": "the same for runs of surprise",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's flags."""
+    parser.add_argument(
+        "--out",
+        default="streamcat.toml",
+        metavar="FILE.toml",
+        help="where to write (default %(default)s); - only prints the settings",
+    )
+    parser.add_argument("--force", action="store_true", help="replace a file of that name")
+    add_format_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Write the settings, and print them."""
+    if args.out != "-":
+        check_output(args.out, [args.file])
+        if Path(args.out).is_file() and Path(args.out).stat().st_size and not args.force:
+            raise InputError(f"{args.out} exists; use --out for another name, or --force")
+    suggestion = suggest(args.file, log_format_from(args), report)
+    text = "\n".join(_lines(suggestion, args.file)) + "\n"
+    if args.out != "-":
+        with atomic_output(args.out) as draft:
+            draft.write_text(text, encoding="utf-8")
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal is
+    sys.stdout.flush()
+    if suggestion.doubt:
+        report(suggestion.doubt)
+    if args.out != "-":
+        command = shlex.join(["streamcat", "replay", args.file, "--config", args.out])
+        report(f"wrote {args.out}; check its guesses, then run: {command}")
+
+
+def _lines(suggestion: Suggestion, file: str) -> Iterator[str]:
+    how = suggestion.how
+    yield f"# Settings for {_quoted(Path(file).name)}, guessed from {suggestion.rows:,} rows."
+    yield "# Pass this file with --config. Flags win over it."
+    yield "\n# Whose event a row is. Without it the log is one entity."
+    yield f"entity = {_quoted(how.entity)}" if how.entity else '# entity = "COLUMN"'
+    yield "\n# Events are processed in the order of this column. Without it, in file order."
+    yield f"time = {_quoted(how.time)}" if how.time else '# time = "COLUMN"'
+    for kind, holds in (("categorical", "labels"), ("count", "counts: 0, 1, 2 and so on")):
+        yield f"\n# Channels that hold {holds}."
+        listed = [f"    {_quoted(guess.name)},  # {guess.why}" for guess in suggestion.named(kind)]
+        yield from [f"{kind} = [", *listed, "]"] if listed else [f"{kind} = []"]
+    if suggestion.named(None):
+        yield "\n# Left out:"
+        yield from (f"#   {_quoted(guess.name)}: {guess.why}" for guess in suggestion.named(None))
+    yield "\n# The defaults, to change if need be."
+    yield from (f"# {key} = {getattr(Settings, key)}  # {why}" for key, why in _SIZES.items())
+    yield "\n# Channels that hold measurements, each cut into labels at these edges."
+    yield "[bins]"
+    for guess in suggestion.named("bins"):
+        edges = ", ".join(f"{edge:.15g}" for edge in guess.edges)
+        yield f"{_key(guess.name)} = [{edges}]  # {guess.why}"
+    yield "\n[alerts]"
+    yield from (f"# {key} = {getattr(AlertSettings, key)}  # {why}" for key, why in _ALERTS.items())
+    yield from _log_table(suggestion)
+
+
+def _log_table(suggestion: Suggestion) -> Iterator[str]:
+    yield "\n# How the file is written. Whatever is not given here is detected."
+    yield "[log]"
+    for key, value in dataclasses.asdict(suggestion.how).items():
+        if key == "long" and value:
+            yield f"long = [{', '.join(map(_quoted, value))}]  # the channel's name, and its value"
+        elif key not in ("entity", "time") and value:
+            yield f"{key} = {_quoted(value)}"
+    if suggestion.doubt:
+        yield '# The dates are ambiguous. Choose "dmy" (day first), "mdy" or "ymd".'
+        yield '# time_format = "dmy"'
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _quoted(name)
+
+
+def _quoted(text: str) -> str:
+    """A TOML string that is also safe in a comment and on a terminal."""
+    text = text.encode("utf-8", "replace").decode().replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text) + '"'

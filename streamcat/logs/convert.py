@@ -1,0 +1,163 @@
+"""From a file's columns to checked events.
+
+Until their order is final, events are Arrow record batches: `entity` and `time` if the log has
+them, then a column `channel NAME` for each channel, of strings or of floats with NaN for missing.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcat.engine.batch import SOLE_ENTITY, Batch, Column, Problem, Text
+from streamcat.engine.limits import MAX_COUNT
+from streamcat.engine.settings import Channel
+from streamcat.errors import InputError
+from streamcat.logs import arrays
+from streamcat.logs.format import LogFormat
+from streamcat.logs.labels import as_text, read_labels
+from streamcat.logs.numbers import Numbers
+from streamcat.logs.parquet import cell
+from streamcat.logs.reader import Chunk, Notice, shown
+from streamcat.logs.source import naming
+from streamcat.logs.times import Times
+
+
+class Converter:
+    """Checks the chunks of a log that has a column for each channel."""
+
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        how: LogFormat,
+        notice: Notice,
+        reread: Callable[[], Iterable[Chunk]] = tuple,
+    ) -> None:
+        self.channels, self.how = channels, how
+        self.time_names = [name.strip() for name in how.time.split(",")] if how.time else []
+        self.keys = [*filter(None, [how.entity]), *self.time_names]
+        self.names = [*self.keys, *(channel.name for channel in channels)]
+        self.numeric = {*self.time_names, *(c.name for c in channels if c.kind != "categorical")}
+        self._numbers = Numbers(how.decimal)
+        self._times = Times(how, notice, lambda: map(self._time_column, reread()))
+
+    def convert(self, chunk: Chunk) -> tuple[pa.RecordBatch, list[Problem]]:
+        """The chunk's events, and all its problems by row."""
+        problems = list(chunk.problems)
+        events, keep = {}, np.ones(len(chunk.rows), np.bool_)
+        if name := self.how.entity:
+            with _naming(name):
+                events["entity"], faults = read_labels(chunk.columns[name])
+            keep &= arrays.is_valid(events["entity"])
+            faults = dict.fromkeys(np.flatnonzero(~keep).tolist(), "") | faults
+            problems += _problems(chunk, name, chunk.columns[name], faults, "the entity is blank")
+        if name := self.how.time:
+            with _naming(name):
+                column = self._time_column(chunk)
+                seconds = self._times.read(column)
+            events["time"] = arrays.to_arrow(seconds)
+            keep &= ~np.isnan(seconds)
+            unread = np.flatnonzero(np.isnan(seconds)).tolist()
+            faults = dict.fromkeys(unread, "is not a time; --time-format takes a pattern")
+            problems += _problems(chunk, name, column, faults, "the time is blank")
+        events |= self._channels(chunk, problems)
+        batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))
+        return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)
+
+    def finish(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        """Whatever must wait until the events are in order."""
+        return events
+
+    def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
+        return {f"channel {c.name}": self._channel(c, chunk, problems) for c in self.channels}
+
+    def _channel(self, channel: Channel, chunk: Chunk, problems: list[Problem]) -> pa.Array:
+        column = chunk.columns[channel.name]
+        with _naming(channel.name):
+            if channel.kind == "categorical":
+                values, faults = read_labels(column)
+            else:
+                numbers = self._read_numbers(channel, chunk)
+                faults = _reject_numbers(numbers, channel.kind == "count")
+                values = arrays.to_arrow(numbers)
+        problems += _problems(chunk, channel.name, column, faults)
+        return values
+
+    def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:
+        others = [column for name, column in chunk.columns.items() if name in self.numeric]
+        whole = channel.kind == "count"
+        return self._numbers.read(chunk.columns[channel.name], chunk.delimiter, whole, others)
+
+    def _time_column(self, chunk: Chunk) -> pa.Array:
+        columns = [chunk.columns[name] for name in self.time_names]
+        if len(columns) == 1:
+            return columns[0]
+        date, *rest = map(as_text, columns)
+        date = pc.replace_substring_regex(date, "T00:00:00$", "")  # a date that is typed as a time
+        return pc.binary_join_element_wise(date, *rest, arrays.scalar(" "))
+
+
+def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
+    """Events in the engine's form."""
+    names, size = events.schema.names, len(events)
+
+    def column(name: str) -> Column:
+        values = events[name]
+        return arrays.to_text(values) if values.type == pa.string() else arrays.to_floats(values)
+
+    sole = Text([SOLE_ENTITY], np.zeros(size, np.int32))
+    return Batch(
+        arrays.to_text(events["entity"]) if "entity" in names else sole,
+        arrays.to_floats(events["time"]) if "time" in names else np.full(size, np.nan),
+        {channel.name: column(f"channel {channel.name}") for channel in channels},
+    )
+
+
+def no_events(channels: Sequence[Channel]) -> Batch:
+    """An empty batch."""
+    text, numbers = Text.of([]), np.zeros(0)
+    return Batch(
+        text, numbers, {c.name: text if c.kind == "categorical" else numbers for c in channels}
+    )
+
+
+def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
+    """Events one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    table = pa.Table.from_batches(parts)
+    return pa.RecordBatch.from_arrays(list(map(arrays.single, table.columns)), schema=table.schema)
+
+
+def _reject_numbers(numbers: arrays.Floats, whole: bool) -> dict[int, str]:
+    """Turn the unusable numbers into NaN, and say why for each."""
+    tests = {"is not a number": np.isinf(numbers)}
+    if whole:
+        tests["is negative, so it is not a count"] = numbers < 0
+        tests["is not whole, so it is not a count"] = np.floor(numbers) < numbers
+        tests[f"is over the largest count, {MAX_COUNT:,}"] = numbers > MAX_COUNT
+    faults: dict[int, str] = {}
+    for reason, failed in tests.items():
+        faults = dict.fromkeys(np.flatnonzero(failed).tolist(), reason) | faults
+    numbers[list(faults)] = np.nan
+    return faults
+
+
+def _problems(
+    chunk: Chunk, name: str, column: pa.Array, faults: dict[int, str], if_blank: str = ""
+) -> Iterator[Problem]:
+    for i, reason in faults.items():
+        value = cell(column, i)
+        blank = not reason or value is None or not str(value).strip()
+        yield Problem(int(chunk.rows[i]), name, if_blank if blank else f"{shown(value)} {reason}")
+
+
+@contextmanager
+def _naming(column: str) -> Iterator[None]:
+    try:
+        with naming(f"column {column!r}"):
+            yield
+    except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
+        raise InputError(f"column {column!r} cannot be read ({error})") from None

@@ -1,0 +1,12 @@
+"""Limits on a log, beside those of `engine.limits`, and the sizes in which it is read."""
+
+MAX_ROW_BYTES = 2**20
+MAX_COLUMNS = 16_384  # as many as a worksheet has
+MAX_NESTING = 32
+MAX_TITLE_ROWS = 100  # above the header
+MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is the one format that is read whole
+MAX_SHEET_CELLS = 50_000_000
+
+BATCH_EVENTS = 65_536
+BLOCK_BYTES = 2**20
+CHUNK_RECORDS = 16_384  # where records pass through Python objects

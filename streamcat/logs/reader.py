@@ -1,0 +1,93 @@
+"""What every format's reader takes and gives: `read(Request)` yields `Chunk`s."""
+
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from streamcat.engine.batch import Problem
+from streamcat.engine.settings import did_you_mean
+from streamcat.errors import InputError
+from streamcat.logs.format import LogFormat
+from streamcat.logs.limits import MAX_COLUMNS
+from streamcat.logs.source import Source
+
+Notice = Callable[[str], None]
+WHOLE_ROW = ""  # the column of a problem that is no one column's
+CUT_SHORT = "; the file may be truncated"
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read from a source."""
+
+    source: Source
+    how: LogFormat
+    notice: Notice
+    names: Sequence[str] = ()  # none means all
+    numeric: Collection[str] = ()  # those that will be taken as numbers or times
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive rows as the file has them, less the empty and the unreadable ones."""
+
+    columns: dict[str, pa.Array]  # under the names that were asked for
+    rows: NDArray[np.int64]  # each row's number in the file
+    record: Callable[[int], str]  # the text of the row with that number
+    problems: list[Problem] = field(default_factory=list)
+    delimiter: str | None = None  # a hint at the decimal mark
+
+
+@lru_cache(maxsize=4096)
+def fold(name: str) -> str:
+    """A column's name without regard to case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
+
+
+def find_columns(
+    names: Sequence[str], header: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, int]:
+    """Where each name is in the header. An exact match wins over one in another case."""
+    if len(header) > MAX_COLUMNS:
+        raise InputError(f"{len(header):,} columns; the limit is {MAX_COLUMNS:,}")
+    if not names:
+        return {name.strip(): i for i, name in enumerate(header) if name.strip()}
+    found = {}
+    for name in (*names, *optional):
+        places = [i for i, column in enumerate(header) if column.strip() == name]
+        places = places or [i for i, column in enumerate(header) if fold(column) == fold(name)]
+        if len(places) > 1:
+            raise InputError(
+                f"columns {places[0] + 1} and {places[1] + 1} are both named {name!r}; rename one"
+            )
+        if places:
+            found[name] = places[0]
+        elif name in names:
+            raise InputError(no_such("column", name, header))
+    return found
+
+
+def no_such(noun: str, name: str, known: Iterable[str]) -> str:
+    """The message for a name that the log does not have."""
+    by_fold = {fold(item): item.strip() for item in known if item.strip()}
+    close = did_you_mean(fold(name), by_fold)
+    for folded, item in by_fold.items():
+        if close.endswith(f" {folded!r}?") or (not close and fold(name) in folded.split("_")):
+            close = f"; did you mean {item!r}?"
+            break
+    listed = ", ".join(map(shown, list(by_fold.values())[:30])) + ", ..." * (len(by_fold) > 30)
+    message = f"there is no {noun} {name!r}{close or '.'} The {noun}s are: {listed or 'none'}"
+    if noun == "column" and "value" in by_fold and not close:
+        message += ". If each row holds one channel's value, use --long CHANNEL_COLUMN,VALUE_COLUMN"
+    return message
+
+
+def shown(value: object) -> str:
+    """A user's value, short and safe for a terminal."""
+    text = str(value)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
