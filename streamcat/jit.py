@@ -26,7 +26,7 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 def kernel(function: F) -> F:
     """Compile a function that may allocate arrays. It runs without the GIL."""
-    return _compile(function)
+    return _compile(function, _nrt=True, fastmath=False, forceinline=False)
 
 
 def hot(function: F) -> F:
@@ -34,7 +34,7 @@ def hot(function: F) -> F:
 
     In exchange its array views skip reference counting and its sums vectorise.
     """
-    return _compile(function, _nrt=False, fastmath=_REORDER)
+    return _compile(function, _nrt=False, fastmath=_REORDER, forceinline=False)
 
 
 def inline(function: F) -> F:
@@ -43,6 +43,7 @@ def inline(function: F) -> F:
 
 
 def _compile(function: F, **options: Any) -> F:
+    """Callers state every option: numba takes an unstated one from whoever calls first."""
     dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
         function
     )

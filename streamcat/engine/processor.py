@@ -6,16 +6,21 @@ knowing what they mean:
 - *state* has one row per entity. A row of zeros is an entity that has seen nothing.
 - *population* is frozen while events are stepped, and changes only in `merge`.
 - *statistics* are int64 sums. Integer addition is exact in any order, so the statistics of key
-  groups add up to the same bits however they are spread over workers and batches.
+  groups add up to the same bits however they are spread over workers and batches. Those
+  whose name starts with `SCORE` feed the summary instead of the population, and outlast merges.
 """
 
+from hashlib import blake2b
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-Arrays = dict[str, NDArray[Any]]
+Array = NDArray[Any]
+Arrays = dict[str, Array]
 Layout = dict[str, tuple[DTypeLike, tuple[int, ...]]]
+
+SCORE = "score."
 
 
 class Events(NamedTuple):
@@ -57,3 +62,28 @@ class Processor(Protocol):
 def zeros(layout: Layout, *leading: int) -> Arrays:
     """Allocate a layout, with optional leading axes."""
     return {name: np.zeros((*leading, *shape), dtype) for name, (dtype, shape) in layout.items()}
+
+
+def widen(arrays: Arrays, layout: Layout, *leading: int) -> Arrays:
+    """The arrays in a layout at least as large, padded with zeros. Unchanged ones are shared."""
+    wider = {}
+    for name, (dtype, shape) in layout.items():
+        old = arrays.get(name)
+        if old is not None and old.shape == (*leading, *shape):
+            wider[name] = old
+            continue
+        wider[name] = np.zeros((*leading, *shape), dtype)
+        if old is not None:
+            wider[name][corner(old.shape)] = old
+    return wider
+
+
+def corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The index of the leading block of this shape."""
+    return tuple(map(slice, shape))
+
+
+def stable_hash(text: str) -> int:
+    """64 bits that are the same in every process and release."""
+    digest = blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, "little")

@@ -1,0 +1,1 @@
+"""Alerts: the rules for each entity, drift of the population, and their reasons in words."""

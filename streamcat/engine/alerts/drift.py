@@ -1,0 +1,74 @@
+"""Population drift: river's ADWIN on the mean surprise of blocks of events."""
+
+from typing import Any
+
+import numpy as np
+
+from streamcat.engine.processor import Array
+from streamcat.engine.results import Alert
+
+_BLOCK_EVENTS = 64
+_WARM_UP_BLOCKS = 32  # at the start, and as a cool-down after each change
+_MAX_BLOCKS = 2048
+_MAX_SURPRISE = 10.0  # so that one absurd value is no drift
+_SCALE = 4.0  # ADWIN's bound assumes values that vary by about 1
+
+
+class Drift:
+    """The detector is always a function of `blocks`, so that only those need storing."""
+
+    def __init__(self, snapshot: dict[str, Any] | None = None) -> None:
+        self._partial: Array = snapshot["partial"] if snapshot else np.empty(0)
+        self._blocks: list[float] = snapshot["blocks"] if snapshot else []
+        self._detector: Any = None
+
+    def update(self, surprises: list[Array]) -> list[Alert]:
+        """Take each channel's surprises for a batch, and alert where their level has risen."""
+        table = np.minimum(surprises, _MAX_SURPRISE)
+        present = table >= 0.0
+        shown = present.sum(axis=0)
+        rows = shown.nonzero()[0]
+        means = sum(np.where(present, table, 0.0))[rows] / shown[rows]
+        waiting, values = len(self._partial), np.concatenate([self._partial, means])
+        whole = len(values) - len(values) % _BLOCK_EVENTS
+        self._partial = values[whole:]
+        if not whole:
+            return []
+
+        alerts = []
+        for i, level in enumerate(values[:whole].reshape(-1, _BLOCK_EVENTS).mean(axis=1).tolist()):
+            if reason := self._add(level):
+                row = int(rows[(i + 1) * _BLOCK_EVENTS - 1 - waiting])
+                alerts.append(Alert(row, "drift", None, reason))
+        return alerts
+
+    def snapshot(self) -> dict[str, Any]:
+        """What the constructor takes."""
+        return {"partial": self._partial, "blocks": self._blocks}
+
+    def _add(self, level: float) -> str | None:
+        if len(self._blocks) == _MAX_BLOCKS:
+            self._blocks, self._detector = self._blocks[_MAX_BLOCKS * 3 // 4 :], None
+        if self._detector is None and len(self._blocks) >= 2 * _WARM_UP_BLOCKS:
+            self._detector = new_detector()
+            for earlier in self._blocks[_WARM_UP_BLOCKS:]:
+                self._detector.update(earlier * _SCALE)
+        self._blocks.append(level)
+        if self._detector is None:
+            return None
+        self._detector.update(level * _SCALE)
+        if not self._detector.drift_detected:
+            return None
+
+        before, now = np.mean(self._blocks[_WARM_UP_BLOCKS:-4]), np.mean(self._blocks[-4:])
+        self._blocks, self._detector = [], None
+        if now <= before:  # the forecasts got better, which needs nobody's attention
+            return None
+        return f"Across all entities, the mean surprise has risen from {before:.2f} to {now:.2f}."
+
+
+def new_detector() -> Any:
+    """Importing river is slow, so it waits until a log is long enough to need it."""
+    from river.drift import ADWIN
+
+    return ADWIN(clock=4, grace_period=8, min_window_length=3)

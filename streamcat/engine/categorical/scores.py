@@ -1,0 +1,141 @@
+"""Predict-then-learn scores of the served forecast and of every member, in bounded memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcat.engine.categorical.members import BASELINES, MEMBERS, SERVED
+from streamcat.engine.processor import Array, Arrays, Layout
+from streamcat.jit import inline
+from streamcat.lanes import LANES, at_least, clip, load, log, maximum, splat, store, tally
+
+_UNIT = 2.0**24  # sums are integers, in multiples of 1 / _UNIT
+_RANKS = 192  # bins of log-odds, for ROC curves
+_RANK_SPAN = 12.0
+_CONFIDENCE_BINS = 10
+_LOG_LOSS, _BRIER, _HITS = range(3)
+
+
+class Scores(NamedTuple):
+    """Additive int64 sums; see `scores_layout`."""
+
+    sums: Array
+    calibration: Array
+    ranks: Array
+    positive_ranks: Array
+    unlisted: Array
+
+
+def scores_layout(codes: int) -> Layout:
+    """The type and shape of each sum."""
+    return {
+        "sums": (np.int64, (3, LANES)),
+        "calibration": (np.int64, (LANES, _CONFIDENCE_BINS, 3)),  # events, confidence, hits
+        "ranks": (np.int64, (codes, LANES, _RANKS)),
+        "positive_ranks": (np.int64, (codes, LANES, _RANKS)),
+        "unlisted": (np.int64, (codes,)),  # outcomes that were not listed, by labels listed
+    }
+
+
+@inline
+def score(members: Array, outcome: int, scores: Scores, floats: Array, places: Array) -> None:
+    """Score every lane's forecast. `floats` (2, LANES) and `places` (LANES,) are scratch."""
+    codes, chance = len(members), load(members[outcome], 0)
+    squares, top = splat(0.0), splat(0.0)
+    for k in range(codes):
+        p = load(members[k], 0)
+        squares += p * p
+        if k:
+            top = maximum(top, p)
+            odds = clip(p, 1e-9, 1.0) / clip(1.0 - p, 1e-9, 1.0)
+            rank = (log(odds) + _RANK_SPAN) * (_RANKS / (2 * _RANK_SPAN))
+            store(places, 0, clip(rank, 0, _RANKS - 1))
+            _count_ranks(scores.ranks[k], places)
+            if k == outcome:
+                _count_ranks(scores.positive_ranks[k], places)
+    ties = splat(0.0)
+    for k in range(1, codes):
+        ties += at_least(load(members[k], 0), top)
+    hit = at_least(chance, top) / maximum(ties, 1.0) * min(outcome, 1)
+
+    tally(scores.sums[_LOG_LOSS], 0, log(maximum(chance, 1e-30)) * -_UNIT)
+    tally(scores.sums[_BRIER], 0, (squares - 2.0 * chance + 1.0) * _UNIT)
+    tally(scores.sums[_HITS], 0, hit * _UNIT)
+    scores.unlisted[codes - 1] += outcome == 0
+
+    store(places, 0, clip(top * _CONFIDENCE_BINS, 0, _CONFIDENCE_BINS - 1))
+    store(floats[0], 0, top * _UNIT)
+    store(floats[1], 0, hit * _UNIT)
+    for lane in range(LANES):
+        cell = scores.calibration[lane, np.uint32(places[lane])]
+        cell[0] += 1
+        cell[1] += np.int64(floats[0, lane])
+        cell[2] += np.int64(floats[1, lane])
+
+
+@inline
+def _count_ranks(histograms: Array, places: Array) -> None:
+    for lane in range(LANES):
+        histograms[lane, np.uint32(places[lane])] += 1
+
+
+def summarise(
+    sums: Arrays, labels: tuple[str, ...], distinct_labels: int, has_sources: bool
+) -> dict[str, Any]:
+    """A channel's entry in the summary. The MTD member is left out of a lone channel's."""
+    scores = Scores(**sums)
+    events = int(scores.calibration[SERVED, :, 0].sum())
+    entry: dict[str, Any] = {"kind": "categorical", "events": events, "labels": distinct_labels}
+    if not events:
+        return entry | {"models": {}, "calibration": [], "roc": {}}
+
+    # Unlisted labels share their mass equally, or listing fewer labels would score better.
+    sharers = np.maximum(distinct_labels - np.arange(len(scores.unlisted)), 1)
+    sharing = float(scores.unlisted @ np.log(sharers)) / events
+    lanes = {"served": SERVED} | {name: lane for lane, name in enumerate(MEMBERS)}
+    if not has_sources:
+        del lanes["mtd"]
+    return entry | {
+        "unlisted": int(scores.unlisted.sum()),
+        "models": {name: _model(scores, lane, events, sharing) for name, lane in lanes.items()},
+        "calibration": [
+            {"events": n, "confidence": confidence / _UNIT / n, "accuracy": hits / _UNIT / n}
+            for n, confidence, hits in scores.calibration[SERVED].tolist()
+            if n
+        ],
+        "roc": {
+            labels[code - 1]: {
+                "events": positives,
+                "auroc": float(np.trapezoid(hits, alarms)),
+                "false_positive_rate": alarms.round(4).tolist(),
+                "true_positive_rate": hits.round(4).tolist(),
+            }
+            for code, positives, alarms, hits in _curves(scores, SERVED)
+        },
+    }
+
+
+def _model(scores: Scores, lane: int, events: int, sharing: float) -> dict[str, Any]:
+    means = (scores.sums[:, lane] / _UNIT / events).tolist()
+    _, confidence, hits = scores.calibration[lane].T
+    curves = _curves(scores, lane)
+    areas = [np.trapezoid(curve[3], curve[2]) for curve in curves]
+    return {
+        "log_loss": means[_LOG_LOSS] + sharing,
+        "brier": means[_BRIER],
+        "accuracy": means[_HITS],
+        "calibration_error": float(np.abs(confidence - hits).sum()) / _UNIT / events,
+        "auroc": float(np.average(areas, weights=[c[1] for c in curves])) if curves else None,
+        "baseline": lane in BASELINES,
+    }
+
+
+def _curves(scores: Scores, lane: int) -> list[tuple[int, int, Array, Array]]:
+    """(code, positives, false positive rates, true positive rates) of each label against the rest."""
+    curves = []
+    for code in range(1, len(scores.ranks)):
+        both, positive = scores.ranks[code, lane, ::-1], scores.positive_ranks[code, lane, ::-1]
+        hits, alarms = (np.r_[0, part[both > 0].cumsum()] for part in (positive, both - positive))
+        if hits[-1] and alarms[-1]:
+            curves.append((code, int(hits[-1]), alarms / alarms[-1], hits / hits[-1]))
+    return curves

@@ -1,0 +1,196 @@
+"""The entity table: which worker and row hold each resident entity, and who makes way for whom."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import repeat
+from typing import Protocol
+
+import numpy as np
+
+from streamcat.engine.pool import KEY_GROUPS, Pool
+from streamcat.engine.processor import Array, Arrays, Layout, stable_hash, widen
+from streamcat.engine.shard import Schema
+
+_SLOT: Layout = {
+    "key": (np.uint64, ()),
+    "worker": (np.int64, ()),
+    "row": (np.int64, ()),
+    "used_at": (np.int64, ()),  # 0 for a free slot
+    "changed": (np.bool_, ()),  # since it was last shelved
+}
+_HEADER_BYTES = 2  # a stored entity starts with the number of its schema
+_DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
+
+
+class Shelf(Protocol):
+    """Where entities are kept while they are not resident."""
+
+    def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
+        """Those of these entities that it has."""
+
+    def put(self, entities: Mapping[str, bytes]) -> None:
+        """Add or replace entities."""
+
+    def delete(self, name: str) -> None:
+        """Remove an entity if it is there."""
+
+
+class MemoryShelf:
+    """A shelf for an engine that has no store."""
+
+    def __init__(self, entities: dict[str, bytes] | None = None) -> None:
+        self.entities = entities or {}
+
+    def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
+        return {name: self.entities[name] for name in names if name in self.entities}
+
+    def put(self, entities: Mapping[str, bytes]) -> None:
+        self.entities.update(entities)
+
+    def delete(self, name: str) -> None:
+        self.entities.pop(name, None)
+
+
+class EntityTable:
+    """A resident entity has a *slot*, an index into `slots`, which names its worker and row."""
+
+    def __init__(self, pool: Pool, shelf: Shelf, limit: int) -> None:
+        self.shelf, self.limit = shelf, limit
+        self.total = 0  # resident or not
+        self.schemas: list[Schema] = []  # every one used so far; the last is current
+        self.slots = self._with_blank_slot({}, 0)
+        self._pool = pool
+        self._index: dict[str, int] = {}
+        self._names: list[str] = []
+        self._free_slots: list[int] = []
+        self._free_rows: list[list[int]] = [[] for _ in range(pool.size)]
+        self._rows = [0] * pool.size
+        self._clock = 0
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def fetch(self, names: Sequence[str], create: bool) -> Array:
+        """Make up to `limit` distinct entities resident. Unknown ones get -1 unless `create`."""
+        slots = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
+        self._clock += 1
+        absent = (slots < 0).nonzero()[0].tolist()
+        self.slots["used_at"][slots[slots >= 0] if absent else slots] = self._clock
+        if absent:
+            stored = self.shelf.get([names[i] for i in absent])
+            absent = [i for i in absent if create or names[i] in stored]
+            self._make_room(len(absent))
+            slots[absent] = self._place([names[i] for i in absent])
+            self._load(stored)
+            self.total += len(absent) - len(stored)
+        if create:
+            self.slots["changed"][slots] = True
+        return slots
+
+    def by_worker(self, slots: Array) -> Iterator[tuple[int, Array]]:
+        """Each worker that has any of these slots, with their positions in `slots`."""
+        workers = self.slots["worker"][slots]
+        for worker in range(self._pool.size):
+            picks = (workers == worker).nonzero()[0]
+            if len(picks):
+                yield worker, picks
+
+    def resident(self) -> Array:
+        """The slots in use."""
+        return self.slots["used_at"].nonzero()[0]
+
+    def shelve_changed(self, most: int | None = None) -> int:
+        """Copy changed entities to the shelf; they stay resident. Returns how many were copied."""
+        slots = self.slots["changed"].nonzero()[0][:most]
+        self._shelve(slots)
+        return len(slots)
+
+    def forget(self, name: str) -> bool:
+        """Remove an entity everywhere. Returns whether it was known."""
+        slots = self.fetch([name], create=False)
+        if slots[0] < 0:
+            return False
+        self._release(slots)
+        self.shelf.delete(name)
+        self.total -= 1
+        return True
+
+    def _make_room(self, needed: int) -> None:
+        """Evict the longest idle, a good few at once so that the search is rare."""
+        excess = len(self) + needed - self.limit
+        if excess <= 0:
+            return
+        used_at = self.slots["used_at"]
+        idle = ((used_at > 0) & (used_at < self._clock)).nonzero()[0]
+        count = min(max(excess, self.limit // 64), len(idle))
+        evicted = idle[np.argpartition(used_at[idle], count - 1)[:count]]
+        self._shelve(evicted[self.slots["changed"][evicted]])
+        self._release(evicted)
+
+    def _place(self, names: list[str]) -> Array:
+        if len(names) > len(self._free_slots):
+            size = len(self._names)
+            grown = _grown(size, len(names) - len(self._free_slots), self.limit)
+            self.slots = self._with_blank_slot(self.slots, grown)
+            self._names += [""] * (grown - size)
+            self._free_slots += range(grown - 1, size - 1, -1)
+        slots = np.array([self._free_slots.pop() for _ in names], np.int64)
+        for name, slot in zip(names, slots.tolist(), strict=True):
+            self._index[name], self._names[slot] = slot, name
+        keys = np.array([stable_hash(name) for name in names], np.uint64)
+        self.slots["key"][slots], self.slots["used_at"][slots] = keys, self._clock
+        self.slots["worker"][slots] = keys % KEY_GROUPS % self._pool.size
+
+        for worker, picks in self.by_worker(slots):
+            free, size = self._free_rows[worker], self._rows[worker]
+            if len(picks) > len(free):
+                self._rows[worker] = _grown(size, len(picks) - len(free), self.limit)
+                self._pool.tell("reserve", {worker: (self._rows[worker],)})
+                free[:0] = range(self._rows[worker] - 1, size - 1, -1)
+            self.slots["row"][slots[picks]] = [free.pop() for _ in picks]
+        return slots
+
+    @staticmethod
+    def _with_blank_slot(slots: Arrays, size: int) -> Arrays:
+        """Slot -1, an unknown entity, reads an extra entry: row -1 of worker 0."""
+        slots = widen({name: array[:-1] for name, array in slots.items()}, _SLOT, size + 1)
+        slots["row"][-1] = -1
+        return slots
+
+    def _release(self, slots: Array) -> None:
+        for worker, picks in self.by_worker(slots):
+            rows = self.slots["row"][slots[picks]]
+            self._pool.tell("erase", {worker: (rows,)})
+            self._free_rows[worker] += rows.tolist()
+        self.slots["used_at"][slots] = self.slots["changed"][slots] = 0
+        for slot in slots.tolist():
+            del self._index[self._names[slot]]
+            self._names[slot] = ""
+            self._free_slots.append(slot)
+
+    def _shelve(self, slots: Array) -> None:
+        header = (len(self.schemas) - 1).to_bytes(_HEADER_BYTES, "little")
+        for start in range(0, len(slots), _DUMP_ENTITIES):
+            chunk = slots[start : start + _DUMP_ENTITIES]
+            shares = {worker: chunk[picks] for worker, picks in self.by_worker(chunk)}
+            rows = {worker: (self.slots["row"][share],) for worker, share in shares.items()}
+            for share, dumped in zip(shares.values(), self._pool.call("dump", rows), strict=True):
+                names = (self._names[slot] for slot in share.tolist())
+                self.shelf.put({n: header + row.data for n, row in zip(names, dumped, strict=True)})
+            self.slots["changed"][chunk] = False
+
+    def _load(self, stored: Mapping[str, bytes]) -> None:
+        by_schema: dict[bytes, list[str]] = {}
+        for name, blob in stored.items():
+            by_schema.setdefault(blob[:_HEADER_BYTES], []).append(name)
+        for header, names in by_schema.items():
+            schema = self.schemas[int.from_bytes(header, "little")]
+            slots = np.array([self._index[name] for name in names])
+            blobs = np.frombuffer(b"".join(stored[name] for name in names), np.uint8)
+            dumped = blobs.reshape(len(names), -1)[:, _HEADER_BYTES:]
+            for worker, picks in self.by_worker(slots):
+                rows = self.slots["row"][slots[picks]]
+                self._pool.tell("load", {worker: (rows, dumped[picks], schema)})
+
+
+def _grown(size: int, lacking: int, limit: int) -> int:
+    return min(max(2 * size, size + lacking, 16), limit)

@@ -1,0 +1,60 @@
+"""The latest events as codes: all that a Granger graph is refitted from."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcat.engine.processor import Array
+
+
+class Retained(NamedTuple):
+    """Events in stream order, ready for `granger.fit_graph`."""
+
+    names: list[str]
+    labels: list[list[str]]
+    codes: Array  # (events, channels), -1 where absent
+    entity: Array
+    weights: Array | None
+
+
+class History:
+    """A ring of the last `size` events.
+
+    Pairwise counts are not sufficient for the MTD likelihood, so a refit needs whole patterns of
+    lagged values. The ring yields them for any lag, entity or rate of forgetting, at a few bytes
+    an event.
+    """
+
+    def __init__(self, size: int, channels: int) -> None:
+        self._keys = np.zeros(size, np.uint64)
+        self._codes = np.zeros((channels, size), np.int16)
+        self._appended = 0
+
+    def append(self, keys: Array, codes: list[Array]) -> None:
+        """Add events, given each channel's codes."""
+        size, done = len(self._keys), 0
+        while done < len(keys):
+            start = self._appended % size
+            count = min(len(keys) - done, size - start)
+            self._keys[start : start + count] = keys[done : done + count]
+            for ring, column in zip(self._codes, codes, strict=True):
+                ring[start : start + count] = column[done : done + count]
+            done, self._appended = done + count, self._appended + count
+
+    def unlist(self, channel: int, codes: list[int]) -> None:
+        """These codes now stand for other labels, so their past events join code 0."""
+        ring = self._codes[channel, : self._appended]
+        for code in codes:
+            ring[ring == code] = 0
+
+    def forget(self, key: int) -> None:
+        """Blank an entity's events."""
+        gone = self._keys == np.uint64(key)
+        self._keys[gone], self._codes[:, gone] = 0, -1
+
+    def snapshot(self) -> dict[str, Any]:
+        """Copies of the keys and codes, oldest first."""
+        shift, count = -self._appended, self._appended
+        if count <= len(self._keys):
+            return {"keys": self._keys[:count].copy(), "codes": self._codes[:, :count].copy()}
+        return {"keys": np.roll(self._keys, shift), "codes": np.roll(self._codes, shift, axis=1)}

@@ -1,0 +1,49 @@
+"""Putting together the arrays that come from several workers or segments."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from streamcat.engine.processor import Array, corner
+from streamcat.engine.shard import Parts
+
+
+def add_up(answers: Sequence[Parts]) -> Parts:
+    """The sum of the workers' statistics."""
+    return _combine(answers, lambda arrays: sum(arrays[1:], arrays[0]))
+
+
+def interleave(answers: Sequence[Parts], picks: Sequence[Array]) -> Parts:
+    """Columns in event order, given which events each worker had."""
+    if len(answers) == 1:
+        return answers[0]
+    places = np.concatenate(picks)
+    order = np.empty_like(places)
+    order[places] = np.arange(len(places))
+    return _combine(answers, lambda arrays: np.concatenate(arrays).take(order, axis=0))
+
+
+def join(pieces: Sequence[Parts]) -> Parts:
+    """One segment's columns after another's. Those with a value per label are padded with zeros."""
+    return _combine(pieces, _stack)
+
+
+def _stack(arrays: list[Array]) -> Array:
+    widest = arrays[-1]  # labels are only ever added
+    if arrays[0].shape[1:] == widest.shape[1:]:
+        return np.concatenate(arrays)
+    whole = np.zeros((sum(map(len, arrays)), *widest.shape[1:]), widest.dtype)
+    start = 0
+    for array in arrays:
+        whole[start:][corner(array.shape)] = array
+        start += len(array)
+    return whole
+
+
+def _combine(many: Sequence[Parts], how: Callable[[list[Array]], Array]) -> Parts:
+    if len(many) == 1:
+        return many[0]
+    return [
+        {name: how([one[index][name] for one in many]) for name in part}
+        for index, part in enumerate(many[0])
+    ]

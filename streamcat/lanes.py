@@ -1,0 +1,291 @@
+"""Sixteen float32 values as one number, for use inside kernels.
+
+LLVM's loop vectoriser does poorly on short loops and cannot vectorise `exp` or `log`. A `Lanes`
+value is an explicit vector instead, which LLVM maps to whatever registers the CPU has. It takes
+`+ - * /` with another one or with a scalar. Nothing here checks bounds: arrays are contiguous,
+and their length is a multiple of `LANES`.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+Lanes = Any  # exists only in compiled code
+
+_I32 = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_I32, LANES)
+_LONGS = ir.VectorType(ir.IntType(64), LANES)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_lanes = _LanesType("Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes_type: Any) -> None:
+        super().__init__(manager, lanes_type, _FLOATS)
+
+
+def _all(vector: ir.VectorType, value: float) -> ir.Constant:
+    return ir.Constant(vector, [value] * LANES)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(_INTS, list(picks)))
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    scalar = context.cast(builder, value, kind, types.float32)
+    vector = builder.insert_element(_all(_FLOATS, 0.0), scalar, _I32(0))
+    return _shuffle(builder, vector, vector, [0] * LANES)
+
+
+def _register_arithmetic(function: Any, instruction: str) -> None:
+    def typer(left, right):  # type: ignore[no-untyped-def]  # numba matches the bare signature
+        return _lanes if _lanes in (left, right) else None
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return getattr(builder, instruction)(*(_widen(context, builder, *pair) for pair in pairs))
+
+    type_callable(function)(lambda context: typer)
+    for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+        lower_builtin(function, *kinds)(lower)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _register_arithmetic(getattr(operator, _name), _instruction)
+    _register_arithmetic(getattr(operator, "i" + _name), _instruction)
+
+
+def _operation(emit: Callable[..., Any], result: Any, *kinds: Any) -> tuple[Any, Any]:
+    """Type a call and lower it by `emit(builder, *operands)`.
+
+    Among the operands a number becomes lanes, and an array with the index after it an address.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands, pairs = [], zip(args, signature.args, strict=True)
+        for value, kind in pairs:
+            if isinstance(kind, types.Array):
+                start = context.cast(builder, *next(pairs), types.intp)
+                data = context.make_array(kind)(context, builder, value).data
+                vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+                operands.append(builder.bitcast(builder.gep(data, [start]), vector.as_pointer()))
+            else:
+                operands.append(_widen(context, builder, value, kind))
+        value = emit(builder, *operands)
+        return context.get_dummy_value() if result == types.void else value
+
+    if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+        raise TypeError("lanes need contiguous arrays")
+    return result(*kinds), lower
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def _round(builder: Any, x: Any) -> Any:
+    return _call(builder, "llvm.rint.v16f32", _FLOATS, x)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    value = _all(_FLOATS, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        value = builder.fadd(builder.fmul(value, x), _all(_FLOATS, coefficient))
+    return value
+
+
+def _scan(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    for step in (1, 2, 4, 8):
+        picks = [lane - step if lane >= step else LANES for lane in range(LANES)]
+        x = combine(x, _shuffle(builder, x, _all(_FLOATS, 0.0), picks))
+    return x
+
+
+def _fold(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    for step in (8, 4, 2, 1):
+        x = combine(x, _shuffle(builder, x, x, [lane ^ step for lane in range(LANES)]))
+    return builder.extract_element(x, _I32(0))
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The same value in every lane."""
+    return _operation(lambda builder, x: x, _lanes, value)
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    """`array[start:start + LANES]` of a float32 array."""
+    return _operation(lambda builder, place: builder.load(place, align=4), _lanes, array, start)
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Write to a float32 array, or to an int32 one by truncation."""
+
+    def emit(builder: Any, place: Any, x: Any) -> None:
+        builder.store(x if array.dtype == types.float32 else builder.fptosi(x, _INTS), place, 4)
+
+    return _operation(emit, types.void, array, start, value)
+
+
+@intrinsic
+def tally(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Add the rounded value to an int64 array."""
+
+    def emit(builder: Any, place: Any, x: Any) -> None:
+        whole = builder.fptosi(_round(builder, x), _LONGS)
+        builder.store(builder.add(builder.load(place, align=8), whole), place, 8)
+
+    return _operation(emit, types.void, array, start, value)
+
+
+@intrinsic
+def store_pair(_: Any, array: Any, start: Any, high: Any, low: Any) -> Any:
+    """Round two values to 16 bits each, and write them as the halves of an int32 array."""
+
+    def emit(builder: Any, place: Any, *halves: Any) -> None:
+        upper, lower = (builder.fptosi(_round(builder, x), _INTS) for x in halves)
+        upper, lower = builder.shl(upper, _all(_INTS, 16)), builder.and_(lower, _all(_INTS, 0xFFFF))
+        builder.store(builder.or_(upper, lower), place, 4)
+
+    return _operation(emit, types.void, array, start, high, low)
+
+
+def _half(builder: Any, place: Any, shift: int) -> Any:
+    bits = builder.shl(builder.load(place, align=4), _all(_INTS, shift))
+    return builder.sitofp(builder.ashr(bits, _all(_INTS, 16)), _FLOATS)
+
+
+@intrinsic
+def load_high(_: Any, array: Any, start: Any) -> Any:
+    """The first value given to `store_pair`."""
+    return _operation(lambda builder, place: _half(builder, place, 0), _lanes, array, start)
+
+
+@intrinsic
+def load_low(_: Any, array: Any, start: Any) -> Any:
+    """The second value given to `store_pair`."""
+    return _operation(lambda builder, place: _half(builder, place, 16), _lanes, array, start)
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger value in each lane."""
+    return _operation(_larger, _lanes, a, b)
+
+
+@intrinsic
+def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
+    """Limit each lane to [low, high]. NaN becomes `low`."""
+
+    def emit(builder: Any, x: Any, floor: Any, ceiling: Any) -> Any:
+        x = _larger(builder, x, floor)
+        return builder.select(builder.fcmp_ordered("<", x, ceiling), x, ceiling)
+
+    return _operation(emit, _lanes, value, low, high)
+
+
+@intrinsic
+def at_least(_: Any, a: Any, b: Any) -> Any:
+    """1 in the lanes where a >= b, else 0."""
+
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered(">=", x, y), _FLOATS)
+
+    return _operation(emit, _lanes, a, b)
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    """The square root of each lane."""
+    return _operation(lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x), _lanes, value)
+
+
+@intrinsic
+def exp(_: Any, value: Any) -> Any:
+    """e^x to a relative 1e-5, for |x| < 87: 2^k from exponent bits, times a series for the rest."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        power = builder.fmul(x, _all(_FLOATS, 1 / math.log(2)))
+        whole = _round(builder, power)
+        series = [math.log(2) ** k / math.factorial(k) for k in range(6)]
+        rest = _polynomial(builder, builder.fsub(power, whole), series)
+        exponent = builder.shl(builder.fptosi(whole, _INTS), _all(_INTS, 23))
+        return builder.bitcast(builder.add(builder.bitcast(rest, _INTS), exponent), _FLOATS)
+
+    return _operation(emit, _lanes, value)
+
+
+@intrinsic
+def log(_: Any, value: Any) -> Any:
+    """ln x for x > 0: with x = 2^k m and m near 1, it is k ln 2 + 2 artanh((m − 1) / (m + 1))."""
+    root_half_bits = 0x3F3504F3
+
+    def emit(builder: Any, x: Any) -> Any:
+        bits, one = builder.bitcast(x, _INTS), _all(_FLOATS, 1.0)
+        k = builder.ashr(builder.sub(bits, _all(_INTS, root_half_bits)), _all(_INTS, 23))
+        m = builder.bitcast(builder.sub(bits, builder.shl(k, _all(_INTS, 23))), _FLOATS)
+        s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
+        rest = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), [2, 2 / 3, 2 / 5, 2 / 7]))
+        whole = builder.fmul(builder.sitofp(k, _FLOATS), _all(_FLOATS, math.log(2)))
+        return builder.fadd(whole, rest)
+
+    return _operation(emit, _lanes, value)
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+    return _operation(lambda builder, x: _fold(builder, x, builder.fadd), types.float32, value)
+
+
+@intrinsic
+def running_total(_: Any, value: Any) -> Any:
+    """The cumulative sum along the lanes."""
+    return _operation(lambda builder, x: _scan(builder, x, builder.fadd), _lanes, value)
+
+
+@intrinsic
+def running_maximum(_: Any, value: Any) -> Any:
+    """The cumulative maximum along lanes that are not negative."""
+    return _operation(lambda b, x: _scan(b, x, lambda u, v: _larger(b, u, v)), _lanes, value)
+
+
+@intrinsic
+def last(_: Any, value: Any) -> Any:
+    """The last lane, copied to every lane."""
+    return _operation(lambda b, x: _shuffle(b, x, x, [LANES - 1] * LANES), _lanes, value)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any) -> Any:
+    """Begin to bring the cache line of the array's flat element `start` closer."""
+
+    def emit(builder: Any, place: Any) -> None:
+        address = builder.bitcast(place, ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return _operation(emit, types.void, array, start)

@@ -1,0 +1,122 @@
+"""The steps of a bootstrap particle filter for x_t = c + Φ x_{t-1} + σ ε.
+
+A cloud is float32 (D, P): D latent dimensions, of which the first `dims` are in use, by P
+particles, with P a multiple of `LANES`. Coefficients are (D, 2) rows of [c_d, Φ_dd] for a
+diagonal Φ, and (D, 1 + D) rows of [c Φ] for a full one.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcat.jit import hot, inline
+from streamcat.lanes import (
+    LANES,
+    clip,
+    exp,
+    last,
+    load,
+    maximum,
+    running_maximum,
+    running_total,
+    splat,
+    store,
+    total,
+)
+from streamcat.lava.noise import NORMALS, derive, normals_start
+
+Array = NDArray[Any]
+
+LOG_ODDS_LIMIT = 30.0  # keeps every exponential, and their sum, finite
+
+
+@inline
+def is_diagonal(coefficients: Array) -> bool:
+    """With one dimension the two forms are the same."""
+    return coefficients.shape[-1] == 2
+
+
+@hot
+def propagate(
+    coefficients: Array, sigma: float, before: Array, dims: int, key: np.uint64, after: Array
+) -> None:
+    """after = c + Φ before + σ ε."""
+    diagonal = is_diagonal(coefficients)
+    for d in range(dims):
+        row, noise = coefficients[d], normals_start(derive(key, d))
+        c, own, scale = splat(row[0]), splat(row[1]), splat(sigma)
+        for i in range(0, before.shape[1], LANES):
+            x = c + scale * load(NORMALS, noise + i)
+            if diagonal:
+                x += own * load(before[d], i)
+            else:
+                for j in range(dims):
+                    x += row[1 + j] * load(before[j], i)
+            store(after[d], i, x)
+
+
+@hot
+def softmax(cloud: Array, dims: int, base: Array, shares: Array) -> None:
+    """shares[d] ∝ base[d] exp(x_d), and shares[dims] ∝ base[dims] for the reference."""
+    for i in range(0, cloud.shape[1], LANES):
+        whole = splat(base[dims])
+        for d in range(dims):
+            odds = base[d] * exp(clip(load(cloud[d], i), -LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
+            store(shares[d], i, odds)
+            whole += odds
+        scale = 1.0 / whole
+        for d in range(dims):
+            store(shares[d], i, load(shares[d], i) * scale)
+        store(shares[dims], i, base[dims] * scale)
+
+
+@inline
+def mean(values: Array) -> float:
+    """The average over particles."""
+    running = splat(0.0)
+    for i in range(0, len(values), LANES):
+        running += load(values, i)
+    return float(total(running)) / len(values)
+
+
+@inline
+def normalise(weights: Array) -> float:
+    """Scale weights to sum to 1, and return their former mean: the event's likelihood."""
+    likelihood = mean(weights)
+    scale = splat(1.0 / (likelihood * len(weights)))
+    for i in range(0, len(weights), LANES):
+        store(weights, i, load(weights, i) * scale)
+    return likelihood
+
+
+@hot
+def resample(weights: Array, offset: float, marks: Array, ancestors: Array) -> None:
+    """Systematic resampling without a branch. `marks` is float32 scratch of length P + 1.
+
+    The copies of particle i + 1 begin at floor(P × (w_0 + ... + w_i) + offset). Marking each
+    beginning, and filling the gaps with a running maximum, names every ancestor.
+    """
+    count = len(weights)
+    reached = splat(offset)
+    for i in range(0, count, LANES):
+        ends = reached + running_total(load(weights, i) * count)
+        store(ancestors, i, clip(ends, 0, count))
+        store(marks, i, 0.0)
+        reached = last(ends)
+
+    for i in range(count - 1):
+        marks[np.uint32(ancestors[i])] = i + 1
+
+    latest = splat(0.0)
+    for i in range(0, count, LANES):
+        filled = maximum(running_maximum(load(marks, i)), latest)
+        store(ancestors, i, filled)
+        latest = last(filled)
+
+
+@inline
+def select(source: Array, ancestors: Array, target: Array) -> None:
+    """target = source[ancestors]."""
+    for i in range(len(ancestors)):
+        target[i] = source[np.uint32(ancestors[i])]
