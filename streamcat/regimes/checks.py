@@ -1,0 +1,47 @@
+"""Checks on what users pass, since the kernels check nothing."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from streamcat.errors import InputError, SettingsError
+
+MAX_STATES = 8
+MAX_ORDER = 8
+
+
+def as_counts(counts: ArrayLike) -> NDArray[np.float64]:
+    """One series of whole numbers from 0 to 2^53, as floats."""
+    x = _series("counts", counts)
+    for t in np.flatnonzero(~((x >= 0) & (x <= 2.0**53) & (x == np.floor(x)))):
+        raise InputError(f"counts[{t}] is {x[t]:g}; a count is a whole number from 0 to 2^53")
+    return x
+
+
+def as_labels(labels: ArrayLike, length: int, states: int) -> NDArray[np.int64]:
+    """A regime from 0 to `states` − 1 for each count."""
+    z = _series("states", labels)
+    if len(z) != length:
+        raise InputError(f"there are {len(z):,} states for {length:,} counts")
+    for t in np.flatnonzero(~np.isin(z, np.arange(states))):
+        raise InputError(f"states[{t}] is {z[t]:g}; a regime is numbered from 0 to {states - 1}")
+    return z.astype(np.int64)
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        raise SettingsError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
+    return int(value)
+
+
+def _series(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    try:
+        array = np.array(values, np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if array.ndim != 1 or not array.size:
+        raise InputError(f"{name} must be one series with a value, not of shape {array.shape}")
+    return array

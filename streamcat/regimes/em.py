@@ -1,0 +1,134 @@
+"""Maximum likelihood for the RrNGINAR model, by EM.
+
+The hidden data are the regimes, the lags, the thinned parts and the innovations' branches.
+With the regimes known, the same iteration is conditional maximum likelihood.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcat.jit import hot, inline
+from streamcat.regimes.exact import (
+    FRESH_TOTAL,
+    FRESH_TRIALS,
+    THIN_TOTAL,
+    THIN_TRIALS,
+    Expected,
+    Floats,
+    Ints,
+    Packed,
+    posterior,
+    small_share,
+)
+from streamcat.regimes.model import Variant, order_table
+
+_LEAST_MEAN = 1e-3
+_LEAST_THINNING = 1e-12
+_PSEUDO_COUNT = 1e-6  # keeps every path possible
+_TOLERANCE = 5e-6  # nats per count
+_START_SHARES = (0.05, 0.3, 0.6, 0.9, 0.99)  # of the thinning's limit
+
+
+class Estimate(NamedTuple):
+    """Where EM ended."""
+
+    model: Packed
+    log_likelihood: float
+    converged: bool
+
+
+def from_labels(x: Floats, labels: Ints, orders: Ints, variant: Variant) -> Packed:
+    """A starting point: each regime's sample mean, and the best of a few thinnings."""
+    states, top = len(orders), int(orders.max())
+    sizes = np.bincount(labels, minlength=states)
+    means = np.where(sizes, np.bincount(labels, x, states) / np.maximum(sizes, 1), x.mean())
+    means = np.maximum(means, _LEAST_MEAN)
+    moves = np.bincount(labels[:-1] * states + labels[1:], minlength=states**2)
+    transitions = _normalise(moves.reshape(states, states) + np.eye(states) + 0.1)
+    phi = _normalise(np.tile(np.tri(top), (states, 1, 1)))
+    rest = transitions, np.full(states, 1 / states), phi, order_table(orders, variant)
+    starts = [Packed(means, s * means / (1 + means.max()), *rest) for s in _START_SHARES]
+    return max(starts, key=lambda start: posterior(x, start, labels).log_likelihood)
+
+
+def maximise(x: Floats, model: Packed, known: Ints | None = None, rounds: int = 300) -> Estimate:
+    """Run EM from `model`, given the regimes `known` or over all paths.
+
+    One series says next to nothing of the first regime's probabilities, so they stay as given.
+    """
+    now = posterior(x, model, known)
+    for _ in range(rounds):
+        model = _m_step(model, now.expected)
+        before, now = now, posterior(x, model, known)
+        if now.log_likelihood - before.log_likelihood < _TOLERANCE * len(x):
+            return Estimate(model, now.log_likelihood, True)
+    return Estimate(model, now.log_likelihood, False)
+
+
+def _m_step(model: Packed, expected: Expected) -> Packed:
+    means, thinning = model.means.copy(), model.thinning.copy()
+    _climb(means, thinning, expected, np.empty((2, len(means))))
+    transitions = _normalise(expected.small + expected.large + _PSEUDO_COUNT)
+    phi = _normalise(expected.lags + _PSEUDO_COUNT * np.tri(model.phi.shape[1]))
+    return Packed(means, thinning, transitions, model.start, phi, model.order_at)
+
+
+def _normalise(counts: Floats) -> Floats:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+@hot
+def _climb(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -> None:
+    """Raise the expected log-likelihood by a pattern search, since w couples all μ and α.
+
+    Each trial is pulled back within the limits on α, which lets the search slide along them.
+    """
+    best, step = _objective(means, thinning, expected), 0.25
+    for _ in range(60):
+        improved = False
+        for move in range(4 * len(means)):
+            for j in range(len(means)):
+                trial[0, j], trial[1, j] = means[j], thinning[j]
+            trial[move // 2 % 2, move // 4] *= 1.0 + step if move % 2 else 1.0 / (1.0 + step)
+            _confine(trial[0], trial[1])
+            value = _objective(trial[0], trial[1], expected)
+            if value > best + 1e-9:
+                best, improved = value, True
+                for j in range(len(means)):
+                    means[j], thinning[j] = trial[0, j], trial[1, j]
+        if not improved:
+            step *= 0.25
+            if step < 1e-5:
+                break
+
+
+@inline
+def _confine(means: Floats, thinning: Floats) -> None:
+    largest = _LEAST_MEAN
+    for j in range(len(means)):
+        means[j] = max(means[j], _LEAST_MEAN)
+        largest = max(largest, means[j])
+    for j in range(len(means)):
+        limit = means[j] / (1.0 + largest)
+        thinning[j] = min(max(thinning[j], _LEAST_THINNING), limit * (1.0 - 1e-9))
+
+
+@hot
+def _objective(means: Floats, thinning: Floats, expected: Expected) -> float:
+    value, sums = 0.0, expected.sums
+    for j in range(len(means)):
+        value += _geometric_sum(sums[THIN_TRIALS, j], sums[THIN_TOTAL, j], thinning[j])
+        value += _geometric_sum(sums[FRESH_TRIALS, j], sums[FRESH_TOTAL, j], means[j])
+        for i in range(len(means)):
+            w = small_share(thinning[j], means[i], means[j])
+            value += expected.small[i, j] * math.log(w)
+            value += expected.large[i, j] * math.log(max(1.0 - w, 1e-300))
+    return value
+
+
+@inline
+def _geometric_sum(trials: float, total: float, mean: float) -> float:
+    """The log-likelihood of so many draws of Geo(mean) with this total."""
+    return -total * math.log1p(1.0 / mean) - trials * math.log1p(mean)
