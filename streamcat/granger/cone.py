@@ -71,7 +71,8 @@ def shrink(
     Write z = radius u. Then u is `project` with give = 1 / (stiff radius + lam), and Newton's
     method on 1 / ‖u‖ = 1 finds the radius from the caller's guess.
     """
-    gamma = length = goal = 0.0
+    gamma = length = goal = low = 0.0
+    high = math.inf
     for attempt in range(_ROUNDS):
         for k in range(len(pull)):
             for y in range(pull.shape[1]):
@@ -81,17 +82,35 @@ def shrink(
         if length == 0.0 or (radius == 0.0 and length <= 1.0):
             fill(out, 0.0)
             return 0.0
-        slope = 0.0
-        for k in range(len(pull)):
-            for y in range(pull.shape[1]):
-                slope += out[k, y] ** 2 * stiff[k, y] * give[k, y]
-        radius = max(radius + (length - 1.0) * length**2 / slope, 0.0)
+        low, high = (radius, high) if length > 1.0 else (low, radius)
+        radius = max(radius + (length - 1.0) * length**2 / _decline(out, stiff, give), 0.0)
         if attempt == 0:
-            goal = max(0.01 * min(abs(length - 1.0), 1.0), 1e-11)
+            goal = max(1e-3 * min(abs(length - 1.0), 1.0), 1e-11)
         if radius > 0.0 and abs(length - 1.0) <= goal:
             break
+        if not low <= radius <= high:
+            radius = (low + high) / 2 if high < math.inf else 2 * low
     scale(out, radius / length)
     return gamma * radius / length
+
+
+@hot
+def _decline(unit: Floats, stiff: Floats, give: Floats) -> float:
+    """−d(‖u‖² / 2) / d radius, while the same entries are positive and rows keep equal sums."""
+    within = unit_levels = force_levels = stiffness = 0.0
+    for k in range(len(unit)):
+        slope = mass = force = 0.0
+        for y in range(unit.shape[1]):
+            positive = give[k, y] if unit[k, y] > 0.0 else 0.0
+            slope += positive
+            mass += positive * unit[k, y]
+            force += positive * unit[k, y] * stiff[k, y]
+            within += positive * unit[k, y] ** 2 * stiff[k, y]
+        within -= mass * force / slope
+        unit_levels += mass / slope
+        force_levels += force / slope
+        stiffness += 1.0 / slope
+    return within + unit_levels * force_levels / stiffness
 
 
 @hot

@@ -10,8 +10,9 @@ from streamcat.granger.problem import Problem
 
 FOLDS = 5
 _RATIO = 0.5  # of one λ on the path to the one before
-_PATH_LENGTH = 20
+_PATH_LENGTH = 25
 _PATIENCE = 2  # the path ends after this many λ in a row that do not improve on the best
+_RARE = 0.05  # above this λ per unit of weight, rare labels alone may be all that has entered
 _TOLERANCE = 1e-3  # of the gap, per unit of weight. The objective's own error is far smaller
 _NEGLIGIBLE = 1e-5  # nats per transition
 _MAX_CELLS = 400_000  # patterns times sources, beyond which the transitions are thinned
@@ -34,7 +35,11 @@ def parts(data: Transitions, count: int) -> Ints:
 def choose_lambda(
     estimator: Estimator, data: Transitions, problem: Problem, budget: float
 ) -> float:
-    """The λ on a geometric path that predicts held-out transitions best."""
+    """One step past the λ on a geometric path that predicts held-out transitions best.
+
+    The best λ for prediction drops weak true sources together with the noise. Half of it keeps
+    them, and leaves the noise to the test that each listed edge must pass.
+    """
     largest = estimator.largest_lambda(problem)
     if largest <= 1e-9 * problem.total or data.effective_size < 2 * FOLDS:
         return largest
@@ -56,9 +61,9 @@ def choose_lambda(
             best, best_loss, misses = float(lam), loss, 0
         else:
             misses += 1
-        if misses == _PATIENCE or budget <= 0:
+        if (misses >= _PATIENCE and lam <= _RARE * problem.total) or budget <= 0:
             break
-    return best
+    return best * _RATIO
 
 
 def _fold_weights(data: Transitions) -> Floats:

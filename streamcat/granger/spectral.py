@@ -2,7 +2,7 @@
 
 The loss is homogeneous, so the multiplier of the constraint Σ γ = 1 is known: Σ w − λ Ω. Charging
 that price for mass frees the blocks from one another, and each takes an exact proximal step in
-the metric of the Hessian's diagonal. One Barzilai-Borwein factor lengthens all the steps.
+the metric of the Hessian's diagonal. One Barzilai-Borwein factor scales all the steps.
 """
 
 import math
@@ -82,6 +82,8 @@ def _descend(
     recent = np.full(_MEMORY, evaluate(data, table, gain, curvature) + charge)
     gap = certify(gain, starts, total - charge, lam, group, excess)
     step, passes, accepted = 1.0, 1, 0
+    rule = np.full(4, math.inf)
+    rule[0] = 0.5
     while gap > tolerance and passes < limit:
         _model(table, gain, curvature, data.share, total, step, pull, stiff)
         mass = _minimise(table, pull, stiff, starts, total - charge, lam, group, cut, give, trial)
@@ -89,6 +91,7 @@ def _descend(
         loss = evaluate(data, trial, trial_gain, trial_curvature)
         passes += 1
         length, bend = _secant(table, trial, stiff, gain, trial_gain)
+        swing = _swing(table, trial, stiff, gain, trial_gain, starts)
         identify(trial, starts)
         trial_charge = lam * penalty(trial, starts, group)
         worst = -math.inf
@@ -103,7 +106,8 @@ def _descend(
         charge = trial_charge
         recent[accepted % _MEMORY] = loss + charge
         accepted += 1
-        step = min(max(step * length / bend, 1e-4), 1e4) if bend > 0.0 else 1.0
+        if bend > 0.0 and swing > 0.0:
+            step = _next_step(step * length / bend, step * bend / swing, rule)
         gap = certify(gain, starts, total - charge, lam, group, excess)
     return table, gap, passes
 
@@ -156,6 +160,21 @@ def _minimise(
 
 
 @hot
+def _next_step(long: float, short: float, rule: Floats) -> float:
+    """Choose between the two Barzilai-Borwein steps.
+
+    Where they disagree the last move mixed stiff and soft directions, and the shortest recent step
+    damps the stiff ones. `rule` holds the ratio at which to switch, then the last 3 short steps.
+    """
+    rule[1], rule[2], rule[3] = rule[2], rule[3], short
+    if short < rule[0] * long:
+        rule[0] *= 0.9
+        return max(min(rule[1], rule[2], rule[3]), 1e-4)
+    rule[0] *= 1.1
+    return min(long, 1e6)
+
+
+@hot
 def _secant(
     table: Floats, trial: Floats, stiff: Floats, gain: Floats, trial_gain: Floats
 ) -> tuple[float, float]:
@@ -167,3 +186,28 @@ def _secant(
             length += stiff[k, y] * move * move
             bend += move * (gain[k, y] - trial_gain[k, y])
     return length, bend
+
+
+@hot
+def _swing(
+    table: Floats, trial: Floats, stiff: Floats, gain: Floats, trial_gain: Floats, starts: Ints
+) -> float:
+    """The squared change of the gradient, in the directions that the constraints leave free."""
+    swing = 0.0
+    for j in range(len(starts) - 1):
+        levels = stiffness = 0.0
+        for k in range(starts[j], starts[j + 1]):
+            give = first = second = 0.0
+            for y in range(table.shape[1]):
+                if trial[k, y] > 0.0:
+                    change = gain[k, y] - trial_gain[k, y]
+                    give += 1.0 / stiff[k, y]
+                    first += change / stiff[k, y]
+                    second += change * change / stiff[k, y]
+            if give > 0.0:
+                swing += second - first * first / give  # mass moves within the row
+                levels += first / give
+                stiffness += 1.0 / give
+        if stiffness > 0.0:
+            swing += levels * levels / stiffness  # γ moves
+    return swing

@@ -95,8 +95,9 @@ def _edges(
         labels, order = _sorted([label for _, _, label in named.rows[rows]])
         chances = job.estimator.link(table[rows] + averages.sum(axis=0) - averages[j])
         chances = chances[np.ix_(order, columns)]
+        when = f" ({lag} values back)" if lag > 1 else ""
         words = tuple(
-            f"{source} = {labels[i]} raises the chance of {target} = {outcomes[k]}"
+            f"{source} = {labels[i]}{when} raises the chance of {target} = {outcomes[k]}"
             f" from {_percent(usual)} to {_percent(chances[i, k])}"
             for i, k, usual in _main_effects(chances, problem.patterns.share[rows][order])
         )
