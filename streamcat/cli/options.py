@@ -74,7 +74,11 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
     add("--delimiter", metavar="CHAR", help="what separates the fields; tab is a tab")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
-    add("--time-format", metavar="HOW", help="dmy, mdy, ymd, s, ms, us, ns or a strptime pattern")
+    add(
+        "--time-format",
+        metavar="HOW",
+        help="dmy, mdy, ymd, s, ms, us, ns, excel or a strptime pattern",
+    )
     add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
     add("--sheet", metavar="NAME", help="the worksheet")
 
@@ -186,16 +190,16 @@ def _bins(flags: list[str] | None) -> dict[str, list[float]]:
     """Read `HR=60,100`, or several channels at once as in `HR=60,100,SpO2=92`."""
     bins: dict[str, list[float]] = {}
     for flag in flags or ():
-        edges = None
+        name = ""
         for item in flag.split(","):
-            name, equals, edge = item.rpartition("=")
-            if equals:
-                if name.strip() in bins:
-                    raise SettingsError(f"--bins names {name.strip()!r} twice")
-                edges = bins[name.strip()] = []
+            before, equals, edge = item.rpartition("=")
+            if equals and (name := before.strip()):
+                if name in bins:
+                    raise SettingsError(f"--bins names {name!r} twice")
+                bins[name] = []
             try:
-                edges.append(float(edge))  # type: ignore[union-attr]
-            except (AttributeError, ValueError):
+                bins[name].append(float(edge))
+            except (KeyError, ValueError):
                 raise SettingsError(
                     f"--bins takes a column and its edges, such as HR=60,100, not {flag!r}"
                 ) from None

@@ -88,11 +88,14 @@ def cut(data: bytes, ends: NDArray[np.integer], valid: Mask | None = None) -> pa
 
 def uncut(text: pa.Array) -> tuple[bytes, NDArray[np.int32]]:
     """The bytes of the strings, and the len(text) + 1 offsets that bound them."""
-    if not len(text):
-        return b"", np.zeros(1, np.int32)
-    _, bounds, data = text.buffers()
-    offsets = np.frombuffer(bounds, np.int32, text.offset + len(text) + 1)[text.offset :]
-    return data[int(offsets[0]) : int(offsets[-1])].to_pybytes(), offsets - offsets[0]
+    offsets = _offsets(text)
+    start, stop = int(offsets[0]), int(offsets[-1])
+    return text.buffers()[2][start:stop].to_pybytes() if stop > start else b"", offsets - start
+
+
+def sizes(text: pa.Array) -> NDArray[np.int32]:
+    """The bytes in each string."""
+    return np.diff(_offsets(text))
 
 
 def scalar(text: str) -> pa.Scalar:
@@ -127,6 +130,12 @@ def single(column: pa.ChunkedArray) -> pa.Array:
     if column.num_chunks == 1:
         return column.chunk(0)
     return pa.concat_arrays(column.chunks) if column.num_chunks else pa.nulls(0, column.type)
+
+
+def _offsets(text: pa.Array) -> NDArray[np.int32]:
+    if not len(text):
+        return np.zeros(1, np.int32)
+    return np.frombuffer(text.buffers()[1], np.int32, text.offset + len(text) + 1)[text.offset :]
 
 
 def _bits(mask: Mask) -> pa.Buffer:

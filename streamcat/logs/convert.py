@@ -60,7 +60,7 @@ class Converter:
             events["time"] = arrays.to_arrow(seconds)
             keep &= ~np.isnan(seconds)
             unread = np.flatnonzero(np.isnan(seconds)).tolist()
-            faults = dict.fromkeys(unread, "is not a time; --time-format takes a pattern")
+            faults = dict.fromkeys(unread, "is not a time (see --time-format)")
             problems += _problems(chunk, name, column, faults, "the time is blank")
         events |= self._channels(chunk, problems)
         batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))

@@ -3,7 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,11 +49,7 @@ def utf8_blocks(request: Request) -> Iterator[bytes]:
         if after_return:
             block = block.removeprefix(b"\n")
         after_return = block.endswith(b"\r")
-        if b"\r" in block:
-            paired = block.count(b"\r\n") == block.count(b"\r") - after_return
-            tidy = block.translate(None, b"\r") + b"\n" * after_return
-            block = tidy if paired else block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        yield block
+        yield _with_line_feeds(block + b"\n" * after_return) if b"\r" in block else block
 
 
 def whole_lines(blocks: Iterator[bytes]) -> Iterator[Lines]:
@@ -81,18 +77,26 @@ def line_ends(data: bytes) -> NDArray[np.int64]:
     return np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")) + 1
 
 
+def _with_line_feeds(block: bytes) -> bytes:
+    chars = np.frombuffer(block, np.uint8)
+    if ((chars[:-1] == ord("\r")) & (chars[1:] != ord("\n"))).any():
+        return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return block.replace(b"\r", b"")  # much the quicker
+
+
 def _decoded(request: Request) -> Iterator[bytes]:
     encoding = marked_encoding(request.source.head) or request.how.encoding
     blocks = request.source.blocks()
-    decoder: Any = codecs.getincrementaldecoder(encoding)(AS_NUL) if encoding else None
+    decoder = _decoder(encoding) if encoding else None
     for block in blocks:
+        if decoder is None and block.isascii():  # the same in every encoding that has no mark
+            yield block
+            continue
         if decoder is None:
-            if block.isascii():  # the same in every encoding that has no mark
-                yield block
-                continue
             if not block[-4:].isascii() and not block.endswith((b"\n", b"\r")):
                 block += next(blocks, b"")  # half a character is no evidence
-            decoder = codecs.getincrementaldecoder(_guess_encoding(block, request))(AS_NUL)
+            encoding = _guess_encoding(block, request)
+            decoder = _decoder(encoding)
         try:
             text = decoder.decode(block)
         except UnicodeError as error:
@@ -103,16 +107,20 @@ def _decoded(request: Request) -> Iterator[bytes]:
         yield decoder.decode(b"", final=True).encode("utf-8", AS_NUL)
 
 
+def _decoder(encoding: str) -> codecs.IncrementalDecoder:
+    return codecs.getincrementaldecoder(encoding)(AS_NUL)
+
+
 def _guess_encoding(block: bytes, request: Request) -> str:
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(block)
     invalid = text.count("\ufffd") - block.count("\ufffd".encode())
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
     if valid >= invalid:
         return "utf-8"
-    fields = dict.fromkeys(f for f in re.split(rb'[,;\t\r\n"]', block) if not f.isascii())
+    fields = [f for f in dict.fromkeys(re.split(rb'[,;\t\r\n"]', block)) if not f.isascii()]
     sample = b" ".join(fields)[:20_000]
     encoding = "cp1252" if _looks_western(sample) else _likeliest_code_page(sample)
-    example = next(iter(fields)).decode(encoding, "replace")[:40]
+    example = fields[0].decode(encoding, "replace")[:40]
     request.notice(
         f"not UTF-8, so read as {encoding}, which gives {example!r};"
         " if that is wrong, name the code page with --encoding"

@@ -66,7 +66,7 @@ class _Parser:
 
     def chunk(self, rows: Rows, first: int) -> Chunk:
         text = rows.text
-        keep = np.diff(arrays.uncut(text)[1]) > 1
+        keep = arrays.sizes(text) > 1
         if self._dialect.width > 1:  # files that were joined together repeat their header
             keep &= ~arrays.to_mask(pc.equal(text, self._header))
         keep[rows.unclosed] = False
@@ -151,7 +151,7 @@ class _Parser:
         """Rows of nothing but delimiters, as spreadsheets leave them."""
         empty = np.ones(len(kept), np.bool_)
         for column in columns.values():
-            empty &= np.diff(arrays.uncut(pc.ascii_ltrim_whitespace(column))[1]) == 0
+            empty &= arrays.sizes(pc.ascii_ltrim_whitespace(column)) == 0
             if not empty.any():
                 return empty
         empty[empty] = arrays.matches(text.take(arrays.to_arrow(kept[empty])), self._blank)

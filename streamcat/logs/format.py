@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import re
 import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,7 +51,7 @@ class LogFormat:
             check_choice("input_format", self.input_format, KINDS)
         if self.decimal is not None:
             check_choice("decimal", self.decimal, ("point", "comma"))
-        if self.time_format not in (None, *DATE_ORDERS, *TICKS_PER_SECOND):
+        if self.time_format not in (None, *DATE_ORDERS, *TICKS_PER_SECOND, "excel"):
             _check_pattern(str(self.time_format))
         if self.encoding is not None:
             _check_encoding(self.encoding)
@@ -70,9 +71,10 @@ def _can_delimit(text: str) -> bool:
 
 
 def _check_pattern(pattern: str) -> None:
-    if "%" not in pattern:
+    codes = [code for code in re.findall("%(.?)", pattern) if code != "%"]
+    if not codes or len(set(codes)) < len(codes) or not set(codes) <= set("aAbBdfHIjmMpSUwWyYzZ"):
         raise SettingsError(
-            "time_format must be dmy, mdy, ymd, s, ms, us, ns or a pattern such as"
+            "time_format must be dmy, mdy, ymd, s, ms, us, ns, excel or a pattern such as"
             f" '%d.%m.%Y %H:%M', not {pattern!r}"
         )
 

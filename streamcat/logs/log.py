@@ -16,9 +16,9 @@ from streamcat.logs.kinds import kind_of, read_chunks
 from streamcat.logs.limits import BATCH_EVENTS
 from streamcat.logs.long import LongConverter
 from streamcat.logs.order import Sorter
-from streamcat.logs.output import StrPath, atomic_output
+from streamcat.logs.output import StrPath
 from streamcat.logs.reader import Chunk, Notice, Request
-from streamcat.logs.rejects import Rejects
+from streamcat.logs.rejects import Rejects, rejects_file
 from streamcat.logs.source import Source, display_name, naming
 from streamcat.logs.xes import TRACE
 
@@ -108,7 +108,7 @@ def open_log(
 ) -> Iterator[Log]:
     """Open a file, a folder of Parquet files, or `-` for standard input.
 
-    A bad row raises InputError under `strict`, and is otherwise counted and saved to the CSV file
+    A bad row raises InputError under `strict`, and is otherwise counted and saved to the file
     `rejects`. `report` is told of the first few, of their count, and of anything that was guessed.
 
     >>> import pathlib, tempfile
@@ -130,13 +130,8 @@ def open_log(
             report(f"{name}: {message}")
 
     with ExitStack() as stack:
-        file = None
-        if rejects is not None:
-            draft = stack.enter_context(atomic_output(rejects, [path]))
-            file = stack.enter_context(
-                draft.open("w", encoding="utf-8", errors="replace", newline="")
-            )
-        bad_rows = Rejects(notice, strict, file)
+        save = None if rejects is None else stack.enter_context(rejects_file(rejects, path))
+        bad_rows = Rejects(notice, strict, save)
         with naming(name):
             log = Log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
         stack.callback(log._batches.close)

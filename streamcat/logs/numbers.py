@@ -19,6 +19,7 @@ _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "
 _MISSING |= {"-", "--", "–", "—", ".", "?"}
 _MARKS = {"point": ".", "comma": ","}
 _EITHER_WAY = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"  # 1,234 is a thousand and more, or one and a bit
+_TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | {0x2212: ord("-")}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 
 
@@ -122,7 +123,10 @@ def _assume_mark(values: pa.Array, delimiter: str | None, whole: bool) -> str:
 def _parse(text: str, mark: str) -> float:
     if text.lower() in _MISSING:
         return math.nan
-    text = text.replace("\u2212", "-")
+    if not text.isascii():  # full-width digits and the minus sign, but not a power such as 10²
+        text = text.translate(_TO_ASCII)
+    if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text):  # as ledgers write it
+        text = "-" + (negative[1] or negative[2])
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^\d.,+-]", "", text)
     for decimal, group in (".,", ",.") if mark == "." else (",.", ".,"):

@@ -12,6 +12,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from streamcat.errors import InputError
 from streamcat.logs import arrays
@@ -144,9 +145,29 @@ def _release(held: list[list[pa.RecordBatch]], time: float, run: int) -> Iterato
 
 def _sorted(events: pa.RecordBatch) -> pa.RecordBatch:
     time = _time(events)
-    if (time[:-1] <= time[1:]).all():
+    if _is_sorted(time):
         return events
-    return events.take(arrays.to_arrow(np.argsort(time, kind="stable")))
+    return events.take(arrays.to_arrow(_stable_order(time)))
+
+
+def _stable_order(time: arrays.Floats) -> NDArray[np.int64]:
+    """`argsort(kind="stable")`, some four times as fast.
+
+    NumPy vectorises only the plain sort, so that sorts integers with a rounded time in their high
+    bits and the row in their low bits. What the rounding leaves out of order is then soon mended.
+    """
+    bits = len(time).bit_length()
+    with np.errstate(all="ignore"):
+        scaled = (time - time.min()) / (time.max() - time.min()) * 2.0 ** (62 - bits)
+        keys = np.nan_to_num(scaled, copy=False).astype(np.int64) << bits | np.arange(len(time))
+    keys.sort()
+    order = keys & (2**bits - 1)
+    nearly = time[order]
+    return order if _is_sorted(nearly) else order[np.argsort(nearly, kind="stable")]
+
+
+def _is_sorted(time: arrays.Floats) -> bool:
+    return bool((time[:-1] <= time[1:]).all())
 
 
 def _time(events: pa.RecordBatch) -> arrays.Floats:

@@ -1,28 +1,33 @@
 """Counting, reporting and saving bad rows."""
 
 import csv
+import gzip
+import json
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import TextIO
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from streamcat.engine.batch import Problem
 from streamcat.errors import InputError
+from streamcat.logs.output import StrPath, atomic_output
 from streamcat.logs.reader import Notice
 from streamcat.logs.spreadsheet import defuse
 
+Save = Callable[[Problem, str], object]
+
 _SHOWN = 5
+_FIELDS = (*Problem._fields, "record")
 
 
 class Rejects:
     """Receives the problems of one log, a chunk at a time."""
 
-    def __init__(self, notice: Notice, strict: bool, file: TextIO | None) -> None:
+    def __init__(self, notice: Notice, strict: bool, save: Save | None) -> None:
         self.rows = 0
-        self._notice, self._strict = notice, strict
+        self._notice, self._strict, self._save = notice, strict, save
         self._by_column: Counter[str] = Counter()
-        self._writer = csv.writer(file) if file else None
-        if self._writer:
-            self._writer.writerow(["row", "column", "reason", "record"])
 
     def add(self, problems: Sequence[Problem], record: Callable[[int], str]) -> None:
         """Under `strict`, the first problem is an error."""
@@ -32,11 +37,9 @@ class Rejects:
             self._notice(_describe(problem))
         self._by_column.update(problem.column for problem in problems)
         self.rows += len({problem.row for problem in problems})
-        if self._writer:
-            self._writer.writerows(
-                [row, *map(defuse, (column, reason, record(row)))]
-                for row, column, reason in problems
-            )
+        if self._save:
+            for problem in problems:
+                self._save(problem, record(problem.row))
 
     def summarise(self) -> None:
         """Give the count, if there is anything to count."""
@@ -45,8 +48,27 @@ class Rejects:
                 f"{count:,} in {column!r}" if column else f"{count:,} unreadable"
                 for column, count in self._by_column.most_common(_SHOWN)
             )
-            advice = "" if self._writer else "; --rejects FILE.csv saves them"
+            advice = "" if self._save else "; --rejects FILE.csv saves them"
             self._notice(f"{self.rows:,} bad row{'s' * (self.rows > 1)} ({places}){advice}")
+
+
+@contextmanager
+def rejects_file(path: StrPath, log: StrPath) -> Iterator[Save]:
+    """Save problems with their rows' text, as JSON Lines if the suffix says so, or else as CSV."""
+    name = Path(path).name.lower()
+    opener: Any = gzip.open if name.endswith(".gz") else open
+    with (
+        atomic_output(path, [log]) as draft,
+        opener(draft, "wt", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        if name.removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json")):
+            yield lambda problem, text: print(
+                json.dumps(problem._asdict() | {"record": text}), file=file
+            )
+        else:
+            write = csv.writer(file).writerow
+            write(_FIELDS)
+            yield lambda problem, text: write([defuse(str(cell)) for cell in (*problem, text)])
 
 
 def _describe(problem: Problem) -> str:

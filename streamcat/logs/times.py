@@ -19,6 +19,7 @@ from streamcat.logs.numbers import Numbers, is_number_type, try_cast
 from streamcat.logs.reader import Notice, shown
 
 _RECENT = (1e9, 4e9)  # the years 2001 to 2096, where a number's size gives away its unit
+_SERIAL_OF_1970, _LAST_SERIAL = 25_569, 2_958_466
 _EPOCH = datetime.datetime(1970, 1, 1)
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
@@ -43,7 +44,7 @@ class Times:
         self._numbers = Numbers(how.decimal)
         self._order = how.time_format if how.time_format in DATE_ORDERS else None
         self._ticks = TICKS_PER_SECOND.get(how.time_format or "")
-        self._numeric: bool | None = True if self._ticks else None
+        self._numeric: bool | None = True if self._ticks or how.time_format == "excel" else None
         self._recent = False
         self._zoned: set[bool] = set()
 
@@ -77,12 +78,21 @@ class Times:
 
     def _from_numbers(self, values: Floats) -> Floats:
         values[np.isinf(values)] = np.nan
+        if self._how.time_format == "excel":  # days, to the millisecond as Excel keeps them
+            known = np.abs(values) < _LAST_SERIAL
+            millis = np.round((np.where(known, values, 0) - _SERIAL_OF_1970) * 86_400_000)
+            return self._utc(millis.astype(np.int64) * 1000, known, zoned=False)
         if self._ticks is None:
             if np.isnan(values).all():
                 return values
             usual = abs(np.nanmedian(values))
             self._ticks = next((t for t in (1, 10**3, 10**6) if usual < 1e11 * t), 10**9)
-            self._recent = _RECENT[0] <= usual / self._ticks < _RECENT[1]
+            self._recent = bool(_RECENT[0] <= usual / self._ticks < _RECENT[1])
+            if np.nanmin(values) > _SERIAL_OF_1970 and np.nanmax(values) < 2 * _SERIAL_OF_1970:
+                self._notice(
+                    f"times such as {usual:g} are taken as seconds; if they are a spreadsheet's"
+                    " day numbers, use --time-format excel"
+                )
         seconds = _in_seconds(values, self._ticks)
         if self._recent:  # the log may mix units
             strays = (seconds < _RECENT[0] / 100) | (seconds > _RECENT[1] * 100)
