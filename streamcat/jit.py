@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -93,3 +94,20 @@ def _imports(module: Path) -> frozenset[Path]:
         candidates.append(base.with_suffix(".py"))
         candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
     return frozenset(path for path in candidates if path.is_file())
+
+
+def on_first_compile(callback: Callable[[], None]) -> None:
+    """Call back when a kernel is first found missing from the cache."""
+
+    class Listener(event.Listener):
+        called = False
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.called:
+                self.called = True
+                callback()
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
     args = _parser(argv[0] if argv else "").parse_args(argv)
+    if "streamcat.jit" in sys.modules:
+        sys.modules["streamcat.jit"].on_first_compile(_say_compiling)
     try:
         args.run(args)
         sys.stdout.flush()
@@ -40,6 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _say_compiling() -> None:
+    message = "compiling for this machine, which can take a minute; later starts are quick"
+    print(f"streamcat: {message}", file=sys.stderr, flush=True)
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """The engine behind every door."""
 
+import copy
 import zlib
 from collections.abc import Callable
 from typing import Any, Self
@@ -55,12 +56,16 @@ class Engine:
         if not settings.channels:
             raise SettingsError("there are no channels: name a categorical, binned or count one")
         check_range("max_entities", max_entities, 1, 2**31)
-        self.settings = settings
         self.pool = pool or ThreadPool()
         self.entities = EntityTable(self.pool, shelf or MemoryShelf(), max_entities)
+        self._details = details
+        self._start(settings, shared)
+
+    def _start(self, settings: Settings, shared: bytes | None) -> None:
+        self.settings = settings
         self.position = 0  # events so far
         self._merge_at = next_merge(0)
-        self._ports = [new_port(channel, settings, details) for channel in settings.channels]
+        self._ports = [new_port(channel, settings, self._details) for channel in settings.channels]
         self._model = Model(settings, [p.processor for p in self._ports], AlertRules(settings))
         self._thresholds = self._model.rules.new_population()
         self._history = History(settings.graph.retain_events, len(self._ports))
@@ -70,7 +75,7 @@ class Engine:
         self.pool.start(self._model)
         self._reshape()
         if statistics:
-            self.pool.tell("clear_statistics", {0: (self._populations(), statistics)})
+            self.pool.tell("set_statistics", {0: (statistics, False)})
 
     def step(self, batch: Batch) -> Results:
         """Score each event, learn from it, and forecast the entity's next one."""
@@ -104,6 +109,28 @@ class Engine:
         """Each channel's forecast quality over the events that this object has stepped."""
         sums = add_up(self.pool.call("statistics", self._everyone(True)))
         return {p.channel.name: p.summary(s) for p, s in zip(self._ports, sums, strict=False)}
+
+    def running_scores(self) -> Any:
+        """A copy of the sums behind `scores`, for the engine that takes over from this one."""
+        sums = add_up(self.pool.call("statistics", self._everyone(True)))
+        return copy.deepcopy((sums, [port.tally for port in self._ports]))
+
+    def resume_scores(self, running: Any) -> None:
+        """Go on from `running_scores`."""
+        sums, tallies = copy.deepcopy(running)
+        self.pool.tell("set_statistics", {0: (sums, True)})
+        for port, tally in zip(self._ports, tallies, strict=True):
+            port.tally = tally
+
+    def retune(self, settings: Settings) -> None:
+        """Adopt settings that differ only in their alerts and graph."""
+        self.entities.owe_changed(self.entities.shelf.put)
+        self.entities.pay()
+        shared, scores = self.shared_state(), self.running_scores()
+        table = self.entities
+        self.entities = EntityTable(self.pool, table.shelf, table.limit)
+        self._start(settings, shared)
+        self.resume_scores(scores)
 
     def persistence(self, most: int = 10_000) -> dict[str, Array]:
         """Each categorical channel's Φ, averaged over its diagonal, for resident entities."""
@@ -148,7 +175,8 @@ class Engine:
         """The whole state of an engine that has no store."""
         shelf = self.entities.shelf
         assert isinstance(shelf, MemoryShelf), "an engine with a store takes checkpoints instead"
-        self.entities.shelve_changed()
+        self.entities.owe_changed(shelf.put)
+        self.entities.pay()
         whole = [self.settings.to_dict(), self.shared_state(), sorted(shelf.entities.items())]
         return _MAGIC + FORMAT_VERSION.to_bytes(2, "little") + zlib.compress(pack(whole), 1)
 
@@ -254,7 +282,7 @@ class Engine:
         for index, (port, sums) in enumerate(zip(self._ports, statistics, strict=True)):
             self._history.unlist(index, port.merge(sums))
         self._model.rules.merge(self._thresholds, alerts)
-        self.pool.tell("clear_statistics", self._everyone(self._populations()))
+        self.pool.tell("begin_period", self._everyone(self._populations()))
         self._merge_at = next_merge(self.position)
 
     def _reshape(self) -> None:

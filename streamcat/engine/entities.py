@@ -1,6 +1,6 @@
 """The entity table: which worker and row hold each resident entity, and who makes way for whom."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Protocol
 
@@ -16,9 +16,12 @@ _SLOT: Layout = {
     "row": (np.int64, ()),
     "used_at": (np.int64, ()),  # 0 for a free slot
     "changed": (np.bool_, ()),  # since it was last shelved
+    "owed": (np.bool_, ()),  # a checkpoint needs it as it is now, and has not copied it yet
 }
 _HEADER_BYTES = 2  # a stored entity starts with the number of its schema
 _DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
+
+Receiver = Callable[[Mapping[str, bytes]], None]
 
 
 class Shelf(Protocol):
@@ -65,6 +68,7 @@ class EntityTable:
         self._free_rows: list[list[int]] = [[] for _ in range(pool.size)]
         self._rows = [0] * pool.size
         self._clock = 0
+        self._creditor: Receiver | None = None
 
     def __len__(self) -> int:
         return len(self._index)
@@ -83,6 +87,7 @@ class EntityTable:
             self._load(stored)
             self.total += len(absent) - len(stored)
         if create:
+            self._settle(slots)
             self.slots["changed"][slots] = True
         return slots
 
@@ -98,11 +103,20 @@ class EntityTable:
         """The slots in use."""
         return self.slots["used_at"].nonzero()[0]
 
-    def shelve_changed(self, most: int | None = None) -> int:
-        """Copy changed entities to the shelf; they stay resident. Returns how many were copied."""
-        slots = self.slots["changed"].nonzero()[0][:most]
-        self._shelve(slots)
-        return len(slots)
+    def owe_changed(self, creditor: Receiver) -> None:
+        """Promise copies of the changed entities as they are now, to be made a few at a time."""
+        self._creditor = creditor
+        self.slots["owed"] |= self.slots["changed"]
+        self.slots["changed"][:] = False
+
+    def pay(self, most: int | None = None) -> bool:
+        """Make some of the promised copies. Returns whether none remain."""
+        owed = self.slots["owed"].nonzero()[0]
+        self._settle(owed[:most])
+        if most is not None and len(owed) > most:
+            return False
+        self._creditor = None
+        return True
 
     def forget(self, name: str) -> bool:
         """Remove an entity everywhere. Returns whether it was known."""
@@ -123,7 +137,7 @@ class EntityTable:
         idle = ((used_at > 0) & (used_at < self._clock)).nonzero()[0]
         count = min(max(excess, self.limit // 64), len(idle))
         evicted = idle[np.argpartition(used_at[idle], count - 1)[:count]]
-        self._shelve(evicted[self.slots["changed"][evicted]])
+        self._copy(evicted[self.slots["changed"][evicted]], self.shelf.put)
         self._release(evicted)
 
     def _place(self, names: list[str]) -> Array:
@@ -156,7 +170,14 @@ class EntityTable:
         slots["row"][-1] = -1
         return slots
 
+    def _settle(self, slots: Array) -> None:
+        """Make any promised copies of entities that are about to change or leave."""
+        if self._creditor is not None:
+            self._copy(slots[self.slots["owed"][slots]], self._creditor)
+            self.slots["owed"][slots] = False
+
     def _release(self, slots: Array) -> None:
+        self._settle(slots)
         for worker, picks in self.by_worker(slots):
             rows = self.slots["row"][slots[picks]]
             self._pool.tell("erase", {worker: (rows,)})
@@ -167,7 +188,7 @@ class EntityTable:
             self._names[slot] = ""
             self._free_slots.append(slot)
 
-    def _shelve(self, slots: Array) -> None:
+    def _copy(self, slots: Array, receiver: Receiver) -> None:
         header = (len(self.schemas) - 1).to_bytes(_HEADER_BYTES, "little")
         for start in range(0, len(slots), _DUMP_ENTITIES):
             chunk = slots[start : start + _DUMP_ENTITIES]
@@ -175,8 +196,7 @@ class EntityTable:
             rows = {worker: (self.slots["row"][share],) for worker, share in shares.items()}
             for share, dumped in zip(shares.values(), self._pool.call("dump", rows), strict=True):
                 names = (self._names[slot] for slot in share.tolist())
-                self.shelf.put({n: header + row.data for n, row in zip(names, dumped, strict=True)})
-            self.slots["changed"][chunk] = False
+                receiver({n: header + row.data for n, row in zip(names, dumped, strict=True)})
 
     def _load(self, stored: Mapping[str, bytes]) -> None:
         by_schema: dict[bytes, list[str]] = {}

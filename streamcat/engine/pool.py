@@ -6,8 +6,13 @@ from typing import Any, Protocol
 
 from streamcat.engine.settings import check_range
 from streamcat.engine.shard import Model, Shard
+from streamcat.errors import ServiceError
 
 KEY_GROUPS = 256
+
+
+class WorkerLost(ServiceError):
+    """A worker died with its shard. The engine that used it must be rebuilt from stored state."""
 
 
 class Pool(Protocol):

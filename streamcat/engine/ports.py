@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from streamcat.engine.batch import Column, Text
+from streamcat.engine.batch import Column
 from streamcat.engine.categorical import scores
 from streamcat.engine.categorical.members import MEMBERS
 from streamcat.engine.categorical.processor import LabelProcessor
@@ -31,19 +31,14 @@ class LabelPort:
         self._max_labels = len(channel.bin_labels) or settings.max_labels
         self._has_sources = len(settings.channels) > 1
         self._vocabulary = Vocabulary()
-        self._smallest_ids = np.empty(0, np.uint64)
+        self.tally: Any = np.empty(0, np.uint64)  # the smallest hashes of unlisted labels
         self._index_labels()
         for label in channel.bin_labels:
             self._add(label)
 
     def open(self, column: Column) -> None:
         """Start on a batch's column."""
-        if isinstance(column, Text):
-            self._column = column.compact()
-        else:
-            bins = np.searchsorted(self.channel.edges, column, side="right").astype(np.int32)
-            bins[np.isnan(column)] = -1
-            self._column = Text(self.channel.bin_labels, bins)
+        self._column = self.channel.as_labels(column).compact()
         # Each lookup table ends with the entry for a missing value, which code -1 reads.
         self._ids = np.array([*map(stable_hash, self._column.values), 0], np.uint64)
         self._recode()
@@ -127,7 +122,7 @@ class LabelPort:
 
     def summary(self, sums: Arrays) -> dict[str, Any]:
         """The scores since this engine started."""
-        ids = np.union1d(self._smallest_ids, self.population["ids"][1 : 1 + len(self.labels)])
+        ids = np.union1d(self.tally, self.population["ids"][1 : 1 + len(self.labels)])
         distinct = len(ids)
         if distinct >= _SKETCH_SIZE:
             distinct = round((_SKETCH_SIZE - 1) * 2.0**64 / float(ids[_SKETCH_SIZE - 1]))
@@ -163,12 +158,12 @@ class LabelPort:
 
     def _sketch(self, ids: Array) -> None:
         """Keep the smallest hashes: how densely they lie tells how many labels there are."""
-        known = self._smallest_ids
+        known = self.tally
         if len(known) == _SKETCH_SIZE:
             ids = ids[ids < known[-1]]
         places = np.searchsorted(known, ids)
         if len(ids) and not (places.max() < len(known) and (known[places] == ids).all()):
-            self._smallest_ids = np.union1d(known, ids)[:_SKETCH_SIZE]
+            self.tally = np.union1d(known, ids)[:_SKETCH_SIZE]
 
 
 class CountPort:
@@ -179,7 +174,7 @@ class CountPort:
         self.processor = CountProcessor(channel, settings)
         self.population = self.processor.new_population()
         self._details, self._states = details, settings.states
-        self._scores = CountScores()
+        self.tally: Any = CountScores()
 
     def open(self, column: Column) -> None:
         self._column = cast(Array, column)
@@ -194,7 +189,7 @@ class CountPort:
         return {"count": self._column[start:stop].copy()}
 
     def observe(self, start: int, values: Arrays, columns: Arrays) -> Array:
-        self._scores.update(columns, values["count"])
+        self.tally.update(columns, values["count"])
         return columns["regime"]
 
     def merge(self, statistics: Arrays) -> list[int]:
@@ -213,12 +208,10 @@ class CountPort:
         )
 
     def describe(self, entity: Arrays) -> dict[str, Any] | None:
-        if not any(array.any() for array in entity.values()):
-            return None
-        return self.processor.describe(entity, self.population)
+        return self.processor.describe(entity, self.population) or None
 
     def summary(self, sums: Arrays) -> dict[str, Any]:
-        return self._scores.summary()
+        return dict(self.tally.summary())
 
     def code_names(self) -> Sequence[str]:
         return [f"regime {state}" for state in range(self._states)]

@@ -2,14 +2,16 @@
 
 import dataclasses
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.engine.batch import Text
+from streamcat.engine.batch import Selection, Text
 
 Floats = NDArray[np.float64]
 
@@ -149,15 +151,23 @@ class Results:
         """The results of rows `start` to `stop`."""
         if start == 0 and stop >= len(self):
             return self
-        rows = slice(start, stop)
-        return dataclasses.replace(
-            _slice_columns(self, rows),
-            channels={name: _slice_columns(c, rows) for name, c in self.channels.items()},
-            alerts=[a._replace(row=a.row - start) for a in self.alerts if start <= a.row < stop],
-        )
+        first, last = (bisect_left(self.alerts, row, key=itemgetter(0)) for row in (start, stop))
+        alerts = [alert._replace(row=alert.row - start) for alert in self.alerts[first:last]]
+        return self._select(slice(start, stop), alerts)
+
+    def where(self, kept: NDArray[np.bool_]) -> "Results":
+        """The results of the rows that are true in `kept`."""
+        rows = kept.cumsum() - 1
+        alerts = [a._replace(row=int(rows[a.row])) for a in self.alerts if kept[a.row]]
+        return self._select(kept, alerts)
+
+    def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
+        channels = {name: _slice_columns(part, rows) for name, part in self.channels.items()}
+        columns = (self.entity, self.n, self.time, self.flags, self.concern)
+        return Results(*[column[rows] for column in columns], channels, alerts)  # type: ignore[call-arg]
 
 
-def _slice_columns(table: Any, rows: slice) -> Any:
+def _slice_columns(table: Any, rows: Selection) -> Any:
     changes: dict[str, Any] = {}
     for name in table.__slots__:
         column = getattr(table, name)

@@ -10,6 +10,9 @@ from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, Literal, Self, TypeVar
 
+import numpy as np
+
+from streamcat.engine.batch import Column, Text
 from streamcat.engine.limits import MAX_CHANNELS, MAX_LABELS
 from streamcat.errors import SettingsError
 
@@ -32,6 +35,14 @@ class Channel:
         edges = [f"{edge:.15g}" for edge in self.edges]
         inner = [f"{low} to <{high}" for low, high in pairwise(edges)]
         return (f"<{edges[0]}", *inner, f">={edges[-1]}")
+
+    def as_labels(self, column: Column) -> Text:
+        """A batch's column of this channel as text, with numbers cut into bins."""
+        if isinstance(column, Text):
+            return column
+        bins = np.searchsorted(self.edges, column, side="right").astype(np.int32)
+        bins[np.isnan(column)] = -1
+        return Text(self.bin_labels, bins)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -113,18 +113,24 @@ class Shard:
         return self._run(copies, self._ignored, work._replace(row=np.arange(len(known))))
 
     def statistics(self, scores: bool = False) -> Parts:
-        """The sums since `clear_statistics`, or the scores. Valid until the next call."""
+        """The sums since `begin_period`, or the scores. Valid until the next call."""
         return [
             {n.removeprefix(SCORE): a for n, a in part.items() if n.startswith(SCORE) == scores}
             for part in self._statistics
         ]
 
-    def clear_statistics(self, populations: Parts, start: Parts | None = None) -> None:
-        """Begin a new period with this population model, and with zeros or the sums in `start`."""
-        self._populations = populations
-        for index, part in enumerate(self.statistics()):
+    def set_statistics(self, sums: Parts, scores: bool) -> None:
+        """Take over what `statistics` gave before a restart."""
+        for part, stored in zip(self.statistics(scores), sums, strict=True):
             for name, array in part.items():
-                array[...] = 0 if start is None else start[index][name]
+                array[...] = stored[name]
+
+    def begin_period(self, populations: Parts) -> None:
+        """Use the population model that the statistics so far have been merged into."""
+        self._populations = populations
+        for part in self.statistics():
+            for array in part.values():
+                array.fill(0)
 
     def reserve(self, rows: int) -> None:
         """Have at least this many rows."""
@@ -149,7 +155,8 @@ class Shard:
         for part, name, dtype, shape in schema:
             stop = start + np.dtype(dtype).itemsize * math.prod(shape)
             values = dumped[:, start:stop].copy().view(dtype).reshape(len(rows), *shape)
-            self._state[part][name][(rows, *corner(tuple(shape)))] = values
+            if name in self._state[part]:  # else it belonged to an alert rule that is gone
+                self._state[part][name][(rows, *corner(tuple(shape)))] = values
             start = stop
 
     def erase(self, rows: Array) -> None:

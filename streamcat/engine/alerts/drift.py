@@ -1,5 +1,6 @@
 """Population drift: river's ADWIN on the mean surprise of blocks of events."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,14 @@ _WARM_UP_BLOCKS = 32  # at the start, and as a cool-down after each change
 _MAX_BLOCKS = 2048
 _MAX_SURPRISE = 10.0  # so that one absurd value is no drift
 _SCALE = 4.0  # ADWIN's bound assumes values that vary by about 1
+
+ADWIN_OPTIONS: dict[str, Any] = {
+    "delta": 0.002,
+    "clock": 4,
+    "max_buckets": 5,
+    "min_window_length": 3,
+    "grace_period": 8,
+}
 
 
 class Drift:
@@ -52,12 +61,11 @@ class Drift:
         if self._detector is None and len(self._blocks) >= 2 * _WARM_UP_BLOCKS:
             self._detector = new_detector()
             for earlier in self._blocks[_WARM_UP_BLOCKS:]:
-                self._detector.update(earlier * _SCALE)
+                self._detector(earlier * _SCALE)
         self._blocks.append(level)
         if self._detector is None:
             return None
-        self._detector.update(level * _SCALE)
-        if not self._detector.drift_detected:
+        if not self._detector(level * _SCALE):
             return None
 
         before, now = np.mean(self._blocks[_WARM_UP_BLOCKS:-4]), np.mean(self._blocks[-4:])
@@ -67,8 +75,23 @@ class Drift:
         return f"Across all entities, the mean surprise has risen from {before:.2f} to {now:.2f}."
 
 
-def new_detector() -> Any:
-    """Importing river is slow, so it waits until a log is long enough to need it."""
-    from river.drift import ADWIN
+def new_detector() -> Callable[[float], bool]:
+    """A function that takes the next value and says whether the mean has changed.
 
-    return ADWIN(clock=4, grace_period=8, min_window_length=3)
+    It is the compiled core of `river.drift.ADWIN` where that can be had alone, because importing
+    the class itself takes a second.
+    """
+    try:
+        from river._river_rust.drift import AdaptiveWindowing
+
+        return AdaptiveWindowing(**ADWIN_OPTIONS).update
+    except (ImportError, TypeError, AttributeError):
+        from river.drift import ADWIN
+
+        detector = ADWIN(**ADWIN_OPTIONS)
+
+    def update(value: float) -> bool:
+        detector.update(value)
+        return bool(detector.drift_detected)
+
+    return update

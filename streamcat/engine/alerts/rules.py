@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.engine.processor import Array, Arrays, Layout
+from streamcat.engine.processor import Array, Arrays, Layout, stable_hash
 from streamcat.engine.settings import Settings
 from streamcat.jit import hot, inline
 
@@ -54,14 +54,17 @@ class AlertRules:
         self._alerts = alerts = settings.alerts
         self.regime_channels = tuple(settings.count) if alerts.regime_change else ()
         self._rules = FIRST_REGIME_RULE + len(self.regime_channels) + len(alerts.watch)
+        # Named after the rules, so that a stored entity starts afresh under a different set.
+        rules = (*self.regime_channels, *(f"{w.channel}={w.label}" for w in alerts.watch))
+        self._arrays = [f"{name}.{stable_hash(' '.join(rules)):x}" for name in Rules._fields]
         self._rates = (alerts.unlikely_per_1000 / 1000, alerts.sustained_per_1000 / 1000)
 
     def new_population(self) -> Arrays:
         return {"offsets": np.array([0.0, -2.5])}  # from ln(1 / rate)
 
     def state_layout(self, population: Arrays) -> Layout:
-        kinds = Rules(*map(np.dtype, (np.float32, np.int64, np.bool_, np.int32)))  # type: ignore[arg-type]
-        return {name: (kind, (self._rules,)) for name, kind in kinds._asdict().items()}
+        kinds = zip(self._arrays, (np.float32, np.int64, np.bool_, np.int32), strict=True)
+        return {name: (kind, (self._rules,)) for name, kind in kinds}
 
     def statistics_layout(self, population: Arrays) -> Layout:
         return {"tally": (np.int64, (3,))}  # alerts of the two kinds, and events past warm-up
@@ -77,7 +80,7 @@ class AlertRules:
         )
         fired, concern = np.zeros((len(rows), self._rules), np.int32), np.empty(len(rows))
         _step_rules(
-            Rules(*[state[name] for name in Rules._fields]),
+            Rules(*[state[name] for name in self._arrays]),
             rows,
             signals,
             (max(unlikely, 1.0), max(sustained, _MIN_SUSTAINED_THRESHOLD)),
@@ -150,7 +153,7 @@ def _step_rules(
 
 @inline
 def _pool_channels(signals: Signals, e: int) -> tuple[float, float, int]:
-    """−ln of the smallest tail, corrected for the number of channels; the log evidence; how many."""
+    """−ln of the smallest tail times the channels present; the log evidence; how many."""
     tail, evidence, present = 1.0, 1.0, 0
     for j in range(len(signals.tail)):
         if not np.isnan(signals.tail[j, e]):

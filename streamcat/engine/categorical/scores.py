@@ -131,7 +131,7 @@ def _model(scores: Scores, lane: int, events: int, sharing: float) -> dict[str, 
 
 
 def _curves(scores: Scores, lane: int) -> list[tuple[int, int, Array, Array]]:
-    """(code, positives, false positive rates, true positive rates) of each label against the rest."""
+    """(code, positives, false and true positive rates) of each label against the rest."""
     curves = []
     for code in range(1, len(scores.ranks)):
         both, positive = scores.ranks[code, lane, ::-1], scores.positive_ranks[code, lane, ::-1]

@@ -1,0 +1,16 @@
+"""`streamcat backup`: copy a state directory, even while a service is using it."""
+
+import argparse
+from pathlib import Path
+
+from streamcat.store.directory import backup
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--state", required=True, metavar="DIR", help="the state to copy")
+    parser.add_argument("destination", metavar="NEW_DIR", help="where the copy goes")
+
+
+def run(args: argparse.Namespace) -> None:
+    backup(Path(args.state), Path(args.destination))
+    print(f"Backed up to {args.destination}. To restore, start a service with it as --state.")

@@ -1,0 +1,39 @@
+"""The flags that say where the engine runs. They never change a result."""
+
+import argparse
+from typing import Any
+
+from streamcat.engine.pool import Pool, ThreadPool
+from streamcat.errors import SettingsError
+from streamcat.store.durable import MAX_ENTITIES
+
+
+def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the workers and the memory limit."""
+    add = parser.add_argument_group("resources").add_argument
+    add("--workers", type=int, metavar="N", help="cores or Ray actors to use (default 1)")
+    add("--ray", metavar="ADDRESS", help="run the workers on this Ray cluster")
+    add(
+        "--max-entities",
+        type=int,
+        metavar="N",
+        help=f"kept in memory; idle ones wait on disk (default {MAX_ENTITIES:,})",
+    )
+
+
+def engine_options(
+    workers: int | None, ray: str | None, max_entities: int | None
+) -> dict[str, Any]:
+    """The keywords of `open_state`."""
+    limit = MAX_ENTITIES if max_entities is None else max_entities
+    return {"pool": _pool(workers, ray), "max_entities": limit}
+
+
+def _pool(workers: int | None, address: str | None) -> Pool:
+    if address is None:
+        return ThreadPool(1 if workers is None else workers)
+    try:
+        from streamcat.cluster.actors import RayPool
+    except ImportError as error:
+        raise SettingsError(f"--ray needs streamcat's `ray` extra installed ({error})") from None
+    return RayPool(address, workers)

@@ -1,0 +1,192 @@
+"""`streamcat replay`: score a log event by event."""
+
+import argparse
+import json
+import os
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamcat.cli import options
+from streamcat.cli.engine_options import add_engine_arguments, engine_options
+from streamcat.cli.summary import render
+from streamcat.cli.terminal import progress
+from streamcat.engine.batch import Batch
+from streamcat.engine.graph import refit
+from streamcat.engine.results import FLAGS, Results
+from streamcat.engine.settings import Channel, Settings
+from streamcat.errors import InputError, StreamcatError
+from streamcat.logs import atomic_output, open_results
+from streamcat.store.durable import Durable, open_state
+from streamcat.store.producers import Submission
+
+_CLUSTER_CHECKPOINT_BATCHES = 64
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_log_arguments(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="FILE", help="a result per event: .jsonl, .csv, .parquet, or - to print")
+    add("--details", action="store_true", help="add each model's own view to the results")
+    add("--summary", metavar="FILE.json", help="save the summary")
+    add("--json", action="store_true", help="print the summary as JSON")
+    add("--report", metavar="FILE.html", help="write a self-contained report")
+    add("--outcome", metavar="COL", help="a column of known outcomes to score the alerts against")
+    add("--state", metavar="DIR", help="start from the state stored here, and add this log to it")
+    add_engine_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    summary = replay(args)
+    if args.json:
+        print(json.dumps(summary, allow_nan=False))
+    else:
+        print(render(summary), file=sys.stderr if args.out == "-" else sys.stdout)
+
+
+def replay(args: argparse.Namespace) -> dict[str, Any]:
+    """Do all that the flags ask, and return the summary."""
+    _check_outputs(args)
+    inputs = [args.file, args.config]
+    with ExitStack() as stack:
+        # Claimed first, so that a path that cannot be written fails before the work.
+        summary_path = args.summary and stack.enter_context(atomic_output(args.summary, inputs))
+        report_path = args.report and stack.enter_context(atomic_output(args.report, inputs))
+        state = stack.enter_context(_open_state(args))
+        settings = state.settings
+        recorder = None
+        if args.report or args.outcome:
+            from streamcat.web.recorder import Recorder
+
+            recorder = Recorder(settings, args.outcome)
+        writer = None
+        if args.out:
+            writer = stack.enter_context(open_results(args.out, settings.channels, inputs=inputs))
+
+        def deliver(batch: Batch, results: Results) -> None:
+            if writer:
+                writer.write(results)
+            if recorder:
+                recorder.add(batch, results)
+
+        summary = _score(args, state, deliver)
+        summary["graph"] = _final_graph(state, journal=bool(args.ray))
+        if args.state:
+            state.checkpoint()
+        if recorder and args.outcome:
+            summary["outcome"] = recorder.outcome_scores()
+        if recorder and report_path:
+            from streamcat.web.report import render_report
+
+            persistence = state.ask(lambda engine: engine.persistence())
+            page = render_report(Path(args.file).name, summary, recorder, persistence)
+            report_path.write_text(page, encoding="utf-8")
+        if summary_path:
+            summary_path.write_text(json.dumps(summary, allow_nan=False, indent=1) + "\n")
+    return summary
+
+
+def _open_state(args: argparse.Namespace) -> Any:
+    given = options.given_settings(args)
+    stored = args.state and Path(args.state).is_dir() and any(Path(args.state).iterdir())
+    if not stored and not Settings.from_dict(given).channels:
+        options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
+    resources = engine_options(args.workers, args.ray, args.max_entities)
+    return open_state(args.state and Path(args.state), given, details=args.details, **resources)
+
+
+def _score(
+    args: argparse.Namespace, state: Durable, deliver: Callable[[Batch, Results], None]
+) -> dict[str, Any]:
+    started, events = time.perf_counter(), 0
+    alerts, flags = Counter[str](), np.zeros(1 << len(FLAGS), np.int64)
+    with ExitStack() as stack:
+        log = stack.enter_context(_open_log(args, state))
+        show = stack.enter_context(
+            progress("Replaying", args.out != "-" or not sys.stdout.isatty())
+        )
+        batches = _one_ahead(log) if state.engine.pool.size > 1 and args.file != "-" else log
+        for batch in batches:
+            results = _step_on_cluster(state, batch) if args.ray else state.load(batch)
+            deliver(batch, results)
+            events += len(batch)
+            alerts.update(alert.kind for alert in results.alerts)
+            flags += np.bincount(results.flags, minlength=len(flags))
+            show(events, log.fraction)
+
+    channels = state.ask(lambda engine: engine.scores())
+    for name, entry in channels.items():
+        if entry.get("labels", 0) > entry.get("modelled", 0):
+            options.report(
+                f"{name!r} has {entry['labels']:,} labels: the {entry['modelled']} most frequent"
+                " are modelled and the rest share next_other (see --max-labels)"
+            )
+    return {
+        "events": events,
+        "entities": state.engine.entities.total,
+        "rejected": log.rejected,
+        "seconds": time.perf_counter() - started,
+        "flagged": {flag: int(flags[1 << bit]) for bit, flag in enumerate(FLAGS)},
+        "alerts": dict(sorted(alerts.items())),
+        "channels": channels,
+    }
+
+
+def _open_log(args: argparse.Namespace, state: Durable) -> Any:
+    extra = [Channel(args.outcome, "categorical")] if args.outcome else []
+    if args.ray and os.path.isdir(args.file) and not args.rejects:
+        from streamcat.cli.partitioned import open_partitioned
+
+        return open_partitioned(args, state.settings, extra, state.engine.pool)
+    return options.open_log_from(args, state.settings, *extra)
+
+
+def _step_on_cluster(state: Durable, batch: Batch) -> Results:
+    """Through the journal, since a worker may be lost at any time."""
+    channels = {channel.name: batch.channels[channel.name] for channel in state.settings.channels}
+    (reply,) = state.commit([Submission(Batch(batch.entity, batch.time, channels), [], [])])
+    if state.crowded or state.unsaved_entries >= _CLUSTER_CHECKPOINT_BATCHES:
+        state.checkpoint()
+    assert reply.results is not None
+    return reply.results
+
+
+def _one_ahead(log: Iterable[Batch]) -> Iterator[Batch]:
+    """Read the next batch while the workers score this one."""
+    batches = iter(log)
+    with ThreadPoolExecutor(1, "streamcat-reader") as reader:
+        coming = reader.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = reader.submit(next, batches, None)
+            yield batch
+
+
+def _final_graph(state: Durable, journal: bool) -> dict[str, Any] | None:
+    engine = state.engine
+    if not engine.position:
+        return None
+    try:
+        graph = refit(engine.retained(), engine.settings.graph, spread=engine.pool.map)
+    except StreamcatError as error:
+        options.report(f"no graph could be fitted: {error}")
+        return None
+    return state.add_graph(graph.to_dict() | {"position": engine.position}, journal)
+
+
+def _check_outputs(args: argparse.Namespace) -> None:
+    if args.json and args.out == "-":
+        raise InputError("--json and --out - would both write to standard output")
+    seen: dict[str, str] = {}
+    for flag in ("out", "summary", "report"):
+        path = getattr(args, flag)
+        if path == "-" and flag != "out":
+            raise InputError(f"--{flag} needs a file's name; --json prints the summary")
+        if path and seen.setdefault(os.path.realpath(path), flag) != flag:
+            raise InputError(f"--{seen[os.path.realpath(path)]} and --{flag} name the same file")

@@ -1,0 +1,108 @@
+"""The state directory: claiming it, checking it before anything is written, and copying it."""
+
+import fcntl
+import os
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from streamcat.engine.settings import Settings
+from streamcat.errors import SettingsError, StateError
+from streamcat.store import checkpoints, journal
+from streamcat.store.sqlite import check_pages, damaged, inspect, sync
+
+_FULL_CHECK_BYTES = 256 * 2**20  # a larger file's entities are checked as they are read
+
+
+@contextmanager
+def claim(directory: Path) -> Iterator[None]:
+    """Create the directory if need be, and keep other processes out of it."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(directory, os.O_RDONLY)
+    except OSError as error:
+        raise StateError(f"cannot use {directory} for state: {error.strerror}") from None
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StateError(f"{directory} is in use by another streamcat process") from None
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def check(directory: Path) -> dict[str, Any] | None:
+    """Refuse a damaged or newer state, touching nothing. Returns the stored settings, if any."""
+    state, log = directory / checkpoints.FILE_NAME, directory / journal.FILE_NAME
+    if not state.exists():
+        if log.exists():
+            raise damaged(directory, f"{state.name} is missing")
+        return None
+    with inspect(state) as connection:
+        meta = checkpoints.read_meta(connection, state)
+        if state.stat().st_size < _FULL_CHECK_BYTES:
+            check_pages(connection, state)
+            checkpoints.check_blobs(connection, state)
+    if log.exists():
+        with inspect(log) as connection:
+            check_pages(connection, log)
+            entries = sum(1 for _ in journal.bodies_after(connection, log, meta.get("journal", 0)))
+        if entries and not meta:
+            raise damaged(state, "its checkpoint is missing")
+    elif meta:
+        raise damaged(directory, f"{log.name} is missing")
+    return meta.get("settings")
+
+
+def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where: Any) -> Settings:
+    """The stored settings, provided that the given ones do not contradict them.
+
+    Alerts and graphs never change a score, so their settings may differ from run to run.
+    """
+    if stored is None:
+        return Settings.from_dict(given)
+    settings = Settings.from_dict(stored)
+    kinds = ("categorical", "bins", "count")
+    named = dict.fromkeys(kinds, ()) | {"bins": {}} if any(map(given.get, kinds)) else {}
+    wanted = Settings.from_dict({**stored, **named, **given}).to_dict()
+    for name, kept in settings.to_dict().items():
+        same = set(wanted[name]) == set(kept) if isinstance(kept, tuple) else wanted[name] == kept
+        if not same and name not in ("alerts", "graph"):
+            raise SettingsError(
+                f"{where} was made with {name} = {_shown(kept)}, not {_shown(wanted[name])};"
+                " leave that setting out, or use another state directory"
+            )
+    return Settings.from_dict({**stored, "alerts": wanted["alerts"], "graph": wanted["graph"]})
+
+
+def backup(directory: Path, destination: Path) -> None:
+    """Copy a state, which may be in use, to a new directory that appears whole or not at all."""
+    state, log = directory / checkpoints.FILE_NAME, directory / journal.FILE_NAME
+    if not (state.exists() and log.exists()):
+        raise StateError(f"{directory} holds no streamcat state")
+    if destination.exists():
+        raise StateError(f"{destination} already exists; a backup needs a new directory")
+    destination.parent.mkdir(parents=True, exist_ok=True)
+    draft = Path(tempfile.mkdtemp(prefix=f".{destination.name}.", dir=destination.parent))
+    try:
+        # The journal first: it is only trimmed behind a checkpoint, so it reaches any later one.
+        for source in (log, state):
+            copy = draft / source.name
+            copy.touch(0o600)
+            with inspect(source, running=True) as live, closing(sqlite3.connect(copy)) as target:
+                live.backup(target)
+            sync(copy)
+        check(draft)
+        draft.rename(destination)
+        sync(destination.parent)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def _shown(value: Any) -> str:
+    return repr(list(value) if isinstance(value, tuple) else value)
