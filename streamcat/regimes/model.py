@@ -102,8 +102,11 @@ def pack(model: RegimeModel) -> Packed:
     for j, table in enumerate(model.lags):
         for row in table:
             phi[j, len(row) - 1, : len(row)] = row
-    arrays = (model.means, model.thinning, model.transitions, model.start, phi)
-    return Packed(*(array.copy() for array in arrays), order_table(model.orders, model.variant))  # type: ignore[call-arg]
+    arrays = (model.means, model.thinning, model.transitions, model.start)
+    means, thinning, transitions, start = (array.copy() for array in arrays)
+    return Packed(
+        means, thinning, transitions, start, phi, order_table(model.orders, model.variant)
+    )
 
 
 def unpack(packed: Packed, variant: Variant) -> RegimeModel:

@@ -15,9 +15,9 @@ from streamcat.regimes.simulation import simulate
 
 Weights = tuple[float, float, float]
 
-_CANDIDATES = (
+_CANDIDATES: tuple[Weights, ...] = (
     DEFAULT_WEIGHTS,
-    *((mean, *rest) for mean in (1.0, 4.0) for rest in itertools.product((1.0, 4.0), repeat=2)),
+    *((m, a, p) for m, a, p in itertools.product((1.0, 4.0), repeat=3)),
     (2.0, 1.0, 1.0),
     (1.0, 0.0, 0.0),
 )

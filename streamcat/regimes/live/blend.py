@@ -7,8 +7,8 @@ from streamcat.regimes.live.estimate import variance_of
 from streamcat.regimes.live.histogram import (
     add_negative_binomial,
     add_thinned,
+    clear,
     finish,
-    lay_cells,
 )
 from streamcat.regimes.live.level import level_variance, shape_of
 from streamcat.regimes.live.records import (
@@ -24,6 +24,7 @@ from streamcat.regimes.live.records import (
 from streamcat.regimes.special import log1p, log_gamma, log_rising
 
 _RATE = 0.04
+_SHOCK_RATE = 0.004
 _LEAST_WEIGHT = 1e-4  # lets a member come back
 _WORTH_SERVING = 2e-3  # a lighter part is left out, which saves its time and sharpens the tail
 
@@ -56,14 +57,17 @@ def learn_weights(entity: Record, shares: Floats) -> None:
     for k in range(MEMBERS):
         shares[k] /= total
         weights[k] = max(weights[k] + rate * (shares[k] - weights[k]), _LEAST_WEIGHT)
+    # Shocks are rare, so a series that has had some keeps a heavy tail for much longer.
+    entity.shocks += _SHOCK_RATE * (shares[HEAVY] ** 2 + 1e-9 - entity.shocks) * (entity.age > 8.0)
+    weights[HEAVY] = max(weights[HEAVY], entity.shocks)
 
 
 @hot
-def forecast(entity: Record, regimes: Records, lag: float, cells: Floats) -> None:
+def forecast(entity: Record, regimes: Records, cells: Floats) -> None:
     """Write the histogram of the next count into the entity's row."""
     weights = entity.weights
     centre, variance, top = _extent(entity, regimes)
-    single = lay_cells(entity, cells, centre, math.sqrt(variance), top)
+    clear(entity, cells, centre, math.sqrt(variance), top)
     for member in (LEVEL, WIDE):
         if weights[member] > _WORTH_SERVING:
             variance = level_variance(entity, member)
@@ -74,7 +78,7 @@ def forecast(entity: Record, regimes: Records, lag: float, cells: Floats) -> Non
         if weight <= _WORTH_SERVING:
             continue
         if regime.shape == 1.0:
-            add_thinned(entity, cells, single, weights[REGIMES], regime, lag)
+            add_thinned(entity, cells, weights[REGIMES], regime)
         else:
             add_negative_binomial(entity, cells, weight, regime.mean, variance_of(regime))
     finish(entity, cells, weights[HEAVY], heavy_scale(entity))
@@ -82,18 +86,25 @@ def forecast(entity: Record, regimes: Records, lag: float, cells: Floats) -> Non
 
 @inline
 def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
-    """The mean and variance of the tallest part, and a count above nearly all of every part."""
+    """The mean and variance of the part that most needs fine cells, and a count above nearly all of every part."""
     centre, variance = entity.level, level_variance(entity, LEVEL)
-    tallest = entity.weights[LEVEL] ** 2 / variance
+    neediest = _need(entity.weights[LEVEL] + entity.weights[WIDE], centre, variance)
     top = max(_reach(centre, level_variance(entity, WIDE)), 16.0 * heavy_scale(entity))
     for j in range(len(regimes)):
         regime = regimes[j]
         weight, own = entity.weights[REGIMES] * regime.ahead, variance_of(regime)
         if weight > _WORTH_SERVING:
             top = max(top, _reach(regime.mean, own))
-            if weight * weight > tallest * own:
-                centre, variance, tallest = regime.mean, own, weight * weight / own
+            need = _need(weight, regime.mean, own)
+            if need > neediest:
+                centre, variance, neediest = regime.mean, own, need
     return centre, variance, top
+
+
+@inline
+def _need(weight: float, mean: float, variance: float) -> float:
+    """How much a part gains from fine cells: it is heavy, and narrow for its size."""
+    return weight * weight * math.sqrt((mean + 1.0) / math.sqrt(variance + 1.0))
 
 
 @inline

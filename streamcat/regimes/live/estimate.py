@@ -131,7 +131,7 @@ def _swap(a: Record, b: Record) -> None:
 
 
 @hot
-def part_twins(regimes: Records) -> None:
+def part_twins(regimes: Records, all_alike: bool) -> None:
     """Join neighbours that the counts cannot tell apart, and move the freed one out of the way.
 
     Otherwise a steady series would wander between two names for the same thing.
@@ -139,7 +139,7 @@ def part_twins(regimes: Records) -> None:
     for j in range(len(regimes) - 1):
         low, high = regimes[j], regimes[j + 1]
         variance = min(variance_of(low), variance_of(high))
-        if (high.mean - low.mean) ** 2 >= _TWINS * variance:
+        if (high.mean - low.mean) ** 2 >= _TWINS * variance and not all_alike:
             continue
         below = regimes[j - 1].mean if j > 0 else 0.0
         if high.p > low.p and high.mean > 1.0 + below:

@@ -21,28 +21,47 @@ _MASS, _MIDDLE, _LOG_MIDDLE, _PART = range(4)
 CELL_ROWS = 4
 _QUANTILES = (0.05, 0.5, 0.95)
 _MAX_COUNT = 2.0**53
+_RECIPROCAL = 1.0 / np.arange(1.0, CELLS + 1)
 
 
 @hot
-def lay_cells(entity: Record, cells: Floats, centre: float, deviation: float, top: float) -> int:
-    """Place the edges around `centre` and up to `top`. Returns how many cells hold one count."""
-    edges = entity.edges
-    single = CELLS // 2 if centre < 48.0 else CELLS // 8
-    middle = math.log(centre + 1.0)
-    spread = min(2.0 * (deviation + 1.0) / (centre + 1.0), 1.0)
-    low = _asinh((math.log(single + 1.0) - middle) / spread)
-    high = _asinh((math.log(max(top, 2.0 * CELLS)) - middle) / spread)
-    step = (high - low) / (CELLS - single)
-    for c in range(CELLS):
-        grown = vector_exp(low + step * (c + 1 - single))
-        edge = np.floor(vector_exp(middle + 0.5 * spread * (grown - 1.0 / grown)) - 0.5)
-        edges[c + 1] = c + 1.0 if c < single else edge
+def clear(entity: Record, cells: Floats, centre: float, deviation: float, top: float) -> None:
+    """Start an empty histogram that is finest around `centre` and reaches `top`.
+
+    The last one's edges are kept while they still serve.
+    """
+    edges, laid = entity.edges, entity.laid_deviation
+    near = (
+        abs(centre - entity.laid_centre) < 1.5 * laid and 0.6 * laid < deviation + 2.0 < 2.0 * laid
+    )
+    if not (near and top <= edges[CELLS] <= 4.0 * max(top, CELLS)):
+        _lay_edges(entity, cells[_PART], centre, deviation + 2.0, 1.5 * max(top, CELLS))
     for c in range(CELLS):
         cells[_MASS, c] = 0.0
         cells[_MIDDLE, c] = max(0.5 * (edges[c] + edges[c + 1] - 1.0), 1.0)
         cells[_LOG_MIDDLE, c] = vector_log(cells[_MIDDLE, c] + 1.0)
     entity.beyond = 0.0
-    return single
+
+
+@inline
+def _single_cells(entity: Record) -> int:
+    """How many cells, from the first on, hold one count each."""
+    return CELLS // 2 if entity.laid_centre < CELLS // 2 + 8 else CELLS // 8
+
+
+@hot
+def _lay_edges(entity: Record, grown: Floats, centre: float, deviation: float, top: float) -> None:
+    entity.laid_centre, entity.laid_deviation = centre, deviation
+    single, middle = _single_cells(entity), math.log(centre + 1.0)
+    spread = min(2.0 * deviation / (centre + 1.0), 1.0)
+    low = _asinh((math.log(single + 1.0) - middle) / spread)
+    high = _asinh((math.log(top) - middle) / spread)
+    step = (high - low) / (CELLS - single)
+    for c in range(CELLS):
+        grown[c] = vector_exp(low + step * (c + 1 - single))
+    for c in range(CELLS):
+        edge = np.floor(vector_exp(middle + 0.5 * spread * (grown[c] - 1.0 / grown[c])) - 0.5)
+        entity.edges[c + 1] = c + 1.0 if c < single else edge
 
 
 @inline
@@ -68,12 +87,13 @@ def add_negative_binomial(
     home = min(_cell_of(entity, mean), CELLS - 1)
     size = shape_of(mean, max(variance, 0.5 * (edges[home + 1] - edges[home] - 1.0) ** 2))
     log_ratio = -math.log1p(size / mean)
-    anchor = cells[_MIDDLE, home]
-    peak = log_rising(anchor, cells[_LOG_MIDDLE, home], size)
+    # Two short loops overlap in the processor better than one long one.
     for c in range(CELLS):
         x = cells[_MIDDLE, c]
-        height = log_rising(x, cells[_LOG_MIDDLE, c], size) - peak + (x - anchor) * log_ratio
-        cells[_PART, c] = vector_exp(height) * (edges[c + 1] - edges[c])
+        cells[_PART, c] = log_rising(x, cells[_LOG_MIDDLE, c], size) + x * log_ratio
+    peak = cells[_PART, home]
+    for c in range(CELLS):
+        cells[_PART, c] = vector_exp(cells[_PART, c] - peak) * (edges[c + 1] - edges[c])
     cells[_PART, 0] = cells[_PART, 1] * (size + mean) / (size * mean)
     total = 0.0
     for c in range(CELLS):
@@ -83,19 +103,17 @@ def add_negative_binomial(
 
 
 @hot
-def add_thinned(
-    entity: Record, cells: Floats, single: int, weight: float, regime: Record, lag: float
-) -> None:
-    """Add a regime's RrNGINAR transition from the count `lag`.
+def add_thinned(entity: Record, cells: Floats, weight: float, regime: Record) -> None:
+    """Add a regime's RrNGINAR transition from the latest count.
 
     Single counts get it exactly. The rest of its mass falls off as Geo(μ), as the transition
     itself does once the thinned part is spent.
     """
-    edges = entity.edges
+    edges, lag, single = entity.edges, entity.lag, _single_cells(entity)
     a, b = regime.thinning / (1.0 + regime.thinning), regime.mean / (1.0 + regime.mean)
     to_small = weight * regime.ahead_small * (1.0 - a)
     to_large = weight * (regime.ahead - regime.ahead_small) / (1.0 + regime.mean)
-    thinned = vector_exp(-lag * math.log(1.0 + regime.thinning))
+    thinned = math.exp(-lag * math.log(1.0 + regime.thinning)) if a else 1.0
     small = large = 0.0
     left = weight * regime.ahead
     for x in range(single):
@@ -111,9 +129,6 @@ def add_thinned(
     for c in range(CELLS):
         cells[_MASS, c] += left * max(cells[_PART, c] - cells[_PART, c + 1], 0.0)
     entity.beyond += left * cells[_PART, CELLS]
-
-
-_RECIPROCAL = 1.0 / np.arange(1.0, CELLS + 1)
 
 
 @inline

@@ -12,8 +12,9 @@ Record = Any  # one element of an array of the types below
 Records = NDArray[Any]
 Floats = NDArray[np.float64]
 
-CELLS = 64  # of the forecast's histogram
+CELLS = 48  # of the forecast's histogram
 RATES = 8  # discount rates of the level
+SEASONS = (7, 12, 24)  # days of a week, months of a year, hours of a day
 
 # The members of the blend.
 LEVEL, WIDE, HEAVY, REGIMES = range(4)
@@ -26,18 +27,25 @@ def _record(*scalars: str, **arrays: int) -> np.dtype[Any]:
 
 
 ENTITY = _record(
-    "events",
+    "seen",  # all counts so far
+    "events",  # those that the models have learned from and not forgotten
+    "age",  # those since the level last started
     "last",  # the latest count
     "total",  # of all counts
     "smoothed",  # the exponential smoothing baseline
     "peak",  # a fading maximum, against which a count is judged absurd
-    "doubted",  # 1 if the latest count was absurd
+    "doubts",  # the run of counts far above (positive) or far below (negative) the rest
+    "average",  # of the smoothers
+    "noise",  # its recent squared error
     "lag",  # the count that the regimes thin
     "level",
     "regime_mean",  # the regimes' own forecast
     "refreshed",  # `events` at the last refresh
     "retired",  # events whose sums have moved to the regimes' `past`
+    "shocks",  # the long-run share of counts that only the heavy member explained
     "strain",  # nats by which the regimes have lately trailed the level
+    "laid_centre",  # what the edges were last laid around
+    "laid_deviation",
     "beyond",  # forecast mass from the last edge on
     "mean",
     edges=CELLS + 1,  # cell c holds the counts from edges[c] up to edges[c + 1]
@@ -47,6 +55,9 @@ ENTITY = _record(
     dispersion=2,  # of LEVEL and WIDE
     levels=RATES,
     losses=RATES,
+    season_gain=len(SEASONS),
+    season_spread=len(SEASONS),
+    season_departure=len(SEASONS),
 )
 
 # Sums over events, each weighted by the probability of the regime.

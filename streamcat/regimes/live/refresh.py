@@ -17,7 +17,7 @@ import numpy as np
 from streamcat.jit import hot, inline, kernel
 from streamcat.regimes.kmeans import lloyd, spread_centres
 from streamcat.regimes.live.estimate import add_sums, estimate, part_twins, sort_regimes
-from streamcat.regimes.live.records import REGIME, SUMS, Floats, Record, Records
+from streamcat.regimes.live.records import REGIME, SUMS, WEIGHT, Floats, Record, Records
 from streamcat.regimes.live.tracker import log_marginal
 from streamcat.regimes.renes import DEFAULT_WEIGHTS, pre_estimate, rescale, work_rows
 from streamcat.regimes.special import vector_exp, vector_log
@@ -25,7 +25,8 @@ from streamcat.regimes.special import vector_exp, vector_log
 _ORDER = 2
 _WORK_ROWS = work_rows(_ORDER)
 _LLOYD_ROUNDS = 5
-_FEWEST_TO_CLUSTER = 16
+_FEWEST_TO_CLUSTER, _FEWEST_TO_JOIN = 16, 64
+_MARGIN_OVER_ONE = 1.0
 _MARGIN_YOUNG, _MARGIN = 3.0, 8.0  # nats by which the rival must win
 _PAST_EVENTS = 1000.0  # the memory of the sums
 _STRAIN = 20.0  # nats that bring a refresh forward
@@ -65,7 +66,7 @@ def new_scratch(states: int, window: int) -> Scratch:
 def is_due(entity: Record, window: int) -> bool:
     """Each time the history doubles, then every half window; sooner if the regimes fit badly."""
     since = entity.events - entity.refreshed
-    usual = min(max(entity.refreshed, 2.0), window // 2)
+    usual = min(max(entity.refreshed, 1.0), window // 2)
     return bool(since >= usual or (entity.strain > _STRAIN and since >= window // 8))
 
 
@@ -82,6 +83,7 @@ def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: 
     unretired = max(int(entity.retired) - start, 0)
     leaving = max(events + len(window) // 2 - len(window) - start, unretired)
     _refit(regimes, x, unretired, leaving, prior, s)
+    part_twins(regimes, n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, s))
     entity.retired, entity.refreshed, entity.strain = start + leaving, events, 0.0
     if n >= _FEWEST_TO_CLUSTER and len(regimes) > 1:
         _propose(regimes, x, prior, s)
@@ -92,6 +94,7 @@ def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: 
                 regimes[j].p = s.share[j, n - 1]
             _backward(regimes, n, s)
             _refit(regimes, x, 0, leaving, prior, s)
+            part_twins(regimes, False)
         _keep_centres(regimes, s.centres)
     else:
         for j in range(len(regimes)):
@@ -125,7 +128,25 @@ def _refit(
         add_sums(x, s.share[j], s.stayed[j], leaving, len(x), sums)
         estimate(regimes[j], sums, prior[j], len(regimes))
     sort_regimes(regimes)
-    part_twins(regimes)
+
+
+@hot
+def _one_would_do(fit: float, n: int, prior: Floats, s: Scratch) -> bool:
+    """Whether the regimes share the events, yet one regime explains the window about as well."""
+    pooled, single = s.sums[0], s.rival[0]
+    most = pooled[WEIGHT]
+    for j in range(1, len(s.sums)):
+        most = max(most, s.sums[j, WEIGHT])
+        for k in range(SUMS):
+            pooled[k] += s.sums[j, k]
+    if most > 0.95 * pooled[WEIGHT]:
+        return False
+    single.mean = 1.0
+    estimate(single, pooled, prior[0], 1)
+    log_likelihood = 0.0
+    for t in range(n):
+        log_likelihood += log_marginal(single, s.series[0, t], s.series[1, t])
+    return log_likelihood + _MARGIN_OVER_ONE > fit
 
 
 @hot

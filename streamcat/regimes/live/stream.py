@@ -10,7 +10,7 @@ from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
 from streamcat.regimes.live.estimate import prior_mean, prior_stay, sort_regimes
 from streamcat.regimes.live.histogram import CELL_ROWS, heavy_probability, score
-from streamcat.regimes.live.level import believe, learn_dispersion, learn_level
+from streamcat.regimes.live.level import learn_dispersion, learn_level, restart_level
 from streamcat.regimes.live.records import (
     CELLS,
     FIXED_ONE,
@@ -24,9 +24,10 @@ from streamcat.regimes.live.records import (
     Records,
 )
 from streamcat.regimes.live.refresh import is_due, new_scratch, refresh
+from streamcat.regimes.live.shocks import FORGET, ORDINARY, judge
 from streamcat.regimes.live.tracker import likeliest, predict, set_marginal, update
 from streamcat.regimes.renes import CENTRE_WEIGHT, SIDE, SIDE_WEIGHT
-from streamcat.regimes.special import log_gamma
+from streamcat.regimes.special import log_gamma, vector_exp
 from streamcat.regimes.thinning import SMALL_COUNT
 
 Ints = NDArray[np.int64]
@@ -43,9 +44,11 @@ COLUMNS = (
 )
 _P, _TAIL, _EVIDENCE, _MEAN, _SERVED, _Q05, _Q95, _MODEL_P = range(8)
 _MODEL_MEAN = _MODEL_P + len(_MODELS)
+_BASELINE_P, _BASELINE_MEAN = _MODEL_P + len(MEMBER_NAMES), _MODEL_MEAN + len(MEMBER_NAMES)
 _COLUMNS = len(COLUMNS)
 
 SMOOTHING_RATE = 0.3
+BASELINE_LEAST_RATE = 0.1  # a Poisson of rate 0 would rule out every count but 0
 _YOUNG = 16  # events that teach the population its starting weights
 
 
@@ -73,49 +76,54 @@ def step_counts(
             _write_absent(e, out, labels, quantiles, regime_p)
             continue
         entity, regimes, window = entities[rows[e], 0], all_regimes[rows[e]], windows[rows[e]]
-        if entity.events == 0.0:
-            _start(entity, regimes, prior, cells)
-        _score(entity, counts[e], out, e)
-        _learn(entity, regimes, window, counts[e], shares, out, e)
+        x = counts[e]
+        if entity.seen == 0.0:
+            _start(entity, regimes, prior)
+            forecast(entity, regimes, cells)
+        _score(entity, x, out, e)
+        everyday = _weigh(entity, regimes, x, shares, out, e)
+        believed, verdict = judge(entity, x, regimes[len(regimes) - 1].mean)
+        if verdict == FORGET:
+            _start(entity, regimes, prior)
+        _learn(entity, window, believed, verdict, everyday)
         if entity.events == 1.0:
-            _take_weights(entity, start_weights)
+            _take_weights(entity, start_weights, shares[REGIMES])
         elif entity.events <= _YOUNG:
             _tell_weights(shares, weight_sums)
         if is_due(entity, len(window)):
             refresh(entity, regimes, window, prior, scratch)
             _tell_regimes(entity, regimes, prior_sums)
         entity.regime_mean = predict(regimes, entity.lag)
-        forecast(entity, regimes, entity.lag, cells)
+        forecast(entity, regimes, cells)
         _write(entity, regimes, window, e, out, labels, quantiles, regime_p)
 
 
 @hot
-def _start(entity: Record, regimes: Records, prior: Floats, cells: Floats) -> None:
-    """Give a new entity the population's regimes, and forecast its first count from them."""
+def _start(entity: Record, regimes: Records, prior: Floats) -> None:
+    """Give a new entity the population's regimes, from which its first count is forecast."""
+    entity.events = entity.refreshed = entity.retired = entity.lag = 0.0
     for j in range(len(regimes)):
         regime = regimes[j]
         set_marginal(regime, prior_mean(prior[j]), 1.0)
         regime.stay, regime.p = prior_stay(prior[j], len(regimes)), 1.0 / len(regimes)
+        regime.thinning = 0.0
+        for k in range(records.SUMS):
+            regime.past[k] = 0.0
     sort_regimes(regimes)
-    for j in range(len(regimes)):
-        regimes[j].centre = regimes[j].mean
     entity.regime_mean = predict(regimes, 0.0)
-    entity.level = entity.last = entity.smoothed = entity.regime_mean
-    entity.peak = regimes[len(regimes) - 1].mean
-    entity.dispersion[LEVEL], entity.dispersion[WIDE] = 0.5, 4.0 * math.sqrt(entity.level)
+    restart_level(entity, entity.regime_mean)
     entity.weights[REGIMES], entity.weights[HEAVY] = 0.7, 0.3
-    forecast(entity, regimes, 0.0, cells)
 
 
 @inline
-def _take_weights(entity: Record, start_weights: Floats) -> None:
+def _take_weights(entity: Record, start_weights: Floats, regimes_share: float) -> None:
+    """Start from the population's blend, less the regimes if they missed the first count."""
     total = 0.0
     for k in range(MEMBERS):
         total += start_weights[k]
     for k in range(MEMBERS):
         entity.weights[k] = 0.9 * start_weights[k] / total + 0.1 / MEMBERS
-    entity.dispersion[LEVEL] = 0.5
-    entity.dispersion[WIDE] = 1.5 + math.sqrt(entity.level)
+    entity.weights[REGIMES] *= min(max(10.0 * regimes_share, 0.005), 1.0)
 
 
 @hot
@@ -125,47 +133,55 @@ def _score(entity: Record, x: float, out: Floats, e: int) -> None:
     out[_EVIDENCE, e] = 0.5 / math.sqrt(out[_TAIL, e])
     out[_SERVED, e] = entity.mean
     out[_Q05, e], out[_Q95, e] = entity.quantiles[0], entity.quantiles[2]
-    first = entity.events == 0.0
-    average = entity.level if first else entity.total / entity.events
+    means = (entity.total / max(entity.seen, 1.0), entity.last, entity.smoothed)
     log_factorial = log_gamma(x + 1.0)
-    for k, mean in enumerate((average, entity.last, entity.smoothed)):
+    for k in range(len(means)):
+        mean = means[k] if entity.seen else entity.mean
         rate = max(mean, BASELINE_LEAST_RATE)
         log_p = x * math.log(rate) - rate - log_factorial
-        out[_MODEL_P + 2 + k, e] = math.exp(min(max(log_p, -230.0), 0.0))
-        out[_MODEL_MEAN + 2 + k, e] = mean
-    entity.total += x
-    entity.last = x
-    entity.smoothed += (1.0 if first else SMOOTHING_RATE) * (x - entity.smoothed) + 1e-100
-
-
-BASELINE_LEAST_RATE = 0.1
+        out[_BASELINE_P + k, e] = vector_exp(min(log_p, 0.0))
+        out[_BASELINE_MEAN + k, e] = mean
+    entity.smoothed += (SMOOTHING_RATE if entity.seen else 1.0) * (x - entity.smoothed)
+    entity.smoothed = max(entity.smoothed, 1e-100)  # subnormal numbers are slow
+    entity.seen, entity.total, entity.last = entity.seen + 1.0, entity.total + x, x
 
 
 @hot
-def _learn(
-    entity: Record, regimes: Records, window: Floats, x: float, shares: Floats, out: Floats, e: int
-) -> None:
-    """Score the members on x, then update them and their weights."""
-    log_x1 = math.log(x + 1.0)
-    everyday = shares[LEVEL] = level_probability(entity, LEVEL, x, log_x1)
-    wide = shares[WIDE] = level_probability(entity, WIDE, x, log_x1)
+def _weigh(
+    entity: Record, regimes: Records, x: float, shares: Floats, out: Floats, e: int
+) -> float:
+    """Score the members on x, filter the regimes, and move the blend's weights.
+
+    Returns the everyday negative binomial's share of the level's probability.
+    """
+    log_x1, weights = math.log(x + 1.0), entity.weights
+    shares[LEVEL] = level_probability(entity, LEVEL, x, log_x1)
+    shares[WIDE] = level_probability(entity, WIDE, x, log_x1)
     shares[HEAVY] = heavy_probability(x, heavy_scale(entity))
     shares[REGIMES] = update(regimes, entity.lag, x, log_x1)
-    part = (entity.weights[LEVEL] + 1e-9) / (entity.weights[LEVEL] + entity.weights[WIDE] + 2e-9)
-    level_p = part * everyday + (1.0 - part) * wide
+    part = (weights[LEVEL] + 1e-9) / (weights[LEVEL] + weights[WIDE] + 2e-9)
+    everyday = part * shares[LEVEL]
+    level_p = everyday + (1.0 - part) * shares[WIDE]
     out[_MODEL_P, e], out[_MODEL_P + 1, e] = level_p, shares[REGIMES]
     out[_MODEL_MEAN, e], out[_MODEL_MEAN + 1, e] = entity.level, entity.regime_mean
-    entity.strain = max(entity.strain + min(math.log(level_p / shares[REGIMES]), 5.0) - 1.0, 0.0)
+    behind = math.log(max(level_p, shares[HEAVY]) / shares[REGIMES])
+    entity.strain = max(entity.strain + min(behind, 5.0) - 1.0, 0.0)
     learn_weights(entity, shares)
-    believed = believe(entity, x)
-    if entity.events > 0.0:
-        learn_dispersion(
-            entity, believed, part * everyday / level_p, 1.0 - part * everyday / level_p
-        )
-    learn_level(entity, believed)
-    window[int(entity.events) % len(window)] = believed
-    entity.lag = min(believed, SMALL_COUNT)
+    return everyday / level_p
+
+
+@hot
+def _learn(entity: Record, window: Floats, x: float, verdict: int, everyday: float) -> None:
+    """Add the believed count to the window and the level."""
+    latest = int(entity.events) % len(window)
+    window[latest] = x
+    entity.lag = min(x, SMALL_COUNT)
     entity.events += 1.0
+    if verdict == ORDINARY:
+        learn_dispersion(entity, x, everyday)
+        learn_level(entity, x, window, latest)
+    else:
+        restart_level(entity, x)
 
 
 @inline
