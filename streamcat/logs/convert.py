@@ -36,7 +36,7 @@ class Converter:
         reread: Callable[[], Iterable[Chunk]] = tuple,
     ) -> None:
         self.channels, self.how = channels, how
-        self.time_names = [name.strip() for name in how.time.split(",")] if how.time else []
+        self.time_names = how.time_columns
         self.keys = [*filter(None, [how.entity]), *self.time_names]
         self.names = [*self.keys, *(channel.name for channel in channels)]
         self.numeric = {*self.time_names, *(c.name for c in channels if c.kind != "categorical")}
@@ -142,6 +142,7 @@ def _reject_numbers(numbers: arrays.Floats, whole: bool) -> dict[int, str]:
     for reason, failed in tests.items():
         faults = dict.fromkeys(np.flatnonzero(failed).tolist(), reason) | faults
     numbers[list(faults)] = np.nan
+    numbers += 0.0  # so that -0 is 0
     return faults
 
 

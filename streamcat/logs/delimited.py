@@ -44,7 +44,7 @@ def _read_head(blocks: Iterator[Lines], request: Request) -> tuple[Dialect, Line
         if sure or data.count(b"\n") >= SAMPLE_ROWS:
             break
     if dialect is None:
-        raise InputError("it has no header row" if data.strip() else "it is empty")
+        raise InputError("it is empty, or has no header among its first rows")
     return dialect, Lines(data, line_ends(data), unfinished)
 
 

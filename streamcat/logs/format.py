@@ -58,6 +58,11 @@ class LogFormat:
         if self.timezone is not None:
             _check_timezone(self.timezone)
 
+    @property
+    def time_columns(self) -> list[str]:
+        """`Date,Time` is two columns, but `Time, UTC` is one."""
+        return re.split(r",(?=\S)", self.time) if self.time else []
+
 
 def _two_columns(given: object) -> tuple[str, ...]:
     names = given.split(",") if isinstance(given, str) else given

@@ -1,5 +1,6 @@
 """Finding the header of a table that may have a title above it."""
 
+import re
 import statistics
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,9 +27,24 @@ def find_header(rows: Sequence[Sequence[str]], names: Sequence[str]) -> Header |
     usual = statistics.median_high(count for count in filled if count)
     wanted = set(map(fold, names))
 
-    def merit(i: int) -> tuple[int, bool, int]:
+    def is_full(i: int) -> bool:
         unnamed_index = not rows[i][0].strip() and filled[i] > 1  # as pandas and R write it
-        return len(wanted & set(map(fold, rows[i]))), filled[i] + unnamed_index >= usual, -i
+        return filled[i] + unnamed_index >= usual
 
-    best = max(candidates, key=merit)
-    return Header(best, merit(best)[0])
+    def matched(i: int) -> int:
+        found = wanted & set(map(fold, rows[i]))
+        return 0 if found and i > first_full and _is_data(rows, i, found) else len(found)
+
+    first_full = next(filter(is_full, candidates), len(rows))
+    best = max(candidates, key=lambda i: (matched(i), is_full(i), -i))
+    return Header(best, matched(best))
+
+
+def _is_data(rows: Sequence[Sequence[str]], i: int, names: set[str]) -> bool:
+    """Whether row i only has the names among its values, as the rows of a long log do."""
+    own = [fold(cell) for cell in rows[i]]
+    if any(cell not in names and re.fullmatch(r"-?\d[\d.,:/ tz+-]*", cell) for cell in own):
+        return True
+    place = next(place for place, cell in enumerate(own) if cell in names)
+    alike = (row for row in rows if len(row) == len(own) and fold(row[place]) == own[place])
+    return any(list(map(fold, row)) != own for row in alike)

@@ -28,7 +28,7 @@ KeyPath = tuple[str, ...]
 
 _FIRST_LINES = 1000
 _DOCUMENT = re.compile(
-    rb'\s*(\[\s*[{\]]|\{\s*\n|\{\s*"[^"\n]*"\s*:\s*\[\s*(\n|\{[^\n]*\]\s*\}\s*\Z))'
+    rb'\s*(\[\s*[{\]]|\{\s*\n|\{\s*"[^"\n]*"\s*:\s*\[\s*(\n|\{[^\n]*\}\s*\]\s*\}\s*\Z))'
 )
 _TYPES = {str: pa.string(), bool: pa.bool_(), int: pa.int64()}
 

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pyarrow as pa
 
@@ -76,6 +76,10 @@ class Log:
         """All the remaining events as one batch."""
         return Batch.concat(list(self) or [no_events(self._converter.channels)])
 
+    def _close(self) -> None:
+        with suppress(ValueError):  # another thread is reading ahead; it stops at the closed file
+            self._batches.close()
+
     def _read(self, chunks: Iterator[Chunk]) -> Generator[Batch, None, None]:
         with naming(self._source.name), ExitStack() as stack:
             events = self._checked(chunks)
@@ -134,7 +138,7 @@ def open_log(
         bad_rows = Rejects(notice, strict, save)
         with naming(name):
             log = Log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
-        stack.callback(log._batches.close)
+        stack.callback(log._close)
         yield log
         bad_rows.summarise()
 

@@ -108,11 +108,12 @@ def _assume_mark(values: pa.Array, delimiter: str | None, whole: bool) -> str:
     seen = unclear[0][-4]
     other = "," if seen == "." else "."
     # Whatever writes three decimals writes them always, and a count has none but zeros.
-    if whole and any(not text.endswith("000") for text in unclear):
-        return other if seen == "," or delimiter == ";" else "."
-    if seen == "." and delimiter != ";":
-        return "."
-    if arrays.matches(values, r"^\d{1,3}$").any() and (whole or delimiter == ","):
+    has_integers = arrays.matches(values, r"^\d{1,3}$").any()
+    has_fractions = any(not text.endswith("000") for text in unclear)
+    if seen == ("," if delimiter == ";" else "."):  # the mark that goes with the delimiter
+        if seen == "." or not whole:
+            return seen
+    elif (has_integers and (whole or delimiter == ",")) or (whole and has_fractions):
         return other
     raise InputError(
         f"{shown(unclear[0])} could have a decimal mark or a thousands separator;"

@@ -52,14 +52,15 @@ def read(request: Request) -> Iterator[Chunk]:
         parts = [(path, path) for path in partitions(source.path)]
     else:
         parts = [(source.path, source.seekable())]
-    header: dict[str, str] = {}
+    header: list[str] = []
     total = done = 0
     for path, content in parts:
         with _opened(path, content) as file:
             own = [*_leaves(file.schema_arrow), *_hive_values(path)]
-            header |= {name: name for name in own if fold(name) not in map(fold, header)}
+            known = set(map(fold, header))
+            header += [name for name in dict.fromkeys(own) if fold(name) not in known]
             total += file.metadata.num_rows
-    names = list(find_columns(request.names, list(header)))
+    names = list(find_columns(request.names, header))
     for path, content in parts:
         with _opened(path, content) as file:
             for columns, size in _batches(file, path, names):
@@ -89,7 +90,7 @@ def cell(column: pa.Array, row: int) -> Any:
 def _batches(file: Any, path: Path, names: list[str]) -> Iterator[tuple[dict[str, pa.Array], int]]:
     leaves, hive = _leaves(file.schema_arrow), _hive_values(path)
     header = [*leaves, *(key for key in hive if key not in leaves)]
-    own = {name: header[i] for name, i in find_columns(header[:1], header, names).items()}
+    own = {name: header[i] for name, i in find_columns(names, header, required=False).items()}
     stored = list({leaves[own[name]][0]: None for name in names if own.get(name) in leaves})
     for batch in file.iter_batches(BATCH_EVENTS, columns=stored, use_threads=False):
         columns = {}

@@ -50,7 +50,7 @@ def fold(name: str) -> str:
 
 
 def find_columns(
-    names: Sequence[str], header: Sequence[str], optional: Sequence[str] = ()
+    names: Sequence[str], header: Sequence[str], required: bool = True
 ) -> dict[str, int]:
     """Where each name is in the header. An exact match wins over one in another case."""
     if len(header) > MAX_COLUMNS:
@@ -58,7 +58,7 @@ def find_columns(
     if not names:
         return {name.strip(): i for i, name in enumerate(header) if name.strip()}
     found = {}
-    for name in (*names, *optional):
+    for name in names:
         places = [i for i, column in enumerate(header) if column.strip() == name]
         places = places or [i for i, column in enumerate(header) if fold(column) == fold(name)]
         if len(places) > 1:
@@ -67,7 +67,7 @@ def find_columns(
             )
         if places:
             found[name] = places[0]
-        elif name in names:
+        elif required:
             raise InputError(no_such("column", name, header))
     return found
 

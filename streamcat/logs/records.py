@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -12,11 +13,13 @@ import pyarrow as pa
 from streamcat.engine.batch import Problem
 from streamcat.errors import InputError
 from streamcat.logs.arrays import AS_NUL, strings
+from streamcat.logs.decoding import marked_encoding
 from streamcat.logs.limits import CHUNK_RECORDS, MAX_COLUMNS, MAX_NESTING
 from streamcat.logs.reader import WHOLE_ROW, Chunk, Request, fold, no_such
+from streamcat.logs.source import Source
 
 TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
-_NESTED = (dict, list)
+_NESTED = (dict, list, tuple)
 _FAIR_SAMPLE = 500
 
 
@@ -95,7 +98,7 @@ class Records:
         names = self._request.names or list(keys)[:MAX_COLUMNS]
         columns = {name: self._column(name, keys, flats, problems) for name in names}
         if self._unseen and self._rows < _FAIR_SAMPLE <= self._rows + len(records):
-            self._request.notice(f"so far {self._missing()}")
+            self._doubt_the_unseen()
         self._rows += len(records)
         by_row = dict(zip(rows, records, strict=True))
         return Chunk(columns, np.array(list(flats), np.int64), lambda r: _text(by_row[r]), problems)
@@ -107,6 +110,13 @@ class Records:
 
     def _missing(self) -> str:
         return no_such("column", next(iter(self._unseen)), self._keys)
+
+    def _doubt_the_unseen(self) -> None:
+        """A rare column may yet come, but a misspelt one should not cost a whole run."""
+        for name in self._unseen:
+            if fold(name) not in self._aliases and not _may_mention(self._request.source, name):
+                raise InputError(no_such("column", name, self._keys))
+        self._request.notice(f"so far {self._missing()}")
 
     def _column(
         self, name: str, keys: dict[str, None], flats: dict[int, Any], problems: list[Problem]
@@ -135,6 +145,19 @@ class Records:
             return [name]
         alias = self._aliases.get(fold(name))
         return alike or ([alias] if alias in keys else [])
+
+
+def _may_mention(source: Source, name: str) -> bool:
+    """False only if a search of the file's bytes shows that no key can be `name`."""
+    word = max(re.findall(r"[a-z0-9_]*", name.lower()), key=len).encode()
+    if source.is_pipe or marked_encoding(source.head):
+        return True
+    tail = b""
+    for block in source.blocks():
+        if word in (tail + block).lower():
+            return True
+        tail = (tail + block)[-len(word) :]
+    return False
 
 
 def _text(record: Any) -> str:

@@ -1,7 +1,6 @@
 """Writing results as JSON Lines, CSV or Parquet."""
 
 import gzip
-import json
 import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,24 +8,20 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, Protocol, cast
 
-import numpy as np
-import orjson
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from streamcat.engine.results import Results
+from streamcat.engine.results import LabelResults, Results
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
-from streamcat.logs import arrays
 from streamcat.logs.limits import BATCH_EVENTS
+from streamcat.logs.lines import FEW_EVENTS, csv_header, csv_lines, json_lines
 from streamcat.logs.output import StrPath, atomic_output, check_output
-from streamcat.logs.spreadsheet import defuse
-from streamcat.logs.table import coded_table, no_results
+from streamcat.logs.table import CODED, coded_table, no_results
 
 _KINDS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
 _KINDS |= dict.fromkeys((".jsonl", ".ndjson", ".json", ".txt", ".out", ""), "jsonl")
-_JSON_EVENTS = 256  # so few dicts stay in the cache and die young
-_CSV_EVENTS = 8192
+_DELIMITERS = {"csv": ",", "tsv": "\t"}
+_TEXT_BYTES = 2**22  # put together at once
 
 
 class ResultWriter(Protocol):
@@ -72,23 +67,45 @@ def open_results(
         if name.endswith(".gz"):
             packed = gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
             file = cast(IO[bytes], stack.enter_context(packed))
-        if kind == "jsonl":
-            yield _JsonLines(file)
-            return
-        writer = _Parquet(file, stack) if kind == "parquet" else _Delimited(file, kind)
+        writer = _Parquet(file, stack) if kind == "parquet" else _Lines(file, kind)
         yield writer
         writer.finish(no_results(channels))
 
 
-class _JsonLines:
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+class _Lines:
+    def __init__(self, file: IO[bytes], kind: str) -> None:
+        self._file, self._delimiter = file, _DELIMITERS.get(kind)
+        self._started = False
 
     def write(self, results: Results) -> None:
-        for start in range(0, len(results), _JSON_EVENTS):
-            events = results.part(start, start + _JSON_EVENTS).to_dicts()
-            self._file.write(b"\n".join([*map(orjson.dumps, events), b""]))
+        step = _rows_at_once(results)
+        for start in range(0, len(results), step):
+            part = results.part(start, start + step)
+            self._start(part)
+            self._file.write(
+                csv_lines(part, self._delimiter) if self._delimiter else json_lines(part)
+            )
         self._file.flush()
+
+    def finish(self, nothing: Results) -> None:
+        self._start(nothing)
+
+    def _start(self, results: Results) -> None:
+        if self._delimiter and not self._started:
+            self._file.write(csv_header(results, self._delimiter))
+        self._started = True
+
+
+def _rows_at_once(results: Results) -> int:
+    if len(results) <= FEW_EVENTS:
+        return FEW_EVENTS
+    line_bytes = 100 + 200 * len(results.channels)
+    for channel in results.channels.values():
+        if isinstance(channel, LabelResults) and channel.label_sets:
+            line_bytes += sum(
+                25 + len(label) for label in channel.label_sets[channel.label_set.max()]
+            )
+    return max(_TEXT_BYTES // line_bytes, FEW_EVENTS)
 
 
 class _Parquet:
@@ -115,9 +132,11 @@ class _Parquet:
         from pyarrow.parquet import ParquetWriter
 
         table = pa.concat_tables(self._held)
+        if len(self._held) > 1:  # a row group has one dictionary
+            table = table.unify_dictionaries()
         if self._writer is None:
             # Probabilities neither repeat nor compress, and trying costs more than writing them.
-            coded = [f.name for f in table.schema if f.type in (_CODED, pa.int64())]
+            coded = [f.name for f in table.schema if f.type in (CODED, pa.int64())]
             self._writer = ParquetWriter(
                 self._file,
                 table.schema,
@@ -129,71 +148,3 @@ class _Parquet:
             self._stack.enter_context(self._writer)
         self._writer.write_table(table)
         self._held, self._size = [], 0
-
-
-_CODED = pa.dictionary(pa.int32(), pa.string())
-
-
-class _Delimited:
-    def __init__(self, file: IO[bytes], kind: str) -> None:
-        self._file, self._delimiter = file, "\t" if kind == "tsv" else ","
-        self._started = False
-
-    def write(self, results: Results) -> None:
-        for start in range(0, len(results), _CSV_EVENTS):
-            self._write(coded_table(results.part(start, start + _CSV_EVENTS)))
-        self._file.flush()
-
-    def finish(self, nothing: Results) -> None:
-        if not self._started:
-            self._write(coded_table(nothing))
-
-    def _write(self, table: pa.Table) -> None:
-        if not self._started:
-            self._file.write(self._delimiter.join(map(_cell, table.column_names)).encode() + b"\n")
-            self._started = True
-        cells = [_cells(arrays.single(column)) for column in table.columns]
-        lines = pc.binary_join_element_wise(
-            *cells, arrays.scalar(self._delimiter), null_handling="replace"
-        )
-        self._file.write(arrays.uncut(_between("", lines, "\n"))[0])
-
-
-def _cells(column: pa.Array) -> pa.Array:
-    """A column as CSV cells, with its lists in JSON."""
-    if column.type == _CODED:
-        used = pc.dictionary_encode(column.indices)
-        texts = column.dictionary.take(used.dictionary).to_pylist()
-        return arrays.strings(list(map(_cell, texts))).take(used.indices)
-    if not pa.types.is_list(column.type):
-        return _numerals(column)
-    if pa.types.is_struct(column.type.value_type):
-        raised = np.diff(arrays.to_numpy(column.offsets, np.int32)) > 0
-        alerts = column.filter(arrays.to_arrow(raised)).to_pylist()
-        texts = arrays.strings([_cell(json.dumps(own, ensure_ascii=False)) for own in alerts])
-        return texts.take(arrays.to_arrow(np.cumsum(raised) - 1, raised))
-    lists = pa.ListArray.from_arrays(column.offsets, _numerals(column.values))
-    cells = _between('"[', pc.binary_join(lists, arrays.scalar(",")), ']"')
-    return arrays.blank_out(cells, ~arrays.is_valid(column))
-
-
-def _numerals(numbers: pa.Array) -> pa.Array:
-    """The shortest text that reads back as each number; orjson finds it faster than Arrow."""
-    if numbers.type != pa.float64() or not len(numbers):
-        return numbers.cast(pa.string())
-    listed = orjson.dumps(arrays.to_numpy(numbers, np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
-    text = pc.split_pattern(arrays.cut(listed[1:-1], np.array([len(listed) - 2])), ",").values
-    return arrays.blank_out(text, ~arrays.is_valid(numbers))
-
-
-def _between(before: str, text: pa.Array, after: str) -> pa.Array:
-    return pc.binary_join_element_wise(
-        arrays.scalar(before), text, arrays.scalar(after), arrays.scalar("")
-    )
-
-
-def _cell(text: str) -> str:
-    if text.isalnum():
-        return text
-    text = defuse(text)
-    return '"' + text.replace('"', '""') + '"' if any(c in text for c in '",;\t\r\n') else text

@@ -93,7 +93,7 @@ def suggest(path: StrPath, how: LogFormat, notice: Notice = lambda _: None) -> S
             return [columns.pop(header[i]) for i in find_columns(names, header).values()]
 
         time = how.time or next((n for n, c in columns.items() if _is_time(n, c, how)), None)
-        times = take(*time.split(",")) if time else []
+        times = take(*LogFormat(time=time).time_columns) if time else []
         long = how.long or _long_columns(columns)
         pair = take(*long) if long else []
         entity = how.entity or _entity(columns, needed_as_channel=not long)

@@ -14,6 +14,7 @@ from streamcat.engine.settings import Channel
 from streamcat.logs.arrays import Mask, strings, to_arrow, validity
 
 Columns = Iterator[tuple[str, pa.Array]]
+CODED = pa.dictionary(pa.int32(), pa.string())
 
 
 def results_table(results: Results) -> pa.Table:
@@ -23,12 +24,18 @@ def results_table(results: Results) -> pa.Table:
     ['entity', 'n', 'time', 'alerts', 'flags', 'alarms.value', 'alarms.p']
     """
     table = coded_table(results)
-    columns = [c.cast(pa.string()) if pa.types.is_dictionary(c.type) else c for c in table.columns]
+    columns = [
+        # Spelled out in every row, the lists of labels would outweigh all the rest.
+        column.cast(pa.string())
+        if column.type == CODED and not name.endswith(".next_labels")
+        else column
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    ]
     return pa.Table.from_arrays(columns, table.column_names)
 
 
 def coded_table(results: Results) -> pa.Table:
-    """The same with its text dictionary-encoded, which is quicker to write."""
+    """The same with all its text dictionary-encoded, which is quicker to write."""
     columns = {
         "entity": _text(results.entity),
         "n": to_arrow(results.n),
@@ -56,10 +63,10 @@ def _labels(channel: LabelResults) -> Columns:
     present = channel.value.codes >= 0
     sets = Text(channel.label_sets, np.where(present, channel.label_set, -1)).compact()  # type: ignore[arg-type]
     sizes = np.array([*map(len, sets.values), 0], np.int32)[sets.codes]
-    names = [json.dumps(list(labels), ensure_ascii=False) for labels in sets.values]
+    names = Text.of([*(json.dumps(list(own), ensure_ascii=False) for own in sets.values), None])
     yield "value", _text(channel.value)
     yield from _scores(channel, present)
-    yield "next_labels", _text(Text(names, sets.codes))
+    yield "next_labels", _text(names[sets.codes])
     yield "next", _lists(channel.next[:, 1:], sizes, present)
     yield "next_other", to_arrow(channel.next[:, 0], present)
     yield from _details(channel.details, sizes, present)

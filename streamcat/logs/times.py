@@ -179,12 +179,14 @@ def _date_order(columns: Iterable[pa.Array]) -> str:
     """The order under which most dates exist, from as much of the column as it takes."""
     dated = dict.fromkeys(DATE_ORDERS, 0)
     firsts, lasts = set(), set()
-    example, dotted, short_years, leaders = "", True, True, []
+    example, leaders = "", []
+    dotted = short_years = alike = True
     for text in map(as_text, columns):
         for shape in shapes(text):
             if shape.needs_order and shape.text("c"):
                 example = example or text[int(shape.rows[0])].as_py()
                 dotted &= shape.text("gap").startswith(".")
+                alike &= bool((shape.number("a") == shape.number("b")).all())
                 short_years &= shape.text("c") != "0000"
                 firsts |= set(np.unique(shape.number("a")).tolist())
                 lasts |= set(np.unique(shape.number("c")).tolist())
@@ -196,7 +198,8 @@ def _date_order(columns: Iterable[pa.Array]) -> str:
         leaders = [order for order in orders if dated[order] == max(map(dated.__getitem__, orders))]
         if len(leaders) == 1 or not any(dated.values()):
             return leaders[0]
-    if dotted and leaders == ["dmy", "mdy"]:  # nobody writes the month first with dots
+    # Nobody writes the month first with dots, and on 01/01 the order does not matter.
+    if (dotted or alike) and leaders == ["dmy", "mdy"]:
         return "dmy"
     parts = " or the ".join({"d": "day", "m": "month", "y": "year"}[order[0]] for order in leaders)
     raise AmbiguousDatesError(

@@ -241,6 +241,19 @@ def test_a_long_log_equals_its_wide_form(read, small_blocks):
     assert (log.events, log.rejected) == (EVENTS, 0)
 
 
+def test_a_long_log_is_not_mistaken_for_a_table_under_a_title(read):
+    for rows in ("a,HR,70\n", "a,HR,high\nb,HR,low\n"):
+        with pytest.raises(InputError, match=r"no column 'HR'.*--long"):
+            read("bed,signal,value\n" + rows, categorical="HR")
+
+
+def test_a_json_column_may_come_late_but_a_misspelt_one_fails_at_once(read):
+    text = '{"rhythm": "a"}\n' * 3000 + '{"rare": "b"}\n'
+    assert read(text, categorical="rare")["rare"] == [None] * 3000 + ["b"]
+    with pytest.raises(InputError, match="did you mean 'rhythm'"):
+        read("{oops\n".join([text, text]), categorical="rythm", options={"strict": True})
+
+
 def test_a_long_log_keeps_a_repeated_value(read):
     text = "t,c,v\n1,x,a\n1,n,4\n1,x,b\n2,n,oops\n"
     log = read(text, time="t", long="c,v", categorical="x", count="n")

@@ -1,11 +1,13 @@
 """Results on disk hold what `Results.to_dicts` holds."""
 
 import csv
+import dataclasses
 import gzip
 import json
 import os
 
 import numpy as np
+import orjson
 import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
@@ -81,6 +83,20 @@ def test_json_lines(tmp_path, name, opener):
     write(tmp_path / name, simulated())
     with opener(tmp_path / name, "rb") as file:
         assert list(map(json.loads, file)) == simulated().to_dicts()
+
+
+@pytest.mark.parametrize("names", [("007", 'a,"b"', "é\nü"), ("\\", "\x01")])
+def test_json_lines_by_columns_are_the_same_bytes_as_by_dicts(tmp_path, names):
+    results = simulated(names, size=12_000)
+    results.channels["x"].details.clear()
+    never = dataclasses.replace(
+        results.channels["x"], value=Text.of([None] * 12_000), label_sets=[]
+    )
+    results.channels['never "seen"'] = never
+    write(tmp_path / "r.jsonl", results)
+    assert (tmp_path / "r.jsonl").read_bytes().splitlines() == list(
+        map(orjson.dumps, results.to_dicts())
+    )
 
 
 def test_standard_output(capsys):
@@ -162,3 +178,9 @@ def test_live_results_can_be_read_at_once(tmp_path):
 def test_an_unwritable_path_is_refused(tmp_path, name):
     with pytest.raises(InputError, match="cannot write"), atomic_output(tmp_path / name):
         pass
+
+
+def test_the_table_converts_even_if_two_label_sets_are_alike():
+    results = simulated()
+    results.channels["x"].label_sets[2] = results.channels["x"].label_sets[1]
+    assert len(results_table(results).to_pandas()) == len(results)

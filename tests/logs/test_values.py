@@ -28,6 +28,7 @@ def column(*values, mark=","):
         (",", ["1,234", "17"], [1234, 17]),
         (",", ["36,6", "1,234"], [36.6, 1.234]),
         (";", ["1.234,5", "2.000", "1 234,5", "1'000"], [1234.5, 2000, 1234.5, 1000]),
+        (";", ["1,234"], [1.234]),
         (";", ["36.6", "1.234"], [36.6, 1.234]),
         (",", ["NA", "n/a", "NaN", "null", "None", "#N/A", "", "1"], [None] * 7 + [1]),
         (",", ["(1.5)", "2-", "３９．５"], [-1.5, -2, 39.5]),
@@ -135,6 +136,10 @@ def test_day_or_month_first(read, small_blocks):
     )
     assert read(column(*unclear, "13/02/2024"), time="x", categorical="y").time[0] == 1706745600
     assert read(column(*unclear, "02/13/2024"), time="x", categorical="y").time[0] == 1704153600
+
+
+def test_the_order_does_not_matter_on_the_first_of_january(read):
+    assert read(column("01/01/2024"), time="x", categorical="y").time == [1704067200]
 
 
 def test_a_short_year_that_may_come_first_is_not_guessed(read):
