@@ -21,7 +21,7 @@ def renes_points(x: Floats, order: int) -> Floats:
     pre_estimate(x, order, points, np.empty((work_rows(order), len(x))))
     for coordinate in points:
         rescale(coordinate, 1.0)
-    return points
+    return points.round(12)  # or rounding errors would split a constant series
 
 
 def value_points(x: Floats) -> Floats:

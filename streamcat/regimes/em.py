@@ -19,13 +19,16 @@ from streamcat.regimes.exact import (
     Floats,
     Ints,
     Packed,
+    Posterior,
     posterior,
     small_share,
 )
 from streamcat.regimes.model import Variant, order_table
+from streamcat.regimes.special import log_negative_binomial
 
 _LEAST_MEAN = 1e-3
 _LEAST_THINNING = 1e-12
+_LEAST_SHAPE, _MOST_SHAPE = 0.02, 1e7
 _PSEUDO_COUNT = 1e-6  # keeps every path possible
 _TOLERANCE = 5e-6  # nats per count
 _START_SHARES = (0.05, 0.3, 0.6, 0.9, 0.99)  # of the thinning's limit
@@ -39,8 +42,11 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def from_labels(x: Floats, labels: Ints, orders: Ints, variant: Variant) -> Packed:
-    """A starting point: each regime's sample mean, and the best of a few thinnings."""
+def from_labels(x: Floats, labels: Ints, orders: Ints, variant: Variant, thinned: bool) -> Packed:
+    """A starting point from each regime's sample moments.
+
+    If `thinned`, it is RrNGINAR at the best of a few thinnings; if not, negative binomials.
+    """
     states, top = len(orders), int(orders.max())
     sizes = np.bincount(labels, minlength=states)
     means = np.where(sizes, np.bincount(labels, x, states) / np.maximum(sizes, 1), x.mean())
@@ -48,8 +54,13 @@ def from_labels(x: Floats, labels: Ints, orders: Ints, variant: Variant) -> Pack
     moves = np.bincount(labels[:-1] * states + labels[1:], minlength=states**2)
     transitions = _normalise(moves.reshape(states, states) + np.eye(states) + 0.1)
     phi = _normalise(np.tile(np.tri(top), (states, 1, 1)))
-    rest = transitions, np.full(states, 1 / states), phi, order_table(orders, variant)
-    starts = [Packed(means, s * means / (1 + means.max()), *rest) for s in _START_SHARES]
+    even, ones = np.full(states, 1 / states), np.ones(states)
+    model = Packed(means, 0 * ones, transitions, even, ones, phi, order_table(orders, variant))
+    if not thinned:
+        variances = np.bincount(labels, (x - means[labels]) ** 2, states) / np.maximum(sizes, 1)
+        shapes = means**2 / np.maximum(variances - means, 0.1 * means)
+        return model._replace(shapes=shapes.clip(_LEAST_SHAPE, _MOST_SHAPE))
+    starts = [model._replace(thinning=s * means / (1 + means.max())) for s in _START_SHARES]
     return max(starts, key=lambda start: posterior(x, start, labels).log_likelihood)
 
 
@@ -60,19 +71,48 @@ def maximise(x: Floats, model: Packed, known: Ints | None = None, rounds: int = 
     """
     now = posterior(x, model, known)
     for _ in range(rounds):
-        model = _m_step(model, now.expected)
+        model = _m_step(x, model, now)
         before, now = now, posterior(x, model, known)
         if now.log_likelihood - before.log_likelihood < _TOLERANCE * len(x):
             return Estimate(model, now.log_likelihood, True)
     return Estimate(model, now.log_likelihood, False)
 
 
-def _m_step(model: Packed, expected: Expected) -> Packed:
-    means, thinning = model.means.copy(), model.thinning.copy()
-    _climb(means, thinning, expected, np.empty((2, len(means))))
+def _m_step(x: Floats, model: Packed, now: Posterior) -> Packed:
+    means, thinning, shapes = model.means.copy(), model.thinning.copy(), model.shapes.copy()
+    expected = now.expected
+    if thinning.any():
+        _climb(means, thinning, expected, np.empty((2, len(means))))
+    else:
+        trials, total = expected.sums[FRESH_TRIALS], expected.sums[FRESH_TOTAL]
+        means = np.maximum((total + 1e-12 * means) / (trials + 1e-12), _LEAST_MEAN)
+        _improve_shapes(x, now.smoothed, means, shapes)
     transitions = _normalise(expected.small + expected.large + _PSEUDO_COUNT)
     phi = _normalise(expected.lags + _PSEUDO_COUNT * np.tri(model.phi.shape[1]))
-    return Packed(means, thinning, transitions, model.start, phi, model.order_at)
+    return Packed(means, thinning, transitions, model.start, shapes, phi, model.order_at)
+
+
+@hot
+def _improve_shapes(x: Floats, shares: Floats, means: Floats, shapes: Floats) -> None:
+    """One Newton step on each ln shape, by differences, kept only if it helps."""
+    for j in range(len(means)):
+        shape = shapes[j]
+        lower = _shape_fit(x, shares, j, means[j], shape * math.exp(-0.1))
+        here = _shape_fit(x, shares, j, means[j], shape)
+        higher = _shape_fit(x, shares, j, means[j], shape * math.exp(0.1))
+        step = 0.05 * (higher - lower) / max(2.0 * here - lower - higher, 1e-9)
+        shape = min(max(shape * math.exp(min(max(step, -1.0), 1.0)), _LEAST_SHAPE), _MOST_SHAPE)
+        if _shape_fit(x, shares, j, means[j], shape) > here:
+            shapes[j] = shape
+
+
+@hot
+def _shape_fit(x: Floats, shares: Floats, j: int, mean: float, shape: float) -> float:
+    value = 0.0
+    for t in range(len(x)):
+        if shares[t, j] > 1e-9:
+            value += shares[t, j] * log_negative_binomial(x[t], mean, shape)
+    return value
 
 
 def _normalise(counts: Floats) -> Floats:

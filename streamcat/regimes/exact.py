@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.jit import hot, inline, kernel
-from streamcat.regimes.special import log_geometric
+from streamcat.regimes.special import log_negative_binomial
 from streamcat.regimes.thinning import log_branches
 
 Floats = NDArray[np.float64]
@@ -35,6 +35,7 @@ class Packed(NamedTuple):
     thinning: Floats  # (R,)
     transitions: Floats  # (R, R)
     start: Floats  # (R,)
+    shapes: Floats  # (R,)
     phi: Floats  # (R, K, K)
     order_at: Ints  # (R, K)
 
@@ -108,8 +109,8 @@ def _fill_branches(x: Floats, t: int, model: Packed, known: int, branches: Float
     for j in range(first, stop):
         for lag in range(min(model.order_at[j, -1], max(t, 1))):
             small, large, thinned = -math.inf, 0.0, 0.0
-            if t == 0:
-                large = log_geometric(x[0], model.means[j])
+            if t == 0 or model.thinning[j] == 0.0:
+                large = log_negative_binomial(x[t], model.means[j], model.shapes[j])
             else:
                 y = x[t - 1 - lag]
                 small, large, thinned = log_branches(y, x[t], model.thinning[j], model.means[j])

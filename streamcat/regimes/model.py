@@ -29,6 +29,8 @@ class RegimeModel:
         start: (R,) the first regime's probabilities. By default they are equal.
         variant: "max" lets the order grow with the run of one regime. "1" keeps it at 1 until
             the run is as long as the top order.
+        shapes: (R,) by default 1, the geometric. A regime without thinning may have another:
+            its counts are then negative binomial with variance μ + μ²/shape.
 
     >>> model = RegimeModel(means=[1, 10], thinning=[0.05, 0.4], transitions=0.98)
     >>> model.smooth([0, 1, 0, 2, 0, 14, 9, 21, 6]).argmax(axis=1)
@@ -42,6 +44,7 @@ class RegimeModel:
     lags: tuple[tuple[tuple[float, ...], ...], ...]
     start: Floats
     variant: Variant
+    shapes: Floats
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class RegimeModel:
         lags: Sequence[Sequence[Sequence[float]]] | None = None,
         start: ArrayLike | None = None,
         variant: Variant = "max",
+        shapes: ArrayLike | None = None,
     ) -> None:
         mu = _numbers("means", means)
         states = mu.size
@@ -61,14 +65,16 @@ class RegimeModel:
             raise SettingsError(f"variant must be 'max' or '1', not {variant!r}")
         top = _orders(orders, lags, states)
         first = np.full(states, 1 / states) if start is None else start
+        alpha = _thinning(thinning, mu)
         fields = {
             "means": mu,
-            "thinning": _thinning(thinning, mu),
+            "thinning": alpha,
             "transitions": _transitions(transitions, states),
             "orders": top,
             "lags": _lags(lags, top),
             "start": _probabilities("start", first, (states,)),
             "variant": variant,
+            "shapes": _shapes(shapes, alpha),
         }
         for name, value in fields.items():
             if isinstance(value, np.ndarray):
@@ -102,11 +108,10 @@ def pack(model: RegimeModel) -> Packed:
     for j, table in enumerate(model.lags):
         for row in table:
             phi[j, len(row) - 1, : len(row)] = row
-    arrays = (model.means, model.thinning, model.transitions, model.start)
-    means, thinning, transitions, start = (array.copy() for array in arrays)
-    return Packed(
-        means, thinning, transitions, start, phi, order_table(model.orders, model.variant)
-    )
+    arrays = (model.means, model.thinning, model.transitions, model.start, model.shapes)
+    means, thinning, transitions, start, shapes = (array.copy() for array in arrays)
+    order_at = order_table(model.orders, model.variant)
+    return Packed(means, thinning, transitions, start, shapes, phi, order_at)
 
 
 def unpack(packed: Packed, variant: Variant) -> RegimeModel:
@@ -118,7 +123,7 @@ def unpack(packed: Packed, variant: Variant) -> RegimeModel:
     ]
     transitions = packed.transitions[np.ix_(rising, rising)]
     mu, alpha, start = packed.means[rising], packed.thinning[rising], packed.start[rising]
-    return RegimeModel(mu, alpha, transitions, None, lags, start, variant)  # type: ignore[arg-type]
+    return RegimeModel(mu, alpha, transitions, None, lags, start, variant, packed.shapes[rising])  # type: ignore[arg-type]
 
 
 def order_table(orders: NDArray[np.int64], variant: Variant) -> NDArray[np.int64]:
@@ -154,6 +159,17 @@ def _thinning(values: ArrayLike, means: Floats) -> Floats:
             f" / (1 + the largest mean), not {alpha[j]:g}"
         )
     return alpha
+
+
+def _shapes(values: ArrayLike | None, thinning: Floats) -> Floats:
+    shapes = (
+        np.ones_like(thinning) if values is None else _numbers("shapes", values, thinning.shape)
+    )
+    if (shapes <= 0).any() or (shapes[thinning > 0] != 1).any():
+        raise SettingsError(
+            f"shapes must be positive, and 1 where there is thinning, not {values!r}"
+        )
+    return shapes
 
 
 def _transitions(values: ArrayLike, states: int) -> Floats:

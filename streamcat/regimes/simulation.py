@@ -21,9 +21,10 @@ def simulate(
     rng = np.random.default_rng(seed)
     packed = pack(model)
     mu, alpha, order_at = packed.means.tolist(), packed.thinning.tolist(), packed.order_at.tolist()
+    shapes = packed.shapes.tolist()
     moves, lags = packed.transitions.cumsum(-1).tolist(), packed.phi.cumsum(-1).tolist()
     states = [_pick(packed.start.cumsum().tolist(), rng.random())]
-    counts, run = [_geometric(rng, mu[states[0]])], 1
+    counts, run = [_draw(rng, mu[states[0]], shapes[states[0]])], 1
     for move, lag, branch in rng.random((length - 1, 3)).tolist():
         i = states[-1]
         j = _pick(moves[i], move)
@@ -31,7 +32,7 @@ def simulate(
         before = counts[-1 - _pick(lags[j][order - 1], lag)]
         thinned = rng.negative_binomial(before, 1 / (1 + alpha[j])) if before else 0
         small = branch < alpha[j] * mu[i] / (mu[j] - alpha[j])
-        counts.append(thinned + _geometric(rng, alpha[j] if small else mu[j]))
+        counts.append(thinned + _draw(rng, alpha[j] if small else mu[j], shapes[j]))
         states.append(j)
         run = run + 1 if i == j else 1
     return np.array(counts, np.int64), np.array(states, np.int64)
@@ -41,5 +42,7 @@ def _pick(cumulative: list[float], uniform: float) -> int:
     return sum(uniform * cumulative[-1] >= edge for edge in cumulative[:-1])
 
 
-def _geometric(rng: np.random.Generator, mean: float) -> int:
+def _draw(rng: np.random.Generator, mean: float, shape: float) -> int:
+    if shape != 1.0:
+        return int(rng.negative_binomial(shape, shape / (shape + mean)))
     return int(rng.geometric(1 / (1 + mean))) - 1

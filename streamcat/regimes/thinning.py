@@ -32,7 +32,7 @@ def small_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float
 
 @hot
 def log_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float, float, float]:
-    """ln small, ln large and E[S | S + Geo(μ) = x], for counts of any size.
+    """ln small, ln large and E[S | S + Geo(μ) = x], for counts of any size and α > 0.
 
     Let r = α(1 + μ) / (μ(1 + α)), and let f and F be the pmf and cdf of the negative binomial of
     size y and ratio r. Then F(x) = I_{1−r}(y, x + 1), and
@@ -40,8 +40,6 @@ def log_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float, 
         large = g_μ(x) (μ / (μ − α))^y F(x)
         E[S | ...] = r / (1 − r) · (y − (x + y) f(x) / F(x))
     """
-    if alpha == 0.0:
-        return (0.0 if x == 0.0 else -math.inf), log_geometric(x, mean), 0.0
     if y == 0.0:
         return log_geometric(x, alpha), log_geometric(x, mean), 0.0
     small = large = 0.0

@@ -28,7 +28,7 @@ def choose_weights(x: Floats, points: Floats, states: int, seed: int) -> Weights
 
     def log_likelihood(weights: Weights) -> float:
         labels = cluster(points, states, weights, seed)
-        model = from_labels(x, labels, np.ones(states, np.int64), "max")
+        model = from_labels(x, labels, np.ones(states, np.int64), "max", thinned=False)
         return posterior(x, model, labels).log_likelihood
 
     return max(_CANDIDATES, key=log_likelihood)

@@ -86,7 +86,7 @@ def forecast(entity: Record, regimes: Records, cells: Floats) -> None:
 
 @inline
 def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
-    """The mean and variance of the part that most needs fine cells, and a count above nearly all of every part."""
+    """The moments of the part that most needs fine cells, and a count far above every part."""
     centre, variance = entity.level, level_variance(entity, LEVEL)
     neediest = _need(entity.weights[LEVEL] + entity.weights[WIDE], centre, variance)
     top = max(_reach(centre, level_variance(entity, WIDE)), 16.0 * heavy_scale(entity))

@@ -14,11 +14,9 @@ from streamcat.regimes.live.records import (
     SQUARED_STEP,
     STAYS,
     STEPS,
-    SUMS,
     WEIGHT,
     Floats,
     Record,
-    Records,
 )
 from streamcat.regimes.live.tracker import set_marginal
 
@@ -26,8 +24,6 @@ _LEAST_MEAN = 0.01
 _STAY_EVENTS = 30.0  # the population's stay probability counts as so many events
 _GEOMETRIC_BAND = 1.6  # a variance within this factor of μ(1 + μ) is taken as geometric
 _LARGEST_THINNED_MEAN = 30.0
-_TWINS = 0.3  # squared distance between means, in variances, below which regimes are one
-_VACANT_FACTOR = 5.0
 
 
 @hot
@@ -65,6 +61,13 @@ def prior_stay(prior: Floats, states: int) -> float:
     return prior[PRIOR_STAY] / prior[PRIOR_WEIGHT] if states > 1 else 1.0
 
 
+@inline
+def spread_between(prior: Floats) -> float:
+    """The variance between entities of a regime's ln(1 + mean)."""
+    typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
+    return max(prior[PRIOR_LOG_SQUARED] / prior[PRIOR_WEIGHT] - typical * typical, 0.0)
+
+
 @hot
 def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
     """Moment estimates, drawn towards the population while the regime has few events."""
@@ -78,7 +81,7 @@ def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
     relative = math.exp((1.0 - doubt) * math.log(max(relative, 0.5 / (1.0 + mean))))
     geometric = 1.0 / _GEOMETRIC_BAND < relative < _GEOMETRIC_BAND
     set_marginal(regime, mean, 1.0 if geometric else shape_of(mean, relative * mean * (1.0 + mean)))
-    regime.thinning = 0.0
+    regime.weight, regime.thinning = weight, 0.0
     if geometric and mean <= _LARGEST_THINNED_MEAN:
         regime.thinning = _thinning(sums, mean, variance)
     stays = sums[STAYS] + _STAY_EVENTS * prior_stay(prior, states)
@@ -90,10 +93,10 @@ def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
 def _borrowed_mean(current: float, own: float, weight: float, prior: Floats) -> float:
     """The more alike the population's entities, the more events its mean is worth."""
     typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
-    between = prior[PRIOR_LOG_SQUARED] / prior[PRIOR_WEIGHT] - typical * typical
-    worth = 0.5 / (max(between, 0.0) + 0.05)
+    between = spread_between(prior)
+    worth = 0.5 / (between + 0.05)
     distance = typical - math.log1p(own)
-    worth /= 1.0 + distance * distance / (max(between, 0.0) + 0.25)  # an outsider borrows little
+    worth /= 1.0 + distance * distance / (between + 0.25)  # an outsider borrows little
     worth *= max(1.0 - weight / 40.0, 0.0)
     inertia = max(1.0 - weight, 0.0)  # an unvisited regime stays where it is
     total = weight * math.log1p(own) + worth * typical + inertia * math.log1p(current)
@@ -107,58 +110,6 @@ def _thinning(sums: Floats, mean: float, variance: float) -> float:
     correlation = 1.0 - sums[SQUARED_STEP] / (2.0 * stays * variance + 1e-9)
     alpha = min(correlation - 1.0 / math.sqrt(stays), 0.9 * mean / (1.0 + mean))
     return alpha if alpha > 0.05 and variance > 0.0 else 0.0
-
-
-@hot
-def sort_regimes(regimes: Records) -> None:
-    """Order by rising mean."""
-    for j in range(1, len(regimes)):
-        while j > 0 and regimes[j].mean < regimes[j - 1].mean:
-            _swap(regimes[j], regimes[j - 1])
-            j -= 1
-
-
-@inline
-def _swap(a: Record, b: Record) -> None:
-    mean, shape = a.mean, a.shape
-    set_marginal(a, b.mean, b.shape)
-    set_marginal(b, mean, shape)
-    a.thinning, b.thinning = b.thinning, a.thinning
-    a.stay, b.stay = b.stay, a.stay
-    a.p, b.p = b.p, a.p
-    for k in range(SUMS):
-        a.past[k], b.past[k] = b.past[k], a.past[k]
-
-
-@hot
-def part_twins(regimes: Records, all_alike: bool) -> None:
-    """Join neighbours that the counts cannot tell apart, and move the freed one out of the way.
-
-    Otherwise a steady series would wander between two names for the same thing.
-    """
-    for j in range(len(regimes) - 1):
-        low, high = regimes[j], regimes[j + 1]
-        variance = min(variance_of(low), variance_of(high))
-        if (high.mean - low.mean) ** 2 >= _TWINS * variance and not all_alike:
-            continue
-        below = regimes[j - 1].mean if j > 0 else 0.0
-        if high.p > low.p and high.mean > 1.0 + below:
-            _vacate(low, high, below + (high.mean - below) / _VACANT_FACTOR)
-        else:
-            far = _VACANT_FACTOR * low.mean + 2.0
-            above = regimes[j + 2].mean if j + 2 < len(regimes) else 2.0 * far
-            _vacate(high, low, min(far, 0.5 * (low.mean + above)))
-
-
-@inline
-def _vacate(freed: Record, kept: Record, mean: float) -> None:
-    for k in range(SUMS):
-        kept.past[k] += freed.past[k]
-        freed.past[k] = 0.0
-    kept.p, freed.p = kept.p + freed.p, 0.0
-    kept.stay = max(kept.stay, 0.99)
-    freed.thinning = 0.0
-    set_marginal(freed, mean, 1.0)
 
 
 @inline

@@ -43,6 +43,7 @@ ENTITY = _record(
     "refreshed",  # `events` at the last refresh
     "retired",  # events whose sums have moved to the regimes' `past`
     "shocks",  # the long-run share of counts that only the heavy member explained
+    "settled",  # the last regime of which the filter was sure
     "strain",  # nats by which the regimes have lately trailed the level
     "laid_centre",  # what the edges were last laid around
     "laid_deviation",
@@ -69,6 +70,7 @@ REGIME = _record(
     "shape",  # the negative binomial's size; exactly 1 is RrNGINAR's geometric
     "thinning",
     "stay",
+    "weight",  # its share of the events, as a number of them
     "p",  # filtered probability
     "ahead",  # probability at the next event
     "ahead_small",  # the part of `ahead` whose innovation is Geo(α)

@@ -3,6 +3,7 @@
 1. One EM step on the window, joined with the sums of the events before it, moves the regimes.
 2. RENES clusters the window, and its clusters propose a rival set of regimes.
 3. The rival takes over only if it explains the window clearly better.
+4. Regimes that turn out to be one are joined, under the number that the entity had.
 
 Regimes stay in order of rising mean, and the filter is left alone unless the rival wins, so a
 refresh does not flip their numbers. The window is scored by the regimes' marginals, which
@@ -16,8 +17,9 @@ import numpy as np
 
 from streamcat.jit import hot, inline, kernel
 from streamcat.regimes.kmeans import lloyd, spread_centres
-from streamcat.regimes.live.estimate import add_sums, estimate, part_twins, sort_regimes
-from streamcat.regimes.live.records import REGIME, SUMS, WEIGHT, Floats, Record, Records
+from streamcat.regimes.live.estimate import add_sums, estimate
+from streamcat.regimes.live.numbering import heaviest, join_all, part_twins, sort_regimes
+from streamcat.regimes.live.records import REGIME, SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import log_marginal
 from streamcat.regimes.renes import DEFAULT_WEIGHTS, pre_estimate, rescale, work_rows
 from streamcat.regimes.special import vector_exp, vector_log
@@ -27,6 +29,7 @@ _WORK_ROWS = work_rows(_ORDER)
 _LLOYD_ROUNDS = 5
 _FEWEST_TO_CLUSTER, _FEWEST_TO_JOIN = 16, 64
 _MARGIN_OVER_ONE = 1.0
+_ALONE = 0.98  # a regime with this share of the events has no company
 _MARGIN_YOUNG, _MARGIN = 3.0, 8.0  # nats by which the rival must win
 _PAST_EVENTS = 1000.0  # the memory of the sums
 _STRAIN = 20.0  # nats that bring a refresh forward
@@ -83,22 +86,28 @@ def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: 
     unretired = max(int(entity.retired) - start, 0)
     leaving = max(events + len(window) // 2 - len(window) - start, unretired)
     _refit(regimes, x, unretired, leaving, prior, s)
-    part_twins(regimes, n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, s))
+    shared = heaviest(regimes)[1] < _ALONE
+    one = shared and n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, s)
     entity.retired, entity.refreshed, entity.strain = start + leaving, events, 0.0
     if n >= _FEWEST_TO_CLUSTER and len(regimes) > 1:
         _propose(regimes, x, prior, s)
         margin = _MARGIN_YOUNG if events <= len(window) else _MARGIN
-        if _forward(s.rival, n, s) > fit + margin:
+        rival_fit = _forward(s.rival, n, s)
+        if rival_fit > fit + margin:
             for j in range(len(regimes)):
                 regimes[j] = s.rival[j]
                 regimes[j].p = s.share[j, n - 1]
             _backward(regimes, n, s)
             _refit(regimes, x, 0, leaving, prior, s)
-            part_twins(regimes, False)
+            one = heaviest(regimes)[1] >= _ALONE or _one_would_do(rival_fit, n, prior, s)
         _keep_centres(regimes, s.centres)
     else:
         for j in range(len(regimes)):
             regimes[j].centre = regimes[j].mean
+    if one:
+        join_all(regimes, int(entity.settled))
+    else:
+        part_twins(regimes, int(entity.settled))
 
 
 @inline
@@ -132,15 +141,11 @@ def _refit(
 
 @hot
 def _one_would_do(fit: float, n: int, prior: Floats, s: Scratch) -> bool:
-    """Whether the regimes share the events, yet one regime explains the window about as well."""
+    """Whether one regime, fitted to all the sums, explains the window about as well."""
     pooled, single = s.sums[0], s.rival[0]
-    most = pooled[WEIGHT]
     for j in range(1, len(s.sums)):
-        most = max(most, s.sums[j, WEIGHT])
         for k in range(SUMS):
             pooled[k] += s.sums[j, k]
-    if most > 0.95 * pooled[WEIGHT]:
-        return False
     single.mean = 1.0
     estimate(single, pooled, prior[0], 1)
     log_likelihood = 0.0

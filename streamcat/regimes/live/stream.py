@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 from streamcat.jit import hot, inline, kernel
 from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
-from streamcat.regimes.live.estimate import prior_mean, prior_stay, sort_regimes
+from streamcat.regimes.live.estimate import prior_mean, prior_stay
 from streamcat.regimes.live.histogram import CELL_ROWS, heavy_probability, score
 from streamcat.regimes.live.level import learn_dispersion, learn_level, restart_level
+from streamcat.regimes.live.numbering import anchor_regimes, jump_to, sort_regimes
 from streamcat.regimes.live.records import (
     CELLS,
     FIXED_ONE,
@@ -25,7 +26,7 @@ from streamcat.regimes.live.records import (
 )
 from streamcat.regimes.live.refresh import is_due, new_scratch, refresh
 from streamcat.regimes.live.shocks import FORGET, ORDINARY, judge
-from streamcat.regimes.live.tracker import likeliest, predict, set_marginal, update
+from streamcat.regimes.live.tracker import likeliest, predict, set_marginal, settle, update
 from streamcat.regimes.renes import CENTRE_WEIGHT, SIDE, SIDE_WEIGHT
 from streamcat.regimes.special import log_gamma, vector_exp
 from streamcat.regimes.thinning import SMALL_COUNT
@@ -86,10 +87,11 @@ def step_counts(
         if verdict == FORGET:
             _start(entity, regimes, prior)
         _learn(entity, window, believed, verdict, everyday)
-        if entity.events == 1.0:
-            _take_weights(entity, start_weights, shares[REGIMES])
+        if verdict != ORDINARY:
+            _reorient(entity, regimes, believed, prior, start_weights, shares[REGIMES])
         elif entity.events <= _YOUNG:
             _tell_weights(shares, weight_sums)
+        settle(entity, regimes)
         if is_due(entity, len(window)):
             refresh(entity, regimes, window, prior, scratch)
             _tell_regimes(entity, regimes, prior_sums)
@@ -101,7 +103,7 @@ def step_counts(
 @hot
 def _start(entity: Record, regimes: Records, prior: Floats) -> None:
     """Give a new entity the population's regimes, from which its first count is forecast."""
-    entity.events = entity.refreshed = entity.retired = entity.lag = 0.0
+    entity.events = entity.refreshed = entity.retired = entity.lag = entity.settled = 0.0
     for j in range(len(regimes)):
         regime = regimes[j]
         set_marginal(regime, prior_mean(prior[j]), 1.0)
@@ -115,15 +117,26 @@ def _start(entity: Record, regimes: Records, prior: Floats) -> None:
     entity.weights[REGIMES], entity.weights[HEAVY] = 0.7, 0.3
 
 
-@inline
-def _take_weights(entity: Record, start_weights: Floats, regimes_share: float) -> None:
-    """Start from the population's blend, less the regimes if they missed the first count."""
+@hot
+def _reorient(
+    entity: Record, regimes: Records, x: float, prior: Floats, start_weights: Floats, share: float
+) -> None:
+    """Follow a first count or a change of scale, of which the regimes explained `share`.
+
+    The blend starts from the population's, with less weight on regimes that missed the count.
+    """
+    if entity.events == 1.0:
+        anchor_regimes(regimes, prior, x)
+    elif share < 0.1:
+        jump_to(regimes, x)
+    else:
+        return
     total = 0.0
     for k in range(MEMBERS):
         total += start_weights[k]
     for k in range(MEMBERS):
         entity.weights[k] = 0.9 * start_weights[k] / total + 0.1 / MEMBERS
-    entity.weights[REGIMES] *= min(max(10.0 * regimes_share, 0.005), 1.0)
+    entity.weights[REGIMES] *= min(max(10.0 * share, 0.005), 1.0)
 
 
 @hot

@@ -12,6 +12,7 @@ from streamcat.regimes.special import log_gamma, log_rising
 from streamcat.regimes.thinning import SMALL_COUNT, small_branches
 
 _LEAST = 1e-100
+_SURE = 0.9
 
 
 @inline
@@ -75,3 +76,11 @@ def likeliest(regimes: Records) -> int:
         if regimes[j].p > regimes[best].p:
             best = j
     return best
+
+
+@inline
+def settle(entity: Record, regimes: Records) -> None:
+    """Remember the regime whenever the filter is sure of it."""
+    for j in range(len(regimes)):
+        if regimes[j].p > _SURE:
+            entity.settled = j
