@@ -233,7 +233,7 @@ def _guess_numbers(labels: Guess, numbers: arrays.Floats, who: np.ndarray) -> Gu
         return Guess(name, None, "it only rises, like a row number")
     if whole and _says(name, _COUNT):
         return Guess(name, "count", f"whole numbers {span}")
-    if whole and (kinds <= 6 or _says(name, _CODE)):
+    if whole and ((kinds <= 6 and numbers.max() < 10) or _says(name, _CODE)):
         return labels
     low, middle = np.quantile(numbers, [0.05, 0.5])
     if whole and low <= middle / 3:  # a measurement, such as a pulse, stays far from zero
