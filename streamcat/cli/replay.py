@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -141,10 +141,13 @@ def _score(
 
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [Channel(args.outcome, "categorical")] if args.outcome else []
-    if args.ray and os.path.isdir(args.file) and not args.rejects:
-        from streamcat.cli.partitioned import open_partitioned
+    spread = args.ray and os.path.isdir(args.file)
+    if spread and not args.rejects and not options.log_format_from(args).long:
+        from streamcat.cli.partitioned import PartitionedLog
 
-        return open_partitioned(args, state.settings, extra, state.engine.pool)
+        channels = {channel.name: channel for channel in (*extra, *state.settings.channels)}
+        pool: Any = state.engine.pool
+        return nullcontext(PartitionedLog(args, list(channels.values()), pool))
     return options.open_log_from(args, state.settings, *extra)
 
 

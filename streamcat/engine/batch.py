@@ -92,6 +92,11 @@ class Batch:
             {name: concat([part.channels[name] for part in parts]) for name in parts[0].channels},
         )
 
+    def compact(self) -> "Batch":
+        """The same events, holding no text that they do not use."""
+        channels = {n: c.compact() if isinstance(c, Text) else c for n, c in self.channels.items()}
+        return Batch(self.entity.compact(), self.time, channels)
+
     def __len__(self) -> int:
         return len(self.time)
 

@@ -8,28 +8,29 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.engine.batch import SOLE_ENTITY, Batch, Column, Problem, Text
+from streamcat.engine.batch import Batch, Column, Problem, Text
 from streamcat.engine.limits import MAX_COUNT, MAX_TEXT_BYTES
 from streamcat.engine.settings import Channel, did_you_mean
+from streamcat.errors import InputError
 
 _FIELDS = ("entity", "time", "channels")
 
 
-class Unusable(ValueError):
+class Unusable(InputError):
     """A value cannot be used, for the reason in the message."""
 
 
 def batch_from_events(
     events: Sequence[Any], channels: Sequence[Channel]
-) -> tuple[Batch, list[int], list[Problem]]:
+) -> tuple[Batch, list[Problem], list[int]]:
     """Check events shaped `{"entity": ..., "time": ..., "channels": {name: value}}`.
 
     An event without a usable entity is dropped. Any other fault costs it only that value.
-    Returns the batch, the position of each of its events in `events`, and the faults.
+    Returns the batch, the faults, and the positions of the dropped events.
     """
     kinds = {channel.name: channel.kind for channel in channels}
     values: dict[str, list[Any]] = {name: [] for name in kinds}
-    entities, times, kept, problems = [], [], [], []
+    entities, times, dropped, problems = [], [], [], []
 
     def read(convert: Any, value: Any, column: str) -> Any:
         try:
@@ -43,8 +44,8 @@ def batch_from_events(
             entity, given = _open(event)
         except Unusable as error:
             problems.append(Problem(row, "entity", str(error)))
+            dropped.append(row)
             continue
-        kept.append(row)
         entities.append(entity)
         times.append(read(as_time, event.get("time"), "time"))
         for name, kind in kinds.items():
@@ -56,7 +57,18 @@ def batch_from_events(
         name: Text.of(items) if kinds[name] == "categorical" else np.array(items, np.float64)
         for name, items in values.items()
     }
-    return Batch(Text.of(entities), np.array(times, np.float64), columns), kept, problems
+    return Batch(Text.of(entities), np.array(times, np.float64), columns), problems, dropped
+
+
+def attach_problems(
+    results: Sequence[dict[str, Any] | None], problems: Sequence[Mapping[str, Any]]
+) -> list[dict[str, Any]]:
+    """Give each result its own `problems`. That is all that a dropped event's result has."""
+    attached = [result or {} for result in results]
+    for problem in problems:
+        fault = {"column": problem["column"], "reason": problem["reason"]}
+        attached[problem["row"]].setdefault("problems", []).append(fault)
+    return attached
 
 
 def unknown_channel(row: int, name: Any, known: Mapping[str, Any]) -> Problem:
@@ -129,9 +141,9 @@ def _open(event: Any) -> tuple[str, Mapping[Any, Any]]:
     """The event's entity and values. Without a `channels` map, its other keys are the values."""
     if not isinstance(event, Mapping):
         raise Unusable(f"an event is a map, not {type(event).__name__}")
-    entity = as_text(event.get("entity", SOLE_ENTITY))
+    entity = as_text(event.get("entity"))
     if entity is None:
-        raise Unusable("the entity is blank")
+        raise Unusable("the event has no entity")
     if "channels" not in event:
         return entity, {name: value for name, value in event.items() if name not in _FIELDS}
     if not isinstance(event["channels"], Mapping):

@@ -28,7 +28,7 @@ from streamcat.lava.particles import (
 from streamcat.lava.population import Prior, PriorSums, add_scale_signal, add_transition
 from streamcat.lava.resolution import coarsen, combine
 
-_PENALTIES = bam.Penalties(amor=0.01, bayes=10.0, keep=0.05, decay=0.9995)
+_PENALTIES = bam.Penalties(amor=0.05, bayes=50.0, keep=0.2, decay=0.9995)
 _RESOLUTION = 1024.0  # stored particles are 16-bit multiples of 1 / _RESOLUTION
 _MAX_START_SPREAD = 3.0
 
@@ -107,12 +107,13 @@ def learn(
     for every label that is not modelled.
     """
     _signal_scale(latent, row, label, pooled)
-    shown = _track(latent, row, label, step, key, len(frequency) - 1, prior)
+    shown, started = _track(latent, row, label, step, key, len(frequency) - 1, prior)
     dims = latent.dims[row]
     if dims:
         weigh(latent, row, shown, derive(key, step), frequency, prior.sigma[0], work)
-        _aim(latent.tracks[row, LABEL], dims, counts, work)
-        _adapt(latent, row, step, work.shares[shown], prior, pooled, work)
+        if not started:  # a dimension starts because its label came, which is no fair sample
+            _aim(latent.tracks[row, LABEL], dims, counts, work)
+            _adapt(latent, row, step, work.shares[shown], prior, pooled, work)
         renew(latent.cloud[row], dims, work.shares[shown], derive(key, step), work)
 
 
@@ -193,23 +194,23 @@ def _move(
 @inline
 def _track(
     latent: Latent, row: int, label: int, step: int, key: np.uint64, labels: int, prior: Prior
-) -> int:
-    """The label's dimension, given now if it is due one; `dims` if it is in the reference."""
+) -> tuple[int, bool]:
+    """The label's dimension, or `dims` if it is in the reference; and whether it starts now."""
     tracks, dims = latent.tracks[row], latent.dims[row]
     room, stalest = tracks.shape[1], 0
     for d in range(dims):
         if tracks[LABEL, d] == label:
             tracks[LAST_SHOWN, d] = step
-            return d
+            return d, False
         if tracks[LAST_SHOWN, d] < tracks[LAST_SHOWN, stalest]:
             stalest = d
     if label == 0 or dims >= labels - 1:
-        return dims
+        return dims, False
     d = dims if dims < room else stalest
     latent.dims[row] = max(dims, d + 1)
     tracks[LABEL, d], tracks[LAST_SHOWN, d] = label, step
     _start(latent, row, d, prior.pairs[label], prior.sigma[0], derive(key, -2 - step))
-    return d
+    return d, True
 
 
 @hot
@@ -271,7 +272,7 @@ def _adapt(
     bam.update(coefficients[FINE], memory[0], sums, work.target, dims, _PENALTIES)
 
     # A young entity follows the population, which may still be learning fast.
-    follow = 1.0 / (step + 4.0)
+    follow = 1.0 / (step + 10.0)
     for d in range(dims):
         label, fine = latent.tracks[row, LABEL, d], coefficients[FINE, d]
         gram, own = (sums.gram[d], 1) if diagonal else (sums.gram[0], 1 + d)

@@ -26,6 +26,7 @@ MAX_ENTITIES = 100_000  # resident, by default
 _SPILL_BYTES = 64 * 2**20  # of evicted entities, at which they are written out
 _COPIES_PER_TURN = 1024  # entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
+_RECOVERY_EVENTS = 8192
 
 log = logging.getLogger(__name__)
 
@@ -236,15 +237,26 @@ class Durable:
         if self._scores:
             self.engine.resume_scores(self._scores)
 
-        names, replies = [channel.name for channel in settings.channels], []
+        # Batching changes no result, so small entries are applied together, which is far quicker.
+        names = [channel.name for channel in settings.channels]
+        held: list[Submission] = []
+        last: list[Submission] = []
+        events = 0
         for kind, content in self._journal.after(self._covered):
+            held += last
+            last = []
+            if kind != "events" or events >= _RECOVERY_EVENTS:
+                self._apply(held)
+                held, events = [], 0
             if kind == "events":
-                replies = self._apply([Submission.from_plain(plain, names) for plain in content])
+                last = [Submission.from_plain(plain, names) for plain in content]
+                events += sum(len(submission.batch) for submission in last)
             elif kind == "forget":
                 self._forget(content)
             else:
                 self.notices.add_graph(content)
-        return replies
+        self._apply(held)
+        return self._apply(last)
 
     def _fail_over(self, error: WorkerLost) -> list[Reply]:
         """Start new workers from the files. The old ones are never spoken to again."""

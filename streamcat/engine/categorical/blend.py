@@ -3,6 +3,9 @@
 A weight is the population's plus the entity's own tilt. The population keeps a set of weights for
 each *gate*, a kind of situation, and refits them at every merge by Newton's method on a running
 quadratic model of the log-loss. The tilt takes an AdaGrad step at every event.
+
+A product of members can be far too sure of itself, so the softmax is mixed with the overall
+frequency. That *hedge* is learned for each gate by EM, and kept in the weights' spare lane.
 """
 
 from typing import NamedTuple
@@ -45,16 +48,21 @@ _IS_MEMBER = (np.arange(LANES) < _MEMBERS).astype(np.float32)
 
 START_WEIGHTS = np.zeros(LANES)
 START_WEIGHTS[[LATENT, MARKOV_2, OWN_MARKOV_1, DECAY_SLOW]] = 0.25
+START_WEIGHTS[SERVED] = 0.02
 
-_FLOOR = 0.001  # share given to the overall frequency, so that no blend rules a label out
+_HEDGE = SERVED
+_MIN_HEDGE = 0.0005
+_HEDGE_PRIOR_EVENTS = 300.0
+_RARE = 2e-5  # a label keeps this much, or a quarter of its overall frequency if that is less
 _UNIT = 2.0**16  # sums are integers, in multiples of 1 / _UNIT
 _SHARED_STIFFNESS = 10.0
-_GATE_STIFFNESS = 30.0
+_GATE_STIFFNESS = 60.0
 _MAX_MEMORY_EVENTS = 200_000.0
-_TILT_RATE = 0.02
-_TILT_DAMPING = 10.0
+_TILT_RATE = 0.01
+_TILT_DAMPING = 25.0
 
-# A gate's quadratic model is a (LANES + 1, LANES) table: the curvature, then a vector.
+# A gate's quadratic model is a (LANES + 1, LANES) table: the curvature, then a vector. The
+# curvature's spare row counts the events that the hedge explained, and all events.
 VECTOR = LANES
 
 
@@ -81,10 +89,11 @@ def gate_of(history: Array) -> int:
 @inline
 def blend(members: Array, weights: Array, tilt: Array, scratch: Scratch, out: Array) -> None:
     """Write the served forecast to `out`, and to its own lane of `members`."""
-    scale = (1.0 - _FLOOR) / _softmax(members, weights, tilt, scratch)
+    scale = (1.0 - weights[_HEDGE]) / _softmax(members, weights, tilt, scratch)
     whole = 0.0
     for k in range(len(members)):
-        out[k] = scale * scratch.odds[k] + _FLOOR * members[k, FREQUENCY]
+        frequency = members[k, FREQUENCY]
+        out[k] = scale * scratch.odds[k] + weights[_HEDGE] * frequency + min(frequency / 4, _RARE)
         whole += out[k]
     for k in range(len(members)):
         out[k] /= whole
@@ -104,9 +113,11 @@ def learn_blend(
     centre = splat(0.0)
     for k in range(codes):
         centre += load(logs[k], 0) * (scale * scratch.odds[k])
-    chance = scale * scratch.odds[outcome]
-    # An outcome that only the floor explains says little about the weights.
-    blame = chance / (chance + _FLOOR * members[outcome, FREQUENCY])
+    chance = (1.0 - weights[_HEDGE]) * scale * scratch.odds[outcome]
+    # An outcome that only the hedge explains says little about the weights.
+    blame = chance / (chance + weights[_HEDGE] * members[outcome, FREQUENCY])
+    sums[_HEDGE, 0] += np.int64((1.0 - blame) * _UNIT)
+    sums[_HEDGE, 1] += np.int64(_UNIT)
     slope = (load(logs[outcome], 0) - centre) * blame
     tally(sums[VECTOR], 0, slope * _UNIT)
 
@@ -159,7 +170,7 @@ def merge_blend(weights: Array, model: Array, sums: Array, events: int, seen: in
     `model[g]` holds A and b of the gate's log-loss, wᵀAw / 2 − bᵀw. Old terms fade, because they
     were expanded around weights that have since moved.
     """
-    keep = np.exp(-events / min(0.5 * seen + 200.0, _MAX_MEMORY_EVENTS))
+    keep = np.exp(-events / min(seen + 200.0, _MAX_MEMORY_EVENTS))
     pooled = np.zeros((LANES + 1, LANES))
     for g in range(GATES):
         for m in range(_MEMBERS):
@@ -177,6 +188,10 @@ def merge_blend(weights: Array, model: Array, sums: Array, events: int, seen: in
         best = _minimise(model[g].copy(), shared, _GATE_STIFFNESS)
         for m in range(_MEMBERS):
             weights[g, m] = best[m]
+        for j in range(2):
+            model[g, _HEDGE, j] = keep**4 * model[g, _HEDGE, j] + sums[g, _HEDGE, j] / _UNIT
+        hedged = model[g, _HEDGE, 0] + _HEDGE_PRIOR_EVENTS * START_WEIGHTS[_HEDGE]
+        weights[g, _HEDGE] = max(hedged / (model[g, _HEDGE, 1] + _HEDGE_PRIOR_EVENTS), _MIN_HEDGE)
 
 
 @kernel

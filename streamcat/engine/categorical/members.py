@@ -99,14 +99,14 @@ def forecast_counts(
     for k in range(len(members)):
         members[k, FREQUENCY] = frequency[k]
     first, second, third, run, repertoire = _pooled_rows(history)
-    _shrink(members, MARKOV_1, table[first], FREQUENCY, 2.0)
-    _shrink(members, MARKOV_2, table[second], MARKOV_1, 4.0)
+    _shrink(members, MARKOV_1, table[first], FREQUENCY, 4.0 + len(members))
+    _shrink(members, MARKOV_2, table[second], MARKOV_1, 8.0)
     _shrink(members, MARKOV_3, table[third], MARKOV_2, 8.0)
     _shrink(members, RUN_LENGTH, table[run], MARKOV_1, 8.0)
-    _shrink(members, REPERTOIRE, table[repertoire], MARKOV_1, 4.0)
+    _shrink(members, REPERTOIRE, table[repertoire], MARKOV_1, 2.0)
     _shrink(members, OWN_FREQUENCY, own[COUNTS], FREQUENCY, 2.0)
     _shrink(members, OWN_MARKOV_1, entity.own_markov[row, history[LAST]], MARKOV_1, 4.0)
-    _shrink(members, DECAY_FAST, own[FAST], OWN_FREQUENCY, 1.0)
+    _shrink(members, DECAY_FAST, own[FAST], OWN_FREQUENCY, 0.5)
     _shrink(members, DECAY_SLOW, own[SLOW], FREQUENCY, 2.0)
     place, tag = _own_context(history)
     known = entity.own_deep_tags[row, place] == tag
@@ -115,7 +115,7 @@ def forecast_counts(
     whole = 0.0
     for k in range(len(members)):
         outcomes = population.recency[_recency_cell(history, own, k)]
-        members[k, RECENCY] = members[k, MARKOV_1] * (outcomes[0] + 2.0) / (outcomes[1] + 2.0)
+        members[k, RECENCY] = members[k, MARKOV_1] * (outcomes[0] + 1.0) / (outcomes[1] + 1.0)
         whole += members[k, RECENCY]
     for k in range(len(members)):
         members[k, RECENCY] /= whole

@@ -1,0 +1,158 @@
+"""The engine as a Python program uses it."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from streamcat.engine import engine as core
+from streamcat.engine.events import as_text, attach_problems, batch_from_events
+from streamcat.engine.graph import refit
+from streamcat.engine.pool import ThreadPool
+from streamcat.engine.settings import Settings
+from streamcat.errors import InputError, SettingsError, StateError
+
+if TYPE_CHECKING:
+    from os import PathLike
+
+Result = dict[str, Any]
+Time = float | str | datetime | None
+
+
+class Engine:
+    """Scores events in this process, with the results of `streamcat replay`. Not thread-safe.
+
+    Give it `Settings`, or their fields as keywords. With `details`, results also carry each
+    model's own probability, the latent mean and the RENES label.
+
+    >>> engine = Engine(categorical=["rhythm"])
+    >>> for rhythm in ["sinus"] * 20 + ["AF"]:
+    ...     result = engine.score("p17", {"rhythm": rhythm})
+    >>> result["n"], result["channels"]["rhythm"]["p"] < 0.05
+    (21, True)
+    """
+
+    def __init__(
+        self,
+        settings: Settings | None = None,
+        *,
+        workers: int = 1,
+        details: bool = False,
+        **fields: Any,
+    ) -> None:
+        if settings is not None and (fields or not isinstance(settings, Settings)):
+            raise SettingsError("give either a Settings object or its fields as keywords")
+        settings = settings or Settings.from_dict(fields)
+        self._core = core.Engine(settings, pool=ThreadPool(workers), details=details)
+        self._options: dict[str, Any] = {"workers": workers, "details": details}
+
+    @property
+    def settings(self) -> Settings:
+        """What the engine was made with."""
+        return self._core.settings
+
+    def score(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Result:
+        """Score an event, learn from it, and forecast the entity's next one.
+
+        A value that cannot be used is left out, and named in the result's `problems`.
+        """
+        return self._one(self._core.step, entity, channels, time)
+
+    def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Result:
+        """What this event would score. Nothing is learned."""
+        return self._one(self._core.peek, entity, channels, time)
+
+    def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Result]:
+        """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
+        return self._many(self._core.step, list(events))
+
+    def score_table(self, table: Any, *, entity: str | None = None, time: str | None = None) -> Any:
+        """Score the rows of a pandas, Polars or Arrow table, in their own order. The fastest way.
+
+        Returns the same kind of table. Faults raise a warning; a row without an entity is left out.
+
+        >>> import pandas as pd
+        >>> visits = pd.DataFrame({"bed": ["a", "b", "a"], "alarms": [0, 3, 1]})
+        >>> Engine(count=["alarms"]).score_table(visits, entity="bed")["n"].tolist()
+        [1, 1, 2]
+        """
+        from streamcat.logs import batch_from_table, results_table
+        from streamcat.logs.table import no_results
+
+        channels = self.settings.channels
+        batch, problems = batch_from_table(table, channels, entity, time)
+        if problems:
+            row, column, reason = problems[0]
+            first = f"the first in row {row}, column {column!r}: {reason}"
+            warnings.warn(f"rejected {len(problems):,} values, {first}", stacklevel=2)
+        scored = results_table(self._core.step(batch) if len(batch) else no_results(channels))
+        library = type(table).__module__.partition(".")[0]
+        if library == "polars":
+            import polars
+
+            return polars.from_arrow(scored)
+        if library == "pandas":
+            frame = scored.to_pandas()
+            return frame.set_index(table.index) if len(frame) == len(table) else frame
+        return scored
+
+    def state(self, entity: str) -> Result | None:
+        """An entity's forecasts and parameters, or None if it is unknown."""
+        return self._core.describe(_name(entity))
+
+    def forget(self, entity: str) -> bool:
+        """Erase an entity and its retained events. Returns whether it was known."""
+        return self._core.forget(_name(entity))
+
+    def scores(self) -> dict[str, Result]:
+        """Each channel's forecast quality since this object was made, as in a replay's summary."""
+        return self._core.scores()
+
+    def graph(self, *, entity: str | None = None) -> Result:
+        """Fit the Granger graph of the retained events: everyone's, or one entity's."""
+        retained = self._core.retained(None if entity is None else _name(entity))
+        return refit(retained, self.settings.graph, spread=self._core.pool.map).to_dict()
+
+    def save(self, path: "str | PathLike[str]") -> None:
+        """Write the whole state to one file, which only its owner can read."""
+        from streamcat.logs import atomic_output
+
+        with atomic_output(path) as draft:
+            draft.chmod(0o600)
+            draft.write_bytes(self._core.snapshot())
+
+    @classmethod
+    def load(cls, path: "str | PathLike[str]", *, workers: int = 1, details: bool = False) -> Self:
+        """An engine that goes on exactly where the saved one was."""
+        engine = cls.__new__(cls)
+        try:
+            engine.__setstate__((Path(path).read_bytes(), {"workers": workers, "details": details}))
+        except StateError as error:
+            raise StateError(f"{path}: {error}") from None
+        return engine
+
+    def __getstate__(self) -> tuple[bytes, dict[str, Any]]:
+        return self._core.snapshot(), self._options
+
+    def __setstate__(self, state: tuple[bytes, dict[str, Any]]) -> None:
+        snapshot, self._options = state
+        pool, details = ThreadPool(self._options["workers"]), self._options["details"]
+        self._core = core.Engine.restore(snapshot, pool=pool, details=details)
+
+    def _one(self, run: Any, entity: str, channels: Mapping[str, Any], time: Time) -> Result:
+        (result,) = self._many(run, [{"entity": entity, "time": time, "channels": channels}])
+        if "entity" not in result:
+            raise InputError(result["problems"][0]["reason"])
+        return result
+
+    def _many(self, run: Any, events: list[Any]) -> list[Result]:
+        batch, problems, dropped = batch_from_events(events, self.settings.channels)
+        results: list[Result | None] = run(batch).to_dicts() if len(batch) else []
+        for row in dropped:
+            results.insert(row, None)
+        return attach_problems(results, [problem._asdict() for problem in problems])
+
+
+def _name(entity: Any) -> str:
+    return as_text(entity) or ""

@@ -1,0 +1,78 @@
+"""A folder of Parquet files, read and checked by the tasks of a Ray cluster."""
+
+import argparse
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcat.cli import options
+from streamcat.cluster.actors import Chunk, RayPool
+from streamcat.engine.batch import Batch
+from streamcat.engine.settings import Channel
+from streamcat.logs import LogFormat, open_log, partitions
+
+
+class _Summary(NamedTuple):
+    first_time: float | None  # None for the note that ends a partition
+    rejected: int = 0
+    notices: Sequence[str] = ()
+
+
+class PartitionedLog:
+    """The events of `logs.Log`, in the same order. This process only puts them in sequence."""
+
+    def __init__(self, args: argparse.Namespace, channels: list[Channel], pool: RayPool) -> None:
+        self._how = options.log_format_from(args)
+        self._files, self._pool = partitions(args.file), pool
+        self._request = (channels, self._how, args.strict)
+        self.rejected, self.fraction = 0, 0.0
+
+    def __iter__(self) -> Iterator[Batch]:
+        if self._how.time:
+            return self._in_time_order(list(self._chunks()))
+        return (fetch() for _, _, fetch in self._chunks())
+
+    def _chunks(self) -> Iterator[tuple[float, int, Any]]:
+        """(first time, partition, fetch) in file order, with a few partitions being read ahead."""
+        waiting, reading = deque(self._files), deque[Iterator[Chunk]]()
+        for number in range(len(self._files)):
+            while waiting and len(reading) <= self._pool.size:
+                file = Path(waiting.popleft()).absolute()
+                reading.append(self._pool.produce(_read, file, *self._request))
+            for summary, fetch in reading.popleft():
+                self.rejected += summary.rejected
+                for notice in summary.notices:
+                    options.report(notice)
+                if summary.first_time is not None:
+                    yield summary.first_time, number, fetch
+            self.fraction = 0.0 if self._how.time else (number + 1) / len(self._files)
+
+    def _in_time_order(self, chunks: list[tuple[float, int, Any]]) -> Iterator[Batch]:
+        """Merge sorted chunks, fetching each only when its first event is due."""
+        chunks.sort(key=lambda chunk: chunk[:2])
+        held: list[Batch] = []
+        origin = np.empty(0, np.int64)  # each held event's partition, which settles ties
+        for index, (_, number, fetch) in enumerate(chunks):
+            batch = Batch.concat([*held, fresh := fetch()])
+            origin = np.append(origin, np.full(len(fresh), number))
+            order = np.lexsort((origin, batch.time))
+            batch, origin = batch[order], origin[order]
+            time, number = chunks[index + 1][:2] if index + 1 < len(chunks) else (np.inf, 0)
+            due = np.count_nonzero((batch.time < time) | (batch.time == time) & (origin <= number))
+            held, origin = [batch[due:].compact()], origin[due:]
+            self.fraction = (index + 1) / len(chunks)
+            if due:
+                yield batch[:due]
+
+
+def _read(
+    file: Path, channels: list[Channel], how: LogFormat, strict: bool
+) -> Iterator[tuple[_Summary, Batch | None]]:
+    notices: list[str] = []
+    with open_log(file, channels, how, strict=strict, report=notices.append) as log:
+        for batch in log:
+            yield _Summary(float(batch.time[0])), batch
+    yield _Summary(None, log.rejected, notices), None

@@ -1,0 +1,163 @@
+"""`streamcat send`: feed a log to a running service."""
+
+import argparse
+import queue
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from typing import Any
+
+from streamcat.cli import options
+from streamcat.cli.summary import counted
+from streamcat.cli.terminal import progress
+from streamcat.engine.batch import Batch
+from streamcat.engine.columnar import decode_results
+from streamcat.engine.settings import Settings, check_range, did_you_mean
+from streamcat.errors import InputError, SettingsError
+from streamcat.logs import open_results
+from streamcat.store.producers import CREDITS
+from streamcat.wire.columns import write_columns
+from streamcat.wire.connection import Connection
+from streamcat.wire.protocol import DEFAULT_ENDPOINT, Message
+from streamcat.wire.security import ClientKeys
+
+_BATCH_EVENTS = 8192
+_PACED_BATCHES_PER_SECOND = 50
+_NOTICE_SECONDS = 2.0
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("service").add_argument
+    add("--connect", metavar="ENDPOINT", help=f"the service (default {DEFAULT_ENDPOINT})")
+    add("--rate", type=float, metavar="EVENTS_PER_S", help="send no faster than this")
+    add("--out", metavar="FILE", help="results as they arrive: .jsonl, .csv, .parquet, or -")
+    add(
+        "--timeout",
+        type=float,
+        default=600.0,
+        metavar="S",
+        help="give up after this long without a result (default %(default)g)",
+    )
+    add("--key", metavar="FILE.key_secret", help="this client's CURVE key")
+    add("--server-key", metavar="FILE.key", help="the service's public key")
+    options.add_log_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    events = send(args)
+    print(f"{counted(events, 'event')} scored.", file=sys.stderr if args.out == "-" else sys.stdout)
+
+
+def send(args: argparse.Namespace) -> int:
+    """Do all that the flags ask, and return the number of results."""
+    if args.rate is not None:
+        check_range("--rate", args.rate, 0.001, 1e9)
+    check_range("--timeout", args.timeout, 0.1, 1e9)
+    wanted = options.settings_from(args)
+    endpoint = args.connect or options.config_table(args, "serve").get("bind", DEFAULT_ENDPOINT)
+    with ExitStack() as stack:
+        log = None
+        if wanted.channels:  # a file that cannot be read then fails without a service
+            log = stack.enter_context(options.open_log_from(args, wanted))
+        keys = ClientKeys(args.key, args.server_key)
+        connection = stack.enter_context(closing(Connection(endpoint, keys, args.timeout)))
+        served = _served_settings(connection, endpoint, wanted)
+        log = log or stack.enter_context(options.open_log_from(args, served))
+        writer, inputs = None, [args.file, args.config]
+        if args.out:
+            output = open_results(args.out, served.channels, inputs=inputs, live=True)
+            writer = stack.enter_context(output)
+        show = stack.enter_context(progress("Sending", args.out != "-"))
+        events = 0
+
+        def take(reply: Message) -> None:
+            nonlocal events
+            for problem in reply["problems"][:3]:
+                options.report(f"the service rejected {problem['column']!r}: {problem['reason']}")
+            if reply["batch"]:
+                results = decode_results(reply["batch"])
+                events += len(results)
+                if writer:
+                    writer.write(results)
+                show(events, log.fraction)
+
+        _pipeline(connection, _paced(log, args.rate), take)
+    return events
+
+
+def _served_settings(connection: Connection, endpoint: str, wanted: Settings) -> Settings:
+    hello = connection.submit("hello", {}, lambda reply: Settings.from_dict(reply["settings"]))
+    if not wait([hello], _NOTICE_SECONDS).done:
+        options.report(f"waiting for the service at {endpoint}")
+    served: Settings = hello.result()
+    known = {channel.name: channel for channel in served.channels}
+    for channel in wanted.channels:
+        if channel.name not in known:
+            hint = did_you_mean(channel.name, known)
+            raise SettingsError(f"the service has no channel {channel.name!r}{hint}")
+        if channel != known[channel.name]:
+            raise SettingsError(
+                f"the service reads {channel.name!r} as {known[channel.name].kind}"
+                f" {list(known[channel.name].edges) or ''}".rstrip()
+                + "; leave out the channel flags to use its own"
+            )
+    return served
+
+
+def _pipeline(
+    connection: Connection, batches: Iterable[Batch], take: Callable[[Message], None]
+) -> None:
+    """Keep the credits in use. Replies are taken in another thread, as the log may be a pipe."""
+    replies: queue.Queue[Future[Message] | None] = queue.Queue(CREDITS - 2)
+
+    def take_all() -> None:
+        while (reply := replies.get()) is not None:
+            take(reply.result())
+
+    def hand_over(reply: Future[Message] | None) -> None:
+        while not taker.done():
+            try:
+                return replies.put(reply, timeout=0.1)
+            except queue.Full:
+                continue
+        taker.result()
+
+    with ThreadPoolExecutor(1, "streamcat-results") as thread:
+        taker = thread.submit(take_all)
+        try:
+            for batch in batches:
+                for reply in _submit(connection, batch):
+                    hand_over(reply)
+        except KeyboardInterrupt:
+            connection.close()
+            raise
+        finally:
+            hand_over(None)
+        taker.result()
+
+
+def _submit(connection: Connection, batch: Batch) -> Iterator[Future[Any]]:
+    try:
+        yield connection.submit("score", {"batch": write_columns(batch)}, dict)
+    except InputError:  # too large, because of many channels or long text
+        if len(batch) == 1:
+            raise
+        yield from _submit(connection, batch[: len(batch) // 2])
+        yield from _submit(connection, batch[len(batch) // 2 :])
+
+
+def _paced(log: Iterable[Batch], rate: float | None) -> Iterator[Batch]:
+    size = _BATCH_EVENTS
+    if rate is not None:
+        size = min(max(int(rate / _PACED_BATCHES_PER_SECOND), 1), size)
+    due = time.monotonic()
+    for batch in log:
+        for start in range(0, len(batch), size):
+            part = batch[start : start + size]
+            if rate is not None:
+                time.sleep(max(due - time.monotonic(), 0.0))
+                # After a stall it makes up a moment's worth, not the whole stall.
+                due = max(due, time.monotonic() - 0.1) + len(part) / rate
+            yield part

@@ -1,0 +1,136 @@
+"""`streamcat serve`: score live events."""
+
+import argparse
+import dataclasses
+import gc
+import json
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from streamcat.cli import options
+from streamcat.cli.engine_options import add_engine_arguments, engine_options
+from streamcat.engine.settings import from_table
+from streamcat.engine.warm_up import warm_up
+from streamcat.errors import SettingsError
+from streamcat.store.durable import open_state
+from streamcat.wire.server import Listening, Server, open_server
+
+log = logging.getLogger("streamcat.serve")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Serving(Listening):
+    """The `[serve]` table of the settings file."""
+
+    state: str = "streamcat-state"
+    http: str | None = None
+    http_token_file: str | None = None
+    workers: int | None = None
+    ray: str | None = None
+    max_entities: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in (
+            "bind",
+            "push",
+            "publish",
+            "key",
+            "allow",
+            "state",
+            "http",
+            "http_token_file",
+            "ray",
+        ):
+            if not isinstance(getattr(self, name), str | None):
+                raise SettingsError(f"serve.{name} must be text in quotes")
+        super().__post_init__()
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("service").add_argument
+    add("--state", metavar="DIR", help=f"where the state is kept (default {Serving.state})")
+    add("--bind", metavar="ENDPOINT", help=f"for requests (default {Serving.bind})")
+    add("--publish", metavar="ENDPOINT", help="for subscribers to results, alerts and graphs")
+    add("--push", metavar="ENDPOINT", help="for devices that send events and wait for no reply")
+    add("--http", metavar="HOST:PORT", help="for the live page, /healthz and /metrics")
+    add(
+        "--checkpoint-seconds",
+        type=float,
+        metavar="S",
+        help=f"at most this long between checkpoints (default {Serving.checkpoint_seconds:g})",
+    )
+    add = parser.add_argument_group("beyond this machine").add_argument
+    add("--key", metavar="FILE.key_secret", help="the service's CURVE key")
+    add("--allow", metavar="DIR", help="the public keys of the clients that may connect")
+    add("--insecure", action="store_true", default=None, help="listen there without CURVE")
+    add("--http-token-file", metavar="FILE", help="holds the token that --http then requires")
+    options.add_settings_arguments(parser)
+    add_engine_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    _log_as_json()
+    for number in (signal.SIGTERM, signal.SIGINT):  # until there is anything to drain
+        signal.signal(number, lambda *_: sys.exit(0))
+    with start(args) as server:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: server.stop())
+        server.run()
+    log.info("stopped")
+
+
+@contextmanager
+def start(args: argparse.Namespace) -> Iterator[Server]:
+    """A server that is recovered, compiled and bound, and needs only to be run."""
+    flags = {item.name: getattr(args, item.name) for item in dataclasses.fields(Serving)}
+    table = options.config_table(args, "serve") | {k: v for k, v in flags.items() if v is not None}
+    serving = from_table(Serving, table, "serve.")
+    if serving.http:
+        from streamcat.web.live import Access, open_live
+
+        access = Access.of(serving.http, serving.http_token_file)
+
+    with ExitStack() as stack:
+        resources = engine_options(serving.workers, serving.ray, serving.max_entities)
+        given = options.given_settings(args)
+        state = stack.enter_context(open_state(Path(serving.state), given, **resources))
+        warm_up(state.settings)
+        server = stack.enter_context(open_server(state, serving))
+        endpoints = server.service.endpoints
+        if serving.http:
+            live = stack.enter_context(open_live(access, state.settings, server.call))
+            server.service.observers.append(live)
+            endpoints["http"] = live.url
+
+        # Both shorten the pauses that other work causes in scoring.
+        gc.freeze()
+        sys.setswitchinterval(0.0005)
+        counts = {"position": state.engine.position, "entities": state.engine.entities.total}
+        log.info("listening", extra={"fields": endpoints | counts})
+        yield server
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, Any] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "message": record.getMessage(),
+        }
+        return json.dumps(line | getattr(record, "fields", {}))
+
+
+def _log_as_json() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter())
+    logger = logging.getLogger("streamcat")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False

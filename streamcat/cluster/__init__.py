@@ -1,0 +1,1 @@
+"""The engine's workers as Ray actors. See docs/cluster.md."""

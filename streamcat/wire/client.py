@@ -1,0 +1,157 @@
+"""The Python clients of a running service, blocking and asyncio."""
+
+import asyncio
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Future
+from datetime import datetime
+from operator import itemgetter
+from typing import Any, Self
+
+from streamcat.engine.events import attach_problems
+from streamcat.errors import InputError
+from streamcat.wire.connection import Connection
+from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
+from streamcat.wire.security import ClientKeys, StrPath
+
+Time = float | str | datetime | None
+
+
+class _Requests:
+    """What the two clients share: each request, as a future."""
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_ENDPOINT,
+        *,
+        key: StrPath | None = None,
+        server_key: StrPath | None = None,
+        timeout: float | None = 60.0,
+    ) -> None:
+        self._connection = Connection(endpoint, ClientKeys(key, server_key), timeout)
+
+    def _event(self, op: str, entity: str, channels: Mapping[str, Any], time: Time) -> Future[Any]:
+        body = {"entity": entity, "time": time, "channels": dict(channels)}
+        return self._connection.submit(
+            op, body, lambda reply: attach_problems([reply["result"]], reply["problems"])[0]
+        )
+
+    def _events(self, events: Iterable[Mapping[str, Any]]) -> Future[Any]:
+        listed = [dict(event) for event in events]
+        if len(listed) > MAX_EVENTS:
+            raise InputError(f"{len(listed):,} events; one call takes {MAX_EVENTS:,} at most")
+        return self._connection.submit(
+            "score", {"events": listed}, lambda r: attach_problems(r["results"], r["problems"])
+        )
+
+    def _ask(self, op: str, answer: str, **body: Any) -> Future[Any]:
+        given = {name: value for name, value in body.items() if value is not None}
+        return self._connection.submit(op, given, itemgetter(answer))
+
+
+class Client(_Requests):
+    """A blocking client, safe to share between threads.
+
+    It reconnects and resends by itself, and each event counts exactly once. After `timeout`
+    seconds without progress it raises `ServiceError`; only then is an event's fate unknown.
+    `key` and `server_key` are the files from `streamcat keys`, for a service that uses CURVE.
+    """
+
+    def score(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+        """Score an event and learn from it. When this returns, the event is durable."""
+        return self._event("score", entity, channels, time).result()
+
+    def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Message]:
+        """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}` in one message."""
+        return self._events(events).result()
+
+    def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+        """What this event would score. Nothing is learned."""
+        return self._event("peek", entity, channels, time).result()
+
+    def state(self, entity: str) -> Message | None:
+        """An entity's forecasts and parameters, or None if it is unknown."""
+        return self._ask("state", "state", entity=entity).result()
+
+    def forget(self, entity: str) -> bool:
+        """Erase an entity and its stored events. Returns whether it was known."""
+        return self._ask("forget", "known", entity=entity).result()
+
+    def stats(self, scores: bool = False) -> Message:
+        """The service's counters, and with `scores` each channel's forecast quality."""
+        return self._ask("stats", "stats", scores=scores).result()
+
+    def alerts(self, after: int = 0, limit: int = 1000) -> list[Message]:
+        """The oldest stored alerts whose id is over `after`."""
+        return self._ask("alerts", "alerts", after=after, limit=limit).result()
+
+    def graph(self, version: int | None = None, *, entity: str | None = None) -> Message | None:
+        """A stored graph, by default the latest; or one entity's, fitted now."""
+        return self._ask("graph", "graph", version=version, entity=entity).result()
+
+    def refit(self) -> Message:
+        """Fit the population's graph now, and wait for it."""
+        return self._ask("refit", "graph").result()
+
+    def close(self) -> None:
+        """Disconnect."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class AsyncClient(_Requests):
+    """`Client` for asyncio. Concurrent calls are pipelined, and apply in the order they start."""
+
+    async def score(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+        """See `Client.score`."""
+        return await asyncio.wrap_future(self._event("score", entity, channels, time))
+
+    async def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Message]:
+        """See `Client.score_many`."""
+        return await asyncio.wrap_future(self._events(events))
+
+    async def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+        """See `Client.peek`."""
+        return await asyncio.wrap_future(self._event("peek", entity, channels, time))
+
+    async def state(self, entity: str) -> Message | None:
+        """See `Client.state`."""
+        return await asyncio.wrap_future(self._ask("state", "state", entity=entity))
+
+    async def forget(self, entity: str) -> bool:
+        """See `Client.forget`."""
+        return await asyncio.wrap_future(self._ask("forget", "known", entity=entity))
+
+    async def stats(self, scores: bool = False) -> Message:
+        """See `Client.stats`."""
+        return await asyncio.wrap_future(self._ask("stats", "stats", scores=scores))
+
+    async def alerts(self, after: int = 0, limit: int = 1000) -> list[Message]:
+        """See `Client.alerts`."""
+        return await asyncio.wrap_future(self._ask("alerts", "alerts", after=after, limit=limit))
+
+    async def graph(
+        self, version: int | None = None, *, entity: str | None = None
+    ) -> Message | None:
+        """See `Client.graph`."""
+        return await asyncio.wrap_future(
+            self._ask("graph", "graph", version=version, entity=entity)
+        )
+
+    async def refit(self) -> Message:
+        """See `Client.refit`."""
+        return await asyncio.wrap_future(self._ask("refit", "graph"))
+
+    async def close(self) -> None:
+        """Disconnect."""
+        await asyncio.to_thread(self._connection.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

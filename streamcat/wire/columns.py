@@ -1,0 +1,133 @@
+"""Columnar batches on the wire, in both directions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamcat.engine.batch import Batch, Column, Problem, Text
+from streamcat.engine.columnar import encode_text
+from streamcat.engine.events import CONVERTERS, Unusable, as_text, as_time, unknown_channel
+from streamcat.engine.limits import MAX_COUNT, MAX_TEXT_BYTES
+from streamcat.engine.processor import Array
+from streamcat.engine.settings import Channel
+from streamcat.wire.refusal import Refusal
+
+_MAX_PROBLEMS = 1000  # spelled out per column
+
+
+def write_columns(batch: Batch) -> dict[str, Any]:
+    """The `batch` field of a request."""
+
+    def column(values: Column) -> Any:
+        return encode_text(values) if isinstance(values, Text) else values.astype("<f8").tobytes()
+
+    channels = {name: column(values) for name, values in batch.channels.items()}
+    return {"entity": column(batch.entity), "time": column(batch.time), "channels": channels}
+
+
+def read_columns(
+    plain: Any, channels: Sequence[Channel], max_events: int
+) -> tuple[Batch, list[Problem], list[int]]:
+    """Like `batch_from_events`, for the `batch` field of a request."""
+    if not (isinstance(plain, dict) and isinstance(plain.get("channels"), dict)):
+        raise Refusal("bad_message", "batch must be a map with entity and a map of channels")
+    problems: list[Problem] = []
+    entity = _text(plain.get("entity"), "entity", None, problems)
+    size, given = len(entity), plain["channels"]
+    if size > max_events:
+        raise Refusal("too_large", f"a batch may have {max_events:,} events at most")
+    dropped = np.flatnonzero(entity.codes < 0).tolist()
+    blank = sorted(set(dropped) - {problem.row for problem in problems})[:_MAX_PROBLEMS]
+    problems += [Problem(row, "entity", "the event has no entity") for row in blank]
+
+    time = _numbers(plain.get("time"), "time", size, as_time, problems)
+    columns: dict[str, Column] = {}
+    for name, kind in ((channel.name, channel.kind) for channel in channels):
+        if kind == "categorical":
+            columns[name] = _text(given.get(name), name, size, problems)
+        else:
+            columns[name] = _numbers(given.get(name), name, size, CONVERTERS[kind], problems)
+    problems += [unknown_channel(0, name, columns) for name in given if name not in columns][:8]
+    batch = Batch(entity, time, columns)
+    return batch[entity.codes >= 0] if dropped else batch, sorted(problems), dropped
+
+
+def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> Text:
+    if plain is None and size is not None:
+        return Text([], np.full(size, -1, np.int32))
+    if isinstance(plain, list):
+        values, codes = plain, np.arange(len(plain), dtype=np.int32)
+    elif isinstance(plain, dict) and isinstance(plain.get("values"), list):
+        values, codes = plain["values"], _buffer(plain.get("codes"), "<i4", name)
+        if len(codes) and not -1 <= codes.min() <= codes.max() < len(values):
+            raise Refusal("bad_message", f"the codes of {name} must be -1 or index its values")
+    else:
+        raise Refusal("bad_message", f"{name} must be an array, or a map of values and codes")
+    _check_length(name, len(codes), size)
+    if _are_clean(values):
+        return Text(values, codes)
+
+    faults: list[Problem] = []
+    clean = Text.of(_convert(values, name, as_text, faults))
+    reasons = {fault.row: fault.reason for fault in faults}
+    rows = np.flatnonzero(np.isin(codes, list(reasons)))[:_MAX_PROBLEMS].tolist()
+    problems += [Problem(row, name, reasons[codes[row]]) for row in rows]
+    return Text(clean.values, np.append(clean.codes, np.int32(-1))[codes])
+
+
+def _are_clean(values: list[Any]) -> bool:
+    """The usual case, checked without a Python step per value."""
+    try:
+        trimmed = list(map(str.strip, values))
+    except TypeError:
+        return False
+    short = max(map(len, values), default=0) <= MAX_TEXT_BYTES // 4
+    return trimmed == values and short and all(values) and len(set(values)) == len(values)
+
+
+def _numbers(
+    plain: Any, name: str, size: int, convert: Callable[[Any], Any], problems: list[Problem]
+) -> Array:
+    if plain is None:
+        return np.full(size, np.nan)
+    if isinstance(plain, list):
+        _check_length(name, len(plain), size)
+        return np.array(_convert(plain, name, convert, problems), np.float64)
+    numbers = _buffer(plain, "<f8", name)
+    _check_length(name, len(numbers), size)
+    bad = np.isinf(numbers)
+    if convert is CONVERTERS["count"]:
+        with np.errstate(invalid="ignore"):
+            bad |= (numbers < 0) | (numbers > MAX_COUNT) | (np.floor(numbers) < numbers)
+    if bad.any():
+        rows, faults = np.flatnonzero(bad)[:_MAX_PROBLEMS], list[Problem]()
+        _convert(numbers[rows].tolist(), name, convert, faults)
+        problems += [fault._replace(row=int(rows[fault.row])) for fault in faults]
+    numbers[bad | np.isnan(numbers)] = np.nan
+    return numbers
+
+
+def _convert(
+    values: list[Any], name: str, convert: Callable[[Any], Any], problems: list[Problem]
+) -> list[Any]:
+    converted = []
+    for row, value in enumerate(values):
+        try:
+            converted.append(convert(value))
+        except Unusable as error:
+            converted.append(convert(None))
+            problems.append(Problem(row, name, str(error)))
+    return converted
+
+
+def _buffer(plain: Any, dtype: str, name: str) -> Array:
+    width = np.dtype(dtype).itemsize
+    if not isinstance(plain, bytes) or len(plain) % width:
+        raise Refusal("bad_message", f"{name} needs binary data in items of {width} bytes")
+    return np.frombuffer(plain, dtype).copy()
+
+
+def _check_length(name: str, length: int, size: int | None) -> None:
+    if size is not None and length != size:
+        raise Refusal("bad_message", f"{name} has {length:,} values, and entity has {size:,}")

@@ -1,0 +1,190 @@
+"""The sockets of the service, and the one loop that owns them."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from streamcat.engine.settings import check_choice, check_range
+from streamcat.errors import ServiceError, SettingsError
+from streamcat.store.durable import Durable
+from streamcat.store.producers import CREDITS
+from streamcat.wire import security
+from streamcat.wire.bell import Bell
+from streamcat.wire.outbox import Outbox
+from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_MESSAGE_BYTES, Message
+from streamcat.wire.publisher import Publisher
+from streamcat.wire.service import Service
+
+_COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
+_COMMIT_MESSAGES = 1024  # ...or messages from one socket
+_DRAIN_SECONDS = 3.0
+_LINGER_MS = 1000
+_REFUSALS = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listening:
+    """Where and to whom the service listens. See docs/settings.md."""
+
+    bind: str = DEFAULT_ENDPOINT
+    push: str | None = None
+    publish: str | None = None
+    key: str | None = None
+    allow: str | None = None
+    insecure: bool = False
+    checkpoint_seconds: float = 30.0
+
+    def __post_init__(self) -> None:
+        check_range("checkpoint_seconds", self.checkpoint_seconds, 0.0, 86_400.0)
+        check_choice("insecure", self.insecure, (True, False))
+        if (self.key is None) != (self.allow is None):
+            raise SettingsError("--key and --allow go together: without a list anyone is admitted")
+        for endpoint in filter(None, (self.bind, self.push, self.publish)):
+            if not (security.is_local(str(endpoint)) or self.key or self.insecure):
+                raise SettingsError(
+                    f"{endpoint} can be reached from other machines: protect it with --key and"
+                    " --allow (see `streamcat keys`), or pass --insecure"
+                )
+
+
+@contextmanager
+def open_server(state: Durable, listening: Listening) -> Iterator["Server"]:
+    """Bind the sockets."""
+    with ExitStack() as stack:
+        context = stack.enter_context(zmq.Context())
+        if listening.allow:
+            stack.enter_context(security.allow_list(context, listening.allow))
+        yield Server(state, listening, context, stack)
+
+
+class Server:
+    """`run` serves until `stop`. Only `call` and `stop` may be used from other threads."""
+
+    def __init__(
+        self, state: Durable, listening: Listening, context: Any, stack: ExitStack
+    ) -> None:
+        self.service = Service(state, self._reply, listening.checkpoint_seconds)
+        self._listening, self._context, self._stack = listening, context, stack
+        self._poller, self._monitors = zmq.Poller(), list[Any]()
+        self._stopping = threading.Event()
+        self._calls: queue.SimpleQueue[tuple[Future[Message], bytes]] = queue.SimpleQueue()
+        self._bell = stack.enter_context(closing(Bell()))
+        self._poller.register(self._bell.fileno, zmq.POLLIN)
+
+        self._router = self._listen("bind", zmq.ROUTER)
+        self._outbox = Outbox(self._router)
+        self._pull = listening.push and self._listen("push", zmq.PULL)
+        self._publisher = None
+        if listening.publish:
+            self._publisher = Publisher(self._listen("publish", zmq.XPUB), state)
+            self.service.observers.append(self._publisher)
+
+    def run(self) -> None:
+        """Serve. After `stop`, answer what has already arrived, and take a checkpoint."""
+        while not self._stopping.is_set():
+            self._turn(min(self.service.patience_seconds, 0.005 if self._outbox else 1.0))
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while (self._turn(0.05) or self._outbox) and time.monotonic() < deadline:
+            pass
+        self.service.state.checkpoint()
+
+    def stop(self) -> None:
+        """Make `run` return. Safe in a signal handler."""
+        self._stopping.set()
+        self._bell.ring()
+
+    def call(self, message: Message, timeout: float = 5.0) -> Message:
+        """Make a request from another thread of this process, and wait for its reply."""
+        reply = Future[Message]()
+        self._calls.put((reply, msgpack.packb(message)))
+        self._bell.ring()
+        try:
+            return reply.result(timeout)
+        except TimeoutError:
+            raise ServiceError(f"the service did not answer within {timeout:g} s") from None
+
+    def _turn(self, wait_seconds: float) -> bool:
+        """Read, commit, answer and tidy up. Returns whether any event or request came."""
+        ready = dict(self._poller.poll(round(wait_seconds * 1000)))
+        if self._bell.fileno in ready:
+            self._bell.silence()
+            while not self._calls.empty():
+                self.service.receive(*self._calls.get())
+        if self._router in ready:
+            self._read_requests()
+        if self._pull in ready:
+            for frames in self._read(self._pull, 2 * _COMMIT_EVENTS):
+                self.service.receive(None, frames[0] if len(frames) == 1 else b"")
+        self.service.flush()
+
+        if self._outbox:
+            self._outbox.retry()
+        self.service.tend()
+        if self._publisher:
+            self._publisher.tend()
+        for monitor in self._monitors:
+            if monitor in ready:
+                _log_disconnect(recv_monitor_message(monitor)["event"])
+        return self._router in ready or self._pull in ready
+
+    def _read_requests(self) -> None:
+        for peer, *frames in self._read(self._router, _COMMIT_EVENTS):
+            delimited = len(frames) > 1 and not frames[0]
+            address = (peer, b"") if delimited else (peer,)
+            if self._outbox.admits(address):
+                self.service.receive(address, frames[-1] if len(frames) == len(address) else b"")
+
+    def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
+        for _ in range(_COMMIT_MESSAGES):
+            yield socket.recv_multipart()
+            if self.service.waiting_events >= events or not socket.get(zmq.EVENTS) & 1:
+                return
+
+    def _reply(self, address: Any, reply: Message) -> None:
+        if isinstance(address, Future):
+            address.set_result(reply)
+        else:
+            self._outbox.send(address, msgpack.packb(reply))
+
+    def _listen(self, name: str, kind: int) -> Any:
+        socket = self._stack.enter_context(self._context.socket(kind))
+        socket.linger = _LINGER_MS
+        # Past this size libzmq hangs up. Below it an oversized message still gets its error.
+        socket.maxmsgsize = 1024 if kind == zmq.XPUB else 2 * MAX_MESSAGE_BYTES
+        socket.rcvhwm, socket.sndhwm = 4 * CREDITS, 256 if kind == zmq.XPUB else 4 * CREDITS
+        if kind == zmq.ROUTER:
+            socket.router_mandatory = socket.router_handover = 1
+        if self._listening.key:
+            security.secure_server(socket, self._listening.key)
+        if kind != zmq.XPUB:
+            self._poller.register(socket, zmq.POLLIN)
+            monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS)
+            self._stack.callback(monitor.close, 0)
+            self._stack.callback(socket.disable_monitor)
+            self._poller.register(monitor, zmq.POLLIN)
+            self._monitors.append(monitor)
+        self.service.endpoints[name] = security.bind(socket, getattr(self._listening, name))
+        return socket
+
+
+def _log_disconnect(event: int) -> None:
+    if event & _REFUSALS:
+        log.warning("a client failed the handshake: its key is not allowed, or it has none")
+    else:
+        log.info("a client disconnected, or was cut off for a frame over the size limit")

@@ -1,0 +1,215 @@
+"""The service's operations, apart from any socket."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from streamcat import __version__
+from streamcat.engine.events import Unusable, as_text
+from streamcat.engine.results import Results
+from streamcat.store.durable import Durable
+from streamcat.store.producers import CREDITS
+from streamcat.store.sqlite import WriteError
+from streamcat.wire import protocol
+from streamcat.wire.intake import Intake
+from streamcat.wire.protocol import Message, Recipient
+from streamcat.wire.refits import Refits
+from streamcat.wire.refusal import Refusal
+
+_CHECKPOINT_EVENTS = 2_000_000  # bounds the time to restart
+_RETRY_SECONDS = 5.0  # after a checkpoint has failed
+_COUNTERS = ("events", "rejected", "refused", "duplicates", "bad_messages")
+
+log = logging.getLogger(__name__)
+
+
+class Observer:
+    """Hears of what the service does, in the service's own thread, and so must be quick."""
+
+    def scored(self, results: Results, seconds: float) -> None:
+        """Events were committed, `seconds` after the first of them was read."""
+
+    def forgot(self, entity: str) -> None:
+        """An entity was forgotten."""
+
+    def refitted(self, outcome: Message) -> None:
+        """A refit ended, with a `graph` or an `error`."""
+
+
+class Sender(Protocol):
+    """Delivers replies."""
+
+    def __call__(self, address: Any, reply: Message) -> None:
+        """`address` is what came with the request."""
+
+
+class Service:
+    """Feed it with `receive`, then `flush`, and call `tend` often."""
+
+    def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
+        self.state = state
+        self.observers: list[Any] = []  # each with the methods of `Observer`
+        self.endpoints: dict[str, str] = {}
+        self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
+        self._send, self._checkpoint_seconds = send, checkpoint_seconds
+        self._intake = Intake(state, self._respond, self._committed, self.counters)
+        self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
+        self._started = self._checkpointed_at = self._hold_until = time.monotonic()
+        self._checkpointed_position = state.engine.position
+        self._first_read = 0.0
+
+    @property
+    def waiting_events(self) -> int:
+        """Received, and not yet flushed."""
+        return self._intake.events
+
+    @property
+    def patience_seconds(self) -> float:
+        """How long `tend` can wait."""
+        if self.state.copying:
+            return 0.0
+        return 0.01 if self.state.busy or self._refits.busy else 0.1
+
+    def receive(self, address: Any, payload: bytes) -> None:
+        """Take a request. Its reply goes to `address`, unless that is None."""
+        if not self._intake.events:
+            self._first_read = time.perf_counter()
+        recipient = Recipient(address)
+        try:
+            message = protocol.decode(payload)
+            recipient = Recipient(address, protocol.request_id(message))
+            operation = protocol.check_envelope(message)
+            if operation == "score":
+                self._intake.add(message, recipient)
+                return
+            if address is None:
+                raise Refusal("bad_message", "the PUSH input takes only events")
+            self.flush()  # so that it sees every event sent before it
+            body = getattr(self, f"_{operation}")(message, recipient)
+        except Refusal as refusal:
+            body = refusal.to_dict()
+        except WriteError as error:
+            body = Refusal("unavailable", str(error)).to_dict()
+        if body is not None:
+            self._respond(recipient, body)
+
+    def flush(self) -> None:
+        """Commit and answer the events received so far."""
+        self._intake.flush()
+
+    def tend(self) -> None:
+        """Move checkpoints and refits along."""
+        state, now = self.state, time.monotonic()
+        try:
+            if state.busy:
+                state.advance()
+            elif state.unsaved_entries and now >= self._hold_until and self._checkpoint_due(now):
+                self._checkpointed_at, self._checkpointed_position = now, state.engine.position
+                state.begin_checkpoint()
+        except WriteError as error:
+            log.error("a checkpoint failed, so the journal keeps growing: %s", error)
+            self._hold_until = now + _RETRY_SECONDS
+        self._refits.tend()
+
+    def _checkpoint_due(self, now: float) -> bool:
+        events = self.state.engine.position - self._checkpointed_position
+        overdue = now - self._checkpointed_at >= self._checkpoint_seconds
+        return overdue or events >= _CHECKPOINT_EVENTS or self.state.crowded
+
+    def _respond(self, recipient: Recipient, body: Message) -> None:
+        code = body["error"]["code"] if "error" in body else None
+        if code in ("bad_message", "bad_version", "too_large"):
+            self.counters["bad_messages"] += 1
+            # Ever more rarely, and without the reason, which may quote the sender's data.
+            if (count := self.counters["bad_messages"]).bit_count() == 1:
+                log.warning("refused a message as %s (%d so far)", code, count)
+        if recipient.address is not None:
+            self._send(recipient.address, recipient.answer(body))
+
+    def _committed(self) -> None:
+        if results := self.state.latest:
+            self.counters["events"] += len(results)
+            self._tell("scored", results, time.perf_counter() - self._first_read)
+
+    def _tell(self, what: str, *arguments: Any) -> None:
+        for observer in self.observers:
+            getattr(observer, what)(*arguments)
+
+    def _hello(self, message: Message, recipient: Recipient) -> Message:
+        producer = protocol.producer_of(message) or ""
+        self.state.producers.release(producer, protocol.whole(message, "ack", 0, 0))
+        return {
+            "version": __version__,
+            "settings": self.state.settings.to_dict(),
+            "endpoints": self.endpoints,
+            "credits": CREDITS,
+            "max_events": protocol.MAX_EVENTS,
+            "max_bytes": protocol.MAX_MESSAGE_BYTES,
+            "seq": self.state.producers.last(producer),
+        }
+
+    def _peek(self, message: Message, recipient: Recipient) -> Message:
+        return self._intake.peek(message)
+
+    def _state(self, message: Message, recipient: Recipient) -> Message:
+        entity = _entity(message)
+        return {"state": self.state.ask(lambda engine: engine.describe(entity))}
+
+    def _forget(self, message: Message, recipient: Recipient) -> Message:
+        entity = _entity(message)
+        self._tell("forgot", entity)
+        return {"known": self.state.forget(entity)}
+
+    def _stats(self, message: Message, recipient: Recipient) -> Message:
+        state = self.state
+        stats = {
+            **self.counters,
+            "position": state.engine.position,
+            "entities": state.engine.entities.total,
+            "resident_entities": len(state.engine.entities),
+            "producers": len(state.producers),
+            "last_alert": state.notices.last_alert,
+            "last_graph": state.notices.last_graph,
+            "journal_entries": state.unsaved_entries,
+            "workers": state.engine.pool.size,
+            "failovers": state.failovers,
+            "uptime_seconds": time.monotonic() - self._started,
+            "store_error": self._intake.failure,
+            "refit_error": self._refits.failure,
+        }
+        if message.get("scores"):
+            stats["channels"] = state.ask(lambda engine: engine.scores())
+        return {"stats": stats}
+
+    def _alerts(self, message: Message, recipient: Recipient) -> Message:
+        after, limit = (
+            protocol.whole(message, "after", 0, 0),
+            protocol.whole(message, "limit", 1000, 1, 10_000),
+        )
+        notices = self.state.notices
+        return {"alerts": notices.alerts(after, limit), "last_alert": notices.last_alert}
+
+    def _graph(self, message: Message, recipient: Recipient) -> Message | None:
+        if "entity" in message:
+            self._refits.request(_entity(message), self._later(recipient))
+            return None
+        graph = self.state.notices.graph(protocol.whole(message, "version", None, 1))
+        return {"graph": graph, "refit_error": self._refits.failure}
+
+    def _refit(self, message: Message, recipient: Recipient) -> None:
+        self._refits.request(None, self._later(recipient))
+
+    def _later(self, recipient: Recipient) -> Callable[[Message], None]:
+        return lambda body: self._respond(recipient, body)
+
+
+def _entity(message: Message) -> str:
+    try:
+        entity = as_text(message.get("entity"))
+    except Unusable as error:
+        raise Refusal("bad_message", f"entity: {error}") from None
+    if entity is None:
+        raise Refusal("bad_message", "the request needs an entity")
+    return entity

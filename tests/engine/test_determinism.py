@@ -1,0 +1,90 @@
+"""Same events, same settings: same bits."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from streamcat.engine.batch import Batch
+from streamcat.engine.engine import Engine
+from streamcat.engine.pool import ThreadPool
+from streamcat.errors import StateError
+from tests.support.streams import MIXED, mixed_batch, pieces, run
+
+EVENTS = mixed_batch(6000)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    results = run(Engine(MIXED), [EVENTS])
+    kinds = {alert["kind"] for result in results for alert in result["alerts"]}
+    assert kinds >= {"unlikely", "sustained", "regime_change", "watch"}
+    return results
+
+
+@pytest.mark.parametrize("largest", [7, 900])
+def test_any_batch_size(expected, largest):
+    assert run(Engine(MIXED), pieces(EVENTS, largest)) == expected
+
+
+@pytest.mark.parametrize("workers", [2, 5])
+def test_any_number_of_workers(expected, workers):
+    engine, alone = Engine(MIXED, pool=ThreadPool(workers)), Engine(MIXED)
+    assert run(engine, pieces(EVENTS, 2000)) == expected
+    alone.step(EVENTS)
+    for name in ("rhythm", "item", "rate"):
+        assert engine.scores()[name] == alone.scores()[name]
+
+
+def test_any_evictions(expected):
+    engine = Engine(MIXED, max_entities=7, pool=ThreadPool(2))
+    assert run(engine, pieces(EVENTS, 100)) == expected
+    assert (len(engine.entities), engine.entities.total) == (7, 20)
+
+
+def test_snapshots_restored_with_other_workers(expected):
+    engine, results = Engine(MIXED), []
+    for number, batch in enumerate([*pieces(EVENTS[:40], 4), *pieces(EVENTS[40:], 600)]):
+        results += run(engine, [batch])
+        engine = Engine.restore(engine.snapshot(), pool=ThreadPool(1 + number % 3))
+    assert results == expected
+
+
+def test_looking_changes_nothing(expected):
+    engine, results = Engine(MIXED, max_entities=15), []
+    for number, batch in enumerate(pieces(EVENTS, 300)):
+        engine.peek(mixed_batch(30, entities=40, seed=number))
+        engine.describe(f"e{number}")
+        engine.scores()
+        results += run(engine, [batch])
+    assert results == expected
+
+
+@pytest.mark.parametrize("cut", [1, 3, 70, 2500])
+def test_a_later_event_never_changes_an_earlier_result(expected, cut):
+    other_future = Batch.concat([EVENTS[:cut], mixed_batch(500, entities=50, seed=9)])
+    assert run(Engine(MIXED), [other_future])[:cut] == expected[:cut]
+
+
+def test_a_full_phi_is_as_reproducible():
+    settings = dataclasses.replace(MIXED, phi="full")
+    whole = run(Engine(settings), [EVENTS[:1500]])
+    assert run(Engine(settings, max_entities=9), pieces(EVENTS[:1500], 20)) == whole
+
+
+def test_the_seed_matters(expected):
+    assert run(Engine(dataclasses.replace(MIXED, seed=1)), [EVENTS[:200]]) != expected[:200]
+
+
+def test_unusable_snapshots_are_refused():
+    snapshot = Engine(MIXED).snapshot()
+    flipped = np.frombuffer(snapshot, np.uint8).copy()
+    flipped[-30] ^= 1
+    for broken, why in (
+        (b"hello", "not a streamcat snapshot"),
+        (snapshot[:-9], "damaged"),
+        (flipped.tobytes(), "damaged"),
+        (snapshot.replace(b"\n\x01\x00", b"\n\x63\x00", 1), "format 99"),
+    ):
+        with pytest.raises(StateError, match=why):
+            Engine.restore(broken)

@@ -1,0 +1,113 @@
+"""The particle filter against an exact filter on a grid, and its steps against NumPy."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from streamcat.engine.processor import zeros
+from streamcat.jit import hot
+from streamcat.lava import particles, stream
+from streamcat.lava.fit import log_likelihood
+from streamcat.lava.noise import NORMALS, derive, normals_start
+from streamcat.lava.passes import Series
+from streamcat.lava.simulation import simulate
+
+MODELS = {
+    "two labels": ([0.3], [[0.8]]),
+    "three labels": ([0.3, -0.2], [[0.7, 0.0], [0.0, 0.4]]),
+    "three labels, full": ([0.1, -0.2], [[0.6, 0.3], [-0.2, 0.5]]),
+}
+
+
+def grid_forecasts(labels, c, phi):
+    """Each event's exact forecast, starting from the stationary distribution."""
+    axis = np.linspace(-8, 8, 41)
+    grid = np.stack(np.meshgrid(*[axis] * len(c)), axis=-1).reshape(-1, len(c))
+    moves = norm.pdf(grid[None] - (c + grid @ np.transpose(phi))[:, None]).prod(axis=2)
+    moves /= moves.sum(axis=1, keepdims=True)
+    odds = np.exp(np.column_stack([grid, np.zeros(len(grid))]))
+    chances = odds / odds.sum(axis=1, keepdims=True)
+    belief, forecasts = np.full(len(grid), 1 / len(grid)), []
+    for _ in range(60):
+        belief = belief @ moves
+    for label in labels:
+        belief = belief @ moves
+        forecasts.append(belief @ chances)
+        belief = belief * chances[:, label] / forecasts[-1][label]
+    return np.array(forecasts)
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def case(request):
+    c, phi = map(np.array, MODELS[request.param])
+    labels = simulate(c, phi, 300, np.random.default_rng(1))
+    model = np.column_stack([c, phi if "full" in request.param else phi.diagonal()])
+    return labels, model, grid_forecasts(labels, c, phi)
+
+
+def test_the_likelihood_is_that_of_the_exact_filter(case):
+    labels, model, exact = case
+    data = Series(labels, np.empty((0, 0)), np.zeros(len(model)), 1.0)
+    expected = np.log(exact[np.arange(len(labels)), labels]).sum()
+    usual = [log_likelihood(data, model, 256, seed) for seed in range(40)]
+    assert np.mean(usual) == pytest.approx(expected, abs=0.3)
+    assert np.std(usual) < 1.0
+    assert log_likelihood(data, model, 8192, 0) == pytest.approx(expected, abs=0.3)
+
+
+@hot
+def filter_in_stream(latent, work, labels, frequency, out):
+    dims, key = latent.dims[0], np.uint64(5)
+    for t in range(len(labels)):
+        stream.forecast(latent, 0, t, key, frequency, 1.0, work, out[t])
+        stream.weigh(latent, 0, labels[t], derive(key, t), frequency, 1.0, work)
+        stream.renew(latent.cloud[0], dims, work.shares[labels[t]], derive(key, t), work)
+
+
+def test_the_streaming_filter_with_its_packed_particles_forecasts_like_the_exact_one(case):
+    labels, model, exact = case
+    dims = len(model)
+    latent = stream.Latent(**zeros(stream.latent_layout(dims, 4096, model.shape[1] > 2), 1))
+    latent.dims[0], latent.tracks[0, stream.LABEL] = dims, np.arange(1, dims + 1)
+    latent.coefficients[0, stream.IN_USE] = model
+    frequency, out = np.r_[0.0, np.full(dims + 1, 1 / (dims + 1))], np.zeros((300, dims + 2))
+    filter_in_stream(latent, stream.new_workspace(latent), labels, frequency, out)
+    assert np.abs(out[20:, 1:] - exact[20:]).max() < 0.03
+    assert np.abs((out[20:, 1:] - exact[20:]).mean(axis=0)).max() < 0.002
+
+
+def test_the_likelihood_of_measurements_is_that_of_the_kalman_filter():
+    c, phi = 0.2, 0.7
+    values = simulate([c], [[phi]], 200, np.random.default_rng(2), continuous=True)
+    mean, variance, expected = c / (1 - phi), 1 / (1 - phi**2), 0.0
+    for (value,) in values:
+        expected += norm.logpdf(value, mean, np.sqrt(variance + 1))
+        gain = variance / (variance + 1)
+        mean, variance = c + phi * (mean + gain * (value - mean)), phi**2 * gain + 1
+    data = Series(np.empty(0, np.int64), np.ascontiguousarray(values), np.zeros(1), 1.0)
+    assert log_likelihood(data, np.array([[c, phi]]), 8192, 0) == pytest.approx(expected, abs=0.6)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_resampling_gives_each_particle_its_due_within_one_copy(seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.dirichlet(np.full(64, 10.0 ** rng.uniform(-2, 1))).astype(np.float32)
+    ancestors, offset = np.empty(64, np.int32), rng.random()
+    particles.resample(weights, offset, np.empty(65, np.float32), ancestors)
+    expected = np.searchsorted(np.floor(64 * weights.cumsum() + offset), np.arange(64), "right")
+    np.testing.assert_array_equal(ancestors, expected)
+    assert np.abs(np.bincount(ancestors, minlength=64) - 64 * weights).max() < 1
+
+
+def test_moving_and_weighing_match_numpy():
+    rng, key = np.random.default_rng(0), np.uint64(9)
+    model, base = rng.normal(size=(3, 4)), rng.dirichlet(np.ones(4))
+    before = rng.normal(size=(3, 32)).astype(np.float32)
+    after, shares = np.empty_like(before), np.empty((4, 32), np.float32)
+    particles.propagate(model, 0.5, before, 3, key, after)
+    particles.softmax(after, 3, base, shares)
+    noise = [NORMALS[normals_start(np.uint64(derive(key, d))) :][:32] for d in range(3)]
+    expected = model[:, :1] + model[:, 1:] @ before + 0.5 * np.array(noise)
+    odds = base[:, None] * np.exp(np.vstack([expected, np.zeros(32)]))
+    np.testing.assert_allclose(after, expected, atol=1e-5)
+    np.testing.assert_allclose(shares, odds / odds.sum(axis=0), rtol=1e-4)

@@ -1,0 +1,146 @@
+import hashlib
+import os
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from streamcat.engine.engine import Engine
+from streamcat.errors import SettingsError, StateError
+from streamcat.store import durable
+from streamcat.store.durable import open_state
+from streamcat.store.producers import Stamp, Submission
+from tests.support.streams import MIXED, label_batch, mixed_batch, pieces, run
+
+GIVEN = MIXED.to_dict()
+EVENTS = mixed_batch(900, entities=40)
+
+
+def commit(state, batch, stamp=None):
+    return state.commit([Submission(batch, [], [], stamp)])[0].results.to_dicts()
+
+
+def fingerprint(folder):
+    return {path.name: hashlib.sha256(path.read_bytes()).digest() for path in folder.iterdir()}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A checkpoint of 300 events, and 300 more in the journal."""
+    with open_state(tmp_path / "state", GIVEN) as state:
+        commit(state, EVENTS[:300])
+        state.checkpoint()
+        commit(state, EVENTS[300:450])
+        commit(state, EVENTS[450:600])
+    return tmp_path / "state"
+
+
+def refused(folder, error, message, given=None):
+    before = fingerprint(folder)
+    with pytest.raises(error, match=message), open_state(folder, given or {}):
+        pass
+    return fingerprint(folder) == before
+
+
+def test_recovery_goes_on_exactly_and_files_are_private(folder):
+    with open_state(folder, {}) as state:
+        assert commit(state, EVENTS[600:]) == run(Engine(MIXED), [EVENTS])[600:]
+        assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
+
+
+def test_a_checkpoint_holds_only_what_changed_and_trims_the_journal(folder):
+    with open_state(folder, {}) as state:
+        state.checkpoint()
+        commit(state, EVENTS[600:601])
+        state.begin_checkpoint()
+        state.advance()
+        assert list(state._checkpoint.entities) == EVENTS[600:601].entity.tolist()
+        state.checkpoint()
+    with closing(sqlite3.connect(folder / "journal.db")) as journal:
+        assert journal.execute("SELECT count(*) FROM entries").fetchone() == (0,)
+
+
+def test_a_second_process_is_refused(folder):
+    with open_state(folder, {}):
+        assert refused(folder, StateError, "in use")
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [({"seed": 4}, "seed = 0, not 4"), ({"categorical": ["rhythm"]}, "was made with categorical")],
+)
+def test_contradicting_settings_are_refused(folder, given, message):
+    assert refused(folder, SettingsError, message, given)
+
+
+def test_alerts_may_change_without_changing_a_score(folder):
+    given = {"alerts": {"regime_change": False}, "graph": {"retain_events": 50}}
+    with open_state(folder, given | {"seed": 0}) as state:
+        results = commit(state, EVENTS[600:])
+    expected = run(Engine(MIXED), [EVENTS])[600:]
+    assert [r["channels"] for r in results] == [r["channels"] for r in expected]
+    assert not {a["kind"] for r in results for a in r["alerts"]} & {"watch", "regime_change"}
+    with open_state(folder, {}) as state:
+        assert len(state.engine.retained().codes) == 50
+
+
+@pytest.mark.parametrize(
+    ("name", "harm", "message"),
+    [
+        ("state.db", "PRAGMA user_version = 99", "format 99"),
+        ("state.db", "UPDATE entities SET body = zeroblob(length(body))", "checksum"),
+        ("state.db", "DELETE FROM meta WHERE name = 'engine'", "missing"),
+        ("journal.db", "UPDATE entries SET body = x'00'", "checksum"),
+        ("journal.db", "DELETE FROM entries WHERE number = 2", "entry 2 is missing"),
+    ],
+)
+def test_a_newer_or_altered_store_is_refused(folder, name, harm, message):
+    with closing(sqlite3.connect(folder / name, isolation_level=None)) as connection:
+        connection.execute(harm)
+    assert refused(folder, StateError, message)
+
+
+@pytest.mark.parametrize("name", ["state.db", "journal.db"])
+@pytest.mark.parametrize(
+    "harm",
+    [
+        Path.unlink,
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(b"not a database" * 999),
+        lambda path: os.truncate(path, path.stat().st_size // 2),
+    ],
+)
+def test_a_broken_file_is_refused(folder, name, harm):
+    harm(folder / name)
+    assert refused(folder, StateError, "damaged")
+
+
+def test_a_forgotten_entity_leaves_no_trace_in_the_files(tmp_path):
+    name = "patient-90210"
+    batch = label_batch(["a"] * 3000 + ["b", "c"], [name, "other"] * 1501)
+    with open_state(tmp_path, {"categorical": ["x"]}) as state:
+        commit(state, batch)
+        state.checkpoint()
+        assert name in {alert["entity"] for alert in state.notices.alerts(0, 10)}
+        commit(state, batch[:4], Stamp("p", 1, 0, 0))
+        assert state.forget(name)
+        assert not any(name.encode() in path.read_bytes() for path in tmp_path.iterdir())
+        _, reply = state.producers.kept(Stamp("p", 1, 0, 0))
+        assert (reply.dropped, reply.results.n.tolist()) == ([0, 2], [1502, 1503])
+    with open_state(tmp_path, {}) as state:
+        assert (state.engine.describe(name), state.engine.entities.total) == (None, 1)
+        assert len(state.engine.retained().codes) == 1503
+
+
+def test_loaded_history_is_stored_whole_or_not_at_all(tmp_path, monkeypatch):
+    monkeypatch.setattr(durable, "_SPILL_BYTES", 10_000)
+    expected = run(Engine(MIXED), [EVENTS])
+    for finish in (False, True):
+        with open_state(tmp_path, GIVEN, max_entities=5) as state:
+            batches = pieces(EVENTS[:600], 50)
+            assert [r for batch in batches for r in state.load(batch).to_dicts()] == expected[:600]
+            if finish:
+                state.checkpoint()
+    with open_state(tmp_path, {}) as state:
+        assert commit(state, EVENTS[600:]) == expected[600:]
