@@ -72,7 +72,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
 
         def deliver(batch: Batch, results: Results) -> None:
             if writer:
-                writer.write(results)
+                writer.write(results if args.details else results.without_details())
             if recorder:
                 recorder.add(batch, results)
 
@@ -99,7 +99,8 @@ def _open_state(args: argparse.Namespace) -> Any:
     if not stored and not Settings.from_dict(given).channels:
         options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
     resources = engine_options(args.workers, args.ray, args.max_entities)
-    return open_state(args.state and Path(args.state), given, details=args.details, **resources)
+    details = bool(args.details or args.report)  # the report draws the members' learning curves
+    return open_state(args.state and Path(args.state), given, details=details, **resources)
 
 
 def _score(

@@ -161,6 +161,11 @@ class Results:
         alerts = [a._replace(row=int(rows[a.row])) for a in self.alerts if kept[a.row]]
         return self._select(kept, alerts)
 
+    def without_details(self) -> "Results":
+        """Only the columns that are always there."""
+        plain = {name: dataclasses.replace(c, details={}) for name, c in self.channels.items()}
+        return dataclasses.replace(self, channels=plain)
+
     def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
         channels = {name: _slice_columns(part, rows) for name, part in self.channels.items()}
         columns = (self.entity, self.n, self.time, self.flags, self.concern)

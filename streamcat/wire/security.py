@@ -15,6 +15,8 @@ from streamcat.errors import SettingsError
 
 StrPath = str | os.PathLike[str]
 
+_DOMAIN = "streamcat"
+
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
     """Write STEM.key, which is public, and STEM.key_secret, which only its owner can read."""
@@ -69,7 +71,7 @@ def allow_list(context: zmq.Context[zmq.Socket[bytes]], folder: StrPath) -> Iter
     authenticator = ThreadAuthenticator(context)
     authenticator.start()
     try:
-        authenticator.configure_curve("*", folder)
+        authenticator.configure_curve(_DOMAIN, folder)
         yield
     finally:
         authenticator.stop()
@@ -79,7 +81,7 @@ def secure_server(socket: zmq.Socket[bytes], key: StrPath) -> None:
     """Require CURVE. Without `allow_list` running, nobody is admitted."""
     socket.curve_publickey, socket.curve_secretkey = _read_pair(key)
     socket.curve_server = True
-    socket.zap_domain = b"streamcat"
+    socket.zap_domain = _DOMAIN.encode()
 
 
 class ClientKeys:

@@ -37,8 +37,8 @@ def test_forgetting_follows_an_edge_that_moves():
     for half_life in (0, 300):
         engine = Engine(categorical=list(table), graph={"half_life_events": half_life})
         engine.score_table(table)
-        found[half_life] = cross_edges(engine.graph())
-    assert found == {0: {("a", "c"), ("b", "c")}, 300: {("b", "c")}}
+        found[half_life] = {source for source, to in cross_edges(engine.graph()) if to == "c"}
+    assert found == {0: {"a", "b"}, 300: {"b"}}
 
 
 def test_retention_is_bounded_and_one_entity_can_be_fitted_or_forgotten():

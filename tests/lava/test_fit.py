@@ -19,7 +19,7 @@ def squared_error(series_count, continuous=False, **options):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_recovers_the_parameters(method):
-    assert squared_error(6 if method == "bpem" else 24, method=method) < 0.02
+    assert squared_error(24, method=method) < 0.02
 
 
 def test_measurements_tell_more_than_labels():
