@@ -28,7 +28,7 @@ class CountProcessor:
         """Regimes with means spread from 1 to 10, held lightly."""
         logs = np.log1p(np.geomspace(1.0, 10.0, self.states))
         sums = [np.ones_like(logs), logs, logs**2 + 4.0, np.full_like(logs, 0.97)]
-        return {"regimes": 0.5 * np.stack(sums, axis=1), "weights": np.array([4.0, 2.0, 1.0, 3.0])}
+        return {"regimes": 0.05 * np.stack(sums, axis=1), "weights": np.array([4.0, 2.0, 1.0, 3.0])}
 
     def state_layout(self, population: Arrays) -> Layout:
         """The records of `regimes.live.records` as plain floats, and the window."""

@@ -14,6 +14,7 @@ Floats = NDArray[np.float64]
 DEFAULT_WEIGHTS = (8.0, 1.0, 1.0)  # of the mean, the thinning and the order
 CENTRE_WEIGHT, SIDE_WEIGHT, SIDE = 0.16, 0.14, 3
 PACF_SIDE = 8
+USUAL_ORDER = 4  # the longest lag, and the largest order that BIC tries, unless one is given
 
 
 def work_rows(order: int) -> int:

@@ -10,10 +10,9 @@ from streamcat.regimes.cluster import Floats, Ints, cluster, renes_points, value
 from streamcat.regimes.em import Estimate, from_labels, maximise
 from streamcat.regimes.exact import Packed, posterior
 from streamcat.regimes.model import Variant
-from streamcat.regimes.renes import DEFAULT_WEIGHTS
+from streamcat.regimes.renes import DEFAULT_WEIGHTS, USUAL_ORDER
 from streamcat.regimes.weights import Weights
 
-_USUAL_ORDER = 4  # the largest that is tried, and the longest lag of RENES, unless one is given
 _TRIAL_ROUNDS = 15  # of EM from each start, before the best goes on alone
 _CLEAR_BIC = 10.0  # by which negative binomials must beat RrNGINAR
 
@@ -23,14 +22,14 @@ class Search:
 
     def __init__(self, x: Floats, family: str, order: int | None, variant: Variant, seed: int):
         self.x, self.variant = x, variant
-        self.points = renes_points(x, order or _USUAL_ORDER)
+        self.points = renes_points(x, order or USUAL_ORDER)
         self._family, self._order, self._seed = family, order, seed
         self._first_order: dict[tuple[int, Weights], Estimate] = {}
 
     def choose_states(self) -> tuple[int, dict[int, float]]:
         """Add regimes for as long as BIC falls. Returns the best number and each one's BIC."""
         bic: dict[int, float] = {}
-        for states in range(1, min(MAX_STATES, len(self.x)) + 1):
+        for states in range(1, min(MAX_STATES, len(np.unique(self.x))) + 1):
             bic[states] = self._bic(self._from_renes(states, DEFAULT_WEIGHTS))
             if states > 1 and bic[states] >= bic[states - 1]:
                 break
@@ -79,7 +78,7 @@ class Search:
         """Refit at the given order, or at higher ones for as long as BIC falls."""
         if self._order == 1 or not best.model.thinning.any():
             return best
-        for order in [self._order] if self._order else range(2, _USUAL_ORDER + 1):
+        for order in [self._order] if self._order else range(2, USUAL_ORDER + 1):
             found = maximise(self.x, self._start(labels, len(best.model.means), True, order), known)
             if not self._order and self._bic(found) >= self._bic(best):
                 break

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from streamcat.regimes.checks import whole
+from streamcat.regimes.checks import MAX_ORDER, whole
 from streamcat.regimes.cluster import Floats, cluster, renes_points
 from streamcat.regimes.em import from_labels
 from streamcat.regimes.exact import posterior
 from streamcat.regimes.model import RegimeModel
-from streamcat.regimes.renes import DEFAULT_WEIGHTS
+from streamcat.regimes.renes import DEFAULT_WEIGHTS, USUAL_ORDER
 from streamcat.regimes.simulation import simulate
 
 Weights = tuple[float, float, float]
@@ -35,26 +35,30 @@ def choose_weights(x: Floats, points: Floats, states: int, seed: int) -> Weights
 
 
 def calibrate_weights(
-    model: RegimeModel, length: int = 500, series: int = 3, seed: int = 0
+    model: RegimeModel, length: int = 500, series: int = 3, order: int | None = None, seed: int = 0
 ) -> Weights:
     """The RENES weights, each from 1 to 10, that best recover the regimes of simulated series.
 
-    This is the paper's procedure. Pass the result to `fit_regimes` as `weights`.
+    This is the paper's procedure. Pass the result to `fit_regimes` as `weights`, with the same
+    `order`.
 
     >>> model = RegimeModel(means=[1, 10], thinning=[0.05, 0.4], transitions=0.98)
-    >>> mean, thinning, order = calibrate_weights(model, length=300, series=1)
-    >>> mean > thinning
+    >>> weights = calibrate_weights(model, length=300, series=1)
+    >>> from streamcat.regimes import fit_regimes
+    >>> counts, truth = simulate(model, 500, seed=7)
+    >>> bool((fit_regimes(counts, "renes", 2, weights=weights).states == truth).mean() > 0.7)
     True
     """
+    lags = USUAL_ORDER if order is None else whole("order", order, 1, MAX_ORDER)
     rng = np.random.default_rng(seed)
     rank = model.means.argsort(kind="stable").argsort()
     draws = [simulate(model, length, rng) for _ in range(whole("series", series, 1, 1000))]
-    cases = [(renes_points(x.astype(float), int(model.orders.max())), rank[z]) for x, z in draws]
+    cases = [(renes_points(x.astype(float), lags), rank[z]) for x, z in draws]
 
     def correct(weights: tuple[int, ...]) -> int:
         return sum(int((cluster(p, len(rank), weights, seed) == z).sum()) for p, z in cases)
 
     # Only the ratios matter, so multiples need no trial.
     grid = [w for w in itertools.product(range(1, 11), repeat=3) if math.gcd(*w) == 1]
-    mean, thinning, order = map(float, max(grid, key=correct))
-    return mean, thinning, order
+    best = max(grid, key=correct)
+    return float(best[0]), float(best[1]), float(best[2])

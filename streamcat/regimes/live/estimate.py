@@ -21,7 +21,8 @@ from streamcat.regimes.live.records import (
 from streamcat.regimes.live.tracker import set_marginal
 
 _LEAST_MEAN = 0.01
-_STAY_EVENTS = 30.0  # the population's stay probability counts as so many events
+UNINFORMED = 1.0  # variance of ln(1 + mean) between entities, above which they share nothing
+_STAY_EVENTS = 100.0  # the population's stay probability counts as so many events
 _GEOMETRIC_BAND = 1.6  # a variance within this factor of μ(1 + μ) is taken as geometric
 _LARGEST_THINNED_MEAN = 30.0
 
@@ -94,9 +95,9 @@ def _borrowed_mean(current: float, own: float, weight: float, prior: Floats) -> 
     """The more alike the population's entities, the more events its mean is worth."""
     typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
     between = spread_between(prior)
-    worth = 0.5 / (between + 0.05)
-    distance = typical - math.log1p(own)
-    worth /= 1.0 + distance * distance / (between + 0.25)  # an outsider borrows little
+    worth = 0.5 / (between + 0.05) if between <= UNINFORMED else 0.0
+    distance = (typical - math.log1p(own if weight > 0.5 else current)) ** 2 / (between + 0.25)
+    worth *= 1.0 / (1.0 + distance) if distance < 9.0 else 0.0  # an outsider borrows nothing
     worth *= max(1.0 - weight / 40.0, 0.0)
     inertia = max(1.0 - weight, 0.0)  # an unvisited regime stays where it is
     total = weight * math.log1p(own) + worth * typical + inertia * math.log1p(current)

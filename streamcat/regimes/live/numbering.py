@@ -7,14 +7,14 @@ takes ordinary counts nor misses a real change.
 import math
 
 from streamcat.jit import hot, inline
-from streamcat.regimes.live.estimate import spread_between, variance_of
+from streamcat.regimes.live.estimate import UNINFORMED, prior_mean, spread_between, variance_of
 from streamcat.regimes.live.records import SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import set_marginal
 
 _TWINS = 0.3  # squared distance between means, in variances, below which regimes are one
 _VACANT_FACTOR = 5.0
-_UNINFORMED = 1.0  # variance of ln(1 + mean) between entities
-_LEAST_ABOVE_ZERO = 1.0  # a lone regime with a smaller mean leaves no room below it
+_MOSTLY = 0.85  # share of the events
+_LEAST_ABOVE_ZERO = 2.0  # a lone regime with a smaller mean leaves no room below it
 
 
 @hot
@@ -23,7 +23,7 @@ def anchor_regimes(regimes: Records, prior: Floats, first_count: float) -> None:
 
     That leaves a higher number free for a rise, which is the change that most users watch for.
     """
-    if spread_between(prior[0]) > _UNINFORMED:
+    if spread_between(prior[0]) > UNINFORMED:
         for j in range(len(regimes)):
             factor = _spacing(len(regimes), j)
             set_marginal(regimes[j], (first_count + 1.0) * factor, 1.0)
@@ -80,8 +80,40 @@ def heaviest(regimes: Records) -> tuple[int, float]:
 
 
 @hot
-def join_all(regimes: Records, number: int) -> None:
-    """Make one regime of all, under the number that the entity has been known by."""
+def renumber(entity: Record, regimes: Records, prior: Floats, one: bool, young: bool) -> None:
+    """Tidy the regimes after a refresh, in which they may have proved to be `one`.
+
+    A young entity that has shown a single regime takes the population's number for it.
+    """
+    best, share = heaviest(regimes)
+    if young and (one or share > _MOSTLY):
+        number = _number_in_population(regimes[best].mean, prior)
+        if number >= 0 and (one or number != best):
+            entity.settled, one = number, True
+    if one:
+        _join_all(regimes, int(entity.settled))
+    else:
+        _part_twins(regimes, int(entity.settled))
+
+
+@inline
+def _number_in_population(mean: float, prior: Floats) -> int:
+    """The population's one regime with about this mean, or −1."""
+    number = -1
+    for j in range(len(prior)):
+        spread = spread_between(prior[j])
+        if spread > UNINFORMED:
+            return -1
+        if math.log((1.0 + mean) / (1.0 + prior_mean(prior[j]))) ** 2 < 0.2 + spread:
+            if number >= 0:
+                return -1
+            number = j
+    return number
+
+
+@hot
+def _join_all(regimes: Records, number: int) -> None:
+    """Make one regime of all, under this number."""
     best = heaviest(regimes)[0]
     mean = regimes[best].mean
     number = number if mean >= _LEAST_ABOVE_ZERO else 0
@@ -93,7 +125,7 @@ def join_all(regimes: Records, number: int) -> None:
 
 
 @hot
-def part_twins(regimes: Records, number: int) -> None:
+def _part_twins(regimes: Records, number: int) -> None:
     """Join neighbours that the counts cannot tell apart, keeping the one nearer to `number`."""
     for j in range(len(regimes) - 1):
         low, high = regimes[j], regimes[j + 1]

@@ -17,8 +17,8 @@ import numpy as np
 
 from streamcat.jit import hot, inline, kernel
 from streamcat.regimes.kmeans import lloyd, spread_centres
-from streamcat.regimes.live.estimate import add_sums, estimate
-from streamcat.regimes.live.numbering import heaviest, join_all, part_twins, sort_regimes
+from streamcat.regimes.live.estimate import add_sums, estimate, variance_of
+from streamcat.regimes.live.numbering import heaviest, renumber, sort_regimes
 from streamcat.regimes.live.records import REGIME, SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import log_marginal
 from streamcat.regimes.renes import DEFAULT_WEIGHTS, pre_estimate, rescale, work_rows
@@ -28,9 +28,12 @@ _ORDER = 2
 _WORK_ROWS = work_rows(_ORDER)
 _LLOYD_ROUNDS = 5
 _FEWEST_TO_CLUSTER, _FEWEST_TO_JOIN = 16, 64
+_WITHIN_REACH = 10.0  # nats that one EM step may gain
+_SAME_REGIME = 0.1  # squared distance between means, in variances
+_YOUNG_WINDOWS = 2
 _MARGIN_OVER_ONE = 1.0
 _ALONE = 0.98  # a regime with this share of the events has no company
-_MARGIN_YOUNG, _MARGIN = 3.0, 8.0  # nats by which the rival must win
+_MARGIN_YOUNG, _MARGIN = 3.0, 12.0  # nats by which the rival must win
 _PAST_EVENTS = 1000.0  # the memory of the sums
 _STRAIN = 20.0  # nats that bring a refresh forward
 
@@ -67,9 +70,13 @@ def new_scratch(states: int, window: int) -> Scratch:
 
 @inline
 def is_due(entity: Record, window: int) -> bool:
-    """Each time the history doubles, then every half window; sooner if the regimes fit badly."""
+    """Each time the history doubles, then every quarter window and later every half.
+
+    Regimes that fit badly bring it forward.
+    """
     since = entity.events - entity.refreshed
-    usual = min(max(entity.refreshed, 1.0), window // 2)
+    young = entity.events <= _YOUNG_WINDOWS * window
+    usual = min(max(entity.refreshed, 1.0), window // 4 if young else window // 2)
     return bool(since >= usual or (entity.strain > _STRAIN and since >= window // 8))
 
 
@@ -89,25 +96,40 @@ def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: 
     shared = heaviest(regimes)[1] < _ALONE
     one = shared and n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, s)
     entity.retired, entity.refreshed, entity.strain = start + leaving, events, 0.0
+    young = events <= _YOUNG_WINDOWS * len(window)
     if n >= _FEWEST_TO_CLUSTER and len(regimes) > 1:
         _propose(regimes, x, prior, s)
-        margin = _MARGIN_YOUNG if events <= len(window) else _MARGIN
-        rival_fit = _forward(s.rival, n, s)
-        if rival_fit > fit + margin:
+        _keep_centres(regimes, s.centres)
+        needed = fit + (_MARGIN_YOUNG if events <= len(window) else _MARGIN)
+        fit = _try_rival(regimes, x, needed, prior, s)
+        if fit > needed:
             for j in range(len(regimes)):
+                s.rival[j].centre, s.rival[j].p = regimes[j].centre, s.share[j, n - 1]
                 regimes[j] = s.rival[j]
-                regimes[j].p = s.share[j, n - 1]
             _backward(regimes, n, s)
             _refit(regimes, x, 0, leaving, prior, s)
-            one = heaviest(regimes)[1] >= _ALONE or _one_would_do(rival_fit, n, prior, s)
-        _keep_centres(regimes, s.centres)
+            one = heaviest(regimes)[1] >= _ALONE or _one_would_do(fit, n, prior, s)
     else:
         for j in range(len(regimes)):
             regimes[j].centre = regimes[j].mean
-    if one:
-        join_all(regimes, int(entity.settled))
-    else:
-        part_twins(regimes, int(entity.settled))
+    renumber(entity, regimes, prior, one, young)
+
+
+@hot
+def _try_rival(regimes: Records, x: Floats, needed: float, prior: Floats, s: Scratch) -> float:
+    """The rival's log-likelihood, after one EM step if that could bring it to `needed`."""
+    differs = False
+    for j in range(len(regimes)):
+        gap = regimes[j].mean - s.rival[j].mean
+        differs |= gap * gap > _SAME_REGIME * min(variance_of(regimes[j]), variance_of(s.rival[j]))
+    if not differs:
+        return -math.inf
+    fit = _forward(s.rival, len(x), s)
+    if fit + _WITHIN_REACH < needed:
+        return fit
+    _backward(s.rival, len(x), s)
+    _refit(s.rival, x, 0, 0, prior, s)
+    return _forward(s.rival, len(x), s)
 
 
 @inline

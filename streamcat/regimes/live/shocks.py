@@ -21,12 +21,11 @@ def judge(entity: Record, x: float, top_mean: float) -> tuple[float, int]:
     """The count to learn from, and what to do with it. `top_mean` is the highest regime's."""
     if entity.events == 0.0:
         return x, RESTART
-    usual = max(entity.peak, top_mean)
-    if x > _ABOVE * (usual + 3.0):
+    if x > _ABOVE * (max(entity.peak, top_mean) + 3.0):
         entity.doubts = max(entity.doubts, 0.0) + 1.0
         if entity.doubts > 1.0:
             return x, RESTART
-        x = 1.5 * usual + 3.0
+        x = 1.5 * entity.peak + 3.0
     elif _BELOW * (x + 1.0) < (entity.peak if entity.doubts < 0.0 else entity.average):
         entity.doubts = min(entity.doubts, 0.0) - 1.0
         high_run = entity.age + entity.doubts + 1.0

@@ -206,7 +206,11 @@ def _tell_weights(shares: Floats, sums: Ints) -> None:
 @hot
 def _tell_regimes(entity: Record, regimes: Records, sums: Ints) -> None:
     """Report the refreshed regimes to the population. Means go as logarithms, so none overflows."""
-    weight = min(entity.events / 64.0, 1.0) ** 2 * FIXED_ONE
+    # An entity that has not visited all its regimes says little about what they are.
+    fewest = entity.events
+    for j in range(len(regimes)):
+        fewest = min(fewest, regimes[j].weight)
+    weight = min(entity.events / 64.0, 1.0) ** 2 * (0.02 + min(fewest / 30.0, 1.0) ** 2) * FIXED_ONE
     for j in range(len(regimes)):
         log_mean = math.log1p(regimes[j].mean)
         sums[j, records.PRIOR_WEIGHT] += int(weight)
