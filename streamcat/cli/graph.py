@@ -47,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--lags", type=int, metavar="N", help="past values of each channel to use (default 1)")
     add("--solver", choices=SOLVERS, default=SOLVERS[0], help="default %(default)s")
+    add("--effort", type=float, default=1.0, metavar="X", help="multiplies the limits on work")
     add("--min-count", action="append", metavar="COL=N", help="rarer labels become one")
     add(
         "--skip",
@@ -116,6 +117,7 @@ def _options(args: argparse.Namespace, settings: Settings) -> dict[str, Any]:
         "solver": args.solver,
         "stability": args.stability,
         "seed": settings.seed,
+        "effort": args.effort,
     }
     fit_graph(np.zeros((0, 0), np.int64), **options)  # refuses a bad one before the log is read
     return options
@@ -212,10 +214,15 @@ def _warn(graph: dict[str, Any]) -> None:
     for name, target in graph["targets"].items():
         if not target["transitions"]:
             report(f"{name!r} has no transitions: no entity has enough values of it")
-        elif not target["converged"]:
+        if target["left_out"]:
+            report(
+                f"{name!r} is fitted to its latest {target['transitions']:,} transitions, without"
+                f" {target['left_out']:,} older ones; raise --effort to use them"
+            )
+        if not target["converged"]:
             report(
                 f"the fit of {name!r} stopped early, with its objective at most"
-                f" {target['gap']:.3g} above the optimum"
+                f" {target['gap']:.3g} above the optimum; raise --effort or --lambda"
             )
 
 

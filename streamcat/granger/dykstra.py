@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamcat.granger.cone import norm
 from streamcat.granger.mtd import certify, evaluate, identify, penalty, steepest
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import Patterns, Solution
@@ -28,7 +29,10 @@ def solve(
     for _ in range(_MAX_STEPS):
         if gap <= tolerance or work >= budget or step * total < 1e-14:
             break
-        descent = gain - _penalty_gradient(table, gain, starts, total - charge, lam, group)
+        if group:
+            descent = gain - _group_gradient(table, gain, starts, total - charge, lam, step)
+        else:
+            descent = gain - _l1_gradient(starts, lam)
         trial, sweeps = project(table + step * descent, starts)
         _tidy(trial, starts)
         work += pass_work(data, table) + 4 * sweeps * table.size
@@ -46,22 +50,25 @@ def solve(
     return Solution(table, gap, work)
 
 
-def _penalty_gradient(
-    table: Floats, gain: Floats, starts: Ints, price: float, lam: float, group: bool
+def _l1_gradient(starts: Ints, lam: float) -> Floats:
+    sizes = np.diff(starts[1:])
+    return np.concatenate([[0.0], lam / np.repeat(sizes, sizes)])[:, None]
+
+
+def _group_gradient(
+    table: Floats, gain: Floats, starts: Ints, price: float, lam: float, step: float
 ) -> Floats:
     gradient = np.zeros_like(table)
-    if not group:
-        sizes = np.diff(starts[1:])
-        gradient[1:] = lam / np.repeat(sizes, sizes)[:, None]
-        return gradient
     for rows in map(slice, starts[1:-1], starts[2:]):
-        if table[rows].any():
-            gradient[rows] = lam * table[rows] / np.linalg.norm(table[rows])
+        length = norm(table[rows])
+        if length > 2 * step * lam:
+            gradient[rows] = lam * table[rows] / length
         else:
-            # The paper keeps entries above ε to avoid this corner. The subgradient that opposes
-            # the loss most lets a block rest at exactly 0, which the certificate needs.
-            direction = steepest(gain[rows], price)
-            gradient[rows] = lam * direction / max(float(np.linalg.norm(direction)), lam)
+            # The norm's corner is within a step. The paper avoids it by keeping entries above ε;
+            # here a block that the penalty empties rests at 0, which the certificate needs.
+            pull = gain[rows] + table[rows] / step
+            direction = steepest(pull, price)
+            gradient[rows] = lam * direction / norm(direction) if norm(direction) > lam else pull
     return gradient
 
 

@@ -1,5 +1,6 @@
 """The two models behind one interface, for cross-validation and for describing edges."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -40,6 +41,9 @@ class Estimator(Protocol):
 
     def likelihoods(self, data: Patterns, table: Floats) -> Floats:
         """The probability of each pattern's outcome."""
+
+    def blinded(self, data: Patterns, table: Floats, blocks: list[int]) -> Iterator[Floats]:
+        """For each block in turn, the likelihoods if its source were missing throughout."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,12 @@ class MTD:
     def likelihoods(self, data: Patterns, table: Floats) -> Floats:
         return _add_entries(data, extended(table, data))
 
+    def blinded(self, data: Patterns, table: Floats, blocks: list[int]) -> Iterator[Floats]:
+        full = extended(table, data)
+        p = _add_entries(data, full)
+        for j in blocks:
+            yield p - full[data.rows[:, j], data.outcome] + full[len(table) + j, data.outcome]
+
 
 @dataclass(frozen=True)
 class MLTD:
@@ -129,6 +139,13 @@ class MLTD:
     def likelihoods(self, data: Patterns, table: Floats) -> Floats:
         p = self.link(mltd.add_rows(data, extended(table, data)))
         return p[np.arange(len(p)), data.outcome]
+
+    def blinded(self, data: Patterns, table: Floats, blocks: list[int]) -> Iterator[Floats]:
+        full = extended(table, data)
+        scores = mltd.add_rows(data, full)
+        for j in blocks:
+            p = self.link(scores - full[data.rows[:, j]] + full[len(table) + j])
+            yield p[np.arange(len(p)), data.outcome]
 
 
 @kernel

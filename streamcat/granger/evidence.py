@@ -28,34 +28,30 @@ def listed(
     blocks = [j for j in range(1, len(strengths)) if strengths[j] >= floor]
     if threshold is not None or not blocks:
         return blocks
-    fitted = loglik(estimator, problem, table)
-    clear = []
-    for j in blocks:
-        rows, blind = problem.block(j), table.copy()
-        share = problem.patterns.share[rows]
-        blind[rows] = share @ table[rows]
-        deviance = 2 * (fitted - loglik(estimator, problem, blind)) * size / problem.total
-        if _chi_square_tail(deviance, _freedom(share, problem.marginal, size)) < _LEVEL:
+    data, clear = problem.patterns, []
+    fitted = loglik(problem, estimator.likelihoods(data, table))
+    for j, blind in zip(blocks, estimator.blinded(data, table, blocks), strict=True):
+        deviance = 2 * (fitted - loglik(problem, blind)) * size / problem.total
+        freedom = _freedom(data.share[problem.block(j)], problem.marginal, size)
+        if _chi_square_tail(deviance, freedom) < _LEVEL:
             clear.append(j)
     return clear
 
 
-def loglik(estimator: Estimator, problem: Problem, table: Floats) -> float:
+def loglik(problem: Problem, likelihoods: Floats) -> float:
     """The weighted log-likelihood."""
-    p = estimator.likelihoods(problem.patterns, table)
-    return float((problem.patterns.weight * np.log(np.maximum(p, 1e-300))).sum())
+    return float((problem.patterns.weight * np.log(np.maximum(likelihoods, 1e-300))).sum())
 
 
 def stability(
     estimator: Estimator,
     data: Transitions,
     rate: float,
-    threshold: float | None,
     resamples: int,
     seed: int,
     budget: float,
 ) -> Floats:
-    """For each source, the share of fits to a random half of the data that list it.
+    """For each source, the share of fits to a random half of the data that list it by default.
 
     A half is made of whole entities, or of stretches of time. `rate` is λ per unit of weight.
     """
@@ -69,7 +65,7 @@ def stability(
             half, estimator.empty(half), rate * half.total, _TOLERANCE * half.total, budget
         ).table
         size = data.effective_size * half.total / data.weight.sum()
-        for j in listed(estimator, half, table, size, threshold):
+        for j in listed(estimator, half, table, size, None):
             found[half.sources[j - 1]] += 1
     return found / resamples
 

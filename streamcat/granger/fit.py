@@ -21,10 +21,6 @@ MAX_LAGS = 64
 MAX_LABELS = 1024  # that occur in one channel
 _MAX_ROWS = 2**16 - 1  # of a target's extended table, since a row's number takes two bytes
 
-# The work allowed to all cross-validations of a graph, and again to all its final fits. Counting
-# work rather than seconds bounds the time and still gives the same graph on every machine.
-_BUDGET = 2e10
-
 
 def fit_graph(
     codes: ArrayLike,
@@ -41,6 +37,7 @@ def fit_graph(
     solver: str = "spectral",
     stability: int = 0,
     seed: int = 0,
+    effort: float = 1.0,
     start: Graph | None = None,
     map: Callable[..., Iterable[Any]] = map,
 ) -> Graph:
@@ -61,6 +58,7 @@ def fit_graph(
         solver: "spectral", or for MTD the paper's "dykstra".
         stability: The number of resampled fits behind each edge's stability score.
         seed: Of that resampling.
+        effort: Multiplies the limits on work, which only very large problems reach.
         start: An earlier graph to start the solver from. Its labels may differ.
         map: Runs the targets' fits, such as the `map` of a thread or process pool.
 
@@ -75,6 +73,8 @@ def fit_graph(
     _check_whole("stability", stability, 0, 10_000)
     _check_whole("seed", seed, 0, 2**63 - 1)
     lam, threshold = _optional_size("lambda", lam), _optional_size("threshold", threshold)
+    if not (isinstance(effort, Real) and 0 < effort <= 1e6):
+        raise SettingsError(f"effort must be above 0 and at most 1,000,000, not {effort!r}")
     table = _codes(codes)
     events, channels = table.shape
     names = _names(names, channels)
@@ -94,7 +94,7 @@ def fit_graph(
             resamples=stability,
             seed=seed,
             start=earlier[name].parameters if name in earlier else None,
-            budget=_BUDGET / channels,
+            effort=effort / channels,
         )
         for j, name in enumerate(names)
     ]

@@ -59,6 +59,7 @@ class Target:
     lam: float = 0.0
     gap: float = 0.0
     converged: bool = True
+    left_out: int = 0  # older transitions beyond the limit on work
     parameters: Parameters | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -70,6 +71,7 @@ class Target:
             "lambda": self.lam,
             "gap": self.gap,
             "converged": self.converged,
+            "left_out": self.left_out,
         }
 
 

@@ -4,6 +4,7 @@ Inside this package a label is a number from 1, in order of first appearance, an
 Entities are numbered by first appearance too, so nothing depends on the caller's numbering.
 """
 
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,18 +44,30 @@ class History:
         past = _look_back(present, entity, len(first), lags)
         return cls(present, past, number_rows(past)[0], entity, weight, originals, lags)
 
-    def transitions(self, target: int) -> "Transitions":
-        """The events that have a value of `target`, and `lags` earlier ones in their entity."""
+    def transitions(self, target: int, most: int = sys.maxsize) -> "Transitions":
+        """The events that have a value of `target`, and `lags` earlier ones in their entity.
+
+        If they make more than `most` patterns, the oldest are left out.
+        """
         oldest = self.past[:, (target + 1) * self.lags - 1]
         events = np.flatnonzero((self.present[target] > 0) & (oldest > 0) & (self.weight > 0))
-        outcome = self.present[target][events]
-        pattern, first = number_values(self.context[events] << 16 | outcome)
+        outcome = self.present[target]
+        pattern, first = number_values(self.context[events] << 16 | outcome[events])
+        left_out = len(events) - most if len(first) > most else 0
+        if left_out:
+            events = events[left_out:]
+            pattern, first = number_values(pattern[left_out:])
+        # In order of outcome, a pass over the patterns keeps one column of the table in cache.
+        order = np.argsort(outcome[events[first]], kind="stable")
+        examples, place = events[first[order]], np.empty_like(order)
+        place[order] = np.arange(len(order))
         return Transitions(
-            self.past[events[first]],
-            outcome[first],
-            pattern,
+            self.past[examples],
+            outcome[examples],
+            place[pattern],
             self.entity[events],
             self.weight[events],
+            left_out,
         )
 
 
@@ -67,6 +80,7 @@ class Transitions:
     pattern: Ints  # (transitions,)
     entity: Ints  # (transitions,)
     weight: Floats  # (transitions,)
+    left_out: int
 
     def totals(self, chosen: NDArray[np.bool_] | slice = slice(None)) -> Floats:
         """The weight of each pattern among the chosen transitions."""

@@ -14,6 +14,12 @@ from streamcat.granger.selection import choose_lambda
 TOLERANCE = 1e-6  # of the gap, in nats per transition
 _SENTENCES = 3
 
+# What the targets of a graph share, counted in visits to one source of one pattern. Counting work
+# rather than seconds bounds the time and still gives the same graph on every machine.
+_PASS_WORK = 2e8
+_SELECTION_WORK = 1e10
+_FIT_WORK = 5e10
+
 
 @dataclass(frozen=True)
 class Job:
@@ -29,36 +35,40 @@ class Job:
     resamples: int
     seed: int
     start: Parameters | None
-    budget: float
+    effort: float  # this target's part of the work
 
 
 def fit_target(job: Job) -> tuple[Target, list[Edge]]:
     """Choose λ, fit, and describe the edges into one channel."""
-    estimator, data = job.estimator, job.history.transitions(job.target)
+    estimator, budget = job.estimator, job.effort * _FIT_WORK
+    most = max(int(job.effort * _PASS_WORK / job.history.past.shape[1]), 1000)
+    data = job.history.transitions(job.target, most)
     if not len(data.weight):
         return Target(lam=job.lam or 0.0), []
     problem = Problem.of(data.sources, data.outcome, data.totals())
-    # Cross-validation never sees `job.start`: an earlier graph must not sway the choice of λ.
-    lam = choose_lambda(estimator, data, problem, job.budget) if job.lam is None else job.lam
+    lam = job.lam
+    if lam is None:  # without `job.start`, since an earlier graph must not sway the choice
+        lam = choose_lambda(estimator, data, problem, job.effort * _SELECTION_WORK)
 
     named = _named(job, problem)
     start = estimator.empty(problem)
     if job.start is not None and lam < estimator.largest_lambda(problem):
         start = estimator.adapt(problem, _carry_over(job.start, named))
     tolerance = TOLERANCE * problem.total
-    table, gap, _ = estimator.solve(problem, start, lam, tolerance, job.budget)
+    table, gap, _ = estimator.solve(problem, start, lam, tolerance, budget)
     named = named._replace(table=table)
 
     blocks = listed(estimator, problem, table, data.effective_size, job.threshold)
     shares = None
     if job.resamples and blocks:
         rate = lam / problem.total
-        shares = stability(
-            estimator, data, rate, job.threshold, job.resamples, job.seed, job.budget
-        )
-    fitted = loglik(estimator, problem, table)
+        shares = stability(estimator, data, rate, job.resamples, job.seed, budget)
+    fitted = loglik(problem, estimator.likelihoods(problem.patterns, table))
     objective = lam * estimator.penalty(problem, table) - fitted
-    target = Target(len(data.weight), fitted, objective, lam, gap, gap <= tolerance, named)
+    converged = bool(gap <= tolerance)
+    target = Target(
+        len(data.weight), fitted, objective, lam, float(gap), converged, data.left_out, named
+    )
     return target, _edges(job, problem, named, blocks, shares)
 
 

@@ -77,7 +77,9 @@ def _draw_network(axes: "Axes", names: list[str], weights: NDArray[np.float64]) 
         )
         axes.add_patch(arrow)
     top = weights.max(initial=0.0) or 1.0
-    axes.scatter(*places.T, s=220, c=own, cmap="Blues", vmin=0, vmax=top, edgecolors="0.3")
+    axes.scatter(
+        places[:, 0], places[:, 1], s=220, c=own, cmap="Blues", vmin=0, vmax=top, edgecolors="0.3"
+    )
     for name, place, angle in zip(names, places, angles, strict=True):
         x, y = np.cos(angle), np.sin(angle)
         crowded = len(names) > _MAX_NUMBERED
@@ -107,7 +109,8 @@ def _draw_matrix(
     top = weights.max(initial=0.0) or 1.0
     cells = np.ma.masked_equal(weights, 0.0)
     image = axes.imshow(cells, cmap="Blues", vmin=0, vmax=top, aspect="auto")
-    ticks, style = range(len(names)), {"parse_math": False, "fontsize": 9}
+    ticks = range(len(names))
+    style: dict[str, Any] = {"parse_math": False, "fontsize": 9}
     axes.set_xticks(ticks, names, rotation=45, ha="right", rotation_mode="anchor", **style)
     axes.set_yticks(ticks, names, **style)
     axes.set(xlabel="target", ylabel="source")

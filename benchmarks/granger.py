@@ -1,0 +1,266 @@
+"""Granger graphs: edge recovery on simulated data, false edges, and the solvers' speed."""
+
+import csv
+import time
+import warnings
+from collections import Counter
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from sklearn.metrics import roc_auc_score
+
+from benchmarks.common import Table, best_seconds, data
+from streamcat.granger import fit_graph
+from streamcat.granger.simulate import quantised_var, sparse_mltd, sparse_mtd
+
+FIFTHS = [f"pc_{pitch}" for pitch in "C G D A E B Fs Cs Gs Ds As F".split()]  # noqa: SIM905
+ESTIMATORS = {"MTD, L1": {}, "MTD, group": {"penalty": "group"}, "mLTD": {"model": "mltd"}}
+SIMULATIONS = {
+    "sparse MTD": sparse_mtd,
+    "sparse mLTD": sparse_mltd,
+    "quantised VAR": quantised_var,
+}
+
+
+def run(quick: bool) -> list[Table]:
+    return [_recovery(quick), _default_edges(quick), _solvers(quick), _growth(quick), _fifths()]
+
+
+def bach() -> dict:
+    """The chorales as arguments of `fit_graph`, with chords seen under 200 times merged."""
+    with data("bach.csv").open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    chords = Counter(row["chord"] for row in rows)
+    rows = [row | {"chord": "other"} if chords[row["chord"]] < 200 else row for row in rows]
+    names = [*FIFTHS, "bass", "meter", "chord"]
+    entity, *columns = (
+        np.unique([row[name] for row in rows], return_inverse=True)[1]
+        for name in ("chorale", *names)
+    )
+    return {"codes": np.column_stack(columns), "entity": entity, "names": names}
+
+
+def weight_matrix(graph) -> np.ndarray:
+    """Edge weights as [source, target], added over lags."""
+    weights = np.zeros((len(graph.channels),) * 2)
+    for edge in graph.edges:
+        weights[graph.channels.index(edge.source), graph.channels.index(edge.target)] += edge.weight
+    return weights
+
+
+def cvxpy_problem(sources, outcome, weight, lam, model="mtd", penalty="l1") -> cp.Problem:
+    """One target's objective, written from its definition. A source's -1 is a missing value."""
+    classes, outcome = np.unique(outcome, return_inverse=True)
+    intercept, blocks, designs = cp.Variable((1, len(classes))), [], [np.ones((len(outcome), 1))]
+    for column in sources.T:
+        design = (column[:, None] == np.unique(column[column >= 0])).astype(float)
+        if design.size:
+            design[column < 0] = weight @ design / (weight @ design).sum()
+            designs.append(design)
+            blocks.append(cp.Variable((design.shape[1], len(classes))))
+    table, design = cp.vstack([intercept, *blocks]), sparse.coo_array(np.hstack(designs))
+    chosen = sparse.csr_array(
+        (design.data, (design.row, design.col * len(classes) + outcome[design.row])),
+        shape=(len(outcome), table.size),
+    ) @ cp.vec(table, order="C")
+    norms = sum(cp.norm(block, "fro") for block in blocks)
+    if model == "mltd":
+        loss = weight @ (cp.log_sum_exp(design.tocsr() @ table, axis=1) - chosen)
+        return cp.Problem(cp.Minimize(loss + lam * norms))
+    gamma = cp.Variable(len(blocks))
+    constraints = [table >= 0, cp.sum(intercept) + cp.sum(gamma) == 1]
+    constraints += [cp.sum(block, axis=1) == gamma[j] for j, block in enumerate(blocks)]
+    size = norms if penalty == "group" else cp.sum(gamma)
+    return cp.Problem(cp.Minimize(-weight @ cp.log(chosen) + lam * size), constraints)
+
+
+def _g_statistics(codes: np.ndarray) -> np.ndarray:
+    """The G-test of each channel against each other's previous value, one pair at a time."""
+    labels, channels = codes.max() + 1, codes.shape[1]
+    hot = np.eye(labels)[codes].reshape(len(codes), -1)
+    seen = (hot[:-1].T @ hot[1:]).reshape(channels, labels, channels, labels) + 1e-9
+    expected = seen.sum(1, keepdims=True) * seen.sum(3, keepdims=True) / (len(codes) - 1)
+    return 2 * (seen * np.log(seen / expected)).sum((1, 3))
+
+
+def _recovery(quick: bool) -> Table:
+    shapes = [(15, 3, 400, 2)] if quick else [(15, 3, 400, 10), (25, 4, 200, 3)]
+    rows = []
+    for name, simulate in SIMULATIONS.items():
+        for channels, labels, events, runs in shapes:
+            scores = []
+            for seed in range(runs):
+                codes, truth = simulate(channels, labels, events, seed=seed)
+                ranks = [
+                    weight_matrix(fit_graph(codes, threshold=0, **options))
+                    for options in ESTIMATORS.values()
+                ]
+                ranks.append(_g_statistics(codes))
+                scores.append([roc_auc_score(truth.ravel(), rank.ravel()) for rank in ranks])
+            shape = f"d={channels}, m={labels}, T={events}"
+            rows.append([name, shape, str(runs), *(f"{auc:.3f}" for auc in np.mean(scores, 0))])
+    return Table(
+        "Granger graphs: edge AUC on simulated data",
+        "The three simulations of Tank, Fox and Shojaie, with d channels, m labels and T events."
+        " Every pair is ranked by its weight at the default λ (`--threshold 0`), or by its G"
+        " statistic. Means over the runs.",
+        ["Simulation", "Size", "Runs", *ESTIMATORS, "Pairwise G-test"],
+        rows,
+    )
+
+
+def _independent(labels: int, events: int, stay: float, seed: int):
+    """Ten unrelated channels, each repeating its last value with probability `stay`."""
+    random = np.random.default_rng(seed)
+    fresh = random.integers(labels, size=(events, 10))
+    latest = np.maximum.accumulate(
+        np.arange(events)[:, None] * (random.random((events, 10)) >= stay)
+    )
+    return np.take_along_axis(fresh, latest, 0), np.eye(10, dtype=bool) & (stay > 0)
+
+
+def _default_edges(quick: bool) -> Table:
+    cases = {
+        "independent, m=3, T=400": partial(_independent, 3, 400, 0.0),
+        "independent, m=12, T=1,000": partial(_independent, 12, 1000, 0.0),
+        "independent but persistent, m=4, T=2,000": partial(_independent, 4, 2000, 0.9),
+        "sparse MTD, d=15, m=3, T=400": partial(sparse_mtd, 15, 3, 400),
+        "sparse MTD, d=15, m=3, T=2,000": partial(sparse_mtd, 15, 3, 2000),
+    }
+    runs, rows = 1 if quick else 10, []
+    for name, simulate in cases.items():
+        false, true = [], []
+        for seed in range(runs):
+            codes, truth = simulate(seed=seed)
+            found = weight_matrix(fit_graph(codes)) > 0
+            false += found[~truth].tolist()
+            true += found[truth].tolist()
+        rows.append(
+            [name, f"{np.mean(false):.1%}", f"{np.mean(true):.0%}" if true else "none exist"]
+        )
+    return Table(
+        "Granger graphs: the edges listed by default",
+        f"Default settings, pooled over {runs} simulated logs. The independent logs have 10"
+        " channels; a persistent channel repeats its value 90% of the time, a true self-edge.",
+        ["Simulation", "Absent edges listed", "True edges listed"],
+        rows,
+    )
+
+
+def _first(count: int):
+    """A `map` that fits the first `count` targets, and repeats the last fit for the others."""
+
+    def some(function, jobs):
+        fits = [function(job) for job in jobs[:count]]
+        return fits + fits[-1:] * (len(jobs) - count)
+
+    return some
+
+
+def _clarabel(codes, entity, targets: int, lam: float, penalty: str):
+    """Seconds in cvxpy, seconds in Clarabel alone, and the objectives."""
+    follows = entity[1:] == entity[:-1]
+    whole, inner, objectives = 0.0, 0.0, []
+    for target in range(targets):
+        pairs = np.column_stack([codes[:-1], codes[1:, target]])[follows]
+        pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+        problem = cvxpy_problem(pairs[:, :-1], pairs[:, -1], counts, lam, penalty=penalty)
+        start = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # an inaccurate answer shows in the table
+            problem.solve(solver="CLARABEL", tol_gap_rel=1e-6, tol_feas=1e-6)
+        whole += time.perf_counter() - start
+        inner += problem.solver_stats.solve_time
+        objectives.append(problem.value)
+    return whole, inner, np.array(objectives)
+
+
+def _solvers(quick: bool) -> Table:
+    codes = sparse_mtd(25, 4, 5000).codes
+    cases = {
+        "Bach, λ=50": (bach(), 50.0, 2 if quick else 15),
+        "d=25, m=4, T=5,000, λ=100": (
+            {"codes": codes, "entity": np.zeros(len(codes), int)},
+            100.0,
+            1 if quick else 8,
+        ),
+    }
+    rows = []
+    for name, (log, lam, targets) in cases.items():
+        for penalty in ("l1", "group"):
+            fit = partial(fit_graph, **log, lam=lam, penalty=penalty, map=_first(targets))
+            ours = np.array([target.objective for target in fit().targets.values()])[:targets]
+            seconds = best_seconds(fit)
+            whole, inner, theirs = _clarabel(log["codes"], log["entity"], targets, lam, penalty)
+            fit_graph(codes[:20, :2], lam=1, penalty=penalty, solver="dykstra")  # compiles it
+            start = time.perf_counter()
+            dykstra = list(fit(solver="dykstra").targets.values())[:targets]
+            dykstra_seconds = time.perf_counter() - start
+            rows.append(
+                [
+                    name,
+                    penalty,
+                    f"{seconds:.2f} s",
+                    f"{whole / seconds:.0f}×",
+                    f"{inner / seconds:.0f}×",
+                    f"{np.abs(ours / theirs - 1).max():.0e}",
+                    f"{dykstra_seconds / seconds:.0f}×",
+                    f"{sum(target.converged for target in dykstra)} of {targets}",
+                ]
+            )
+    return Table(
+        "Granger graphs: MTD solvers",
+        "One thread, from a cold start. The default solver's time is all of `fit_graph`, to a"
+        " certified gap of 1e-6 nats per transition; the other times are multiples of it. Clarabel"
+        " gets the same distinct patterns and tolerances of 1e-6. The difference is the largest"
+        " relative one between their objectives.",
+        [
+            "Problem",
+            "Penalty",
+            "Default",
+            "cvxpy with Clarabel",
+            "Clarabel alone",
+            "Difference",
+            "Dykstra",
+            "Targets that Dykstra certified",
+        ],
+        rows,
+    )
+
+
+def _growth(quick: bool) -> Table:
+    rows, base = [], None
+    for channels in (10, 25) if quick else (10, 25, 50, 100):
+        codes = sparse_mtd(channels, 4, 5000, density=3.75 / channels).codes
+        start = time.perf_counter()
+        targets = fit_graph(codes, lam=100).targets.values()
+        seconds = time.perf_counter() - start
+        base = base or seconds / channels
+        certified = f"{sum(target.converged for target in targets)} of {channels}"
+        rows.append(
+            [str(channels), f"{seconds:.2f} s", f"{seconds / channels / base:.1f}×", certified]
+        )
+    return Table(
+        "Granger graphs: growth with the number of channels",
+        "The default solver on sparse MTD data with m=4, T=5,000, λ=100 and 3.75 true sources per"
+        " target on average. One thread.",
+        ["Channels", "Whole graph", "Per target, against 10 channels", "Targets certified"],
+        rows,
+    )
+
+
+def _fifths() -> Table:
+    weights = weight_matrix(fit_graph(**bach(), lam=50, threshold=0))
+    apart = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
+    apart = np.minimum(apart, 12 - apart)
+    means = {f"pitch {n} apart": weights[:12, :12][apart == n].mean() for n in range(1, 7)}
+    means |= {"chord": weights[14, :12].mean(), "meter": weights[13, :12].mean()}
+    return Table(
+        "Granger graphs: Bach's chorales",
+        "Mean L1 weight of the edges into the 12 pitches at λ=50, by steps on the circle of fifths."
+        " Data: Bach Choral Harmony, Radicioni and Esposito 2014.",
+        ["Source", "Mean weight"],
+        [[source, f"{mean:.3f}"] for source, mean in means.items()],
+    )
