@@ -50,8 +50,8 @@ class CountProcessor:
         out, labels = np.empty((len(COLUMNS), length)), np.empty((2, length), np.int64)
         quantiles, regime_p = np.empty((length, 3), np.int64), np.empty((length, self.states))
         step_counts(
-            state["entity"].view(ENTITY),
-            state["regimes"].view(REGIME),
+            state["entity"],
+            state["regimes"],
             state["window"],
             _plain(population["regimes"]),
             _plain(population["weights"]),

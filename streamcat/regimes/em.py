@@ -28,7 +28,7 @@ from streamcat.regimes.special import log_negative_binomial
 
 _LEAST_MEAN = 1e-3
 _LEAST_THINNING = 1e-12
-_LEAST_SHAPE, _MOST_SHAPE = 0.02, 1e7
+_LEAST_SHAPE, _MOST_SHAPE = 0.1, 1e7  # with less, a regime of high mean could own runs of zeros
 _PSEUDO_COUNT = 1e-6  # keeps every path possible
 _TOLERANCE = 5e-6  # nats per count
 _START_SHARES = (0.05, 0.3, 0.6, 0.9, 0.99)  # of the thinning's limit

@@ -21,6 +21,7 @@ _CANDIDATES: tuple[Weights, ...] = (
     (2.0, 1.0, 1.0),
     (1.0, 0.0, 0.0),
 )
+_TIE = 0.005  # of the simulated counts
 
 
 def choose_weights(x: Floats, points: Floats, states: int, seed: int) -> Weights:
@@ -60,5 +61,8 @@ def calibrate_weights(
 
     # Only the ratios matter, so multiples need no trial.
     grid = [w for w in itertools.product(range(1, 11), repeat=3) if math.gcd(*w) == 1]
-    best = max(grid, key=correct)
+    scores = np.array([*map(correct, grid)])
+    # Many weights tie. The one that leans most on the mean is furthest from those that fail.
+    tied = itertools.compress(grid, scores >= scores.max() - _TIE * length * series)
+    best = max(tied, key=lambda weights: weights[0] / sum(weights))
     return float(best[0]), float(best[1]), float(best[2])

@@ -21,7 +21,7 @@ def regimes_of(model):
 @pytest.mark.parametrize("size", [0.5, 4.0, 1e6])
 def test_histogram_follows_the_negative_binomial(mean, size):
     exact = stats.nbinom(size, size / (size + mean))
-    entity, cells = np.zeros(1, ENTITY)[0], np.zeros((histogram.CELL_ROWS, CELLS + 8))
+    entity, cells = np.zeros(1, ENTITY)[0], np.zeros((histogram.CELL_ROWS, CELLS + 1))
     histogram.clear(entity, cells, mean, exact.std(), exact.isf(1e-5) + 16 * mean)
     histogram.add_negative_binomial(entity, cells, 1.0, mean, exact.var())
     histogram.finish(entity, cells, 1e-9, mean)
@@ -37,7 +37,7 @@ def test_histogram_holds_the_thinned_transition():
     model = RegimeModel([3.0], [0.5], 1.0)
     regimes = regimes_of(model)
     regimes["p"] = 1
-    entity, cells = np.zeros(1, ENTITY)[0], np.zeros((histogram.CELL_ROWS, CELLS + 8))
+    entity, cells = np.zeros(1, ENTITY)[0], np.zeros((histogram.CELL_ROWS, CELLS + 1))
     entity["lag"] = 6
     mean = tracker.predict(regimes, 6.0)
     histogram.clear(entity, cells, 3.0, 3.0, 60.0)

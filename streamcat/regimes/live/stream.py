@@ -14,10 +14,12 @@ from streamcat.regimes.live.level import learn_dispersion, learn_level, restart_
 from streamcat.regimes.live.numbering import anchor_regimes, jump_to, sort_regimes
 from streamcat.regimes.live.records import (
     CELLS,
+    ENTITY,
     FIXED_ONE,
     HEAVY,
     LEVEL,
     MEMBERS,
+    REGIME,
     REGIMES,
     WIDE,
     Floats,
@@ -55,8 +57,8 @@ _YOUNG = 16  # events that teach the population its starting weights
 
 @kernel
 def step_counts(
-    entities: Records,  # (rows, 1) of ENTITY
-    all_regimes: Records,  # (rows, R) of REGIME
+    entity_rows: Floats,  # an ENTITY in each row
+    regime_rows: Floats,  # R of REGIME in each row
     windows: NDArray[np.float32],  # (rows, W)
     prior: Floats,  # (R, PRIOR_SUMS)
     start_weights: Floats,  # (MEMBERS,)
@@ -70,7 +72,8 @@ def step_counts(
     regime_p: Floats,  # (E, R)
 ) -> None:
     """Step E events through their entities' rows."""
-    cells, shares = np.empty((CELL_ROWS, CELLS + 8)), np.empty(MEMBERS)
+    entities, all_regimes = entity_rows.view(ENTITY), regime_rows.view(REGIME)
+    cells, shares = np.empty((CELL_ROWS, CELLS + 1)), np.empty(MEMBERS)
     scratch = new_scratch(all_regimes.shape[1], windows.shape[1])
     for e in range(len(rows)):
         if math.isnan(counts[e]):
