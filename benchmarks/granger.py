@@ -4,6 +4,7 @@ import csv
 import time
 import warnings
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 
 import cvxpy as cp
@@ -86,7 +87,7 @@ def _g_statistics(codes: np.ndarray) -> np.ndarray:
 
 
 def _recovery(quick: bool) -> Table:
-    shapes = [(15, 3, 400, 2)] if quick else [(15, 3, 400, 10), (25, 4, 200, 3)]
+    shapes = [(15, 3, 400, 2)] if quick else [(15, 3, 400, 10), (25, 4, 200, 2)]
     rows = []
     for name, simulate in SIMULATIONS.items():
         for channels, labels, events, runs in shapes:
@@ -160,20 +161,23 @@ def _first(count: int):
 
 
 def _clarabel(codes, entity, targets: int, lam: float, penalty: str):
-    """Seconds in cvxpy, seconds in Clarabel alone, and the objectives."""
+    """Seconds in cvxpy, seconds in Clarabel alone, and the objectives (NaN where it failed)."""
     follows = entity[1:] == entity[:-1]
     whole, inner, objectives = 0.0, 0.0, []
     for target in range(targets):
         pairs = np.column_stack([codes[:-1], codes[1:, target]])[follows]
         pairs, counts = np.unique(pairs, axis=0, return_counts=True)
-        problem = cvxpy_problem(pairs[:, :-1], pairs[:, -1], counts, lam, penalty=penalty)
+        total = counts.sum()  # per transition, Clarabel is quicker and fails less often
+        problem = cvxpy_problem(
+            pairs[:, :-1], pairs[:, -1], counts / total, lam / total, "mtd", penalty
+        )
         start = time.perf_counter()
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.simplefilter("ignore")  # an inaccurate answer shows in the table
-            problem.solve(solver="CLARABEL", tol_gap_rel=1e-6, tol_feas=1e-6)
+            problem.solve(solver="CLARABEL", tol_gap_abs=1e-6, tol_gap_rel=1e-6, tol_feas=1e-6)
         whole += time.perf_counter() - start
-        inner += problem.solver_stats.solve_time
-        objectives.append(problem.value)
+        inner += problem.solver_stats.solve_time if problem.solver_stats else 0.0
+        objectives.append(np.nan if problem.value is None else problem.value * total)
     return whole, inner, np.array(objectives)
 
 
@@ -184,7 +188,7 @@ def _solvers(quick: bool) -> Table:
         "d=25, m=4, T=5,000, λ=100": (
             {"codes": codes, "entity": np.zeros(len(codes), int)},
             100.0,
-            1 if quick else 8,
+            1 if quick else 5,
         ),
     }
     rows = []
@@ -205,7 +209,8 @@ def _solvers(quick: bool) -> Table:
                     f"{seconds:.2f} s",
                     f"{whole / seconds:.0f}×",
                     f"{inner / seconds:.0f}×",
-                    f"{np.abs(ours / theirs - 1).max():.0e}",
+                    f"{np.nanmax(np.abs(ours / theirs - 1)):.0e}",
+                    f"{np.isfinite(theirs).sum()} of {targets}",
                     f"{dykstra_seconds / seconds:.0f}×",
                     f"{sum(target.converged for target in dykstra)} of {targets}",
                 ]
@@ -215,7 +220,7 @@ def _solvers(quick: bool) -> Table:
         "One thread, from a cold start. The default solver's time is all of `fit_graph`, to a"
         " certified gap of 1e-6 nats per transition; the other times are multiples of it. Clarabel"
         " gets the same distinct patterns and tolerances of 1e-6. The difference is the largest"
-        " relative one between their objectives.",
+        " relative one between their objectives. A failed solve counts in cvxpy's time only.",
         [
             "Problem",
             "Penalty",
@@ -223,6 +228,7 @@ def _solvers(quick: bool) -> Table:
             "cvxpy with Clarabel",
             "Clarabel alone",
             "Difference",
+            "Targets that Clarabel solved",
             "Dykstra",
             "Targets that Dykstra certified",
         ],
