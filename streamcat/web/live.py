@@ -1,0 +1,102 @@
+"""The live page, /healthz and /metrics of a running service."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import generate_latest
+
+from streamcat.engine.results import Results
+from streamcat.engine.settings import Settings
+from streamcat.errors import ServiceError
+from streamcat.web.access import Access
+from streamcat.web.memory import Memory
+from streamcat.web.metrics import new_registry
+from streamcat.web.server import HttpServer, Response, Route
+from streamcat.web.views import Call, Views
+
+__all__ = ["Access", "Live", "open_live"]
+
+_DIGEST_SECONDS = 0.2
+_STATIC = Path(__file__).with_name("static")
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_JSON = "application/json"
+_METRICS = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class Live:
+    """Observes a service from its scoring thread."""
+
+    def __init__(self, url: str, memory: Memory, views: Views) -> None:
+        self.url, self._memory, self._views = url, memory, views
+
+    def scored(self, results: Results, seconds: float) -> None:
+        """Events were committed. The results are kept, so they must not change afterwards."""
+        self._memory.add(results, seconds)
+
+    def forgot(self, entity: str) -> None:
+        """An entity was forgotten."""
+        self._memory.erase(entity)
+        self._views.cache.clear()
+
+    def refitted(self, outcome: dict[str, Any]) -> None:
+        """Nothing to do: the stats carry the graph's version and any error."""
+
+
+@contextmanager
+def open_live(access: Access, settings: Settings, call: Call) -> Iterator[Live]:
+    """Serve in background threads. `call` makes a request of the service, from any thread.
+
+    >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
+    ...     live.url.startswith("http://127.0.0.1:")
+    True
+    """
+    memory, closing = Memory(), threading.Event()
+    views = Views(settings, memory, call)
+
+    def keep_up() -> None:
+        while not closing.wait(_DIGEST_SECONDS):
+            memory.digest()
+
+    with HttpServer(access, _files() | _documents(memory, views)) as server:
+        threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
+        threading.Thread(None, server.serve_forever, "streamcat-http", (0.1,), daemon=True).start()
+        try:
+            yield Live(server.url, memory, views)
+        finally:
+            closing.set()
+            server.shutdown()
+
+
+def _files() -> dict[str, Route]:
+    def route(path: Path) -> Route:
+        response = Response(path.read_bytes(), f"{_TYPES[path.suffix]}; charset=utf-8")
+        return lambda query: response
+
+    files = {f"/{path.name}": route(path) for path in _STATIC.iterdir() if path.suffix in _TYPES}
+    return files | {"/": files["/live.html"]}
+
+
+def _documents(memory: Memory, views: Views) -> dict[str, Route]:
+    registry = new_registry(memory, views)
+
+    def health() -> Response:
+        if views.stats()["store_error"]:
+            raise ServiceError("the store cannot be written, so events are being refused")
+        return Response(b"ok\n")
+
+    return {
+        "/healthz": lambda query: health(),
+        "/metrics": lambda query: Response(generate_latest(registry), _METRICS),
+        "/data/overview": lambda query: Response(views.overview(), _JSON),
+        "/data/graph": lambda query: Response(views.graph(), _JSON),
+        "/data/search": lambda query: Response(views.search(query.get("text", "")), _JSON),
+        "/data/entity": lambda query: Response(views.entity(query.get("name", "")), _JSON),
+    }

@@ -1,0 +1,54 @@
+// Building elements and writing numbers. Text only ever enters the page as text nodes.
+
+export const $ = (id) => document.getElementById(id);
+
+function builder(create) {
+  return (selector, attributes = {}, ...children) => {
+    const [name, ...classes] = selector.split(".");
+    const element = create(name);
+    element.classList.add(...classes);
+    for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
+    element.append(...children.flat().filter((child) => child || child === 0));
+    return element;
+  };
+}
+
+export const html = builder((name) => document.createElement(name));
+export const svg = builder((name) => document.createElementNS("http://www.w3.org/2000/svg", name));
+
+// Leaves text that has not changed alone, which keeps a selection and spares screen readers.
+export function write(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text;
+}
+
+// A key such as "constructor" is an ordinary channel or label.
+export const own = (object, key) => (object && Object.hasOwn(object, key) ? object[key] : undefined);
+
+export const whole = (number) => Math.round(number).toLocaleString("en");
+export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const compact = (number) =>
+  number.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+export function percent(share) {
+  if (share < 0.001) return "<0.1%";
+  if (share > 0.995) return ">99%";
+  return `${(100 * share).toFixed(share < 0.0995 ? 1 : 0)}%`;
+}
+
+export function duration(seconds) {
+  if (seconds < 1) return `${(1000 * seconds).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([s]) => seconds >= s);
+  return `${Math.floor(seconds / size)} ${unit}`;
+}
+
+// Times are seconds. Small ones are a log's own numbers and no dates.
+export function moment(time) {
+  if (time === null) return "";
+  if (time < 1e8 || time > 2.5e11) return `time ${time}`;
+  return new Date(1000 * time).toISOString().slice(0, 19).replace("T", " ").replace(/:00$/, "");
+}
+
+export function shortened(text, most) {
+  const letters = [...text];
+  return letters.length <= most ? text : `${letters.slice(0, most - 1).join("")}…`;
+}

@@ -1,0 +1,136 @@
+// The lanes of a timeline. Each is {name, height, marks, read}, where `read(i)` says event i in words.
+// The frame has the edges of the plot, `x(i)` for the middle of event i, and the `step` between two.
+
+import { compact, own, percent, shortened, svg, whole } from "./dom.js";
+
+const ROW = 13;
+const MAX_ROWS = 7;
+const RARE = 0.01;
+const SHADES = 8;
+
+const path = (kind, pieces, more = {}) => svg(`path.${kind}`, { d: pieces.join(""), ...more });
+const polyline = (points) => points.map(([x, y], i) => `${i ? "L" : "M"}${x} ${y}`);
+const box = (x, y, width, height) => `M${x} ${y}h${width}v${height}h${-width}z`;
+const leftLabel = (frame, y, text) =>
+  svg("text", { x: frame.left - 6, y: y + 4, "text-anchor": "end" }, shortened(text, frame.letters), svg("title", {}, text));
+
+function value(frame, i, y, tail) {
+  const [x, r] = [frame.x(i), Math.min(Math.max(frame.step / 3, 1.3), 2.4)];
+  if (tail < RARE) return path("rare", [`M${x} ${y - 5.5}l5.5 5.5-5.5 5.5-5.5-5.5z`]);
+  return svg("circle.dot", { cx: x, cy: y, r });
+}
+
+const scored = (entry) => `given ${percent(entry.p)} · surprise ${entry.surprise.toFixed(1)}`;
+
+// A channel's entries, each with the forecast that came before it, if that is remembered.
+function entriesOf(events, name) {
+  const entries = events.map((event, i) => ({ i, entry: own(event.channels, name) })).filter((e) => e.entry);
+  return entries.map((item, k) => ({ ...item, forecast: entries[k - 1]?.entry }));
+}
+
+export function concernLane(frame, events) {
+  const height = 54;
+  const y = (concern) => height - (Math.min(concern, 2) / 2) * (height - 10);
+  const line = polyline(events.map((event, i) => [frame.x(i), y(event.concern)]));
+  const flags = events.map((event, i) => (event.alerts.length ? `M${frame.x(i)} 0l5.5 10h-11z` : ""));
+  const marks = [
+    path("area", [...line, `V${height}H${frame.x(0)}z`]),
+    path("trace", line),
+    path("guide", [`M${frame.left} ${y(1)}H${frame.right}`]),
+    leftLabel(frame, y(1), "alert at 1"),
+    path("flag", flags),
+  ];
+  return { name: "Concern", height, marks, read: (i) => events[i].concern.toFixed(2) };
+}
+
+export function surpriseLane(frame, events) {
+  const height = 30;
+  const totals = events.map((event) => Object.values(event.channels).reduce((sum, e) => sum + e.surprise, 0));
+  const top = Math.ceil(Math.max(...totals, 4));
+  const bars = totals.map((total, i) => box(frame.x(i) - 0.35 * frame.step, height, 0.7 * frame.step, (-height * total) / top));
+  const marks = [path("bar", bars), leftLabel(frame, 5, `${top} nats`)];
+  return { name: "Surprise", height, marks, read: (i) => `${totals[i].toFixed(1)} over all channels` };
+}
+
+// A row for each label, shaded by its forecast probability. The rarest labels share the last row.
+export function labelLane(frame, events, { name, bins }, state) {
+  const entries = entriesOf(events, name);
+  const { labels, rest } = rowsOf(entries, bins, state);
+  const chances = (forecast) => {
+    const listed = labels.map((label) => own(forecast.next, label) ?? 0);
+    return rest ? [...listed, Math.max(1 - listed.reduce((a, b) => a + b, 0), 0)] : listed;
+  };
+  const shades = Array.from({ length: SHADES + 1 }, () => []);
+  for (const { i, forecast } of entries.filter((e) => e.forecast)) {
+    chances(forecast).forEach((p, row) => {
+      shades[Math.round(SHADES * p ** 0.7)].push(box(frame.x(i) - frame.step / 2, row * ROW, frame.step, ROW - 1));
+    });
+  }
+  const rowOf = (label) => (labels.includes(label) ? labels.indexOf(label) : labels.length);
+  const names = rest ? [...labels, "(other)"] : labels;
+  const marks = [
+    shades.slice(1).map((cells, k) => path("shade", cells, { opacity: (0.5 * (k + 1)) / SHADES })),
+    names.map((label, row) => leftLabel(frame, row * ROW + 6, label)),
+    entries.map(({ i, entry }) => value(frame, i, rowOf(entry.value) * ROW + 6, entry.tail)),
+    chances(state).flatMap((p, row) => [
+      svg("rect.bar", { x: frame.next, y: row * ROW + 2, width: Math.max(frame.bar * p, 0.5), height: ROW - 5 }),
+      svg("text", { x: frame.width, y: row * ROW + 10, "text-anchor": "end" }, percent(p)),
+    ]),
+  ].flat();
+  const read = (i) => {
+    const entry = own(events[i].channels, name);
+    return entry ? `${shortened(entry.value, 40)} · ${scored(entry)}` : "no value";
+  };
+  return { name, height: names.length * ROW - 1, marks, read };
+}
+
+function rowsOf(entries, bins, state) {
+  if (bins.length && bins.length <= 2 * MAX_ROWS) return { labels: [...bins].reverse(), rest: false };
+  const weights = new Map(Object.entries(state.next));
+  for (const { entry } of entries) weights.set(entry.value, (weights.get(entry.value) ?? 0) + 1);
+  const rest = weights.size > MAX_ROWS;
+  const heaviest = [...weights.keys()].sort((a, b) => weights.get(b) - weights.get(a));
+  const labels = heaviest.slice(0, rest ? MAX_ROWS - 1 : MAX_ROWS);
+  // In a fixed order, so that rows do not trade places as events arrive.
+  labels.sort(bins.length ? (a, b) => bins.indexOf(b) - bins.indexOf(a) : undefined);
+  return { labels, rest };
+}
+
+// Counts over their 90% forecast interval, and under them the regime as a numbered strip.
+export function countLane(frame, events, { name }, state) {
+  const [plot, height] = [52, 68];
+  const entries = entriesOf(events, name);
+  const top = Math.max(1, ...entries.map(({ entry }) => Math.max(entry.value, entry.next.q95)));
+  const y = (count) => plot - 3 - (count / top) * (plot - 8);
+  const foreseen = entries.filter((e) => e.forecast);
+  const bands = foreseen.map(({ i, forecast: { next } }) =>
+    box(frame.x(i) - frame.step / 2, y(next.q95) - 1, frame.step, y(next.q05) - y(next.q95) + 2),
+  );
+  const lines = [`mean ${compact(Number(state.next.mean.toFixed(2)))}`, `${compact(state.next.q05)} to ${compact(state.next.q95)}`];
+  const marks = [
+    path("area", bands),
+    path("trace", polyline(foreseen.map(({ i, forecast }) => [frame.x(i), y(Math.min(forecast.next.mean, top))]))),
+    entries.map(({ i, entry }) => value(frame, i, y(entry.value), entry.tail)),
+    regimeStrip(frame, entries, plot + 3, state.regime_p.length),
+    entries.length ? [leftLabel(frame, y(top), compact(top)), leftLabel(frame, y(0) - 2, "0")] : [],
+    leftLabel(frame, plot + 9, "regime"),
+    lines.map((line, k) => svg("text", { x: frame.next, y: 20 + 14 * k }, line)),
+    svg("text", { x: frame.next, y: plot + 13 }, `regime ${state.regime}`),
+  ].flat();
+  const read = (i) => {
+    const entry = own(events[i].channels, name);
+    return entry ? `${whole(entry.value)} · ${scored(entry)} · regime ${entry.regime}` : "no value";
+  };
+  return { name, height, marks, read };
+}
+
+function regimeStrip(frame, entries, y, regimes) {
+  const starts = entries.filter(({ entry, forecast }) => entry.regime !== forecast?.regime);
+  return starts.flatMap(({ i, entry: { regime } }, k) => {
+    const x = frame.x(i) - frame.step / 2;
+    const width = ((starts[k + 1]?.i ?? entries.at(-1).i + 1) - i) * frame.step;
+    const opacity = 0.1 + (0.35 * regime) / Math.max(regimes - 1, 1);
+    const number = width > 9 && svg("text.dot", { x: x + width / 2, y: y + 10.5, "text-anchor": "middle" }, regime);
+    return [svg("rect.shade", { x, y, width: Math.max(width - 1, 1), height: 13, opacity }), number];
+  });
+}

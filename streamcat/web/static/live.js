@@ -1,0 +1,191 @@
+// Asks the service for its documents once a second, and shows them.
+
+import { $, counted, duration, html, svg, whole, write } from "./dom.js";
+import { List, alertRow, entityRow } from "./lists.js";
+import { Timeline } from "./timeline.js";
+
+const INTERVAL_MS = 1000;
+const PATIENCE_MS = 7000;
+
+const ranking = new List($("ranking"), choose);
+const alerts = new List($("alerts"), choose);
+const timeline = new Timeline($("timeline"));
+
+let overview = null;
+let leader = null; // who is shown while nobody is chosen
+let graphKey = null;
+let heardAt = null;
+let paused = false;
+let round = 0;
+let timer;
+
+class Refused extends Error {}
+
+async function read(name, query = {}) {
+  // Made from the origin, since fetch refuses an address that still holds a password.
+  const url = new URL(`data/${name}?${new URLSearchParams(query)}`, location.origin + location.pathname);
+  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (!response.ok) throw new Refused((await response.text()).trim().slice(0, 200));
+  return response.json();
+}
+
+const chosen = () => new URLSearchParams(location.hash.slice(1)).get("entity");
+
+function choose(entity) {
+  location.hash = entity === null ? "" : new URLSearchParams({ entity });
+  if (entity !== null) $("entity-name").scrollIntoView({ block: "nearest" });
+}
+
+// Stays with an entity until another needs attention and it does not, so that the page is calm.
+function follow(rows) {
+  const current = rows.find((row) => row.entity === leader);
+  if (!current || (current.concern < 1 && rows[0].concern >= 1)) leader = rows[0]?.entity ?? null;
+  return leader;
+}
+
+// A later round, begun by a key or a click, overrules one that is still waiting.
+async function refresh() {
+  clearTimeout(timer);
+  const mine = ++round;
+  try {
+    const latest = paused && overview ? overview : await read("overview");
+    const [name, text] = [chosen() ?? follow(latest.ranking), $("search").value.trim()];
+    const key = latest.stats.last_graph;
+    const [rows, entity, graph] = await Promise.all([
+      text ? read("search", { text }) : latest.ranking,
+      name && read("entity", { name }),
+      key !== graphKey ? read("graph") : undefined,
+    ]);
+    if (mine !== round) return;
+    [overview, graphKey, heardAt] = [latest, key, new Date()];
+    showFigures();
+    showLists(rows, name, text);
+    showEntity(name, entity);
+    showGraph(graph);
+    showHealth();
+  } catch (error) {
+    if (mine !== round) return;
+    graphKey = null; // the service may come back with other state
+    showLoss(error);
+  }
+  if (!paused) timer = setTimeout(refresh, document.hidden ? 10 * INTERVAL_MS : INTERVAL_MS);
+}
+
+function showLink(state, word, trouble) {
+  document.body.dataset.link = state;
+  document.title = state === "live" ? "streamcat" : `${word} · streamcat`;
+  write("status", word);
+  write("trouble", trouble);
+  $("trouble").hidden = !trouble;
+}
+
+function showHealth() {
+  const error = overview.stats.store_error;
+  const trouble = error ? `Events are being refused, because the store cannot be written: ${error}` : "";
+  showLink(paused ? "paused" : "live", paused ? "Paused" : "Live", trouble);
+}
+
+function showLoss(error) {
+  const cause = error instanceof Refused ? ` (${error.message})` : "";
+  const since = heardAt ? ` What you see is from ${heardAt.toLocaleTimeString()}.` : "";
+  showLink("lost", "Connection lost", `The service is not answering${cause}.${since} ${paused ? "Resume to try" : "Trying"} again.`);
+}
+
+function showFigures() {
+  const { stats, pulse, quality } = overview;
+  write("rate", pulse.rate > 0 && pulse.rate < 10 ? pulse.rate.toFixed(1) : whole(pulse.rate));
+  const top = Math.max(...pulse.history, 1);
+  const steps = pulse.history.map((events, second) => `L${second} ${1 - events / top}`);
+  $("history").setAttribute("viewBox", `0.1 -0.05 ${Math.max(steps.length - 1.2, 1)} 1.07`);
+  $("history").replaceChildren(svg("path", { d: `M0 1${steps.join("")}V1z` }));
+
+  write("events", whole(stats.position));
+  write("events-note", `${whole(stats.rejected)} rejected · up ${duration(Math.max(stats.uptime_seconds, 1))}`);
+  write("entities", whole(stats.entities));
+  write("entities-note", `${whole(stats.resident_entities)} in memory`);
+  const timed = pulse.latency_p50 !== null;
+  write("latency", timed ? duration(pulse.latency_p50) : "–");
+  write("latency-note", timed ? `99% within ${duration(pulse.latency_p99)}` : "");
+
+  const total = (of) => quality.reduce((sum, entry) => sum + entry.events * of(entry), 0);
+  const [served, baseline] = [total((e) => e.log_loss), total((e) => e.baseline_log_loss)];
+  write("loss", quality.length ? (served / total(() => 1)).toFixed(3) : "–");
+  write("loss-note", quality.length ? `${change(served, baseline)} against the best baselines` : "");
+  $("quality").replaceChildren(...quality.map(qualityRow));
+}
+
+function change(served, baseline) {
+  if (baseline < 1e-4) return "–";
+  return `${served <= baseline ? "−" : "+"}${Math.abs(100 * (served / baseline - 1)).toFixed(1)}%`;
+}
+
+function qualityRow({ channel, log_loss, baseline, baseline_log_loss }) {
+  return html(
+    "tr",
+    {},
+    html("td", {}, channel),
+    html("td.number", {}, log_loss.toFixed(3)),
+    html("td.number", {}, baseline_log_loss.toFixed(3), html("div.note", {}, baseline)),
+    html("td.number", {}, change(log_loss, baseline_log_loss)),
+  );
+}
+
+function showLists(rows, name, text) {
+  ranking.show(rows.map((row) => entityRow(row, name)));
+  const stored = "An entity from earlier is found by its whole name.";
+  const quiet = overview.stats.entities ? `No events since the service started. ${stored}` : "Waiting for the first event.";
+  write("ranking-empty", text ? `No recent entity matches. ${stored}` : quiet);
+  $("ranking-empty").hidden = rows.length > 0;
+
+  alerts.show(overview.alerts.map(alertRow));
+  write("alerts-note", overview.stats.last_alert ? `${whole(overview.stats.last_alert)} so far, newest first` : "");
+  $("alerts-empty").hidden = overview.alerts.length > 0;
+}
+
+function showEntity(name, entity) {
+  const following = chosen() === null;
+  $("follow").hidden = following;
+  write("entity-name", name || "Timeline");
+  write("entity-note", entity?.state ? counted(entity.state.n, "event") + (following ? " · following the highest concern" : "") : "");
+  if (entity?.state) timeline.show(overview.channels, entity.events, entity.state);
+  else timeline.say(name ? "The service knows no entity of this name." : "An entity's values and forecasts appear here.");
+}
+
+function showGraph(graph) {
+  const { last_graph, refit_error } = overview.stats;
+  write("graph-note", refit_error ?? (last_graph ? `version ${last_graph}; not proof of cause` : ""));
+  if (graph === undefined) return;
+  // The service draws it, as it does for a report, and escapes every name.
+  const drawn = graph && new DOMParser().parseFromString(graph.html, "text/html").body.firstChild;
+  $("graph").replaceChildren(drawn ?? html("p.empty", {}, "No graph has been fitted yet."));
+}
+
+$("pause").addEventListener("click", () => {
+  paused = !paused;
+  write("pause", paused ? "Resume" : "Pause");
+  refresh();
+});
+$("follow").addEventListener("click", () => {
+  choose(null);
+  $("timeline").focus({ preventScroll: true });
+});
+
+let typing;
+$("search").addEventListener("input", () => {
+  clearTimeout(typing);
+  typing = setTimeout(refresh, 150);
+});
+$("search").addEventListener("keydown", async (event) => {
+  if (event.key !== "Enter" && event.key !== "ArrowDown") return;
+  event.preventDefault();
+  await refresh();
+  $("ranking").querySelector("button")?.[event.key === "Enter" ? "click" : "focus"]();
+});
+addEventListener("keydown", (event) => {
+  if (event.key !== "/" || event.target === $("search")) return;
+  event.preventDefault();
+  $("search").select();
+});
+addEventListener("hashchange", refresh);
+document.addEventListener("visibilitychange", () => document.hidden || paused || refresh());
+refresh();

@@ -1,0 +1,115 @@
+// One entity's events in lanes, with a cursor that the pointer or the arrow keys move.
+
+import { $, html, moment, own, svg, whole, write } from "./dom.js";
+import { concernLane, countLane, labelLane, surpriseLane } from "./lanes.js";
+
+const MIN_STEP = 4; // pixels an event
+const MIN_COLUMNS = 30;
+
+export class Timeline {
+  #shown = null;
+  #events = [];
+  #lanes = [];
+  #frame = null;
+  #cursor = null; // an event's number, or null for the latest
+
+  constructor(element) {
+    this.element = element;
+    element.addEventListener("pointermove", (event) => this.#point(event));
+    element.addEventListener("pointerdown", (event) => this.#point(event));
+    element.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && this.#select(null));
+    element.addEventListener("blur", () => this.#select(null));
+    element.addEventListener("keydown", (event) => this.#step(event));
+    addEventListener("resize", () => this.#shown && this.show(...this.#shown));
+  }
+
+  say(message) {
+    [this.#shown, this.#events, this.#lanes] = [null, [], []];
+    this.element.replaceChildren(html("p.empty", {}, message));
+    $("key").hidden = true;
+    write("reading", "");
+  }
+
+  show(channels, remembered, state) {
+    this.#shown = [channels, remembered, state];
+    const { frame, events } = layOut(this.element.clientWidth, remembered);
+    const lanes = events.length ? [concernLane(frame, events), surpriseLane(frame, events)] : [];
+    for (const channel of channels.filter(({ name }) => own(state.channels, name))) {
+      const lane = channel.kind === "count" ? countLane : labelLane;
+      lanes.push(lane(frame, events, channel, state.channels[channel.name]));
+    }
+    [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane))];
+    this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events));
+    $("key").hidden = !events.length;
+    this.#select(this.#cursor);
+  }
+
+  get #index() {
+    const index = this.#events.findIndex((event) => event.n === this.#cursor);
+    return index < 0 ? this.#events.length - 1 : index;
+  }
+
+  #select(n) {
+    this.#cursor = n;
+    const i = this.#index;
+    $("reading").classList.remove("alarming");
+    if (i < 0) return write("reading", this.#shown ? "None of its events is in this page's memory. These are its stored forecasts." : "");
+    for (const { words, cursor, read, height } of this.#lanes) {
+      words.textContent = read(i);
+      cursor.setAttribute("d", n === null ? "" : `M${this.#frame.x(i)} 0v${height}`);
+    }
+    // At rest it gives the latest alert in view, which is what the viewer came for.
+    const event = (n === null && this.#events.findLast((e) => e.alerts.length)) || this.#events[i];
+    const when = [`Event ${whole(event.n)}`, moment(event.time)].filter(Boolean).join(", ");
+    write("reading", `${when}: ${event.alerts.map((alert) => alert.reason).join(" ") || "no alert."}`);
+    $("reading").classList.toggle("alarming", event.alerts.length > 0);
+  }
+
+  #moveTo(index) {
+    this.#select(this.#events[Math.min(Math.max(index, 0), this.#events.length - 1)]?.n ?? null);
+  }
+
+  #point(event) {
+    if (!this.#events.length) return;
+    const x = event.clientX - this.element.getBoundingClientRect().left;
+    this.#moveTo(Math.round((x - this.#frame.x(0)) / this.#frame.step));
+  }
+
+  #step(event) {
+    const index = { ArrowLeft: this.#index - 1, ArrowRight: this.#index + 1, Home: 0, End: Infinity }[event.key];
+    if (index === undefined || event.altKey) return;
+    event.preventDefault();
+    this.#moveTo(index);
+  }
+}
+
+// Labels on the left, the events in the middle with the latest last, and the next forecast on the right.
+function layOut(width, remembered) {
+  const [left, gutter] = width < 480 ? [66, 74] : [92, 100];
+  const right = width - gutter;
+  const events = remembered.slice(-Math.max(Math.floor((right - left) / MIN_STEP), 1));
+  const step = (right - left) / Math.max(events.length, MIN_COLUMNS);
+  const x = (i) => right - (events.length - i - 0.5) * step;
+  const frame = { width, left, right, step, x, next: right + 12, bar: gutter - 52, letters: Math.floor(left / 6.5) };
+  return { frame, events };
+}
+
+function mount(frame, { name, height, marks, read }) {
+  const [words, cursor] = [html("span"), svg("path.cursor")];
+  const backdrop = svg("rect.backdrop", { x: frame.left, width: frame.right - frame.left, height });
+  const drawing = svg("svg", { width: "100%", height }, backdrop, marks, cursor);
+  const element = html("div.lane", {}, html("p", {}, html("b", {}, name), words), drawing);
+  return { element, words, cursor, read, height };
+}
+
+function axis(frame, events) {
+  const label = (event) => (frame.width >= 480 && moment(event.time)) || `event ${whole(event.n)}`;
+  const roomy = events.length > 0 && frame.right - frame.x(0) > (frame.width < 480 ? 130 : 230);
+  return svg(
+    "svg",
+    { width: "100%", height: 14 },
+    roomy && svg("text", { x: frame.x(0) - frame.step / 2, y: 9 }, label(events[0])),
+    events.length ? svg("text", { x: frame.right, y: 9, "text-anchor": "end" }, label(events.at(-1))) : null,
+    svg("text", { x: frame.next, y: 9 }, "↑ next value"),
+  );
+}

@@ -1,0 +1,122 @@
+"""The latest results, kept as the engine made them, up to a number of bytes."""
+
+import dataclasses
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcat.engine.batch import Text
+from streamcat.engine.results import LabelResults, Results
+
+__all__ = ["Tape", "gathered"]
+
+_SMALL_EVENTS = 512  # a shorter batch is mostly array headers, and is joined to its neighbours
+_HEADER_BYTES = 200
+
+
+class _Stretch(NamedTuple):
+    results: Results
+    end: int  # events on the tape so far, these included
+    size: int  # bytes
+
+
+class Tape:
+    """Large batches are not copied. The work of finding an entity waits until someone asks."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self.position = 0
+        self.size = 0
+        self._most_bytes = most_bytes
+        self._stretches: deque[_Stretch] = deque()
+
+    def add(self, results: Results) -> None:
+        """Append, and let the oldest results go."""
+        self.position += len(results)
+        parts = [results]
+        if self._stretches and len(self._stretches[-1].results) < _SMALL_EVENTS > len(results):
+            last = self._stretches.pop()
+            self.size -= last.size
+            parts = gathered([last.results, results])
+        end = self.position - sum(map(len, parts))
+        for part in parts:
+            end += len(part)
+            self._stretches.append(_Stretch(part, end, _size(part)))
+            self.size += self._stretches[-1].size
+        while self.size > self._most_bytes and len(self._stretches) > 1:
+            self.size -= self._stretches.popleft().size
+
+    def since(self, position: int) -> list[Results]:
+        """The stretches that end after `position`, newest first."""
+        return [part.results for part in reversed(self._stretches) if part.end > position]
+
+    def erase(self, entity: str) -> None:
+        """Drop an entity's rows, and any text that only they used."""
+        for index, stretch in enumerate(list(self._stretches)):
+            column = stretch.results.entity
+            if entity in column.values:
+                rest = stretch.results.where(column.codes != column.values.index(entity))
+                self._stretches[index] = stretch._replace(results=_compact(rest))
+
+
+def gathered(batches: Sequence[Results]) -> list[Results]:
+    """The same results, with each run of small batches that list the same labels made one."""
+    joined = []
+    for labels, run in groupby(batches, _joinable):
+        parts = list(run)
+        joined += parts if labels is None or len(parts) == 1 else [_join(parts)]
+    return joined
+
+
+def _joinable(results: Results) -> list[Any] | None:
+    if len(results.n) >= _SMALL_EVENTS:
+        return None
+    return [c.label_sets for c in results.channels.values() if isinstance(c, LabelResults)]
+
+
+def _join(parts: list[Results]) -> Results:
+    starts = accumulate((len(part.n) for part in parts), initial=0)
+    alerts = [
+        alert._replace(row=start + alert.row)
+        for part, start in zip(parts, starts, strict=False)
+        for alert in part.alerts
+    ]
+    channels = {name: _end_to_end([p.channels[name] for p in parts]) for name in parts[0].channels}
+    return dataclasses.replace(_end_to_end(parts), channels=channels, alerts=alerts)
+
+
+def _end_to_end(tables: list[Any]) -> Any:
+    columns: dict[str, Any] = {}
+    for name, first in _columns(tables[0]):
+        pieces = [getattr(table, name) for table in tables]
+        columns[name] = Text.concat(pieces) if isinstance(first, Text) else np.concatenate(pieces)
+    return dataclasses.replace(tables[0], **columns)
+
+
+def _compact(results: Results) -> Results:
+    channels = {
+        name: dataclasses.replace(c, value=c.value.compact()) if isinstance(c, LabelResults) else c
+        for name, c in results.channels.items()
+    }
+    return dataclasses.replace(results, entity=results.entity.compact(), channels=channels)
+
+
+def _columns(table: Any) -> Iterator[tuple[str, Any]]:
+    named = ((name, getattr(table, name)) for name in table.__slots__)
+    return ((name, column) for name, column in named if isinstance(column, np.ndarray | Text))
+
+
+def _size(results: Results) -> int:
+    """Bytes, counting the whole of an array that a column is a view of, and sampling the text."""
+    owners, size = {}, _HEADER_BYTES * len(results.alerts)
+    for table in (results, *results.channels.values()):
+        for _, column in _columns(table):
+            if isinstance(column, Text):
+                sample = column.values[:: len(column.values) // 16 + 1]
+                size += len(column.values) * (64 + sum(map(len, sample)) // max(len(sample), 1))
+                column = column.codes
+            owner = column.base if isinstance(column.base, np.ndarray) else column
+            owners[id(owner)] = owner.nbytes + _HEADER_BYTES
+    return size + sum(owners.values())
