@@ -11,14 +11,20 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
 LANES = 16
+LINE_BYTES = 64
 Lanes = Any  # exists only in compiled code
 
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
+
+_STEPS = (1, 2, 4, 8)
 _I32 = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_I32, LANES)
@@ -116,15 +122,8 @@ def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     return value
 
 
-def _scan(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    for step in (1, 2, 4, 8):
-        picks = [lane - step if lane >= step else LANES for lane in range(LANES)]
-        x = combine(x, _shuffle(builder, x, _all(_FLOATS, 0.0), picks))
-    return x
-
-
 def _fold(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    for step in (8, 4, 2, 1):
+    for step in reversed(_STEPS):
         x = combine(x, _shuffle(builder, x, x, [lane ^ step for lane in range(LANES)]))
     return builder.extract_element(x, _I32(0))
 
@@ -137,8 +136,13 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """`array[start:start + LANES]` of a float32 array."""
-    return _operation(lambda builder, place: builder.load(place, align=4), _lanes, array, start)
+    """`array[start:start + LANES]` of a float32 or int32 array."""
+
+    def emit(builder: Any, place: Any) -> Any:
+        x = builder.load(place, align=4)
+        return x if array.dtype == types.float32 else builder.sitofp(x, _FLOATS)
+
+    return _operation(emit, _lanes, array, start)
 
 
 @intrinsic
@@ -201,8 +205,8 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
     """Limit each lane to [low, high]. NaN becomes `low`."""
 
-    def emit(builder: Any, x: Any, floor: Any, ceiling: Any) -> Any:
-        x = _larger(builder, x, floor)
+    def emit(builder: Any, x: Any, bottom: Any, ceiling: Any) -> Any:
+        x = _larger(builder, x, bottom)
         return builder.select(builder.fcmp_ordered("<", x, ceiling), x, ceiling)
 
     return _operation(emit, _lanes, value, low, high)
@@ -265,27 +269,59 @@ def total(_: Any, value: Any) -> Any:
 @intrinsic
 def running_total(_: Any, value: Any) -> Any:
     """The cumulative sum along the lanes."""
-    return _operation(lambda builder, x: _scan(builder, x, builder.fadd), _lanes, value)
+
+    def emit(builder: Any, x: Any) -> Any:
+        # Rotating and masking, since shifting zeros in becomes an instruction that is slow on AMD.
+        for step in _STEPS:
+            turned = _shuffle(builder, x, x, [(lane - step) % LANES for lane in range(LANES)])
+            mask = ir.Constant(_FLOATS, [float(lane >= step) for lane in range(LANES)])
+            x = builder.fadd(x, builder.fmul(turned, mask))
+        return x
+
+    return _operation(emit, _lanes, value)
 
 
 @intrinsic
 def running_maximum(_: Any, value: Any) -> Any:
-    """The cumulative maximum along lanes that are not negative."""
-    return _operation(lambda b, x: _scan(b, x, lambda u, v: _larger(b, u, v)), _lanes, value)
+    """The cumulative maximum along the lanes."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        for step in _STEPS:
+            earlier = _shuffle(builder, x, x, [max(lane - step, 0) for lane in range(LANES)])
+            x = _larger(builder, x, earlier)
+        return x
+
+    return _operation(emit, _lanes, value)
+
+
+def picker(sources: Sequence[int]) -> Any:
+    """Make the function whose lane i is its argument's lane `sources[i]`."""
+
+    @intrinsic
+    def pick(_: Any, value: Any) -> Any:
+        return _operation(lambda builder, x: _shuffle(builder, x, x, sources), _lanes, value)
+
+    return pick
+
+
+last = picker([LANES - 1] * LANES)
 
 
 @intrinsic
-def last(_: Any, value: Any) -> Any:
-    """The last lane, copied to every lane."""
-    return _operation(lambda b, x: _shuffle(b, x, x, [LANES - 1] * LANES), _lanes, value)
+def prefetch(_: Any, address: Any) -> Any:
+    """Begin to bring the cache line at this address closer."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[0], ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+        return context.get_dummy_value()
+
+    return types.void(types.intp), lower
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, start: Any) -> Any:
-    """Begin to bring the cache line of the array's flat element `start` closer."""
-
-    def emit(builder: Any, place: Any) -> None:
-        address = builder.bitcast(place, ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
-
-    return _operation(emit, types.void, array, start)
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no group of lanes straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    start = -raw.__array_interface__["data"][0] % LINE_BYTES
+    return raw[start : start + size].view(dtype).reshape(shape)

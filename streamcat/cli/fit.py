@@ -86,7 +86,11 @@ def _fit_each(
 ) -> dict[str, LatentFit]:
     if not usable.any():
         raise InputError(f"{args.file} has no values to fit")
-    how = {"phi": settings.phi, "particles": settings.particles, "seed": settings.seed}
+    how: dict[str, Any] = {
+        "phi": settings.phi,
+        "particles": settings.particles,
+        "seed": settings.seed,
+    }
     fits, done = {}, 0
     with progress("Fitting") as show:
         for entity, rows in _entities(batch.entity, np.flatnonzero(usable)):

@@ -39,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
     add("--report", metavar="FILE.html", help="write a self-contained report")
     add("--outcome", metavar="COL", help="a column of known outcomes to score the alerts against")
+    add("--no-graph", action="store_true", help="skip the Granger graph at the end")
     add("--state", metavar="DIR", help="start from the state stored here, and add this log to it")
     add_engine_arguments(parser)
 
@@ -77,7 +78,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
                 recorder.add(batch, results)
 
         summary = _score(args, state, deliver)
-        summary["graph"] = _final_graph(state, journal=bool(args.ray))
+        summary["graph"] = None if args.no_graph else _final_graph(state, journal=bool(args.ray))
         if args.state:
             state.checkpoint()
         if recorder and args.outcome:
@@ -177,7 +178,10 @@ def _final_graph(state: Durable, journal: bool) -> dict[str, Any] | None:
     if not engine.position:
         return None
     try:
-        graph = refit(engine.retained(), engine.settings.graph, spread=engine.pool.map)
+        with progress("Fitting the graph") as show:
+            retained = engine.retained()
+            show(len(retained.codes), None)
+            graph = refit(retained, engine.settings.graph, spread=engine.pool.map)
     except StreamcatError as error:
         options.report(f"no graph could be fitted: {error}")
         return None

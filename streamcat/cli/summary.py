@@ -3,7 +3,8 @@
 from typing import Any
 
 from streamcat.cli.terminal import table
-from streamcat.granger.export import printable, to_table
+from streamcat.granger.export import to_table
+from streamcat.text import printable
 
 _LABEL_COLUMNS = {
     "log_loss": ("log-loss", ".4f"),
@@ -29,6 +30,9 @@ def render(summary: dict[str, Any], brief: bool = False) -> str:
     if graph := summary.get("graph"):
         edges = to_table(graph, _EDGES_SHOWN // 2 if brief else _EDGES_SHOWN)
         title = "Which channels help to predict which (not proof of cause)"
+        rough = [n for n, t in graph["targets"].items() if t["left_out"] or not t["converged"]]
+        if rough:
+            edges += f"\nThe limit on work cut short the fit of {printable(', '.join(rough))}."
         blocks.append("\n  ".join([title, *edges.splitlines()]))
     return "\n\n".join(blocks)
 

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from streamcat.granger.export import printable
+from streamcat.text import printable
 
 
 def table(rows: Sequence[Sequence[str]], indent: str = "  ") -> str:

@@ -46,8 +46,8 @@ class RayPool:
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise ServiceError(f"cannot join a Ray cluster at {address}: {error}") from None
         self.size = size or min(max(int(ray.cluster_resources().get("CPU", 1)), 1), KEY_GROUPS)
-        # They reserve no CPU, so that the remaining nodes can always take over a lost one's actors.
-        actor: Any = ray.remote(num_cpus=0, max_restarts=-1, scheduling_strategy="SPREAD")(
+        # They reserve next to no CPU, so the remaining nodes can take over a lost one's actors.
+        actor: Any = ray.remote(num_cpus=0.001, max_restarts=-1, scheduling_strategy="SPREAD")(
             FencedShard
         )
         self._actors = [actor.remote() for _ in range(self.size)]
@@ -77,7 +77,7 @@ class RayPool:
 
     def produce(self, function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
         """Start a task that yields (summary, data) pairs. The data stays in the object store."""
-        references = _produce.remote(function, arguments)
+        references: Any = _produce.remote(function, arguments)
 
         def chunks() -> Iterator[Chunk]:
             for summary in references:

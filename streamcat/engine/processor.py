@@ -16,6 +16,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from streamcat.lanes import aligned_zeros
+
 Array = NDArray[Any]
 Arrays = dict[str, Array]
 Layout = dict[str, tuple[DTypeLike, tuple[int, ...]]]
@@ -61,7 +63,9 @@ class Processor(Protocol):
 
 def zeros(layout: Layout, *leading: int) -> Arrays:
     """Allocate a layout, with optional leading axes."""
-    return {name: np.zeros((*leading, *shape), dtype) for name, (dtype, shape) in layout.items()}
+    return {
+        name: aligned_zeros((*leading, *shape), dtype) for name, (dtype, shape) in layout.items()
+    }
 
 
 def widen(arrays: Arrays, layout: Layout, *leading: int) -> Arrays:
@@ -72,7 +76,7 @@ def widen(arrays: Arrays, layout: Layout, *leading: int) -> Arrays:
         if old is not None and old.shape == (*leading, *shape):
             wider[name] = old
             continue
-        wider[name] = np.zeros((*leading, *shape), dtype)
+        wider[name] = aligned_zeros((*leading, *shape), dtype)
         if old is not None:
             wider[name][corner(old.shape)] = old
     return wider

@@ -193,9 +193,12 @@ def _add_details(entries: list[dict[str, Any] | None], details: dict[str, NDArra
     A two-dimensional column has a value for each listed label.
     """
     for name, column in details.items():
-        group, _, key = name.rpartition(".")
+        group, _, key = name.partition(".")
         for entry, value in zip(entries, column.tolist(), strict=True):
             if entry is not None:
                 if column.ndim == 2:
                     value = dict(zip(entry["next"], value, strict=False))
-                (entry.setdefault(group, {}) if group else entry)[key] = value
+                if key:
+                    entry.setdefault(group, {})[key] = value
+                else:
+                    entry[name] = value

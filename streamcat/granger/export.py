@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 from xml.etree import ElementTree
 
+from streamcat.text import printable
+
 _GRAPHML_KEYS = {"weight": "double", "lag": "int", "stability": "double", "words": "string"}
 
 
@@ -76,11 +78,6 @@ def to_dot(graph: Mapping[str, Any]) -> str:
             f" tooltip={_label('; '.join(edge['words']))}];"
         )
     return "\n".join([*lines, "}", ""])
-
-
-def printable(text: str) -> str:
-    """The text with control characters spelled out, which neither XML nor a terminal can hold."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _quoted(text: str) -> str:

@@ -60,6 +60,7 @@ class Target:
     gap: float = 0.0
     converged: bool = True
     left_out: int = 0  # older transitions beyond the limit on work
+    weights: dict[str, list[float]] = field(default_factory=dict)  # by source, then lag
     parameters: Parameters | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -72,6 +73,7 @@ class Target:
             "gap": self.gap,
             "converged": self.converged,
             "left_out": self.left_out,
+            "weights": self.weights,
         }
 
 

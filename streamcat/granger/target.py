@@ -66,10 +66,16 @@ def fit_target(job: Job) -> tuple[Target, list[Edge]]:
     fitted = loglik(problem, estimator.likelihoods(problem.patterns, table))
     objective = lam * estimator.penalty(problem, table) - fitted
     converged = bool(gap <= tolerance)
-    target = Target(
-        len(data.weight), fitted, objective, lam, float(gap), converged, data.left_out, named
-    )
+    quality = (fitted, objective, lam, float(gap), converged)
+    target = Target(len(data.weight), *quality, data.left_out, _weights(job, problem, table), named)
     return target, _edges(job, problem, named, blocks, shares)
+
+
+def _weights(job: Job, problem: Problem, table: Floats) -> dict[str, list[float]]:
+    """Every source's weight, whether or not it is listed as an edge."""
+    weights = np.zeros((len(job.names), job.history.lags))
+    weights.flat[problem.sources] = job.estimator.strengths(problem, table)[1:]
+    return dict(zip(job.names, weights.tolist(), strict=True))
 
 
 def _named(job: Job, problem: Problem) -> Parameters:

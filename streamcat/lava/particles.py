@@ -37,38 +37,41 @@ def is_diagonal(coefficients: Array) -> bool:
     return coefficients.shape[-1] == 2
 
 
-@hot
+@inline
 def propagate(
     coefficients: Array, sigma: float, before: Array, dims: int, key: np.uint64, after: Array
 ) -> None:
     """after = c + Φ before + σ ε."""
     diagonal = is_diagonal(coefficients)
     for d in range(dims):
-        row, noise = coefficients[d], normals_start(derive(key, d))
-        c, own, scale = splat(row[0]), splat(row[1]), splat(sigma)
-        for i in range(0, before.shape[1], LANES):
-            x = c + scale * load(NORMALS, noise + i)
-            if diagonal:
-                x += own * load(before[d], i)
-            else:
-                for j in range(dims):
-                    x += row[1 + j] * load(before[j], i)
-            store(after[d], i, x)
+        row, noise = coefficients[d], NORMALS[normals_start(derive(key, d)) :]
+        old, new = before[d], after[d]
+        c, own, scale = splat(row[0]), splat(row[1] if diagonal else 0.0), splat(sigma)
+        for i in range(0, len(new), LANES):
+            store(new, i, c + own * load(old, i) + scale * load(noise, i))
+        for j in range(0 if diagonal else dims):
+            for i in range(0, len(new), LANES):
+                store(new, i, load(new, i) + row[1 + j] * load(before[j], i))
 
 
-@hot
+@inline
 def softmax(cloud: Array, dims: int, base: Array, shares: Array) -> None:
     """shares[d] ∝ base[d] exp(x_d), and shares[dims] ∝ base[dims] for the reference."""
-    for i in range(0, cloud.shape[1], LANES):
-        whole = splat(base[dims])
-        for d in range(dims):
-            odds = base[d] * exp(clip(load(cloud[d], i), -LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
-            store(shares[d], i, odds)
-            whole += odds
-        scale = 1.0 / whole
-        for d in range(dims):
-            store(shares[d], i, load(shares[d], i) * scale)
-        store(shares[dims], i, base[dims] * scale)
+    count, reference = cloud.shape[1], shares[dims]
+    for i in range(0, count, LANES):
+        store(reference, i, 1.0)
+    for d in range(dims):
+        x, odds, ratio = cloud[d], shares[d], splat(base[d] / base[dims])
+        for i in range(0, count, LANES):
+            against = ratio * exp(clip(load(x, i), -LOG_ODDS_LIMIT, LOG_ODDS_LIMIT))
+            store(odds, i, against)
+            store(reference, i, load(reference, i) + against)
+    for i in range(0, count, LANES):
+        store(reference, i, 1.0 / load(reference, i))
+    for d in range(dims):
+        odds = shares[d]
+        for i in range(0, count, LANES):
+            store(odds, i, load(odds, i) * load(reference, i))
 
 
 @inline
@@ -77,7 +80,7 @@ def mean(values: Array) -> float:
     running = splat(0.0)
     for i in range(0, len(values), LANES):
         running += load(values, i)
-    return float(total(running)) / len(values)
+    return float(total(running)) * (1.0 / len(values))
 
 
 @inline
@@ -92,7 +95,7 @@ def normalise(weights: Array) -> float:
 
 @hot
 def resample(weights: Array, offset: float, marks: Array, ancestors: Array) -> None:
-    """Systematic resampling without a branch. `marks` is float32 scratch of length P + 1.
+    """Systematic resampling without a branch. `marks` is int32 scratch longer than P.
 
     The copies of particle i + 1 begin at floor(P × (w_0 + ... + w_i) + offset). Marking each
     beginning, and filling the gaps with a running maximum, names every ancestor.
@@ -100,19 +103,19 @@ def resample(weights: Array, offset: float, marks: Array, ancestors: Array) -> N
     count = len(weights)
     reached = splat(offset)
     for i in range(0, count, LANES):
-        ends = reached + running_total(load(weights, i) * count)
-        store(ancestors, i, clip(ends, 0, count))
+        copies = running_total(load(weights, i) * count)
+        store(ancestors, i, clip(reached + copies, 0, count))
         store(marks, i, 0.0)
-        reached = last(ends)
+        reached += last(copies)
 
     for i in range(count - 1):
         marks[np.uint32(ancestors[i])] = i + 1
 
     latest = splat(0.0)
     for i in range(0, count, LANES):
-        filled = maximum(running_maximum(load(marks, i)), latest)
-        store(ancestors, i, filled)
-        latest = last(filled)
+        filled = running_maximum(load(marks, i))
+        store(ancestors, i, maximum(filled, latest))
+        latest = maximum(last(filled), latest)
 
 
 @inline

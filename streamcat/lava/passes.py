@@ -49,7 +49,7 @@ def sweep(
     parents = np.zeros((dims, count), np.float32)
     grandparents = np.zeros((dims, count), np.float32)
     shares, ones = np.empty((dims + 1, count), np.float32), np.ones(dims + 1)
-    marks, ancestors = np.empty(count + 1, np.float32), np.empty(count, np.int32)
+    marks, ancestors = np.empty(count + 1, np.int32), np.empty(count, np.int32)
     fine, coarse = model.copy(), model.copy()
     fine_memory, coarse_memory = np.zeros_like(sums.gram), np.zeros_like(sums.gram)
     coarsen(model, dims, coarse)

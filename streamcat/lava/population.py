@@ -2,7 +2,8 @@
 
 The pairs take a BAM step on the sums of all entities. For σ the EM update hardly moves, because
 one label says almost nothing about one step's noise. It follows the forecast error instead: σ
-rises when forecasts swing too little to match the outcomes, and falls when they swing too much.
+rises when the next outcome shows that an event moved the state too little, and falls when it
+moved it too much.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,7 @@ START_PAIR = (0.0, 0.9)
 START_SIGMA = 0.5
 
 _UNIT = 2.0**20  # sums are integers, in multiples of 1 / _UNIT
-_PENALTIES = bam.Penalties(amor=0.0, bayes=20.0, keep=0.0, decay=0.0)
+_PENALTIES = bam.Penalties(amor=0.0, bayes=300.0, keep=0.0, decay=0.0)
 _PERSISTENCE_RANGE = (-0.5, 0.99)
 _SIGMA_RANGE = (0.05, 2.5)
 
@@ -65,5 +66,5 @@ def merge_prior(prior: Prior, pooled: PriorSums) -> None:
             pair[1] = min(max(pair[1], _PERSISTENCE_RANGE[0]), _PERSISTENCE_RANGE[1])
 
     newton_step = pooled.scale[0] / (pooled.scale[1] + 30.0 * _UNIT)
-    sigma = prior.sigma[0] * np.exp(min(max(0.3 * newton_step, -0.1), 0.1))
+    sigma = prior.sigma[0] * np.exp(min(max(0.6 * newton_step, -0.1), 0.1))
     prior.sigma[0] = min(max(sigma, _SIGMA_RANGE[0]), _SIGMA_RANGE[1])

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.jit import hot, inline
-from streamcat.lanes import LANES, clip, load, load_high, load_low, store, store_pair
+from streamcat.lanes import LANES, aligned_zeros, clip, load, load_high, load_low, store, store_pair
 from streamcat.lava import bam
 from streamcat.lava.noise import NORMALS, derive, normals_start, uniform
 from streamcat.lava.particles import (
@@ -28,13 +28,13 @@ from streamcat.lava.particles import (
 from streamcat.lava.population import Prior, PriorSums, add_scale_signal, add_transition
 from streamcat.lava.resolution import coarsen, combine
 
-_PENALTIES = bam.Penalties(amor=0.05, bayes=50.0, keep=0.2, decay=0.9995)
+_PENALTIES = bam.Penalties(amor=0.005, bayes=50.0, keep=0.04, decay=0.9995)
 _RESOLUTION = 1024.0  # stored particles are 16-bit multiples of 1 / _RESOLUTION
 _MAX_START_SPREAD = 3.0
 
 IN_USE, FINE, COARSE = range(3)  # the sets of coefficients
 LABEL, LAST_SHOWN = range(2)  # the rows of `tracks`
-MEAN, SHARE = range(2)  # the rows of `outlook`
+MEAN, SHARE, KICK = range(3)  # the rows of `outlook`
 
 
 class Latent(NamedTuple):
@@ -55,7 +55,10 @@ def latent_layout(dims: int, particles: int, full: bool) -> dict[str, tuple[Any,
         "cloud": (np.int32, (dims, -(-particles // LANES) * LANES)),  # x_t and its ancestor
         "dims": (np.int64, ()),  # how many are in use
         "tracks": (np.int64, (2, dims)),
-        "outlook": (np.float64, (2, dims)),  # the next x and the next label's probability
+        "outlook": (
+            np.float64,
+            (3, dims),
+        ),  # next x, its label's chance, the last event's part in x
         "coefficients": (np.float64, (3, *sums.cross.shape)),
         "memory": (np.float64, (2, *sums.gram.shape)),  # of the fine and the coarse estimate
     }
@@ -68,7 +71,7 @@ class Workspace(NamedTuple):
     grandparents: Array  # (D, P) x_{t-2}
     children: Array  # (D, P) x_t
     shares: Array  # (D + 1, P)
-    marks: Array  # (P + 1,)
+    marks: Array  # (over P,)
     ancestors: Array  # (P,)
     packed: Array  # (P,)
     base: Array  # (D + 1,) population frequency of each dimension, then of the reference
@@ -79,11 +82,11 @@ class Workspace(NamedTuple):
 def new_workspace(latent: Latent) -> Workspace:
     """Allocate scratch to match."""
     _, dims, count = latent.cloud.shape
-    clouds = np.zeros((4, dims + 1, count), np.float32)
-    indices = np.zeros((2, count), np.int32)
+    clouds = aligned_zeros((6, dims + 1, count), np.float32)
+    indices = clouds[4:].view(np.int32)
     return Workspace(
-        *(clouds[0], clouds[1], clouds[2], clouds[3], np.zeros(count + 1, np.float32)),
-        *(indices[0], indices[1], np.zeros(dims + 1), np.zeros(dims)),
+        *(clouds[0], clouds[1], clouds[2], clouds[3], indices[0].ravel()),
+        *(indices[1, 0], indices[1, 1], np.zeros(dims + 1), np.zeros(dims)),
         bam.new_sums(dims, full=latent.coefficients.shape[-1] > 2),
     )
 
@@ -129,7 +132,7 @@ def forecast(
     out: Array,
 ) -> None:
     """out[k] = E[softmax(x)_k] for the entity's event number `step`."""
-    dims = latent.dims[row]
+    dims, outlook, model = latent.dims[row], latent.outlook[row], latent.coefficients[row, IN_USE]
     reference = 1.0
     if dims:
         _move(latent, row, derive(key, step), frequency, sigma, work)
@@ -137,8 +140,11 @@ def forecast(
     for k in range(len(frequency)):
         out[k] = reference * frequency[k]
     for d in range(dims):
-        latent.outlook[row, MEAN, d] = mean(work.children[d])
-        latent.outlook[row, SHARE, d] = out[latent.tracks[row, LABEL, d]] = mean(work.shares[d])
+        outlook[KICK, d] = -_coast(model, d, dims, outlook[MEAN])
+    for d in range(dims):
+        outlook[SHARE, d] = out[latent.tracks[row, LABEL, d]] = mean(work.shares[d])
+        outlook[MEAN, d] = mean(work.children[d])
+        outlook[KICK, d] += outlook[MEAN, d]
 
 
 @inline
@@ -192,6 +198,17 @@ def _move(
 
 
 @inline
+def _coast(model: Array, d: int, dims: int, state: Array) -> float:
+    """(c + Φ state)[d]: where the state would have gone had no event corrected it."""
+    if is_diagonal(model):
+        return model[d, 0] + model[d, 1] * state[d]
+    moved = model[d, 0]
+    for j in range(dims):
+        moved += model[d, 1 + j] * state[j]
+    return moved
+
+
+@inline
 def _track(
     latent: Latent, row: int, label: int, step: int, key: np.uint64, labels: int, prior: Prior
 ) -> tuple[int, bool]:
@@ -235,6 +252,7 @@ def _start(latent: Latent, row: int, d: int, pair: Array, sigma: float, key: np.
 
     spread = min(sigma / np.sqrt(1.0 - phi * phi), _MAX_START_SPREAD)
     centre = min(max(c / (1.0 - phi), -spread), spread)
+    latent.outlook[row, MEAN, d] = centre
     older, newer = normals_start(derive(key, 0)), normals_start(derive(key, 1))
     for i in range(0, len(cloud), LANES):
         parent = centre + spread * load(NORMALS, older + i)
@@ -291,18 +309,12 @@ def _adapt(
 
 @inline
 def _signal_scale(latent: Latent, row: int, label: int, pooled: PriorSums) -> None:
-    """Slope and curvature of the last forecast's log-likelihood, were its swing stretched.
-
-    The swing is the forecast state's distance from the entity's long-run mean.
-    """
+    """Slope and curvature of the last forecast's log-likelihood, were its kick stretched."""
     slope = first = second = 0.0
-    model = latent.coefficients[row, IN_USE]
     for d in range(latent.dims[row]):
-        phi = model[d, 1 if is_diagonal(model) else 1 + d]
-        swing = latent.outlook[row, MEAN, d] - model[d, 0] / max(1.0 - phi, 0.02)
-        swing = min(max(swing, -4.0), 4.0)
+        kick = min(max(latent.outlook[row, KICK, d], -4.0), 4.0)
         share = latent.outlook[row, SHARE, d]
-        first, second = first + share * swing, second + share * swing * swing
+        first, second = first + share * kick, second + share * kick * kick
         if latent.tracks[row, LABEL, d] == label:
-            slope = swing
+            slope = kick
     add_scale_signal(pooled, slope - first, second - first * first)

@@ -67,8 +67,8 @@ def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where:
     if stored is None:
         return Settings.from_dict(given)
     settings = Settings.from_dict(stored)
-    kinds = ("categorical", "bins", "count")
-    named = dict.fromkeys(kinds, ()) | {"bins": {}} if any(map(given.get, kinds)) else {}
+    no_channels: dict[str, Any] = {"categorical": (), "bins": {}, "count": ()}
+    named = no_channels if any(map(given.get, no_channels)) else {}  # naming one means naming all
     wanted = Settings.from_dict({**stored, **named, **given}).to_dict()
     for name, kept in settings.to_dict().items():
         same = set(wanted[name]) == set(kept) if isinstance(kept, tuple) else wanted[name] == kept

@@ -65,6 +65,14 @@ def open_state(
 class Durable:
     """Get one from `open_state`. All its methods belong to one thread."""
 
+    # All of these are rebuilt from the files by `_recover`.
+    engine: Engine
+    producers: Producers
+    notices: Notices
+    _shelf: StoreShelf
+    _covered: int  # the journal entry up to which the last checkpoint reaches
+    _producers_owed: Blobs
+
     def __init__(
         self,
         settings: Settings,
@@ -228,9 +236,9 @@ class Durable:
         """Rebuild everything from the files. Returns the replies to the journal's last events."""
         meta = self._files.meta()
         settings = Settings.from_dict(meta["settings"])
-        self._covered: int = meta["journal"]
+        self._covered = meta["journal"]
         self._shelf = StoreShelf(self._files)
-        self._producers_owed: Blobs = {}
+        self._producers_owed = {}
         self.producers = Producers(self._files.producers())
         self.notices = Notices(self._files, meta)
         self.engine = Engine(settings, shelf=self._shelf, shared=meta["engine"], **self._options)

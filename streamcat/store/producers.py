@@ -43,7 +43,8 @@ class Submission(NamedTuple):
     def from_plain(cls, plain: list[Any], channels: list[str]) -> "Submission":
         """The inverse of `to_plain`."""
         columns, problems, dropped, stamp = plain
-        entity, time, *values = (Text(*c) if isinstance(c, list) else c for c in columns)
+        decoded: list[Any] = [Text(*c) if isinstance(c, list) else c for c in columns]
+        entity, time, *values = decoded
         batch = Batch(entity, time, dict(zip(channels, values, strict=True)))
         return cls(batch, [Problem(*p) for p in problems], dropped, stamp and Stamp(*stamp))
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamcat.granger.export import printable
 from streamcat.regimes import RegimeFit
+from streamcat.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

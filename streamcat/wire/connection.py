@@ -42,6 +42,9 @@ class _Request:
 class Connection:
     """A thread owns the socket, so any thread or event loop may `submit`."""
 
+    _seq: int
+    _trouble: str | None  # what to blame if the wait runs out
+
     def __init__(self, endpoint: str, keys: ClientKeys, timeout: float | None) -> None:
         self._endpoint, self._keys, self._timeout = endpoint, keys, timeout
         self._context, self._bell = zmq.Context(), Bell()
@@ -218,7 +221,7 @@ class Connection:
 
     def _new_producer(self) -> None:
         self._producer, self._seq = uuid.uuid4().hex, 0
-        self._trouble: str | None = None
+        self._trouble = None
 
     def _open(self) -> None:
         self._socket: Any = self._context.socket(zmq.DEALER)

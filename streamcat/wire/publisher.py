@@ -56,7 +56,7 @@ class Publisher(Observer):
         self._publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})
 
     def _read_subscriptions(self) -> None:
-        while self._socket.getsockopt(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+        while self._socket.poll(0):
             notice = self._socket.recv()
             if notice[:1] == b"\x01" and len(self._prefixes) < 1000:
                 self._prefixes.add(notice[1:])

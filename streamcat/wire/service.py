@@ -164,7 +164,7 @@ class Service:
 
     def _stats(self, message: Message, recipient: Recipient) -> Message:
         state = self.state
-        stats = {
+        stats: Message = {
             **self.counters,
             "position": state.engine.position,
             "entities": state.engine.entities.total,

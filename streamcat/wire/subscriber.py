@@ -33,7 +33,7 @@ class Subscriber:
         keys = ClientKeys(key, server_key)
         self._topic = topic
         self._reached: int | None = None
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         for name in (topic, "heartbeat"):
             self._socket.subscribe(name)
         keys.connect(self._socket, endpoint)

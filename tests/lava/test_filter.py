@@ -93,7 +93,7 @@ def test_resampling_gives_each_particle_its_due_within_one_copy(seed):
     rng = np.random.default_rng(seed)
     weights = rng.dirichlet(np.full(64, 10.0 ** rng.uniform(-2, 1))).astype(np.float32)
     ancestors, offset = np.empty(64, np.int32), rng.random()
-    particles.resample(weights, offset, np.empty(65, np.float32), ancestors)
+    particles.resample(weights, offset, np.empty(65, np.int32), ancestors)
     expected = np.searchsorted(np.floor(64 * weights.cumsum() + offset), np.arange(64), "right")
     np.testing.assert_array_equal(ancestors, expected)
     assert np.abs(np.bincount(ancestors, minlength=64) - 64 * weights).max() < 1

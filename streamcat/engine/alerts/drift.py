@@ -1,6 +1,7 @@
 """Population drift: river's ADWIN on the mean surprise of blocks of events."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ class Drift:
         present = table >= 0.0
         shown = present.sum(axis=0)
         rows = shown.nonzero()[0]
-        means = sum(np.where(present, table, 0.0))[rows] / shown[rows]
+        # Channel by channel: NumPy's own sum would round differently for a batch of one event.
+        means = reduce(np.add, np.where(present, table, 0.0))[rows] / shown[rows]
         waiting, values = len(self._partial), np.concatenate([self._partial, means])
         whole = len(values) - len(values) % _BLOCK_EVENTS
         self._partial = values[whole:]

@@ -29,6 +29,7 @@ from streamcat.jit import inline, kernel
 from streamcat.lanes import (
     LANES,
     Lanes,
+    aligned_zeros,
     clip,
     exp,
     load,
@@ -76,8 +77,8 @@ class Scratch(NamedTuple):
 
 def new_scratch(codes: int) -> Scratch:
     """Allocate for `codes` codes."""
-    tables = np.zeros((2, codes + 1, LANES), np.float32)
-    return Scratch(tables[0], np.zeros(codes + LANES, np.float32), tables[1])
+    tables = aligned_zeros((3, codes + 1, LANES), np.float32)
+    return Scratch(tables[0], tables[1].ravel(), tables[2])
 
 
 @inline
@@ -128,11 +129,13 @@ def learn_blend(
         store(logs[k], 0, spread)
         store(weighted[k], 0, spread * (0.5 * _UNIT * scale * scratch.odds[k]))
     store(weighted[codes], 0, slope * (0.5 * _UNIT))
-    for m in range(_MEMBERS):
-        curvature = slope * weighted[codes, m]
+    for m in range(0, _MEMBERS, 2):  # two rows at a time halve the loop's overhead
+        upper, lower = slope * weighted[codes, m], slope * weighted[codes, m + 1]
         for k in range(codes):
-            curvature += load(logs[k], 0) * weighted[k, m]
-        tally(sums[m], 0, curvature)
+            upper += load(logs[k], 0) * weighted[k, m]
+            lower += load(logs[k], 0) * weighted[k, m + 1]
+        tally(sums[m], 0, upper)
+        tally(sums[m + 1], 0, lower)
 
     _tilt(tilt, slope)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcat.engine.processor import Array, Layout
 from streamcat.jit import hot, inline, kernel
-from streamcat.lanes import LANES
+from streamcat.lanes import LANES, load, picker, store
 
 MEMBERS = (
     "latent",
@@ -47,6 +47,26 @@ MEMBERS = (
 SERVED = LANES - 1  # the blend's own forecast, kept beside its members
 BASELINES = (FREQUENCY, MARKOV_1, MARKOV_2, OWN_FREQUENCY, OWN_MARKOV_1, DECAY_FAST, DECAY_SLOW)
 
+# Member: the coarser one that it shrinks toward, and how many events that is worth.
+_SHRINKAGE = {
+    FREQUENCY: (FREQUENCY, 0.0),
+    MARKOV_1: (FREQUENCY, 4.0),
+    MARKOV_2: (MARKOV_1, 8.0),
+    MARKOV_3: (MARKOV_2, 8.0),
+    RUN_LENGTH: (MARKOV_1, 8.0),
+    REPERTOIRE: (MARKOV_1, 2.0),
+    OWN_FREQUENCY: (FREQUENCY, 2.0),
+    OWN_MARKOV_1: (MARKOV_1, 4.0),
+    OWN_MARKOV_3: (OWN_MARKOV_1, 3.0),
+    DECAY_FAST: (OWN_FREQUENCY, 1.0),
+    DECAY_SLOW: (FREQUENCY, 2.0),
+}
+_DEPTH = 3  # of the longest chain above
+_BY_LANE = [_SHRINKAGE.get(lane, (FREQUENCY, 1.0)) for lane in range(LANES)]
+_coarser = picker([toward for toward, _ in _BY_LANE])
+_STRENGTH = np.array([strength for _, strength in _BY_LANE], np.float32)
+_STRENGTH_PER_CODE = (np.arange(LANES) == MARKOV_1).astype(np.float32)
+
 # An entity's history: events so far, its last three codes, how long the last has run, the code
 # before that run, and a hash of the set of codes it has shown.
 STEPS, LAST, SECOND, THIRD, RUN, BEFORE_RUN, SHOWN = range(7)
@@ -59,6 +79,7 @@ _RADIX = 45  # two codes below it never share a hashed row
 POOLED_ROWS = _DIRECT_ROWS + 4 * _HASHED_ROWS
 RECENCY_CELLS = 16 * 8
 _OWN_CONTEXTS = 16
+_AGE_MASK = 2**24 - 1  # float32 holds event numbers up to here exactly
 _MAX_ROW_EVENTS = 20_000.0  # a pooled row forgets at this pace, and so follows drift
 
 
@@ -70,6 +91,7 @@ class Own(NamedTuple):
     own_markov: Array
     own_deep: Array
     own_deep_tags: Array
+    recency_cells: Array
 
 
 def own_layout(codes: int) -> Layout:
@@ -80,6 +102,7 @@ def own_layout(codes: int) -> Layout:
         "own_markov": (np.float32, (codes, codes)),
         "own_deep": (np.float32, (_OWN_CONTEXTS, codes)),  # for its latest contexts of three
         "own_deep_tags": (np.int32, (_OWN_CONTEXTS,)),
+        "recency_cells": (np.uint8, (codes,)),  # as of its last forecast
     }
 
 
@@ -96,29 +119,33 @@ def forecast_counts(
 ) -> None:
     """Fill the lanes of the count-based members. `members` has a row for each code in use."""
     history, own, table = entity.history[row], entity.own[row], population.pooled
-    for k in range(len(members)):
-        members[k, FREQUENCY] = frequency[k]
     first, second, third, run, repertoire = _pooled_rows(history)
-    _shrink(members, MARKOV_1, table[first], FREQUENCY, 4.0 + len(members))
-    _shrink(members, MARKOV_2, table[second], MARKOV_1, 8.0)
-    _shrink(members, MARKOV_3, table[third], MARKOV_2, 8.0)
-    _shrink(members, RUN_LENGTH, table[run], MARKOV_1, 8.0)
-    _shrink(members, REPERTOIRE, table[repertoire], MARKOV_1, 2.0)
-    _shrink(members, OWN_FREQUENCY, own[COUNTS], FREQUENCY, 2.0)
-    _shrink(members, OWN_MARKOV_1, entity.own_markov[row, history[LAST]], MARKOV_1, 4.0)
-    _shrink(members, DECAY_FAST, own[FAST], OWN_FREQUENCY, 0.5)
-    _shrink(members, DECAY_SLOW, own[SLOW], FREQUENCY, 2.0)
     place, tag = _own_context(history)
-    known = entity.own_deep_tags[row, place] == tag
-    _shrink(members, OWN_MARKOV_3, entity.own_deep[row, place], OWN_MARKOV_1, 3.0 if known else 1e9)
-
-    whole = 0.0
+    known = np.float32(entity.own_deep_tags[row, place] == tag)
     for k in range(len(members)):
-        outcomes = population.recency[_recency_cell(history, own, k)]
+        counts = members[k]
+        store(counts, 0, 0.0)
+        counts[FREQUENCY] = frequency[k]
+        counts[MARKOV_1] = table[first, k]
+        counts[MARKOV_2] = table[second, k]
+        counts[MARKOV_3] = table[third, k]
+        counts[RUN_LENGTH] = table[run, k]
+        counts[REPERTOIRE] = table[repertoire, k]
+        counts[OWN_FREQUENCY] = own[COUNTS, k]
+        counts[OWN_MARKOV_1] = entity.own_markov[row, history[LAST], k]
+        counts[OWN_MARKOV_3] = entity.own_deep[row, place, k] * known
+        counts[DECAY_FAST] = own[FAST, k]
+        counts[DECAY_SLOW] = own[SLOW, k]
+    _shrink(members)
+
+    whole, cells = 0.0, entity.recency_cells[row]
+    for k in range(len(members)):
+        cells[k] = _recency_cell(history, own, k)
+        outcomes = population.recency[cells[k]]
         members[k, RECENCY] = members[k, MARKOV_1] * (outcomes[0] + 1.0) / (outcomes[1] + 1.0)
         whole += members[k, RECENCY]
     for k in range(len(members)):
-        members[k, RECENCY] /= whole
+        members[k, RECENCY] *= 1.0 / whole
 
 
 @inline
@@ -128,7 +155,7 @@ def pool_outcome(entity: Own, row: int, code: int, members: Array, additions: Po
     for context in _pooled_rows(history):
         additions.pooled[context, code] += 1
     for k in range(len(members)):
-        cell = additions.recency[_recency_cell(history, entity.own[row], k)]
+        cell = additions.recency[entity.recency_cells[row, k]]
         cell[0] += (k == code) << 20
         cell[1] += np.int64(members[k, MARKOV_1] * 2.0**20)
 
@@ -153,7 +180,7 @@ def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
         own[FAST, k], own[SLOW, k] = _fade(own[FAST, k], 0.7), _fade(own[SLOW, k], 0.95)
     for kind in range(SHOWN_AT):
         own[kind, code] += 1.0
-    own[SHOWN_AT, code] = history[STEPS] % 2**24
+    own[SHOWN_AT, code] = history[STEPS] & _AGE_MASK
 
     if history[STEPS] and code == history[LAST]:
         history[RUN] += 1
@@ -202,14 +229,18 @@ def merge_counts(population: Pooled, additions: Pooled, codes: int) -> None:
 
 
 @inline
-def _shrink(members: Array, lane: int, counts: Array, toward: int, strength: float) -> None:
-    """(counts + strength × the coarser member) / (Σ counts + strength)."""
-    pull = whole = np.float32(strength)
+def _shrink(members: Array) -> None:
+    """In every lane, counts become (counts + strength × the coarser member) / (Σ + strength)."""
+    strength = load(_STRENGTH, 0) + load(_STRENGTH_PER_CODE, 0) * len(members)
+    whole = strength
     for k in range(len(members)):
-        whole += counts[k]
-    scale = np.float32(1.0) / whole
+        whole += load(members[k], 0)
+    scale = 1.0 / whole
     for k in range(len(members)):
-        members[k, lane] = (counts[k] + pull * members[k, toward]) * scale
+        forecast = own_part = load(members[k], 0) * scale
+        for _ in range(_DEPTH):
+            forecast = own_part + strength * scale * _coarser(forecast)
+        store(members[k], 0, forecast)
 
 
 @inline
@@ -237,23 +268,26 @@ def _pooled_rows(history: Array) -> tuple[int, int, int, int, int]:
 
 @inline
 def _hashed_row(table: int, context: int) -> int:
-    return _DIRECT_ROWS + table * _HASHED_ROWS + context % _HASHED_ROWS
+    return (
+        _DIRECT_ROWS + table * _HASHED_ROWS + np.int64(np.uint64(context) % np.uint64(_HASHED_ROWS))
+    )
 
 
 @inline
 def _own_context(history: Array) -> tuple[int, int]:
     last, second, third = history[LAST], history[SECOND], history[THIRD]
-    return (last + 3 * second + 9 * third) % _OWN_CONTEXTS, last + (second << 8) + (third << 16)
+    return (last + 3 * second + 9 * third) & (_OWN_CONTEXTS - 1), last + (second << 8) + (
+        third << 16
+    )
 
 
 @inline
 def _recency_cell(history: Array, own: Array, code: int) -> int:
     """How long ago the entity showed the code, and how often; if never, how old the entity is."""
-    if own[COUNTS, code] == 0.0:
-        return octave(history[STEPS], 7)
-    age = (history[STEPS] - np.int64(own[SHOWN_AT, code])) % 2**24
-    band = age if age < 5 else octave(age, 13) + 2
-    return 8 * max(band, 1) + octave(np.int64(own[COUNTS, code]), 7)
+    count = np.int64(own[COUNTS, code])
+    age = (history[STEPS] - np.int64(own[SHOWN_AT, code])) & _AGE_MASK
+    band = min(age, octave(age, 13) + 2) * (count > 0)  # 1, 2, 3, 4, then doubling
+    return 8 * band + octave(count + history[STEPS] * (count == 0), 7)
 
 
 @inline

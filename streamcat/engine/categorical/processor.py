@@ -108,7 +108,7 @@ class LabelProcessor:
                 stream.new_workspace(latent),
                 blend.new_scratch(codes),
                 np.zeros(codes),
-                np.zeros(LANES, np.int32),
+                np.zeros(2 * LANES, np.int32),
             ),
             events,
             values["code"],

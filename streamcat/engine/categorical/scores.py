@@ -21,8 +21,8 @@ class Scores(NamedTuple):
 
     sums: Array
     calibration: Array
+    miscalibration: Array
     ranks: Array
-    positive_ranks: Array
     unlisted: Array
 
 
@@ -30,16 +30,16 @@ def scores_layout(codes: int) -> Layout:
     """The type and shape of each sum."""
     return {
         "sums": (np.int64, (3, LANES)),
-        "calibration": (np.int64, (LANES, _CONFIDENCE_BINS, 3)),  # events, confidence, hits
-        "ranks": (np.int64, (codes, LANES, _RANKS)),
-        "positive_ranks": (np.int64, (codes, LANES, _RANKS)),
+        "calibration": (np.int64, (_CONFIDENCE_BINS, 2)),  # the served one's events, confidence
+        "miscalibration": (np.int64, (_CONFIDENCE_BINS, LANES)),  # confidence less hits
+        "ranks": (np.int64, (codes, 2, _RANKS, LANES)),  # when it was not, and was, the outcome
         "unlisted": (np.int64, (codes,)),  # outcomes that were not listed, by labels listed
     }
 
 
 @inline
-def score(members: Array, outcome: int, scores: Scores, floats: Array, places: Array) -> None:
-    """Score every lane's forecast. `floats` (2, LANES) and `places` (LANES,) are scratch."""
+def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
+    """Score every lane's forecast. `places` is int32 scratch of length 2 × LANES."""
     codes, chance = len(members), load(members[outcome], 0)
     squares, top = splat(0.0), splat(0.0)
     for k in range(codes):
@@ -50,9 +50,9 @@ def score(members: Array, outcome: int, scores: Scores, floats: Array, places: A
             odds = clip(p, 1e-9, 1.0) / clip(1.0 - p, 1e-9, 1.0)
             rank = (log(odds) + _RANK_SPAN) * (_RANKS / (2 * _RANK_SPAN))
             store(places, 0, clip(rank, 0, _RANKS - 1))
-            _count_ranks(scores.ranks[k], places)
-            if k == outcome:
-                _count_ranks(scores.positive_ranks[k], places)
+            histograms = scores.ranks[k, int(k == outcome)]
+            for lane in range(LANES):
+                histograms[np.uint32(places[lane]), lane] += 1
     ties = splat(0.0)
     for k in range(1, codes):
         ties += at_least(load(members[k], 0), top)
@@ -64,19 +64,12 @@ def score(members: Array, outcome: int, scores: Scores, floats: Array, places: A
     scores.unlisted[codes - 1] += outcome == 0
 
     store(places, 0, clip(top * _CONFIDENCE_BINS, 0, _CONFIDENCE_BINS - 1))
-    store(floats[0], 0, top * _UNIT)
-    store(floats[1], 0, hit * _UNIT)
+    store(places, LANES, (top - hit) * _UNIT)
     for lane in range(LANES):
-        cell = scores.calibration[lane, np.uint32(places[lane])]
-        cell[0] += 1
-        cell[1] += np.int64(floats[0, lane])
-        cell[2] += np.int64(floats[1, lane])
-
-
-@inline
-def _count_ranks(histograms: Array, places: Array) -> None:
-    for lane in range(LANES):
-        histograms[lane, np.uint32(places[lane])] += 1
+        scores.miscalibration[np.uint32(places[lane]), lane] += places[LANES + lane]
+    store(places, LANES, top * _UNIT)
+    scores.calibration[places[SERVED], 0] += 1
+    scores.calibration[places[SERVED], 1] += places[LANES + SERVED]
 
 
 def summarise(
@@ -84,7 +77,7 @@ def summarise(
 ) -> dict[str, Any]:
     """A channel's entry in the summary. The MTD member is left out of a lone channel's."""
     scores = Scores(**sums)
-    events = int(scores.calibration[SERVED, :, 0].sum())
+    events = int(scores.calibration[:, 0].sum())
     entry: dict[str, Any] = {"kind": "categorical", "events": events, "labels": distinct_labels}
     if not events:
         return entry | {"models": {}, "calibration": [], "roc": {}}
@@ -99,8 +92,10 @@ def summarise(
         "unlisted": int(scores.unlisted.sum()),
         "models": {name: _model(scores, lane, events, sharing) for name, lane in lanes.items()},
         "calibration": [
-            {"events": n, "confidence": confidence / _UNIT / n, "accuracy": hits / _UNIT / n}
-            for n, confidence, hits in scores.calibration[SERVED].tolist()
+            {"events": n, "confidence": sure / _UNIT / n, "accuracy": (sure - over) / _UNIT / n}
+            for n, sure, over in np.c_[
+                scores.calibration, scores.miscalibration[:, SERVED]
+            ].tolist()
             if n
         ],
         "roc": {
@@ -117,14 +112,13 @@ def summarise(
 
 def _model(scores: Scores, lane: int, events: int, sharing: float) -> dict[str, Any]:
     means = (scores.sums[:, lane] / _UNIT / events).tolist()
-    _, confidence, hits = scores.calibration[lane].T
     curves = _curves(scores, lane)
     areas = [np.trapezoid(curve[3], curve[2]) for curve in curves]
     return {
         "log_loss": means[_LOG_LOSS] + sharing,
         "brier": means[_BRIER],
         "accuracy": means[_HITS],
-        "calibration_error": float(np.abs(confidence - hits).sum()) / _UNIT / events,
+        "calibration_error": float(np.abs(scores.miscalibration[:, lane]).sum()) / _UNIT / events,
         "auroc": float(np.average(areas, weights=[c[1] for c in curves])) if curves else None,
         "baseline": lane in BASELINES,
     }
@@ -134,8 +128,8 @@ def _curves(scores: Scores, lane: int) -> list[tuple[int, int, Array, Array]]:
     """(code, positives, false and true positive rates) of each label against the rest."""
     curves = []
     for code in range(1, len(scores.ranks)):
-        both, positive = scores.ranks[code, lane, ::-1], scores.positive_ranks[code, lane, ::-1]
-        hits, alarms = (np.r_[0, part[both > 0].cumsum()] for part in (positive, both - positive))
+        counts = scores.ranks[code, :, ::-1, lane]
+        alarms, hits = (np.r_[0, part[counts.any(axis=0)].cumsum()] for part in counts)
         if hits[-1] and alarms[-1]:
             curves.append((code, int(hits[-1]), alarms / alarms[-1], hits / hits[-1]))
     return curves

@@ -9,12 +9,14 @@ from streamcat.engine.categorical.members import COUNTS, FREQUENCY, LATENT, MTD,
 from streamcat.engine.processor import Array, Events
 from streamcat.granger.online import forecast_mtd, observe_mtd
 from streamcat.jit import hot, inline
-from streamcat.lanes import LANES, load, prefetch, store
+from streamcat.lanes import LINE_BYTES, load, prefetch, store
 from streamcat.lava import stream
 from streamcat.lava.noise import derive
 from streamcat.lava.population import Prior, PriorSums
 
 JUST_LISTED = 256  # added to the code at the event that introduces its label
+
+_PREFETCH_BYTES = 2048
 
 
 class Promise(NamedTuple):
@@ -64,7 +66,7 @@ class Scratch(NamedTuple):
     latent: stream.Workspace
     blend: blend.Scratch
     column: Array  # (codes,)
-    places: Array  # (LANES,)
+    places: Array  # (2 × LANES,)
 
 
 class Output(NamedTuple):
@@ -97,7 +99,7 @@ def step_labels(
         if codes[e] < 0:
             out.p[e] = out.tail[e] = out.evidence[e] = np.nan
             continue
-        if e + 1 < len(codes):
+        if e + 1 < len(codes) and events.row[e + 1] != events.row[e]:
             _prefetch(state, events.row[e + 1])
         row, code, key = events.row[e], codes[e] % JUST_LISTED, derive(events.key[e], salt)
 
@@ -109,7 +111,7 @@ def step_labels(
         outcome = _find(promise.ids[row, : promise.listed[row]], code, ids[e])
         forecasts = promise.members[row, : promise.listed[row]]
         _judge(promise.next[row, : len(forecasts)], outcome, out, e)
-        scores.score(forecasts, outcome, board, scratch.blend.logs, scratch.places)
+        scores.score(forecasts, outcome, board, scratch.places)
         if len(out.models):
             store(out.models[e], 0, load(forecasts[outcome], 0))
 
@@ -234,6 +236,7 @@ def _prefetch(state: State, row: int) -> None:
     _prefetch_row(counts.own_markov, row)
     _prefetch_row(counts.own_deep, row)
     _prefetch_row(counts.own_deep_tags, row)
+    _prefetch_row(counts.recency_cells, row)
     _prefetch_row(latent.dims, row)
     _prefetch_row(latent.tracks, row)
     _prefetch_row(latent.outlook, row)
@@ -244,7 +247,7 @@ def _prefetch(state: State, row: int) -> None:
 
 @inline
 def _prefetch_row(array: Array, row: int) -> None:
-    """The row's first few cache lines. The hardware follows on from there."""
-    size = array.strides[0] // array.itemsize
-    for i in range(0, min(size, 16 * LANES), 64 // array.itemsize):
-        prefetch(array, row * size + i)
+    """The row's first cache lines. The hardware follows on from there."""
+    start = np.intp(array.ctypes.data) + row * array.strides[0]
+    for offset in range(0, min(array.strides[0], _PREFETCH_BYTES), LINE_BYTES):
+        prefetch(start + offset)

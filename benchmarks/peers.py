@@ -1,0 +1,41 @@
+"""The same filtering work, K labels and diagonal Φ, done by plain NumPy and by `particles`."""
+
+import numpy as np
+
+
+def numpy_filter(labels, c, phi, count, seed=0):
+    """A bootstrap filter that forecasts, weighs and resamples. Returns the log-likelihood."""
+    rng, total = np.random.default_rng(seed), 0.0
+    cloud = c / (1 - phi) + rng.standard_normal((count, len(c))) / np.sqrt(1 - phi**2)
+    for label in labels:
+        cloud = c + phi * cloud + rng.standard_normal(cloud.shape)
+        odds = np.column_stack([np.exp(cloud), np.ones(count)])
+        chances = odds / odds.sum(axis=1, keepdims=True)
+        total += np.log(chances.mean(axis=0)[label])
+        ends = chances[:, label].cumsum()
+        cloud = cloud[np.searchsorted(ends, (rng.random() + np.arange(count)) * ends[-1] / count)]
+    return total
+
+
+def particles_filter(labels, c, phi, count):
+    """The same through `particles`, with a lean model class and resampling at every step."""
+    import particles
+
+    rng = np.random.default_rng(0)
+
+    class Model(particles.FeynmanKac):
+        def M0(self, size):
+            return c / (1 - phi) + rng.standard_normal((size, len(c))) / np.sqrt(1 - phi**2)
+
+        def M(self, t, before):
+            return c + phi * before + rng.standard_normal(before.shape)
+
+        def logG(self, t, before, cloud):
+            odds = np.column_stack([np.exp(cloud), np.ones(len(cloud))])
+            chances = odds / odds.sum(axis=1, keepdims=True)
+            self.forecast = chances.mean(axis=0)
+            return np.log(chances[:, labels[t]])
+
+    run = particles.SMC(fk=Model(len(labels)), N=count, ESSrmin=1.0)
+    run.run()
+    return run.logLt

@@ -1,0 +1,37 @@
+import importlib.util
+import json
+import pickle
+
+import pytest
+
+from streamcat.cluster.fence import FencedShard, StaleCall
+from streamcat.engine.engine import Engine
+from tests.support.ray_lab import isolated, why_unavailable
+from tests.support.streams import MIXED
+
+
+def test_a_cluster_loses_a_node_and_restarts_at_another_size():
+    if not importlib.util.find_spec("ray"):
+        pytest.skip("the ray extra is not installed")
+    if reason := why_unavailable():
+        pytest.skip(reason)
+    found = json.loads(isolated("tests.support.ray_scenario").splitlines()[-1])
+    assert found["identical"]
+    assert found["position"] == 9000
+    assert found["failovers"] >= 1
+    assert found["scored"] == found["expected_scored"]
+    assert found["edges"] > 0
+    assert found["partitions"] == [True, True]
+
+
+def test_stale_repeated_and_skipped_calls_are_fenced():
+    shard, model, calls = FencedShard(), Engine(MIXED)._model, [pickle.dumps(("statistics", ()))]
+    with pytest.raises(StaleCall):
+        shard.run((1, 1), calls)  # restarted, and not yet started again
+    shard.start(2, model)
+    assert pickle.loads(shard.run((2, 1), calls)) == [{}] * 5
+    for stamp in ((2, 1), (2, 3), (1, 2)):
+        with pytest.raises(StaleCall):
+            shard.run(stamp, calls)
+    with pytest.raises(StaleCall):
+        shard.start(1, model)

@@ -1,0 +1,70 @@
+"""What `test_ray.py` runs inside the namespace. It prints what it found, as JSON."""
+
+import json
+import tempfile
+import time
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamcat import Client, Engine
+from tests.support.processes import ServeProcess, streamcat
+from tests.support.ray_lab import three_nodes
+from tests.support.streams import as_events, mixed_batch
+
+FLAGS = ["--categorical", "rhythm,item", "--count", "alarms", "--bins", "rate=60,100"]
+EVENTS = as_events(mixed_batch(9000, entities=60))
+
+
+def replay_partitions(folder, address):
+    """Partitions that overlap in time, with ties between them."""
+    (folder / "log").mkdir()
+    for part in range(4):
+        rows = [
+            {"entity": event["entity"], "t": i // 7 + 100 * part, **event["channels"]}
+            for i, event in enumerate(EVENTS[part:3000:4])
+        ]
+        pq.write_table(pa.Table.from_pylist(rows), folder / "log" / f"part-{part}.parquet")
+    agreed = []
+    for order in ([], ["--time", "t"]):
+        command = ["replay", folder / "log", "--entity", "entity", *order, *FLAGS, "--out", "-"]
+        local, remote = streamcat(*command), streamcat(*command, "--ray", address, "--workers", 2)
+        same_summary = local.stderr.splitlines()[-12:] == remote.stderr.splitlines()[-12:]
+        agreed.append(local.stdout == remote.stdout and same_summary)
+    return agreed
+
+
+def serve_through_a_loss(folder, cluster, victim):
+    service, results, found = ServeProcess(folder), [], {}
+
+    def feed(stop, *where):
+        service.arguments = [*FLAGS, "--checkpoint-seconds", "1", "--max-entities", "40", *where]
+        with service, Client(service.endpoint, timeout=300) as client:
+            while len(results) < stop:
+                if len(results) == 3000:
+                    cluster.remove_node(victim, allow_graceful=False)
+                if len(results) == 4000:  # a dead node's actor keeps answering for a while
+                    time.sleep(4)
+                results.extend(client.score_many(EVENTS[len(results) : len(results) + 250]))
+            stats = client.stats(scores=True)
+            found.setdefault("failovers", stats["failovers"])
+            found.setdefault("scored", stats["channels"]["item"]["events"])
+            found["position"], found["edges"] = stats["position"], len(client.refit()["edges"])
+
+    feed(5000, "--ray", cluster.address, "--workers", "3")
+    feed(7500, "--ray", cluster.address, "--workers", "2")
+    feed(9000, "--workers", "5")
+    engine = Engine(categorical=["rhythm", "item"], count=["alarms"], bins={"rate": [60, 100]})
+    found["expected_scored"] = sum("item" in result["channels"] for result in results[:5000])
+    return found | {"identical": results == engine.score_many(EVENTS)}
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name, three_nodes() as (cluster, others):
+        partitions = replay_partitions(Path(name), cluster.address)
+        print(
+            json.dumps(
+                serve_through_a_loss(Path(name), cluster, others[0]) | {"partitions": partitions}
+            )
+        )
