@@ -21,6 +21,10 @@ from streamcat.engine.settings import check_range
 from streamcat.engine.shard import Model
 from streamcat.errors import ServiceError, SettingsError, StreamcatError
 
+# Actors reserve next to no CPU, so the remaining nodes can take over a lost one's actors. A task
+# asks for a little under one, or it would never fit beside an actor on a node of one CPU.
+_ACTOR_CPUS = 0.001
+_TASK_CPUS = 0.9
 _START_SECONDS = 300.0
 _MAX_HELD_BYTES = 32 * 2**20
 
@@ -46,10 +50,9 @@ class RayPool:
         except (ConnectionError, ValueError, RuntimeError) as error:
             raise ServiceError(f"cannot join a Ray cluster at {address}: {error}") from None
         self.size = size or min(max(int(ray.cluster_resources().get("CPU", 1)), 1), KEY_GROUPS)
-        # They reserve next to no CPU, so the remaining nodes can take over a lost one's actors.
-        actor: Any = ray.remote(num_cpus=0.001, max_restarts=-1, scheduling_strategy="SPREAD")(
-            FencedShard
-        )
+        actor: Any = ray.remote(
+            num_cpus=_ACTOR_CPUS, max_restarts=-1, scheduling_strategy="SPREAD"
+        )(FencedShard)
         self._actors = [actor.remote() for _ in range(self.size)]
         self._generation = 0
 
@@ -110,13 +113,13 @@ class RayPool:
         return list(map(pickle.loads, _get(pending)))
 
 
-@ray.remote(scheduling_strategy="SPREAD")
+@ray.remote(num_cpus=_TASK_CPUS, scheduling_strategy="SPREAD")
 def _apply(call: bytes) -> bytes:
     function, arguments = pickle.loads(call)
     return pickle.dumps(function(*arguments))
 
 
-@ray.remote(scheduling_strategy="SPREAD")
+@ray.remote(num_cpus=_TASK_CPUS, scheduling_strategy="SPREAD")
 def _produce(function: Callable[..., Iterator[Any]], arguments: tuple[Any, ...]) -> Iterator[Any]:
     for summary, data in function(*arguments):
         yield summary

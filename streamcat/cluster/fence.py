@@ -3,6 +3,7 @@
 import pickle
 
 from streamcat.engine.shard import Model, Shard
+from streamcat.engine.warm_up import warm_up
 
 
 class StaleCall(Exception):
@@ -23,6 +24,8 @@ class FencedShard:
         """Begin a generation with an empty shard."""
         if generation < self._generation:
             raise StaleCall(f"generation {generation} is over")
+        if not self._generation:
+            warm_up(model.settings, graph=False)
         self._generation, self._number, self._shard = generation, 0, Shard(model)
 
     def run(self, stamp: tuple[int, int], calls: list[bytes]) -> bytes:

@@ -142,7 +142,7 @@ class Settings:
         check_range("particles", self.particles, 2, 16_384)
         check_choice("phi", self.phi, ("diagonal", "full"))
         check_range("max_labels", self.max_labels, 2, MAX_LABELS)
-        check_range("latent_labels", self.latent_labels, 1, 64)
+        check_range("latent_labels", self.latent_labels, 0, 64)
         check_range("states", self.states, 1, 8)
         check_range("window", self.window, 32, 4096)
         self._check_channels()

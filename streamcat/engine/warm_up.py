@@ -8,7 +8,7 @@ from streamcat.engine.graph import refit
 from streamcat.engine.settings import AlertSettings, Settings
 
 
-def warm_up(settings: Settings) -> None:
+def warm_up(settings: Settings, graph: bool = True) -> None:
     """Run a throwaway engine that has one channel of each kind in use."""
     small = dataclasses.replace(
         settings,
@@ -21,4 +21,5 @@ def warm_up(settings: Settings) -> None:
     events = [{"entity": "e", **dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)]
     engine = Engine(small)
     engine.step(batch_from_events(events, small.channels)[0])
-    refit(engine.retained(), settings.graph)
+    if graph:
+        refit(engine.retained(), settings.graph)

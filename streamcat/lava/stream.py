@@ -34,7 +34,8 @@ _MAX_START_SPREAD = 3.0
 
 IN_USE, FINE, COARSE = range(3)  # the sets of coefficients
 LABEL, LAST_SHOWN = range(2)  # the rows of `tracks`
-MEAN, SHARE, KICK = range(3)  # the rows of `outlook`
+# The rows of `outlook`: the next x, its label's chance, and the last event's part in that x.
+MEAN, SHARE, KICK = range(3)
 
 
 class Latent(NamedTuple):
@@ -58,7 +59,7 @@ def latent_layout(dims: int, particles: int, full: bool) -> dict[str, tuple[Any,
         "outlook": (
             np.float64,
             (3, dims),
-        ),  # next x, its label's chance, the last event's part in x
+        ),  # see MEAN, SHARE and KICK
         "coefficients": (np.float64, (3, *sums.cross.shape)),
         "memory": (np.float64, (2, *sums.gram.shape)),  # of the fine and the coarse estimate
     }
@@ -71,7 +72,7 @@ class Workspace(NamedTuple):
     grandparents: Array  # (D, P) x_{t-2}
     children: Array  # (D, P) x_t
     shares: Array  # (D + 1, P)
-    marks: Array  # (over P,)
+    marks: Array  # (P + 1,) or longer
     ancestors: Array  # (P,)
     packed: Array  # (P,)
     base: Array  # (D + 1,) population frequency of each dimension, then of the reference
@@ -82,11 +83,11 @@ class Workspace(NamedTuple):
 def new_workspace(latent: Latent) -> Workspace:
     """Allocate scratch to match."""
     _, dims, count = latent.cloud.shape
-    clouds = aligned_zeros((6, dims + 1, count), np.float32)
-    indices = clouds[4:].view(np.int32)
+    clouds = aligned_zeros((7, dims + 1, count), np.float32)
+    indices = clouds[4:].view(np.int32).reshape(3, -1)
     return Workspace(
-        *(clouds[0], clouds[1], clouds[2], clouds[3], indices[0].ravel()),
-        *(indices[1, 0], indices[1, 1], np.zeros(dims + 1), np.zeros(dims)),
+        *(clouds[0], clouds[1], clouds[2], clouds[3], indices[0]),
+        *(indices[1, :count], indices[2, :count], np.zeros(dims + 1), np.zeros(dims)),
         bam.new_sums(dims, full=latent.coefficients.shape[-1] > 2),
     )
 
@@ -221,7 +222,7 @@ def _track(
             return d, False
         if tracks[LAST_SHOWN, d] < tracks[LAST_SHOWN, stalest]:
             stalest = d
-    if label == 0 or dims >= labels - 1:
+    if label == 0 or room == 0 or dims >= labels - 1:
         return dims, False
     d = dims if dims < room else stalest
     latent.dims[row] = max(dims, d + 1)

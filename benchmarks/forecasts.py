@@ -1,0 +1,170 @@
+"""Forecasts of real categorical logs, beside baselines, river and gradient boosting."""
+
+import time
+from collections import defaultdict, deque
+
+import numpy as np
+import pandas as pd
+from river import linear_model, optim
+from sklearn.ensemble import HistGradientBoostingClassifier
+
+from benchmarks.common import Table, data
+from streamcat.engine.batch import Batch, Text
+from streamcat.engine.categorical.members import BASELINES, MEMBERS
+from streamcat.engine.engine import Engine
+from streamcat.engine.settings import Settings
+
+# File, entity, channel. The defaults were tuned on the first four, and never on the others.
+LOGS = (
+    ("cracker.csv", "household", "choice"),
+    ("icu_rhythm.csv", "subject_id", "rhythm"),
+    ("sepsis.csv", "case_id", "activity"),
+    ("heartbeats.csv", "record", "aami"),
+    ("heartbeats.csv", "record", "beat"),
+    ("icu_chart.csv", "subject_id", "spo2"),
+    ("retail.csv.gz", "CustomerID", "Quantity"),
+)
+_COMMONEST = 15  # in the last two, other values are merged, so that every model lists all labels
+
+
+def run(quick: bool) -> list[Table]:
+    online, offline, particles = [], [], []
+    for name, entity, channel in LOGS:
+        batch = _load(name, entity, channel, 2500 if quick else 110_000)
+        title = f"`{name}` {channel}"
+        losses, later = _losses(batch)
+        served = losses["served"][later].mean()
+        best = min((MEMBERS[lane] for lane in BASELINES), key=lambda m: losses[m][later].mean())
+        baseline = losses[best][later].mean()
+        logistic, micros = _river_logistic(batch)
+        online.append(
+            [
+                *(title, f"**{served:.3f}**", f"{baseline:.3f} ({best})"),
+                *(
+                    f"{served / baseline - 1:+.1%}",
+                    f"{logistic[later].mean():.3f} ({micros:.0f} µs)",
+                ),
+                f"{losses['latent'][later].mean():.3f}",
+            ]
+        )
+        sizes = ({"latent_labels": 0}, {"particles": 16}, {}, {"particles": 2560})
+        pairs = [_losses(batch, **size)[0] for size in sizes]
+        cells = [
+            f"{p['served'][later].mean():.4f} ({p['latent'][later].mean():.3f})" for p in pairs
+        ]
+        particles.append([title, cells[0].split()[0], *cells[1:]])
+
+        split = len(batch) * 4 // 5
+        boosted, ours = (
+            _boosted(batch, split)[later[split:]],
+            losses["served"][split:][later[split:]],
+        )
+        ratio = ours.mean() / boosted.mean() - 1
+        offline.append([title, f"{ours.mean():.3f}", f"{boosted.mean():.3f}", f"{ratio:+.1%}"])
+    return [
+        Table(
+            "Log-loss on real logs",
+            "Predict, then learn, in file order with default settings; each entity's first event is"
+            " left out. A label not yet seen shares `next_other` equally with the others not yet"
+            " seen. The defaults were tuned on the first four rows. The other three are channels"
+            f" not used in tuning, the last two cut to their {_COMMONEST} commonest values and one"
+            " for the rest, and retail to its first 110,000 rows. The logistic regression is the"
+            " LAMORE paper's rival: river's `SoftmaxRegression` on the last two labels, with"
+            " AdaGrad at the best of three rates in hindsight, and its time an event in brackets.",
+            ["Log", "Served", "Best baseline", "Change", "Lag-2 logistic", "Latent model alone"],
+            online,
+        ),
+        Table(
+            "What the latent model and its particles add",
+            "The served log-loss as above, with the latent model's own in brackets.",
+            ["Log", "No latent model", "16 particles", "256 particles", "2,560 particles"],
+            particles,
+        ),
+        Table(
+            "Beside an offline gradient-boosted model",
+            "Log-loss on each log's last 20%, first events left out. scikit-learn's"
+            " `HistGradientBoostingClassifier` trains on the first 80%, with early stopping, from"
+            " five lags, the run length, the event number, and each label's share at four rates of"
+            " decay. streamcat goes on learning as it is scored, and the boosted model does not.",
+            ["Log", "Served", "Boosted", "Served against boosted"],
+            offline,
+        ),
+    ]
+
+
+def _load(name: str, entity: str, channel: str, rows: int) -> Batch:
+    log = pd.read_csv(data(name), dtype=str, keep_default_na=False)
+    log = log[log[channel] != ""][:rows]
+    values = log[channel]
+    if values.nunique() > 20:
+        values = values.where(values.isin(values.value_counts().index[:_COMMONEST]), "rest")
+    return Batch(Text.of(log[entity]), np.full(len(log), np.nan), {"x": Text.of(values)})
+
+
+def _unseen(batch: Batch) -> np.ndarray:
+    """How many labels share the mass of the unlisted at each event; 1 where it was listed."""
+    codes, column = batch.channels["x"].codes, batch.channels["x"]
+    listed_now = np.maximum.accumulate(codes) + 1  # codes are in order of arrival
+    listed = pd.Series(listed_now).groupby(batch.entity.codes).shift().fillna(0).to_numpy()
+    return np.where(codes >= listed, len(column.values) - listed, 1)
+
+
+def _losses(batch: Batch, **options) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    results = Engine(Settings(categorical=["x"], **options), details=True).step(batch)
+    channel = results.channels["x"]
+    chances = {
+        name.removeprefix("models."): p for name, p in channel.details.items() if p.ndim == 1
+    }
+    sharing = np.log(_unseen(batch))
+    return {
+        m: sharing - np.log(p) for m, p in {"served": channel.p, **chances}.items()
+    }, results.n > 1
+
+
+def _river_logistic(batch: Batch) -> tuple[np.ndarray, float]:
+    column, runs = batch.channels["x"], []
+    for rate in (0.1, 0.3, 1.0):
+        model = linear_model.SoftmaxRegression(optim.AdaGrad(rate))
+        pasts, chances, start = defaultdict(lambda: (-1, -1)), [], time.perf_counter()
+        for entity, label in zip(batch.entity.codes.tolist(), column.codes.tolist(), strict=True):
+            last, before = pasts[entity]
+            features = {"bias": 1.0, f"1:{last}": 1.0, f"2:{before}": 1.0}
+            chances.append(model.predict_proba_one(features).get(label, 0.0))
+            model.learn_one(features, label)
+            pasts[entity] = (label, last)
+        micros = (time.perf_counter() - start) / len(batch) * 1e6
+        runs.append((_smoothed_loss(np.array(chances), len(column.values)), micros))
+    return min(runs, key=lambda run: run[0].mean())
+
+
+def _boosted(batch: Batch, split: int) -> np.ndarray:
+    labels, count = batch.channels["x"].codes, len(batch.channels["x"].values)
+    keep, rows = np.array([[0.5], [0.8], [0.95], [1.0]]), []
+    pasts = defaultdict(lambda: (deque([count] * 5, 5), np.zeros((4, count)), [0, 0]))
+    for entity, label in zip(batch.entity.codes.tolist(), labels.tolist(), strict=True):
+        lags, shares, tally = pasts[entity]
+        rows.append([*lags, *tally, *(shares / (shares.sum(axis=1, keepdims=True) + 1)).ravel()])
+        tally[:] = tally[0] + 1, tally[1] + 1 if label == lags[0] else 1
+        lags.appendleft(label)
+        shares *= keep
+        shares[:, label] += 1
+    features = np.array(rows)
+    common = np.bincount(labels[:split])[labels[:split]] >= 10  # rarer ones cannot be validated
+    model = HistGradientBoostingClassifier(
+        learning_rate=0.05,
+        max_iter=500,
+        max_leaf_nodes=12,
+        l2_regularization=10.0,
+        categorical_features=range(5),
+        early_stopping=True,
+        random_state=0,
+    ).fit(features[:split][common], labels[:split][common])
+    chances = np.zeros((len(labels) - split, count))
+    chances[:, model.classes_] = model.predict_proba(features[split:])
+    return _smoothed_loss(chances[np.arange(len(chances)), labels[split:]], count)
+
+
+def _smoothed_loss(chances: np.ndarray, labels: int) -> np.ndarray:
+    """A peer gives an unseen label nothing, so it gets the best of a few uniform floors."""
+    losses = (-np.log((1 - floor) * chances + floor / labels) for floor in (1e-4, 1e-3, 0.01, 0.05))
+    return min(losses, key=np.mean)

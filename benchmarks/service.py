@@ -1,0 +1,214 @@
+"""The live service: throughput, round trips, memory and restarts, over loopback."""
+
+import multiprocessing
+import os
+import tempfile
+import threading
+import time
+from contextlib import closing
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import psutil
+import zmq
+
+from benchmarks.common import Table
+from benchmarks.workload import FLAGS, one_core, replay_rate, stream, write_csv
+from streamcat import Client
+from streamcat.engine.batch import Batch, Text
+from streamcat.wire.columns import write_columns
+from tests.support.processes import ServeProcess, free_port, streamcat
+
+_BATCH = 8192
+
+
+def run(quick: bool) -> list[Table]:
+    with tempfile.TemporaryDirectory(dir=".") as name:  # on a real disk, which /tmp may not be
+        folders = [Path(name, part) for part in "abc"]
+        for folder in folders:
+            folder.mkdir()
+        return [
+            _throughput(folders[0], 100_000 if quick else 5_000_000),
+            _round_trips(folders[1], 200 if quick else 5000),
+            _memory(folders[2], 2000 if quick else 100_000),
+        ]
+
+
+def _throughput(folder: Path, events: int) -> Table:
+    log = write_csv(stream(events), folder / "log.csv")
+    service = ServeProcess(folder, *FLAGS[2:])
+    with one_core():
+        replayed = max(replay_rate(log) for _ in range(2))
+        service.start()
+    try:
+        with one_core(0):
+            start = time.perf_counter()
+            streamcat("send", log, *FLAGS, "--connect", service.endpoint)
+            sent = events / (time.perf_counter() - start)
+            service.kill()
+            start = time.perf_counter()
+            service.start()
+            after_kill = time.perf_counter() - start
+            singles = _pipelined_singles(service.endpoint, events // 50)
+        service.stop()
+        start = time.perf_counter()
+        service.start()
+        after_stop = time.perf_counter() - start
+    finally:
+        service.kill()
+    return Table(
+        "Durable throughput and restarts",
+        f"{events:,} simulated events of 10,000 entities and 3 labels, with default settings, so"
+        " checkpoints and graph refits are included. The service has one core and its client the"
+        " other; the time of `send` includes its start. Replay has one core.",
+        ["Case", "Result", "Against replay"],
+        [
+            ["`replay`", f"{replayed:,.0f} events/s", ""],
+            ["`send` to `serve`", f"{sent:,.0f} events/s", f"{sent / replayed:.0%}"],
+            [
+                "One event a message, 1,000 in flight",
+                f"{singles:,.0f} events/s",
+                f"{singles / replayed:.0%}",
+            ],
+            ["Restart after SIGKILL at the end", f"{after_kill:.1f} s", ""],
+            ["Restart after SIGTERM", f"{after_stop:.1f} s", ""],
+        ],
+    )
+
+
+def _dealer(endpoint: str):
+    socket = zmq.Context.instance().socket(zmq.DEALER)
+    socket.linger = 0
+    socket.connect(endpoint)
+    return closing(socket)
+
+
+def _event(number: int, channels: int = 1) -> dict:
+    values = {f"x{j}": f"label {number * number // 7 % 3}" for j in range(channels)}
+    return {"entity": f"entity {number % 1000}", "channels": values}
+
+
+def _pipelined_singles(endpoint: str, events: int) -> float:
+    messages = [msgpack.packb(_event(number)) for number in range(events)]
+    with _dealer(endpoint) as socket:
+        start = time.perf_counter()
+        for number in range(events + 1000):
+            if number < events:
+                socket.send(messages[number])
+            if number >= 1000:
+                socket.recv()
+    return events / (time.perf_counter() - start)
+
+
+def _echo(endpoint: str, path: Path) -> None:
+    socket = zmq.Context().socket(zmq.ROUTER)
+    socket.bind(endpoint)
+    with path.open("ab", buffering=0) as file:
+        while True:
+            frames = socket.recv_multipart()
+            file.write(frames[-1])
+            os.fsync(file.fileno())
+            socket.send_multipart(frames)
+
+
+def _timed(exchange, count: int, going=lambda: True) -> np.ndarray:
+    times = []
+    while len(times) < count and going():
+        start = time.perf_counter()
+        exchange(len(times))
+        times.append(time.perf_counter() - start)
+    return np.percentile(times, [50, 99]) * 1e3
+
+
+def _plain(socket, channels: int = 1):
+    def exchange(number: int) -> None:
+        socket.send(msgpack.packb(_event(number, channels)))
+        msgpack.unpackb(socket.recv())
+
+    return exchange
+
+
+def _round_trips(folder: Path, count: int) -> Table:
+    endpoint, found = f"tcp://127.0.0.1:{free_port()}", {}
+    echo = multiprocessing.get_context("spawn").Process(
+        target=_echo, args=(endpoint, folder / "echo")
+    )
+    echo.start()
+    for name, channels in (("one", 1), ("eight", 8)):
+        (folder / name).mkdir()
+        log = write_csv(stream(40 * count, 1000, channels=channels), folder / name / "log.csv")
+        names = ",".join(f"x{j}" for j in range(channels))
+        streamcat(
+            "replay", log, *FLAGS[:3], names, "--no-graph", "--state", folder / name / "state"
+        )
+    (folder / "still.toml").write_text("[graph]\nevery_events = 0\n")
+    still = ("--config", folder / "still.toml")
+    try:
+        with _dealer(endpoint) as socket:
+            _timed(_plain(socket), 50)
+            found["Bare ZeroMQ echo with one fsync"] = _timed(_plain(socket), count)
+    finally:
+        echo.kill()
+    with ServeProcess(folder / "one", *still) as service:
+        with _dealer(service.endpoint) as socket:
+            found["A plain socket"] = _timed(_plain(socket), count)
+        with Client(service.endpoint) as client:
+            found["`Client.score`"] = _timed(lambda n: client.score(**_event(n)), count)
+    with (
+        ServeProcess(folder / "eight", *still) as service,
+        _dealer(service.endpoint) as socket,
+        Client(service.endpoint, timeout=600) as client,
+    ):
+        found["A plain socket, 8 channels"] = _timed(_plain(socket, 8), count)
+        refit = threading.Thread(target=client.refit)
+        refit.start()
+        found["The same during a graph refit"] = _timed(_plain(socket, 8), 10**9, refit.is_alive)
+        refit.join()
+    floor = next(iter(found.values()))
+    return Table(
+        "The round trip of one event",
+        f"{count:,} events, one at a time, to a service that has {40 * count:,} simulated events of"
+        " history. Each reply follows an fsync. The refit is of all that history.",
+        ["Case", "p50", "p99"],
+        [
+            [
+                name,
+                *(f"{ms:.2f} ms ({ms / base:.1f}×)" for ms, base in zip(times, floor, strict=True)),
+            ]
+            for name, times in found.items()
+        ],
+    )
+
+
+def _memory(folder: Path, cache: int) -> Table:
+    rows, rng, size = [], np.random.default_rng(0), min(_BATCH, cache // 4)
+    service = ServeProcess(folder, *FLAGS[2:], "--max-entities", cache)
+    with service, _dealer(service.endpoint) as socket:
+        process, passed = psutil.Process(service.process.pid), 0
+        for fifth in range(1, 6):
+            peak, start, before = 0, time.perf_counter(), passed
+            while passed < 2 * fifth * cache:
+                names = [f"entity {passed + i}" for i in range(size // 4)]
+                who = np.arange(size, dtype=np.int32) % len(names)
+                labels = Text(["a", "b", "c"], rng.integers(3, size=size, dtype=np.int32))
+                batch = Batch(Text(names, who), np.full(size, np.nan), {"x0": labels})
+                socket.send(msgpack.packb({"batch": write_columns(batch)}))
+                assert msgpack.unpackb(socket.recv())["ok"]
+                passed, peak = passed + len(names), max(peak, process.memory_info().rss)
+            rate = (passed - before) / (time.perf_counter() - start)
+            disk = sum(path.stat().st_size for path in service.state.iterdir())
+            rows.append(
+                [f"{passed:,}", *(f"{n / 2**20:,.0f} MB" for n in (peak, disk)), f"{rate:,.0f}"]
+            )
+        service.kill()
+        start = time.perf_counter()
+        service.start()
+        restart = time.perf_counter() - start
+    return Table(
+        "Memory while entities pass through",
+        f"New entities of four simulated events each, through a service that keeps {cache:,} in"
+        f" memory. A restart after SIGKILL at the end took {restart:.1f} s.",
+        ["Entities so far", "Peak resident memory", "On disk", "New entities a second"],
+        rows,
+    )
