@@ -20,7 +20,7 @@ from streamcat.store.journal import Journal
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
 from tests.support.processes import ServeProcess
-from tests.support.ray_lab import QUICK_FAILOVER, isolated, three_nodes, why_unavailable
+from tests.support.ray_lab import isolated, three_nodes, why_unavailable
 
 
 def run(quick: bool) -> list[Table]:
@@ -44,7 +44,8 @@ def run(quick: bool) -> list[Table]:
             "Workers",
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
-            " replay on it also writes the journal and checkpoints. Local rows are the best of three.",
+            " replay on it also writes the journal and checkpoints."
+            " Local rows are the best of three.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
         ),
@@ -117,11 +118,11 @@ def _serial_costs(folder: Path, events: int) -> Table:
     )
 
 
-def _failover(config: dict) -> list[str]:
+def _failover(quick_failover: bool) -> list[str]:
     events = [{"entity": f"e{i}", "x0": "abc"[i % 3]} for i in range(10_000)]
     with (
         tempfile.TemporaryDirectory() as name,
-        three_nodes(config) as (cluster, others),
+        three_nodes(quick_failover) as (cluster, others),
         ServeProcess(Path(name), *FLAGS[2:], "--ray", cluster.address) as service,
         Client(service.endpoint, timeout=300) as client,
     ):
@@ -146,6 +147,6 @@ if __name__ == "__main__":  # inside the namespace
             )
             for n in (1, 2)
         }
-    checks = {"Ray's defaults": {}, "As in [cluster.md](cluster.md)": QUICK_FAILOVER}
-    times = [[name, *_failover(config)] for name, config in checks.items()]
+    checks = {"Ray's defaults": False, "As in [cluster.md](cluster.md)": True}
+    times = [[name, *_failover(tuned)] for name, tuned in checks.items()]
     print(json.dumps({"rates": on_ray, "failovers": times}))

@@ -45,9 +45,8 @@ def inline(function: F) -> F:
 
 def _compile(function: F, **options: Any) -> F:
     """Callers state every option: numba takes an unstated one from whoever calls first."""
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
-        function
-    )
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(function)
     root = _cache_root()
     if root is not None and hasattr(dispatcher, "enable_caching"):
         config = cast(Any, numba.config)

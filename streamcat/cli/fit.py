@@ -2,7 +2,6 @@
 
 import argparse
 import json
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -93,19 +92,11 @@ def _fit_each(
     }
     fits, done = {}, 0
     with progress("Fitting") as show:
-        for entity, rows in _entities(batch.entity, np.flatnonzero(usable)):
+        for entity, rows in batch.entity.groups(usable).items():
             fits[entity] = fit_latent(values[rows], method=args.method, **how, **kind)
             done += len(rows)
             show(done, done / len(batch))
     return fits
-
-
-def _entities(entity: Text, rows: Array) -> Iterator[tuple[str, Array]]:
-    """Each entity's rows, in order of first appearance."""
-    rows = rows[np.argsort(entity.codes[rows], kind="stable")]
-    groups = np.split(rows, np.flatnonzero(np.diff(entity.codes[rows])) + 1)
-    for group in sorted(groups, key=lambda group: group[0]):
-        yield entity.values[entity.codes[group[0]]], group
 
 
 def _categories(column: Text, channel: Channel, reference: str | None) -> list[str]:

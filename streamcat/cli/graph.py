@@ -16,11 +16,12 @@ from streamcat.cli.options import add_log_arguments, open_log_from, report, sett
 from streamcat.engine.batch import Batch, Text
 from streamcat.engine.settings import Channel, Settings, check_range, did_you_mean
 from streamcat.errors import SettingsError
-from streamcat.granger.export import printable, to_dot, to_graphml, to_table
+from streamcat.granger.export import to_dot, to_graphml, to_table
 from streamcat.granger.fit import MODELS, PENALTIES, SOLVERS, fit_graph
 from streamcat.granger.patterns import Floats
 from streamcat.logs import atomic_output
 from streamcat.logs.output import check_output
+from streamcat.text import printable
 
 _ENGINE_BATCH_EVENTS = 65_536
 _PLOTS = (".png", ".svg", ".pdf")

@@ -79,12 +79,8 @@ def _weights(text: str) -> Any:
 
 def _by_entity(batch: Batch, channel: str) -> dict[str, Array]:
     """Each entity's counts without the missing ones, in order of first appearance."""
-    series: dict[str, list[float]] = {}
     counts = np.asarray(batch.channels[channel])
-    present = ~np.isnan(counts)
-    for entity, count in zip(batch.entity[present].tolist(), counts[present].tolist(), strict=True):
-        series.setdefault(str(entity), []).append(count)
-    return {entity: np.array(values) for entity, values in series.items()}
+    return {entity: counts[rows] for entity, rows in batch.entity.groups(~np.isnan(counts)).items()}
 
 
 def _fit_each(

@@ -43,6 +43,8 @@ class Text:
 
     def compact(self) -> "Text":
         """The same column without unused values."""
+        if len(self.values) == 1 == len(self.codes) and self.codes[0] == 0:
+            return self  # a lone event, for which the search below would be felt
         used = np.zeros(len(self.values) + 1, np.bool_)
         used[self.codes] = True
         if used[:-1].all():
@@ -57,6 +59,13 @@ class Text:
         """Plain strings, with None where the value is missing."""
         values = self.values
         return [None if code < 0 else values[code] for code in self.codes.tolist()]
+
+    def groups(self, among: NDArray[np.bool_]) -> dict[str, NDArray[np.intp]]:
+        """Each value's rows among the chosen ones, in order of first appearance."""
+        rows = np.flatnonzero(among)
+        rows = rows[np.argsort(self.codes[rows], kind="stable")]
+        groups = np.split(rows, np.flatnonzero(np.diff(self.codes[rows])) + 1) if len(rows) else []
+        return {self.values[self.codes[g[0]]]: g for g in sorted(groups, key=lambda g: g[0])}
 
     def __len__(self) -> int:
         return len(self.codes)

@@ -1,11 +1,12 @@
 """The processor of a count channel."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.engine.processor import Arrays, Events, Layout
+from streamcat.engine.processor import Arrays, Events, Layout, Step
 from streamcat.engine.settings import Channel, Settings
 from streamcat.regimes.live.records import ENTITY, FIXED_ONE, MEMBERS, PRIOR_SUMS, REGIME
 from streamcat.regimes.live.stream import COLUMNS, step_counts
@@ -41,6 +42,10 @@ class CountProcessor:
     def statistics_layout(self, population: Arrays) -> Layout:
         """Fixed-point additions to each array of the population."""
         return {"regimes": (np.int64, (self.states, PRIOR_SUMS)), "weights": (np.int64, (MEMBERS,))}
+
+    def bind(self, state: Arrays, population: Arrays, statistics: Arrays) -> Step:
+        """`step` on these arrays."""
+        return partial(self.step, state, population, statistics)
 
     def step(
         self, state: Arrays, population: Arrays, statistics: Arrays, events: Events, values: Arrays

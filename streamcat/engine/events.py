@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -86,8 +86,8 @@ def as_text(value: Any) -> str | None:
             return "true" if value else "false"
         if not isinstance(value, str | Real):
             raise Unusable(f"expected text, not {type(value).__name__}")
-        whole = isinstance(value, Integral) or (isinstance(value, Real) and value % 1 == 0)
-        value = str(int(value) if whole else value)  # type: ignore[call-overload]
+        number: Any = value
+        value = str(int(number) if isinstance(value, Real) and number % 1 == 0 else value)
     try:
         size = len(value.encode())
     except UnicodeEncodeError:

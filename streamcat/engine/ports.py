@@ -44,7 +44,7 @@ class LabelPort:
         self._recode()
         self._newcomers: list[int] = []  # rows that introduce a label, last first
         room = self._max_labels - len(self.labels)
-        if room and not self._codes.all():
+        if room and np.count_nonzero(self._codes) < len(self._codes):
             values, rows = np.unique(self._column.codes, return_index=True)
             self._newcomers = np.sort(rows[self._codes[values] == 0])[:room][::-1].tolist()
         self._just_listed = -1
@@ -75,8 +75,10 @@ class LabelPort:
 
     def observe(self, start: int, values: Arrays, columns: Arrays) -> Array:
         """Note rows that were learned from. Returns their codes, -1 where absent."""
-        codes = np.fmod(values["code"], JUST_LISTED)
-        if not codes.all():
+        codes = values["code"].copy()
+        if start == self._just_listed:
+            codes[0] -= JUST_LISTED
+        if np.count_nonzero(codes) < len(codes):
             picks = self._column.codes[start : start + len(codes)][codes == 0]
             unlisted, counts = np.unique(picks, return_counts=True)
             labels = [self._column.values[i] for i in unlisted.tolist()]

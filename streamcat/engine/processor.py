@@ -10,6 +10,7 @@ knowing what they mean:
   whose name starts with `SCORE` feed the summary instead of the population, and outlast merges.
 """
 
+from collections.abc import Callable
 from hashlib import blake2b
 from typing import Any, NamedTuple, Protocol
 
@@ -33,6 +34,9 @@ class Events(NamedTuple):
     context: NDArray[np.uint8]  # (E, channels) each channel's latest code, this event included
 
 
+Step = Callable[[Events, Arrays], Arrays]
+
+
 class Processor(Protocol):
     """The models of one channel. It holds settings only, so any worker can have a copy."""
 
@@ -43,15 +47,14 @@ class Processor(Protocol):
         """The type and shape of one entity's arrays."""
 
     def statistics_layout(self, population: Arrays) -> Layout:
-        """The int64 arrays that `step` adds to."""
+        """The int64 arrays that a step adds to."""
 
-    def step(
-        self, state: Arrays, population: Arrays, statistics: Arrays, events: Events, values: Arrays
-    ) -> Arrays:
-        """Score, learn and forecast in one kernel call. Returns columns with a row per event.
+    def bind(self, state: Arrays, population: Arrays, statistics: Arrays) -> Step:
+        """The function that scores, learns and forecasts on these arrays, in one kernel call.
 
-        Among the columns are `p` and `tail`, both NaN where the event lacks the channel, and
-        `evidence`, a likelihood ratio against the forecast whose expectation is at most 1.
+        It takes the channel's values and returns columns with a row per event. Among them are `p`
+        and `tail`, both NaN where the event lacks the channel, and `evidence`, a likelihood ratio
+        against the forecast whose expectation is at most 1.
         """
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:

@@ -168,8 +168,8 @@ class Results:
 
     def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
         channels = {name: _slice_columns(part, rows) for name, part in self.channels.items()}
-        columns = (self.entity, self.n, self.time, self.flags, self.concern)
-        return Results(*[column[rows] for column in columns], channels, alerts)  # type: ignore[call-arg]
+        columns = (self.n[rows], self.time[rows], self.flags[rows], self.concern[rows])
+        return Results(self.entity[rows], *columns, channels, alerts)
 
 
 def _slice_columns(table: Any, rows: Selection) -> Any:

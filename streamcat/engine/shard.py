@@ -15,6 +15,7 @@ from streamcat.engine.processor import (
     Events,
     Layout,
     Processor,
+    Step,
     corner,
     stable_hash,
     widen,
@@ -52,15 +53,13 @@ class Model(NamedTuple):
 
     def state_layouts(self, populations: Parts) -> list[Layout]:
         """One entity's arrays, part by part."""
-        owners = (*self.processors, self.rules)
-        layouts = [o.state_layout(p) for o, p in zip(owners, populations, strict=True)]
-        layouts[-1] |= arrivals_layout(len(self.processors))
-        return layouts
+        layouts = [o.state_layout(p) for o, p in zip(self.processors, populations, strict=False)]
+        return [*layouts, self.rules.state_layout() | arrivals_layout(len(self.processors))]
 
     def statistics_layouts(self, populations: Parts) -> list[Layout]:
         """The statistics, part by part."""
-        owners = (*self.processors, self.rules)
-        return [o.statistics_layout(p) for o, p in zip(owners, populations, strict=True)]
+        pairs = zip(self.processors, populations, strict=False)
+        return [*(o.statistics_layout(p) for o, p in pairs), self.rules.statistics_layout()]
 
     def schema(self, populations: Parts) -> Schema:
         """How entities are stored under these populations."""
@@ -77,6 +76,7 @@ class Shard:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._rows = 0
+        self._steps: list[Step] = []  # bound to the arrays, until those are replaced
         parts = len(model.processors) + 1
         self._state: Parts = [{} for _ in range(parts)]
         self._statistics: Parts = [{} for _ in range(parts)]
@@ -98,7 +98,8 @@ class Shard:
 
     def step(self, work: Work) -> Parts:
         """Score and learn. Returns each part's columns."""
-        return self._run(self._state, self._statistics, work)
+        self._steps = self._steps or self._bind(self._state, self._statistics)
+        return self._run(self._steps, self._state[-1], self._statistics[-1], work)
 
     def peek(self, work: Work) -> Parts:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""
@@ -110,7 +111,8 @@ class Shard:
                 copy[name][known] = array[work.row[known]]
         if not self._ignored:
             self._ignored = list(map(zeros, self._model.statistics_layouts(self._populations)))
-        return self._run(copies, self._ignored, work._replace(row=np.arange(len(known))))
+        work = work._replace(row=np.arange(len(known)))
+        return self._run(self._bind(copies, self._ignored), copies[-1], self._ignored[-1], work)
 
     def statistics(self, scores: bool = False) -> Parts:
         """The sums since `begin_period`, or the scores. Valid until the next call."""
@@ -127,7 +129,7 @@ class Shard:
 
     def begin_period(self, populations: Parts) -> None:
         """Use the population model that the statistics so far have been merged into."""
-        self._populations = populations
+        self._populations, self._steps = populations, []
         for part in self.statistics():
             for array in part.values():
                 array.fill(0)
@@ -156,7 +158,7 @@ class Shard:
             stop = start + np.dtype(dtype).itemsize * math.prod(shape)
             values = dumped[:, start:stop].copy().view(dtype).reshape(len(rows), *shape)
             if name in self._state[part]:  # else it belonged to an alert rule that is gone
-                self._state[part][name][(rows, *corner(tuple(shape)))] = values
+                self._state[part][name][corner((self._rows, *shape))][rows] = values
             start = stop
 
     def erase(self, rows: Array) -> None:
@@ -166,6 +168,7 @@ class Shard:
                 array[rows] = 0
 
     def _resize(self, rows: int) -> None:
+        self._steps = []  # they would keep the old arrays alive
         for part, layout in zip(
             self._state, self._model.state_layouts(self._populations), strict=True
         ):
@@ -173,33 +176,34 @@ class Shard:
                 part.update(widen(part, {name: entry}, rows))
         self._rows = rows
 
-    def _run(self, state: Parts, statistics: Parts, work: Work) -> Parts:
+    def _bind(self, state: Parts, statistics: Parts) -> list[Step]:
+        parts = zip(self._model.processors, state, self._populations, statistics, strict=False)
+        return [processor.bind(*arrays) for processor, *arrays in parts]
+
+    def _run(self, steps: list[Step], entity: Arrays, alert_sums: Arrays, work: Work) -> Parts:
         """Counts go first, because their regimes are context for the categorical channels."""
-        entity, count, channels = state[-1], len(work.row), len(work.values)
+        count, channels = len(work.row), len(work.values)
         n, flags = np.empty(count, np.int64), np.empty(count, np.uint8)
         arrive(entity["n"], entity["clock"], work.row, work.time, n, flags)
 
         events = Events(work.row, work.key, np.zeros((count, channels), np.uint8))
-
-        def step(j: int) -> Arrays:
-            inputs = (state[j], self._populations[j], statistics[j], events, work.values[j])
-            return self._model.processors[j].step(*inputs)
-
-        counts = [step(j) for j in range(self._first_count, channels)]
+        counts = [steps[j](events, work.values[j]) for j in range(self._first_count, channels)]
         if channels > 1:
             codes = [part["code"] for part in work.values[: self._first_count]]
             codes += [part["regime"] for part in counts]
             carry_forward(entity["latest"], work.row, np.array(codes, np.int16), events.context)
-        columns = [step(j) for j in range(self._first_count)] + counts
+        columns = [steps[j](events, work.values[j]) for j in range(self._first_count)] + counts
 
         signals = self._signals(n, columns)
         alerts = self._model.rules.step(
-            entity, self._populations[-1], statistics[-1], work.row, signals
+            entity, self._populations[-1], alert_sums, work.row, signals
         )
         return [*columns, {"n": n, "flags": flags, **alerts}]
 
     def _signals(self, n: Array, columns: Parts) -> Signals:
         def table(rows: list[Any]) -> Array:
+            if len(rows) == 1:
+                return np.ascontiguousarray(rows[0], np.float64)[None]
             return np.array(rows, np.float64).reshape(len(rows), len(n))
 
         regimes = columns[self._first_count :] if self._model.rules.regime_channels else []

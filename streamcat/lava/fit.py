@@ -92,7 +92,7 @@ def log_likelihood(data: Series, model: NDArray[np.float64], particles: int, see
 
 
 def _iterate(
-    data: Series, model: NDArray[np.float64], method: str, particles: int, keys: NDArray[np.uint64]
+    data: Series, model: NDArray[np.float64], method: str, particles: int, keys: NDArray[Any]
 ) -> NDArray[np.float64]:
     """EM. The last quarter of the iterates is averaged, to calm the Monte Carlo noise."""
     brute_force = method == "bpem"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.granger.export import printable
+from streamcat.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

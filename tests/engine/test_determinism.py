@@ -66,8 +66,10 @@ def test_a_later_event_never_changes_an_earlier_result(expected, cut):
     assert run(Engine(MIXED), [other_future])[:cut] == expected[:cut]
 
 
-def test_a_full_phi_is_as_reproducible():
-    settings = dataclasses.replace(MIXED, phi="full")
+@pytest.mark.parametrize("phi", ["diagonal", "full"])
+@pytest.mark.parametrize("latent_labels", [0, 1, 64])
+def test_other_latent_models_are_as_reproducible(phi, latent_labels):
+    settings = dataclasses.replace(MIXED, phi=phi, latent_labels=latent_labels)
     whole = run(Engine(settings), [EVENTS[:1500]])
     assert run(Engine(settings, max_entities=9), pieces(EVENTS[:1500], 20)) == whole
 

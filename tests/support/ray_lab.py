@@ -15,15 +15,8 @@ import threading
 from contextlib import contextmanager
 from pathlib import Path
 
-# A dead node is noticed after about a second. docs/cluster.md has the same settings.
-QUICK_FAILOVER = {
-    "health_check_initial_delay_ms": 0,
-    "health_check_period_ms": 200,
-    "health_check_timeout_ms": 2000,
-    "health_check_failure_threshold": 3,
-}
-
 _ROOT = Path(__file__).parents[2]
+EXAMPLE = _ROOT / "services" / "cluster"
 
 
 def _namespace() -> list[str]:
@@ -74,7 +67,7 @@ class _Sink(http.server.BaseHTTPRequestHandler):
 
 
 @contextmanager
-def three_nodes(system_config=QUICK_FAILOVER):
+def three_nodes(quick_failover=True):
     """Yields the cluster and its two nodes that are not the head."""
     routes = Path("/proc/net/route").read_text().splitlines()[1:]
     up = [name for _, name in socket.if_nameindex() if name == "lo" or _is_up(name)]
@@ -83,10 +76,16 @@ def three_nodes(system_config=QUICK_FAILOVER):
     threading.Thread(target=sink.serve_forever, daemon=True).start()
     os.environ["RAY_USAGE_STATS_REPORT_URL"] = f"http://127.0.0.1:{sink.server_port}"
 
+    for line in (EXAMPLE / "ray.env").read_text().splitlines():
+        name, _, value = line.partition("=")
+        if name.startswith("RAY_health_check"):
+            os.environ.pop(name, None)
+            os.environ.update({name: value} if quick_failover else {})
+
     from ray.cluster_utils import Cluster
 
     node = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "object_store_memory": 200 * 2**20}
-    head = node | {"include_dashboard": False, "_system_config": system_config}
+    head = node | {"include_dashboard": False}
     cluster = Cluster(initialize_head=True, head_node_args=head)
     try:
         others = [cluster.add_node(**node) for _ in range(2)]

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from streamcat import Client, Engine
 from tests.support.processes import ServeProcess, streamcat
-from tests.support.ray_lab import three_nodes
+from tests.support.ray_lab import EXAMPLE, three_nodes
 from tests.support.streams import as_events, mixed_batch
 
 FLAGS = ["--categorical", "rhythm,item", "--count", "alarms", "--bins", "rate=60,100"]
@@ -39,7 +39,8 @@ def serve_through_a_loss(folder, cluster, victim):
     service, results, found = ServeProcess(folder), [], {}
 
     def feed(stop, *where):
-        service.arguments = [*FLAGS, "--checkpoint-seconds", "1", "--max-entities", "40", *where]
+        example = ["--config", str(EXAMPLE / "settings.toml"), "--http", "0", *FLAGS]
+        service.arguments = [*example, "--checkpoint-seconds", "1", "--max-entities", "40", *where]
         with service, Client(service.endpoint, timeout=300) as client:
             while len(results) < stop:
                 if len(results) == 3000:

@@ -1,13 +1,13 @@
 """Population drift: river's ADWIN on the mean surprise of blocks of events."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from streamcat.engine.processor import Array
 from streamcat.engine.results import Alert
+from streamcat.jit import hot
 
 _BLOCK_EVENTS = 64
 _WARM_UP_BLOCKS = 32  # at the start, and as a cool-down after each change
@@ -34,13 +34,10 @@ class Drift:
 
     def update(self, surprises: list[Array]) -> list[Alert]:
         """Take each channel's surprises for a batch, and alert where their level has risen."""
-        table = np.minimum(surprises, _MAX_SURPRISE)
-        present = table >= 0.0
-        shown = present.sum(axis=0)
-        rows = shown.nonzero()[0]
-        # Channel by channel: NumPy's own sum would round differently for a batch of one event.
-        means = reduce(np.add, np.where(present, table, 0.0))[rows] / shown[rows]
-        waiting, values = len(self._partial), np.concatenate([self._partial, means])
+        waiting, table = len(self._partial), np.array(surprises)
+        values, rows = np.empty(waiting + table.shape[1]), np.empty(table.shape[1], np.int64)
+        values[:waiting] = self._partial
+        values = values[: waiting + _average_channels(table, values[waiting:], rows)]
         whole = len(values) - len(values) % _BLOCK_EVENTS
         self._partial = values[whole:]
         if not whole:
@@ -75,6 +72,21 @@ class Drift:
         if now <= before:  # the forecasts got better, which needs nobody's attention
             return None
         return f"Across all entities, the mean surprise has risen from {before:.2f} to {now:.2f}."
+
+
+@hot
+def _average_channels(surprises: Array, means: Array, rows: Array) -> int:
+    """The mean and the row of each event that has any channel. Returns how many there are."""
+    found = 0
+    for e in range(surprises.shape[1]):
+        whole, present = 0.0, 0
+        for j in range(len(surprises)):
+            if not np.isnan(surprises[j, e]):
+                whole, present = whole + min(surprises[j, e], _MAX_SURPRISE), present + 1
+        if present:
+            means[found], rows[found] = whole / present, e
+            found += 1
+    return found
 
 
 def new_detector() -> Callable[[float], bool]:

@@ -62,11 +62,11 @@ class AlertRules:
     def new_population(self) -> Arrays:
         return {"offsets": np.array([0.0, -2.5])}  # from ln(1 / rate)
 
-    def state_layout(self, population: Arrays) -> Layout:
+    def state_layout(self) -> Layout:
         kinds = zip(self._arrays, (np.float32, np.int64, np.bool_, np.int32), strict=True)
         return {name: (kind, (self._rules,)) for name, kind in kinds}
 
-    def statistics_layout(self, population: Arrays) -> Layout:
+    def statistics_layout(self) -> Layout:
         return {"tally": (np.int64, (3,))}  # alerts of the two kinds, and events past warm-up
 
     def step(

@@ -267,10 +267,9 @@ def _pooled_rows(history: Array) -> tuple[int, int, int, int, int]:
 
 
 @inline
-def _hashed_row(table: int, context: int) -> int:
-    return (
-        _DIRECT_ROWS + table * _HASHED_ROWS + np.int64(np.uint64(context) % np.uint64(_HASHED_ROWS))
-    )
+def _hashed_row(table: int, context: int) -> Any:
+    place = np.uint32(context) % np.uint32(_HASHED_ROWS)  # unsigned is quicker
+    return _DIRECT_ROWS + table * _HASHED_ROWS + np.int64(place)
 
 
 @inline
@@ -282,7 +281,7 @@ def _own_context(history: Array) -> tuple[int, int]:
 
 
 @inline
-def _recency_cell(history: Array, own: Array, code: int) -> int:
+def _recency_cell(history: Array, own: Array, code: int) -> Any:
     """How long ago the entity showed the code, and how often; if never, how old the entity is."""
     count = np.int64(own[COUNTS, code])
     age = (history[STEPS] - np.int64(own[SHOWN_AT, code])) & _AGE_MASK
@@ -291,6 +290,6 @@ def _recency_cell(history: Array, own: Array, code: int) -> int:
 
 
 @inline
-def octave(value: int, limit: int) -> int:
+def octave(value: int, limit: int) -> Any:
     """The number of binary digits of `value`, up to `limit`."""
     return min((np.float32(2 * value + 1).view(np.int32) >> 23) - 127, limit)

@@ -11,6 +11,7 @@ from streamcat.engine.processor import (
     Arrays,
     Events,
     Layout,
+    Step,
     stable_hash,
     widen,
     zeros,
@@ -28,7 +29,7 @@ _FREQUENCY_MEMORY_EVENTS = 200_000
 class LabelProcessor:
     """Arrays have room for a number of codes that doubles as labels are listed.
 
-    `step` takes `code`, as in `step.step_labels`, and `id`, the hash of each event's label.
+    A step takes `code`, as in `step.step_labels`, and `id`, the hash of each event's label.
     """
 
     def __init__(self, channel: Channel, settings: Settings, details: bool) -> None:
@@ -75,17 +76,9 @@ class LabelProcessor:
         board = {SCORE + name: entry for name, entry in scores.scores_layout(capacity).items()}
         return {name: (np.int64, shape) for name, shape in shapes.items()} | board
 
-    def step(
-        self, state: Arrays, population: Arrays, statistics: Arrays, events: Events, values: Arrays
-    ) -> Arrays:
-        codes, count = int(population["codes"][0]), len(events.row)
-        detailed = count if self._details else 0
-        out = step.Output(
-            *(np.empty(count), np.empty(count), np.empty(count), np.zeros((count, codes))),
-            *(np.zeros((detailed, LANES), np.float32), np.zeros((detailed, codes))),
-        )
-        latent = _pick(stream.Latent, state)
-        step.step_labels(
+    def bind(self, state: Arrays, population: Arrays, statistics: Arrays) -> Step:
+        codes, latent = int(population["codes"][0]), _pick(stream.Latent, state)
+        arguments = (
             step.State(_pick(step.Promise, state), _pick(members.Own, state), latent),
             step.Population(
                 population["ids"][:codes],
@@ -110,16 +103,22 @@ class LabelProcessor:
                 np.zeros(codes),
                 np.zeros(2 * LANES, np.int32),
             ),
-            events,
-            values["code"],
-            values["id"],
-            self._salt,
-            out,
         )
-        columns = out._asdict()
-        if not self._details:
-            del columns["models"], columns["latent_mean"]
-        return columns
+
+        def run(events: Events, values: Arrays) -> Arrays:
+            count = len(events.row)
+            detailed = count if self._details else 0
+            out = step.Output(
+                *(np.empty(count), np.empty(count), np.empty(count), np.zeros((count, codes))),
+                *(np.zeros((detailed, LANES), np.float32), np.zeros((detailed, codes))),
+            )
+            step.step_labels(*arguments, events, values["code"], values["id"], self._salt, out)
+            columns = out._asdict()
+            if not self._details:
+                del columns["models"], columns["latent_mean"]
+            return columns
+
+        return run
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         events = int(statistics["outcomes"].sum())

@@ -1,0 +1,40 @@
+"""Writes the fixture of a new format version: `python -m tests.store.make_fixture`."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+from streamcat.engine.engine import FORMAT_VERSION, Engine
+from streamcat.engine.graph import refit
+from streamcat.store.durable import open_state
+from streamcat.store.producers import Stamp, Submission
+from tests.support.streams import MIXED, mixed_batch
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
+    folder.mkdir()  # fails if this format already has its fixture
+    settings = dataclasses.replace(MIXED, particles=16, window=32)
+    events = mixed_batch(420, entities=4)
+    with open_state(folder / "state", settings.to_dict()) as state:
+        (reply,) = state.commit([Submission(events[:8], [], [], Stamp("p", 1, 0, 7))])
+        state.load(events[8:400])
+        graph = state.add_graph(refit(state.engine.retained(), settings.graph).to_dict())
+        state.checkpoint()
+        alerts = state.notices.alerts(0, 1000)
+        entities = {name: state.engine.describe(name) for name in sorted(events.entity.values)}
+        later = events[400:]
+        later = later[later.entity.codes == later.entity.codes[0]]
+        state.commit([Submission(later, [], [], Stamp("p", 2, 0, 8))])  # only in the journal
+
+    engine = Engine(settings)
+    engine.step(events[:400])
+    (folder / "saved.streamcat").write_bytes(engine.snapshot())
+    expected = {
+        "settings": settings.to_dict(),
+        "entities": entities,
+        "journal": later.entity.tolist(),
+        "reply": reply.results.to_dicts(),
+        "alerts": alerts,
+        "graph": graph,
+    }
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -1,0 +1,53 @@
+"""Simulated state stored by each release still opens, whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from streamcat import Engine, Settings
+from streamcat.engine.engine import FORMAT_VERSION
+from streamcat.store.durable import open_state
+from streamcat.store.producers import Stamp
+from tests.support.streams import as_events, mixed_batch
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def released(request, tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name(f"format-{request.param}"), tmp_path / "copy")
+    return folder, json.loads((folder / "expected.json").read_text())
+
+
+def forecasts(state):
+    return state["n"], {name: channel["next"] for name, channel in state["channels"].items()}
+
+
+def test_a_state_directory_opens(released):
+    folder, expected = released
+    with open_state(folder / "state", {}) as state:
+        assert state.settings == Settings.from_dict(expected["settings"])
+        assert state.engine.position == 400 + len(expected["journal"])
+        assert len(state.engine.retained().codes) == state.engine.position
+        for name, stored in expected["entities"].items():
+            found = state.engine.describe(name)
+            assert found["n"] == stored["n"] + expected["journal"].count(name)
+            assert name in expected["journal"] or forecasts(found) == forecasts(stored)
+        assert state.producers.last("p") == 2
+        assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
+        assert state.notices.alerts(0, len(expected["alerts"])) == expected["alerts"] != []
+        assert state.notices.graph() == expected["graph"]
+        assert state.load(mixed_batch(100, entities=4)).n.min() > 80
+        state.checkpoint()
+
+
+def test_a_saved_engine_opens(released):
+    folder, expected = released
+    engine = Engine.load(folder / "saved.streamcat")
+    for name, stored in expected["entities"].items():
+        assert forecasts(engine.state(name)) == forecasts(stored)
+    for result in engine.score_many(as_events(mixed_batch(1, entities=4))):
+        stored = expected["entities"][result["entity"]]["channels"]["rate"]
+        assert (
+            result["channels"]["rate"]["p"] == stored["next"][result["channels"]["rate"]["value"]]
+        )
