@@ -5,12 +5,10 @@ import time
 from collections import deque
 from typing import Any
 
-import numpy as np
-
 from streamcat.engine.results import Results
 from streamcat.web.pulse import Pulse
 from streamcat.web.ranking import Ranking
-from streamcat.web.tape import Tape, gathered
+from streamcat.web.tape import Stretch, Tape, gathered
 
 __all__ = ["Memory"]
 
@@ -72,10 +70,10 @@ class Memory:
             rows = self._ranking.top(most, time.monotonic(), containing)
             stretches = self.tape.since(0) if containing else []
         found, wanted = {row["entity"]: row for row in rows}, containing.casefold()
-        for results in stretches:
+        for stretch in stretches:
             if len(found) >= most:
                 break
-            names = results.entity.values
+            results, names = stretch.results, stretch.results.entity.values
             if wanted not in "\n".join(names).casefold():  # far quicker than a test of each
                 continue
             matches = (code for code, name in enumerate(names) if wanted in name.casefold())
@@ -104,18 +102,17 @@ class Memory:
         return events
 
 
-def _results_of(entity: str, newest_first: list[Results], after: int) -> list[Document]:
+def _results_of(entity: str, newest_first: list[Stretch], after: int) -> list[Document]:
     events: list[Document] = []
-    for results in newest_first:
+    for stretch in newest_first:
         if len(events) == _TIMELINE_EVENTS:
             break
-        try:
-            code = results.entity.values.index(entity)
-        except ValueError:
-            continue
-        kept = (results.entity.codes == code) & (results.n > after)
-        kept[np.flatnonzero(kept)[: len(events) - _TIMELINE_EVENTS]] = False
-        own = results.where(kept)
-        concerns = own.concern.tolist()
-        events[:0] = [e | {"concern": c} for e, c in zip(own.to_dicts(), concerns, strict=True)]
+        rows = stretch.rows_of(entity)
+        rows = rows[stretch.results.n[rows] > after][len(events) - _TIMELINE_EVENTS :]
+        if len(rows):
+            own = stretch.results.part(rows[0], rows[-1] + 1)
+            if len(rows) < len(own):
+                own = own.where(own.entity.codes == own.entity.codes[0])
+            pairs = zip(own.to_dicts(), own.concern.tolist(), strict=True)
+            events[:0] = [event | {"concern": concern} for event, concern in pairs]
     return events

@@ -62,9 +62,10 @@ def _figure(graph: Mapping[str, Any]) -> Markup:
     ]
     heaviest = max(weights.values())
     nodes = [_node(name, turn[name], weights[name, name] / heaviest) for name in names]
-    box = f"{-_WIDTH // 2} {-_HEIGHT // 2} {_WIDTH} {_HEIGHT}"
+    height = _HEIGHT if len(names) > 2 else _HEIGHT // 3  # two nodes lie side by side
+    box = f"{-_WIDTH // 2} {-height // 2} {_WIDTH} {height}"
     drawing = tag("svg", arrows, nodes, viewBox=box, role="img", aria_label="The Granger graph")
-    note = "A thicker arrow is a heavier edge. A fuller node is better predicted by its own past."
+    note = "A thicker arrow weighs more. A fuller node leans more on its own past."
     if len(names) < len(graph["channels"]) or len(links) > _MAX_ARROWS:
         note += " Only the heaviest are drawn."
     return tag("figure", drawing, tag("figcaption", note))

@@ -3,24 +3,43 @@
 import dataclasses
 from collections import deque
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate, groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamcat.engine.batch import Text
+from streamcat.engine.processor import Array
 from streamcat.engine.results import LabelResults, Results
 
-__all__ = ["Tape", "gathered"]
+__all__ = ["Stretch", "Tape", "gathered"]
 
 _SMALL_EVENTS = 512  # a shorter batch is mostly array headers, and is joined to its neighbours
 _HEADER_BYTES = 200
 
 
-class _Stretch(NamedTuple):
+@dataclasses.dataclass
+class Stretch:
+    """Consecutive results. They never change, and so can be read without a lock."""
+
     results: Results
     end: int  # events on the tape so far, these included
     size: int  # bytes
+
+    def rows_of(self, entity: str) -> Array:
+        """Where an entity's events are."""
+        column = self.results.entity
+        for code in np.flatnonzero(self._hashes == hash(entity)).tolist():
+            if column.values[code] == entity:
+                return np.flatnonzero(column.codes == code)
+        return np.empty(0, np.int64)
+
+    @cached_property
+    def _hashes(self) -> Array:
+        """One pass over the names, which every viewer then shares."""
+        names = self.results.entity.values
+        return np.fromiter(map(hash, names), np.int64, len(names))
 
 
 class Tape:
@@ -30,7 +49,7 @@ class Tape:
         self.position = 0
         self.size = 0
         self._most_bytes = most_bytes
-        self._stretches: deque[_Stretch] = deque()
+        self._stretches: deque[Stretch] = deque()
 
     def add(self, results: Results) -> None:
         """Append, and let the oldest results go."""
@@ -43,14 +62,14 @@ class Tape:
         end = self.position - sum(map(len, parts))
         for part in parts:
             end += len(part)
-            self._stretches.append(_Stretch(part, end, _size(part)))
+            self._stretches.append(Stretch(part, end, _size(part)))
             self.size += self._stretches[-1].size
         while self.size > self._most_bytes and len(self._stretches) > 1:
             self.size -= self._stretches.popleft().size
 
-    def since(self, position: int) -> list[Results]:
+    def since(self, position: int) -> list[Stretch]:
         """The stretches that end after `position`, newest first."""
-        return [part.results for part in reversed(self._stretches) if part.end > position]
+        return [part for part in reversed(self._stretches) if part.end > position]
 
     def erase(self, entity: str) -> None:
         """Drop an entity's rows, and any text that only they used."""
@@ -58,7 +77,7 @@ class Tape:
             column = stretch.results.entity
             if entity in column.values:
                 rest = stretch.results.where(column.codes != column.values.index(entity))
-                self._stretches[index] = stretch._replace(results=_compact(rest))
+                self._stretches[index] = dataclasses.replace(stretch, results=_compact(rest))
 
 
 def gathered(batches: Sequence[Results]) -> list[Results]:

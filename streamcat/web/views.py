@@ -27,7 +27,7 @@ class Views:
 
     def __init__(self, settings: Settings, memory: Memory, call: Call) -> None:
         self.cache = Cache()
-        self._memory, self._call = memory, call
+        self._memory, self._call, self._warm_up = memory, call, settings.alerts.warm_up
         self._channels = [
             {"name": channel.name, "kind": channel.kind, "bins": channel.bin_labels}
             for channel in settings.channels
@@ -86,6 +86,7 @@ class Views:
             pulse = self._memory.pulse.recent(time.monotonic())
         return {
             "channels": self._channels,
+            "warm_up": self._warm_up,
             "stats": stats,
             "pulse": pulse,
             "ranking": ranking,

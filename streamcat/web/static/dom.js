@@ -37,6 +37,7 @@ export function percent(share) {
 
 export function duration(seconds) {
   if (seconds < 1) return `${(1000 * seconds).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
+  if (seconds < 5) return `${seconds.toFixed(1)} s`;
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([s]) => seconds >= s);
   return `${Math.floor(seconds / size)} ${unit}`;
 }

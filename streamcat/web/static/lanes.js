@@ -7,6 +7,7 @@ const ROW = 13;
 const MAX_ROWS = 7;
 const RARE = 0.01;
 const SHADES = 8;
+const NATURAL = new Intl.Collator("en", { numeric: true });
 
 const path = (kind, pieces, more = {}) => svg(`path.${kind}`, { d: pieces.join(""), ...more });
 const polyline = (points) => points.map(([x, y], i) => `${i ? "L" : "M"}${x} ${y}`);
@@ -20,7 +21,13 @@ function value(frame, i, y, tail) {
   return svg("circle.dot", { cx: x, cy: y, r });
 }
 
-const scored = (entry) => `given ${percent(entry.p)} · surprise ${entry.surprise.toFixed(1)}`;
+// An event that lacks the channel reads as the last one that had it.
+const reader = (events, entries, say) => (index) => {
+  const { i, entry } = entries.findLast((item) => item.i <= index) ?? {};
+  if (!entry) return "no value";
+  if (i < index) return `no value; it was ${say(entry)} at event ${whole(events[i].n)}`;
+  return `${say(entry)} · given ${percent(entry.p)} · surprise ${entry.surprise.toFixed(1)}`;
+};
 
 // A channel's entries, each with the forecast that came before it, if that is remembered.
 function entriesOf(events, name) {
@@ -77,10 +84,7 @@ export function labelLane(frame, events, { name, bins }, state) {
       svg("text", { x: frame.width, y: row * ROW + 10, "text-anchor": "end" }, percent(p)),
     ]),
   ].flat();
-  const read = (i) => {
-    const entry = own(events[i].channels, name);
-    return entry ? `${shortened(entry.value, 40)} · ${scored(entry)}` : "no value";
-  };
+  const read = reader(events, entries, (entry) => shortened(entry.value, 40));
   return { name, height: names.length * ROW - 1, marks, read };
 }
 
@@ -92,7 +96,7 @@ function rowsOf(entries, bins, state) {
   const heaviest = [...weights.keys()].sort((a, b) => weights.get(b) - weights.get(a));
   const labels = heaviest.slice(0, rest ? MAX_ROWS - 1 : MAX_ROWS);
   // In a fixed order, so that rows do not trade places as events arrive.
-  labels.sort(bins.length ? (a, b) => bins.indexOf(b) - bins.indexOf(a) : undefined);
+  labels.sort(bins.length ? (a, b) => bins.indexOf(b) - bins.indexOf(a) : NATURAL.compare);
   return { labels, rest };
 }
 
@@ -117,10 +121,7 @@ export function countLane(frame, events, { name }, state) {
     lines.map((line, k) => svg("text", { x: frame.next, y: 20 + 14 * k }, line)),
     svg("text", { x: frame.next, y: plot + 13 }, `regime ${state.regime}`),
   ].flat();
-  const read = (i) => {
-    const entry = own(events[i].channels, name);
-    return entry ? `${whole(entry.value)} · ${scored(entry)} · regime ${entry.regime}` : "no value";
-  };
+  const read = reader(events, entries, (entry) => `${whole(entry.value)} in regime ${entry.regime}`);
   return { name, height, marks, read };
 }
 

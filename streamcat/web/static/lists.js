@@ -56,16 +56,17 @@ export class List {
   }
 }
 
-export function entityRow({ entity, n, concern, age, reason }, chosen) {
+export function entityRow({ entity, n, concern, age, reason }, chosen, warmUp) {
   const stored = concern === undefined;
   const high = concern >= 1 ? ".high" : "";
   const seen = age >= 5 ? ` · ${duration(age)} ago` : "";
+  const why = reason ?? (high && n <= warmUp && "Still in its warm-up, so no alert was raised.");
   const content = [
     html("b", {}, entity),
     html(`span.level${high}`, {}, stored ? "stored" : `${high && "▲ "}${concern.toFixed(2)}`),
     html("span.note", {}, counted(n, "event") + seen),
     stored ? html("span") : meter(concern, high),
-    reason && html("span.why", {}, reason),
+    why && html("span.why", {}, why),
   ];
   return { key: entity, entity, current: entity === chosen, content };
 }

@@ -131,7 +131,7 @@ function qualityRow({ channel, log_loss, baseline, baseline_log_loss }) {
 }
 
 function showLists(rows, name, text) {
-  ranking.show(rows.map((row) => entityRow(row, name)));
+  ranking.show(rows.map((row) => entityRow(row, name, overview.warm_up)));
   const stored = "An entity from earlier is found by its whole name.";
   const quiet = overview.stats.entities ? `No events since the service started. ${stored}` : "Waiting for the first event.";
   write("ranking-empty", text ? `No recent entity matches. ${stored}` : quiet);

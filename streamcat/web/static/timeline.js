@@ -4,7 +4,7 @@ import { $, html, moment, own, svg, whole, write } from "./dom.js";
 import { concernLane, countLane, labelLane, surpriseLane } from "./lanes.js";
 
 const MIN_STEP = 4; // pixels an event
-const MIN_COLUMNS = 30;
+const MIN_COLUMNS = 16;
 
 export class Timeline {
   #shown = null;

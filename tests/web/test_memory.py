@@ -1,0 +1,118 @@
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from streamcat.engine.batch import Text
+from streamcat.engine.engine import Engine
+from streamcat.engine.results import Results
+from streamcat.errors import ServiceError
+from streamcat.web.cache import Cache
+from streamcat.web.memory import Memory
+from streamcat.web.pulse import Pulse
+from streamcat.web.ranking import Ranking
+from tests.support.streams import MIXED, mixed_batch
+
+
+def concerns(names, concern):
+    size, entity = len(names), Text.of(names)
+    return Results(entity, np.ones(size, int), *np.zeros((2, size)), np.array(concern), {}, [])
+
+
+def remembered(size, events=1500, **options):
+    """A memory of a stream that came in batches of `size`, and the stream's results."""
+    engine, memory, batch, results = Engine(MIXED), Memory(**options), mixed_batch(events, 7), []
+    for number, start in enumerate(range(0, events, size)):
+        part = engine.step(batch[start : start + size])
+        memory.add(part, 0.001)
+        results += [r | {"concern": c} for r, c in zip(part.to_dicts(), part.concern, strict=True)]
+        if number % 37 == 0:
+            memory.timeline("e0")
+    return memory, results
+
+
+@pytest.mark.parametrize("size", [1, 13, 700])
+def test_timelines_and_the_ranking_are_the_engines_results(size):
+    memory, results = remembered(size)
+    for entity in ("e0", "e5"):  # one that was watched all along, and one that was not
+        assert memory.timeline(entity) == [r for r in results if r["entity"] == entity][-120:]
+    latest = sorted({r["entity"]: r for r in results}.values(), key=lambda r: -r["concern"])
+    ranked = memory.ranked(50)
+    assert {(r["entity"], r["n"]) for r in ranked} == {(r["entity"], r["n"]) for r in latest}
+    assert [r["concern"] for r in ranked] == pytest.approx([r["concern"] for r in latest], 1e-3)
+    assert memory.pulse.alerts.total() == sum(len(r["alerts"]) for r in results) > 0
+
+
+def test_a_forgotten_entity_leaves_no_trace_and_the_rest_stay():
+    memory, _ = remembered(50)
+    others = memory.timeline("e1")
+    kept = (memory.tape, memory._ranking, memory._followed, memory._waiting)
+    assert b"\x8c\x02e0" in pickle.dumps(kept)
+    memory.erase("e0")
+    assert b"\x8c\x02e0" not in pickle.dumps(kept)
+    assert memory.timeline("e0") == memory.ranked(9, "e0") == []
+    memory._followed.clear()
+    assert memory.timeline("e1") == others
+
+
+def test_memory_is_bounded_and_the_ranking_outlasts_the_tape():
+    memory, rng = Memory(tape_bytes=2 << 20), np.random.default_rng(0)
+    memory.add(concerns(["urgent"], [5.0]), 0.0)
+    for start in range(0, 1_000_000, 10_000):  # nothing calls `digest`, as if its thread starved
+        memory.add(concerns([f"p{i}" for i in range(start, start + 10_000)], rng.random(10_000)), 0)
+        assert len(memory._waiting) <= 28
+    first, *rest = memory.ranked(2000)
+    assert first["entity"] == "urgent"
+    assert len(rest) == 1023
+    assert min(row["concern"] for row in rest) > 0.85
+    assert memory.tape.size <= 2 << 20
+    assert memory.tape.position == 1_000_001
+    assert {row["entity"] for row in memory.ranked(50, "P99999")} >= {"p999990", "p999999"}
+
+
+def test_concern_falls_with_a_calm_event_and_fades_with_silence():
+    ranking = Ranking(slots=2)
+    ranking.add(concerns("abca", [9.0, 1.0, 0.8, 0.1]), now=0.0)
+    assert [row["entity"] for row in ranking.top(9, 0.0)] == ["b", "c"]
+    ranking.add(concerns("d", [0.6]), now=4 * 3600.0)
+    rows = ranking.top(9, 4 * 3600.0)
+    assert [(row["entity"], row["concern"]) for row in rows] == [("d", 0.6), ("b", 0.5)]
+
+
+def test_the_rate_counts_whole_seconds():
+    pulse = Pulse(100.0)
+    pulse.add([100.1, 100.9, 102.5, 103.2], [10, 20, 60, 999], [0.001, 0.002, 0.003, 0.5])
+    expected = {"history": [30, 0, 60], "rate": 30, "latency_p50": 0.003, "latency_p99": 0.5}
+    assert pulse.recent(103.5) == expected
+
+
+def test_viewers_share_one_answer_and_one_error():
+    cache, seen = Cache(), SimpleNamespace(calls=0)
+
+    def work():
+        seen.calls += 1
+        time.sleep(0.05)
+        if seen.calls == 2:
+            raise ServiceError("stuck")
+        return seen.calls
+
+    with ThreadPoolExecutor(8) as viewers:
+        assert list(viewers.map(lambda _: cache.get("k", work, 60), range(8))) == [1] * 8
+        cache.clear()
+        failed = [viewers.submit(cache.get, "k", work, 60) for _ in range(8)]
+        assert all(isinstance(answer.exception(), ServiceError) for answer in failed)
+    assert seen.calls == 2
+
+
+def test_an_answer_begun_before_a_clear_is_not_kept():
+    cache, begun, cleared = Cache(), threading.Event(), threading.Event()
+    with ThreadPoolExecutor(1) as viewer:
+        viewer.submit(cache.get, "k", lambda: (begun.set(), cleared.wait()), 60)
+        begun.wait()
+        cache.clear()
+        cleared.set()
+    assert cache.get("k", lambda: "fresh", 60) == "fresh"

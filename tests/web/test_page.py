@@ -1,0 +1,110 @@
+"""The live page in Chromium, against a real service."""
+
+import pytest
+
+from streamcat import Client
+from tests.support.processes import ServeProcess, free_port
+
+expect = pytest.importorskip("playwright.sync_api").expect
+
+MARKUP = "<img src=x onerror=alert(1)>"
+TOKEN = "0123456789abcdef"
+
+
+def serve(folder, *flags):
+    return ServeProcess(folder, "--count", "alarms", "--http", free_port(), *flags)
+
+
+def calm(channel="rhythm", label="sinus", rounds=150):
+    beds = [f"bed {number}" for number in range(40)]
+    return [{"entity": bed, "channels": {channel: label, "alarms": 1}} for bed in beds] * rounds
+
+
+def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
+    with serve(tmp_path, "--categorical", "rhythm") as service, Client(service.endpoint) as client:
+        url, requests = service.listening()["http"], []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(url)
+        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.locator("#ranking-empty")).to_have_text("Waiting for the first event.")
+
+        client.score_many(calm())
+        expect(page.locator("#events")).to_have_text("6,000")
+        client.score("bed 7", {"rhythm": "AF", "alarms": 1})
+        expect(page.locator("#ranking button").first).to_contain_text("bed 7")
+        expect(page.locator("#alerts button").first).to_contain_text("rhythm was “AF”")
+        expect(page.locator("#entity-name")).to_have_text("bed 7")
+        expect(page.locator("#timeline .rare")).to_have_count(1)
+        expect(page.locator("#quality")).to_contain_text("rhythm")
+
+        service.kill()
+        expect(page.locator("#status")).to_have_text("Connection lost")
+        expect(page.get_by_role("alert")).to_contain_text("not answering")
+        service.start()
+        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.get_by_role("alert")).to_be_hidden()
+        expect(page.locator("#alerts")).to_contain_text("rhythm was “AF”")
+
+        page.fill("#search", "bed 12")
+        page.press("#search", "Enter")
+        expect(page.locator("#entity-name")).to_have_text("bed 12")
+        expect(page.locator("#reading")).to_contain_text("stored forecasts")
+        expect(page.locator("#timeline")).to_contain_text(">99%")
+        client.score("bed 12", {"rhythm": "sinus"})
+        expect(page.locator("#reading")).to_contain_text("Event 151")
+        assert all(request.startswith(url) for request in requests)
+
+
+def test_markup_is_text_behind_a_token_on_a_phone(tmp_path, page):
+    (tmp_path / "token").write_text(TOKEN)
+    channel, entity = f"c{MARKUP}", f"e{MARKUP}&#?" + "w" * 200
+    flags = ["--categorical", f"{channel},constructor", "--http-token-file", tmp_path / "token"]
+    with serve(tmp_path, *flags) as service, Client(service.endpoint) as client:
+        labels = ["__proto__", MARKUP]
+        for turn in range(60):
+            client.score_many(calm(channel, labels[turn // 10 % 2], 2))
+        for label, alarms in [(MARKUP, 1)] * 10 + [(f"rare{MARKUP}", 5000)]:
+            client.score(entity, {channel: label, "constructor": "__proto__", "alarms": alarms})
+        client.refit()
+
+        page.set_viewport_size({"width": 375, "height": 700})
+        page.goto(service.listening()["http"].replace("//", f"//viewer:{TOKEN}@"))
+        page.locator("#alerts button", has_text=entity).first.click()
+        expect(page.locator("#follow")).to_be_visible()
+        expect(page.locator("#entity-name")).to_have_text(entity)
+        for part in ("#ranking", "#alerts", "#timeline", "#graph", "#quality"):
+            expect(page.locator(part)).to_contain_text(MARKUP)
+        assert page.locator("main img").count() == 0
+        assert "NaN" not in page.inner_html("main")
+        assert page.evaluate("document.documentElement.scrollWidth") == 375
+
+
+def test_it_works_by_keyboard_alone(tmp_path, page):
+    with serve(tmp_path, "--categorical", "rhythm") as service, Client(service.endpoint) as client:
+        client.score_many(calm())
+        client.score("bed 31", {"rhythm": "AF"})
+        page.goto(service.listening()["http"])
+        expect(page.locator("#ranking button")).to_have_count(40)
+        page.keyboard.type("/BED 3")
+        expect(page.locator("#ranking button")).to_have_count(11)
+        page.keyboard.press("Tab")
+        expect(page.locator(":focus")).to_contain_text("bed 31")
+        page.keyboard.press("ArrowDown")
+        second = page.locator(":focus b").inner_text()
+
+        client.score(second, {"rhythm": "VT", "alarms": 900})  # it moves up, and keeps the focus
+        expect(page.locator("#ranking b").first).to_have_text(second)
+        expect(page.locator(":focus b")).to_have_text(second)
+        page.keyboard.press("Enter")
+        expect(page.locator("#entity-name")).to_have_text(second)
+        for key in ("Tab", "Tab", "ArrowLeft", "ArrowLeft"):
+            page.keyboard.press(key)
+        expect(page.locator("#reading")).to_have_text("Event 149: no alert.")
+
+        page.press("#pause", "Enter")
+        expect(page.locator("#status")).to_have_text("Paused")
+        client.score("bed 0", {"alarms": 1})
+        page.wait_for_timeout(1500)
+        expect(page.locator("#events")).to_have_text("6,002")
+        page.press("#pause", "Enter")
+        expect(page.locator("#events")).to_have_text("6,003")
