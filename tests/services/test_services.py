@@ -1,0 +1,82 @@
+import configparser
+import json
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from streamcat import Engine
+from streamcat.cli import serve
+from streamcat.cli.main import _parser
+from tests.support.processes import streamcat
+
+ROOT = Path(__file__).parents[2]
+FREE_PORTS = ("--bind", "tcp://127.0.0.1:*", "--publish", "tcp://127.0.0.1:*", "--http", 0)
+
+
+def run(start, name, tmp_path, rate=0):
+    flags = ("--state", tmp_path / "state", "--rate", rate, *FREE_PORTS)
+    service = start(sys.executable, ROOT / "services/run.py", name, *flags)
+    line = service.wait_until(lambda text: re.search(r'.*"listening".*\n', text))
+    return service, json.loads(line[0])
+
+
+def test_the_patient_monitor_resumes_and_prints_the_alerts_of_a_replay(start, tmp_path):
+    settings = ROOT / "services/patient_monitor/settings.toml"
+    replayed = streamcat(
+        "replay", ROOT / "replay_data/ward.csv", "--config", settings, "--out", "-"
+    )
+    results = map(json.loads, replayed.stdout.splitlines())
+    reasons = [alert["reason"] for result in results for alert in result["alerts"]]
+
+    service, _ = run(start, "patient_monitor", tmp_path, rate=2000)
+    service.wait_until(lambda text: "alert 3 " in text)
+    children = psutil.Process(service.process.pid).children()
+    assert service.stop() == 0
+    assert len(children) == 3
+    assert not any(child.is_running() for child in children)
+
+    service, endpoints = run(start, "patient_monitor", tmp_path)
+    assert 0 < endpoints["position"] < 13_824
+    service.wait_until(lambda text: "All 13,824 " in text and f"alert {len(reasons)} " in text)
+    assert re.findall(r"^alert \d+  .*?  .*?  (.*)$", service.text(), re.MULTILINE) == reasons
+
+
+def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tmp_path):
+    folder = ROOT / "services/purchase_scorer"
+    feeder, consumer = (runpy.run_path(str(folder / f"{n}.py")) for n in ("feeder", "consumer"))
+    events = [{"entity": h, "channels": {"choice": brand}} for h, brand in feeder["purchases"]()]
+    assert len(events) == 3292
+    results = Engine(categorical=["choice"]).score_many(events)
+    expected = "\n".join(filter(None, map(consumer["coupon"], results)))
+
+    service, _ = run(start, "purchase_scorer", tmp_path)
+    service.wait_until(lambda text: text.count("coupon for") >= 5)
+    assert service.stop() == 0
+    # It may have subscribed a moment after the first purchases.
+    assert "\n".join(re.findall(r"coupon for.*", service.text())) in expected
+
+
+def test_a_service_that_cannot_start_ends_the_launcher(start, tmp_path):
+    flags = ("--state", tmp_path / "state", "--http", "nonsense")
+    service = start(sys.executable, ROOT / "services/run.py", "purchase_scorer", *flags)
+    assert service.process.wait(60) == 2
+    assert "HOST:PORT" in service.text()
+
+
+@pytest.mark.parametrize("name", ["patient_monitor", "purchase_scorer"])
+def test_a_unit_serves_its_own_settings(name):
+    (path,) = (ROOT / "services" / name).glob("*.service")
+    unit = configparser.ConfigParser(interpolation=None)
+    unit.read(path)
+    program, *words = shlex.split(unit["Service"]["ExecStart"])
+    args = _parser("serve").parse_args(words)
+    assert (Path(program).name, args.run) == ("streamcat", serve.run)
+    assert args.state == f"%S/{unit['Service']['StateDirectory']}"
+    assert (ROOT / Path(args.config).relative_to("/opt/streamcat")).samefile(
+        path.with_name("settings.toml")
+    )
