@@ -7,17 +7,17 @@ import signal
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from streamcat.cli import replay
+from streamcat.cli import options, replay
 from streamcat.cli.summary import counted, render
 from streamcat.cli.terminal import table
-from streamcat.errors import InputError
+from streamcat.errors import InputError, ServiceError
 
 _REPORT = "streamcat-demo.html"
 _EVENTS_SHOWN = 8
@@ -129,14 +129,30 @@ def _show_ward(scratch: Path, http: str) -> None:
         send.send(_arguments(send, scratch / "part.csv", *where, *flags))
 
     header, *rows = _bundled("ward.csv").read_text().splitlines()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), _serving(scratch, http) as endpoints:
+    with _until_stopped(), _serving(scratch, http) as endpoints:
         feed(rows[:_HEAD_START_EVENTS])
         print(f"A simulated ward is live at {endpoints['http']}\nCtrl-C stops it.", flush=True)
         for lap in count():
             remaining = rows[0 if lap else _HEAD_START_EVENTS :]
             feed(_later(remaining, lap, rows), "--rate", _LIVE_EVENTS_PER_SECOND)
+
+
+@contextmanager
+def _until_stopped() -> Iterator[None]:
+    """Ctrl-C and SIGTERM end the block quietly, even if they cut off a reply."""
+    signals = []
+
+    def interrupt(number: int, frame: object) -> None:
+        signals.append(number)
+        raise KeyboardInterrupt
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, interrupt)
+    try:
+        yield
+    except (KeyboardInterrupt, ServiceError):
+        if not signals:
+            raise
 
 
 def _later(rows: list[str], laps: int, whole: list[str]) -> list[str]:
@@ -151,9 +167,11 @@ def _later(rows: list[str], laps: int, whole: list[str]) -> list[str]:
 def _serving(scratch: Path, http: str) -> Iterator[dict[str, str]]:
     """The service has a thread to itself, which leaves Ctrl-C to the one that sends."""
     from streamcat.cli import serve
+    from streamcat.engine.warm_up import warm_up
 
     flags = ("--state", scratch / "state", "--bind", "tcp://127.0.0.1:*", "--http", http)
     args = _arguments(serve, "--config", _bundled("ward.toml"), *flags)
+    warm_up(options.settings_from(args))  # here, where Ctrl-C can cut a first compile short
     started = Future[Any]()
 
     def run_server() -> None:
