@@ -35,7 +35,9 @@ def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Array | No
         charts += _regimes(name, recorder)
     else:
         charts += [_calibration(entry), _roc(entry), _persistence(phi)]
-    return [tag("div.charts", charts), _models(entry)]
+    poisson = "The baselines are Poisson forecasts, which do badly on widely spread counts."
+    note = tag("p.note", poisson) if entry["kind"] == "count" else None
+    return [tag("div.charts", charts), _models(entry), note]
 
 
 def best_baseline(entry: Entry) -> str:
