@@ -30,8 +30,10 @@ $(BIN)/pip:
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m compileall -q streamcat
 	@touch $@
 
 .venv/.installed-for-tests: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[test,ray]'
+	$(BIN)/python -m compileall -q streamcat
 	@touch $@ .venv/.installed

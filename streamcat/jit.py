@@ -1,5 +1,9 @@
 """How kernels are compiled and cached.
 
+A kernel that calls another gets its own inlined copy. Were the copy shared, a process that had
+just compiled would run differently optimised code than one that read the cache, and results
+would differ in their last bits.
+
 numba's own cache misses a change to a callee in another file, and raises when it finds
 nowhere to write. Here the cache directory is named after the source of the kernel's module and
 of every streamcat module it imports, and an unwritable cache only costs a compile.
@@ -8,6 +12,7 @@ of every streamcat module it imports, and an unwritable cache only costs a compi
 import hashlib
 import os
 import re
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,10 +21,13 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from streamcat import callees
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_CONFIG_LOCK = threading.Lock()
 
 # Lets sums vectorise. Unlike fastmath=True, it keeps NaN and infinity meaningful.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -27,7 +35,7 @@ _REORDER = {"reassoc", "contract", "arcp", "nsz"}
 
 def kernel(function: F) -> F:
     """Compile a function that may allocate arrays. It runs without the GIL."""
-    return _compile(function, _nrt=True, fastmath=False, forceinline=False)
+    return _compile(function, allocates=True, fastmath=False)
 
 
 def hot(function: F) -> F:
@@ -35,28 +43,35 @@ def hot(function: F) -> F:
 
     In exchange its array views skip reference counting and its sums vectorise.
     """
-    return _compile(function, _nrt=False, fastmath=_REORDER, forceinline=False)
+    return _compile(function, allocates=False, fastmath=_REORDER)
 
 
-def inline(function: F) -> F:
-    """Like `hot`, for a small function that is compiled into each of its callers."""
-    return _compile(function, _nrt=False, fastmath=_REORDER, forceinline=True)
+def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
+    # Every option is stated, since numba takes an unstated one from whoever calls first.
+    options: dict[str, Any] = {"_nrt": allocates, "fastmath": fastmath, "error_model": "numpy"}
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "forceinline": not callees.SUPPORTED}
+    fingerprint = _fingerprint(Path(function.__code__.co_filename))
+
+    @cache
+    def dispatcher() -> Any:
+        return _cached(numba.njit(**options)(function), fingerprint)
+
+    if not callees.SUPPORTED:
+        return cast(F, dispatcher())
+    return cast(F, callees.lean(function, dispatcher, allocates, fastmath))
 
 
-def _compile(function: F, **options: Any) -> F:
-    """Callers state every option: numba takes an unstated one from whoever calls first."""
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher: Any = numba.njit(**options)(function)
+def _cached(dispatcher: Any, fingerprint: str) -> Any:
     root = _cache_root()
     if root is not None and hasattr(dispatcher, "enable_caching"):
         config = cast(Any, numba.config)
-        usual = config.CACHE_DIR
-        config.CACHE_DIR = str(root / _fingerprint(Path(function.__code__.co_filename)))
-        try:
-            dispatcher.enable_caching()
-        finally:
-            config.CACHE_DIR = usual
-    return cast(F, dispatcher)
+        with _CONFIG_LOCK:
+            usual, config.CACHE_DIR = config.CACHE_DIR, str(root / fingerprint)
+            try:
+                dispatcher.enable_caching()
+            finally:
+                config.CACHE_DIR = usual
+    return dispatcher
 
 
 @cache

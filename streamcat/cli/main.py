@@ -1,6 +1,8 @@
 """Picks the subcommand, and turns errors into a message and an exit code."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -26,6 +28,9 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
+    # Importing numba makes a great many objects and no garbage; collecting would slow the start.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     args = _parser(argv[0] if argv else "").parse_args(argv)
     if "streamcat.jit" in sys.modules:

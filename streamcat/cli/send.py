@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from streamcat.cli import options
@@ -116,26 +116,27 @@ def _pipeline(
         while (reply := replies.get()) is not None:
             take(reply.result())
 
-    def hand_over(reply: Future[Message] | None) -> None:
+    def hand_over(reply: Future[Message] | None) -> bool:
         while not taker.done():
-            try:
-                return replies.put(reply, timeout=0.1)
-            except queue.Full:
-                continue
-        taker.result()
+            with suppress(queue.Full):
+                replies.put(reply, timeout=0.1)
+                return True
+        return False
 
     with ThreadPoolExecutor(1, "streamcat-results") as thread:
         taker = thread.submit(take_all)
         try:
             for batch in batches:
                 for reply in _submit(connection, batch):
-                    hand_over(reply)
+                    if not hand_over(reply):
+                        taker.result()  # raises what stopped it
+            hand_over(None)
+            taker.result()
         except KeyboardInterrupt:
-            connection.close()
+            connection.close()  # fails what is unanswered, which ends the wait for it
             raise
         finally:
             hand_over(None)
-        taker.result()
 
 
 def _submit(connection: Connection, batch: Batch) -> Iterator[Future[Any]]:

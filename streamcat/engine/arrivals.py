@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamcat.engine.processor import Array, Layout
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 
 _LATE, _WILD = 1, 2  # the bits of `results.FLAGS`
 
@@ -39,7 +39,7 @@ def carry_forward(latest: Array, rows: Array, codes: Array, context: Array) -> N
             context[e, j] = latest[rows[e], j]
 
 
-@inline
+@hot
 def _check_time(clock: Array, time: float) -> int:
     """A flagged time leaves the clock alone, so it cannot get later events flagged."""
     if not _PLAUSIBLE_SECONDS[0] <= time <= _PLAUSIBLE_SECONDS[1]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.engine.processor import Arrays
-from streamcat.jit import inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.regimes.live.stream import BASELINE_LEAST_RATE, BASELINE_NAMES, MEMBER_NAMES
 from streamcat.regimes.special import vector_log
 
@@ -80,7 +80,7 @@ def _add_scores(table: Floats, sums: Floats, regimes: NDArray[np.int64]) -> None
                 sums[k, 2] += low < max(mean, BASELINE_LEAST_RATE) <= high
 
 
-@inline
+@hot
 def _gamma_quantile(shape: float, z: float) -> float:
     """Wilson and Hilferty's formula. It bounds the Poisson rates whose interval holds a count."""
     if shape == 0.0:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import inline, kernel
+from streamcat.jit import hot, kernel
 
 Array = NDArray[Any]
 
@@ -20,7 +20,7 @@ _SMOOTHING = 1.0
 _MAX_MEMORY_EVENTS = 100_000.0
 
 
-@inline
+@hot
 def forecast_mtd(joint: Array, sources: Array, out: Array) -> None:
     """The mixture's forecast, given each source's latest code."""
     for y in range(len(out)):
@@ -31,7 +31,7 @@ def forecast_mtd(joint: Array, sources: Array, out: Array) -> None:
             out[y] += column[y]
 
 
-@inline
+@hot
 def observe_mtd(joint: Array, sources: Array, y: int, sums: Array) -> None:
     """The E-step: share the outcome among the sources by how well each foretold it."""
     whole = joint[0, 0, y] + 1e-12

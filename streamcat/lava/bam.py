@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.lanes import LANES, load, splat, total
 from streamcat.lava.particles import Array, is_diagonal
 from streamcat.linear import solve_symmetric
@@ -66,7 +66,7 @@ def gather(weights: Array, before: Array, after: Array, dims: int, sums: Sums) -
                     gram[1 + j, own] = gram[own, 1 + j]
 
 
-@inline
+@hot
 def _weighted_dot(weights: Array, a: Array, b: Array) -> float:
     running = splat(0.0)
     for i in range(0, len(weights), LANES):
@@ -74,7 +74,7 @@ def _weighted_dot(weights: Array, a: Array, b: Array) -> float:
     return total(running)
 
 
-@inline
+@hot
 def update(
     coefficients: Array, memory: Array, sums: Sums, mean: Array, dims: int, penalties: Penalties
 ) -> None:
@@ -86,7 +86,7 @@ def update(
         _update_full(coefficients, memory[0], sums, mean, dims, penalties)
 
 
-@inline
+@hot
 def update_pair(
     row: Array, memory: Array, gram: Array, cross: Array, mean: float, penalties: Penalties
 ) -> None:
@@ -130,12 +130,12 @@ def _update_full(
     _remember(memory, gram, size, penalties)
 
 
-@inline
+@hot
 def _pull(amor: float, phi: float) -> float:
     return amor / max(1.0 - phi, _MIN_GAP) ** 2
 
 
-@inline
+@hot
 def _remember(memory: Array, gram: Array, size: int, penalties: Penalties) -> None:
     for a in range(size):
         for b in range(size):

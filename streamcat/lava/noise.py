@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import inline
+from streamcat.jit import hot
 from streamcat.lanes import LANES
 
 MAX_PARTICLES = 16_384
@@ -35,22 +35,22 @@ def _normal_table() -> NDArray[np.float32]:
 
 
 NORMALS = _normal_table()
-scramble = inline(_scramble)
+scramble = hot(_scramble)
 
 
-@inline
+@hot
 def derive(key: np.uint64, index: int) -> np.uint64:
     """A new key for each index."""
     return scramble(key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15))
 
 
-@inline
+@hot
 def normals_start(key: np.uint64) -> int:
     """Where this key's draws start in `NORMALS`."""
     return int(np.int64(key % np.uint64(_OFFSETS)))
 
 
-@inline
+@hot
 def uniform(key: np.uint64) -> float:
     """A draw from [0, 1)."""
     return float(key >> np.uint64(41)) / 2.0**23

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.lanes import (
     LANES,
     clip,
@@ -31,13 +31,13 @@ Array = NDArray[Any]
 LOG_ODDS_LIMIT = 30.0  # keeps every exponential, and their sum, finite
 
 
-@inline
+@hot
 def is_diagonal(coefficients: Array) -> bool:
     """With one dimension the two forms are the same."""
     return coefficients.shape[-1] == 2
 
 
-@inline
+@hot
 def propagate(
     coefficients: Array, sigma: float, before: Array, dims: int, key: np.uint64, after: Array
 ) -> None:
@@ -54,7 +54,7 @@ def propagate(
                 store(new, i, load(new, i) + row[1 + j] * load(before[j], i))
 
 
-@inline
+@hot
 def softmax(cloud: Array, dims: int, base: Array, shares: Array) -> None:
     """shares[d] ∝ base[d] exp(x_d), and shares[dims] ∝ base[dims] for the reference."""
     count, reference = cloud.shape[1], shares[dims]
@@ -74,7 +74,7 @@ def softmax(cloud: Array, dims: int, base: Array, shares: Array) -> None:
             store(odds, i, load(odds, i) * load(reference, i))
 
 
-@inline
+@hot
 def mean(values: Array) -> float:
     """The average over particles."""
     running = splat(0.0)
@@ -83,7 +83,7 @@ def mean(values: Array) -> float:
     return float(total(running)) * (1.0 / len(values))
 
 
-@inline
+@hot
 def normalise(weights: Array) -> float:
     """Scale weights to sum to 1, and return their former mean: the event's likelihood."""
     likelihood = mean(weights)
@@ -118,7 +118,7 @@ def resample(weights: Array, offset: float, marks: Array, ancestors: Array) -> N
         latest = maximum(last(filled), latest)
 
 
-@inline
+@hot
 def select(source: Array, ancestors: Array, target: Array) -> None:
     """target = source[ancestors]."""
     for i in range(len(ancestors)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.lava import bam
 from streamcat.lava.particles import Array
 
@@ -37,7 +37,7 @@ class PriorSums(NamedTuple):
     scale: Array  # (2,) Σ of slope, curvature
 
 
-@inline
+@hot
 def add_transition(pooled: PriorSums, label: int, gram: Array, cross: Array, own: int) -> None:
     """Pool one dimension's BAM sums."""
     moments = (1.0, gram[0, own], gram[own, own], cross[0], cross[own])
@@ -45,7 +45,7 @@ def add_transition(pooled: PriorSums, label: int, gram: Array, cross: Array, own
         pooled.transitions[label, j] += np.int64(moments[j] * _UNIT)
 
 
-@inline
+@hot
 def add_scale_signal(pooled: PriorSums, slope: float, curvature: float) -> None:
     """Pool one forecast's evidence about σ."""
     pooled.scale[0] += np.int64(slope * _UNIT)

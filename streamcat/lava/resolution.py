@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from streamcat.jit import hot, inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.lava.particles import Array, is_diagonal
 
 MAX_PERSISTENCE = 0.995
 
 
-@inline
+@hot
 def coarsen(fine: Array, dims: int, coarse: Array) -> None:
     """The two-step model: Φ_L = Φ² and c_L = (I + Φ) c."""
     for d in range(dims):
@@ -21,7 +21,7 @@ def coarsen(fine: Array, dims: int, coarse: Array) -> None:
                 coarse[d, b] += fine[d, 1 + j] * fine[j, b]
 
 
-@inline
+@hot
 def combine(fine: Array, coarse: Array, dims: int, combined: Array) -> None:
     """Φ = (2 Φ̂ + √Φ̂_L) / 3 and c = (2 ĉ + (I + Φ)⁻¹ ĉ_L) / 3.
 

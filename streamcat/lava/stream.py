@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.lanes import LANES, aligned_zeros, clip, load, load_high, load_low, store, store_pair
 from streamcat.lava import bam
 from streamcat.lava.noise import NORMALS, derive, normals_start, uniform
@@ -92,7 +92,7 @@ def new_workspace(latent: Latent) -> Workspace:
     )
 
 
-@inline
+@hot
 def learn(
     latent: Latent,
     row: int,
@@ -121,7 +121,7 @@ def learn(
         renew(latent.cloud[row], dims, work.shares[shown], derive(key, step), work)
 
 
-@inline
+@hot
 def forecast(
     latent: Latent,
     row: int,
@@ -148,7 +148,7 @@ def forecast(
         outlook[KICK, d] += outlook[MEAN, d]
 
 
-@inline
+@hot
 def weigh(
     latent: Latent,
     row: int,
@@ -163,7 +163,7 @@ def weigh(
     return normalise(work.shares[shown])
 
 
-@inline
+@hot
 def renew(cloud: Array, dims: int, weights: Array, key: np.uint64, work: Workspace) -> None:
     """Resample. A particle and its ancestor share one word, so they travel together."""
     resample(weights, uniform(key), work.marks, work.ancestors)
@@ -182,7 +182,7 @@ def drop_label(latent: Latent, row: int, label: int) -> None:
             latent.dims[row] = 0
 
 
-@inline
+@hot
 def _move(
     latent: Latent, row: int, key: np.uint64, frequency: Array, sigma: float, work: Workspace
 ) -> None:
@@ -198,7 +198,7 @@ def _move(
     softmax(work.children, dims, work.base, work.shares)
 
 
-@inline
+@hot
 def _coast(model: Array, d: int, dims: int, state: Array) -> float:
     """(c + Φ state)[d]: where the state would have gone had no event corrected it."""
     if is_diagonal(model):
@@ -209,7 +209,7 @@ def _coast(model: Array, d: int, dims: int, state: Array) -> float:
     return moved
 
 
-@inline
+@hot
 def _track(
     latent: Latent, row: int, label: int, step: int, key: np.uint64, labels: int, prior: Prior
 ) -> tuple[int, bool]:
@@ -261,7 +261,7 @@ def _start(latent: Latent, row: int, d: int, pair: Array, sigma: float, key: np.
         store_pair(cloud, i, child * _RESOLUTION, parent * _RESOLUTION)
 
 
-@inline
+@hot
 def _aim(labels: Array, dims: int, counts: Array, work: Workspace) -> None:
     """μ̂: the entity's smoothed log-odds against the reference, less the population's."""
     rest = 0.0
@@ -274,7 +274,7 @@ def _aim(labels: Array, dims: int, counts: Array, work: Workspace) -> None:
         work.target[d] = np.log(np.float32((counts[labels[d]] / work.base[d] + 2.0) * reference))
 
 
-@inline
+@hot
 def _adapt(
     latent: Latent,
     row: int,
@@ -308,7 +308,7 @@ def _adapt(
     combine(coefficients[FINE], coefficients[COARSE], dims, coefficients[IN_USE])
 
 
-@inline
+@hot
 def _signal_scale(latent: Latent, row: int, label: int, pooled: PriorSums) -> None:
     """Slope and curvature of the last forecast's log-likelihood, were its kick stretched."""
     slope = first = second = 0.0

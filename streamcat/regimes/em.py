@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.exact import (
     FRESH_TOTAL,
     FRESH_TRIALS,
@@ -144,7 +144,7 @@ def _climb(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -
                 break
 
 
-@inline
+@hot
 def _confine(means: Floats, thinning: Floats) -> None:
     largest = _LEAST_MEAN
     for j in range(len(means)):
@@ -168,7 +168,7 @@ def _objective(means: Floats, thinning: Floats, expected: Expected) -> float:
     return value
 
 
-@inline
+@hot
 def _geometric_sum(trials: float, total: float, mean: float) -> float:
     """The log-likelihood of so many draws of Geo(mean) with this total."""
     return -total * math.log1p(1.0 / mean) - trials * math.log1p(mean)

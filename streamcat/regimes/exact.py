@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.regimes.special import log_negative_binomial
 from streamcat.regimes.thinning import log_branches
 
@@ -126,7 +126,7 @@ def _fill_branches(x: Floats, t: int, model: Packed, known: int, branches: Float
     return best
 
 
-@inline
+@hot
 def small_share(thinning: float, mean_before: float, mean: float) -> float:
     """w: the probability that the innovation is Geo(α)."""
     return min(thinning * mean_before / (mean - thinning), 1.0)

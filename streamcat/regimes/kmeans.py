@@ -6,7 +6,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 
 Floats = NDArray[np.float64]
 
@@ -39,7 +39,7 @@ def lloyd(points: Floats, centres: Floats, labels: Floats, nearest: Floats, roun
     return total
 
 
-@inline
+@hot
 def _claim(points: Floats, centres: Floats, k: int, labels: Floats, nearest: Floats) -> None:
     a, b, c = centres[k, 0], centres[k, 1], centres[k, 2]
     for t in range(len(labels)):
@@ -49,7 +49,7 @@ def _claim(points: Floats, centres: Floats, k: int, labels: Floats, nearest: Flo
         labels[t] = k if closer else labels[t]
 
 
-@inline
+@hot
 def _recentre(points: Floats, centres: Floats, k: int, labels: Floats) -> bool:
     members = a = b = c = 0.0
     for t in range(len(labels)):

@@ -7,7 +7,7 @@ The kernels allocate nothing, so the same code serves a whole series and a strea
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 
 Floats = NDArray[np.float64]
 
@@ -46,7 +46,7 @@ def smooth(x: Floats, out: Floats) -> None:
         out[n - 1 - t] = _smooth_end(x, n - 1 - t)
 
 
-@inline
+@hot
 def _smooth_end(x: Floats, t: int) -> float:
     first, stop = max(t - SIDE, 0), min(t + SIDE + 1, len(x))
     extra = CENTRE_WEIGHT - SIDE_WEIGHT
@@ -90,7 +90,7 @@ def local_orders(x: Floats, order: int, out: Floats, work: Floats) -> None:
         out[t] = best[min(max(t - PACF_SIDE, 0), spans - 1)]
 
 
-@inline
+@hot
 def _span_means(x: Floats, span: int, out: Floats) -> None:
     for s in range(len(out)):
         out[s] = 0.0
@@ -100,7 +100,7 @@ def _span_means(x: Floats, span: int, out: Floats) -> None:
             out[s] += shifted[s] * (1.0 / span)
 
 
-@inline
+@hot
 def _span_covariances(x: Floats, span: int, lag: int, mean: Floats, out: Floats) -> None:
     for s in range(len(out)):
         out[s] = 0.0
@@ -110,7 +110,7 @@ def _span_covariances(x: Floats, span: int, lag: int, mean: Floats, out: Floats)
             out[s] += (early[s] - mean[s]) * (late[s] - mean[s])
 
 
-@inline
+@hot
 def _thinning_ratios(x: Floats, mean: Floats, orders: Floats, out: Floats, excess: Floats) -> None:
     """A_t / B_t over its maximum: A = (x − T(x))⁺, and B is the mean of the last `order` A."""
     largest = 1.0

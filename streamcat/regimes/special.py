@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 
 _LN2 = math.log(2.0)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-@inline
+@hot
 def vector_log(x: float) -> float:
     """ln x for a positive x, to 1e-13: x = 2^k m, and ln m = 2 atanh((m − 1)/(m + 1))."""
     bits = np.float64(x).view(np.int64)
@@ -28,7 +28,7 @@ def vector_log(x: float) -> float:
     return float(np.int32(k) * _LN2 + 2.0 * s * series)
 
 
-@inline
+@hot
 def vector_exp(x: float) -> float:
     """e^x to a relative 1e-8, with x held within ±200 so that no product goes subnormal."""
     x = min(max(x, -200.0), 200.0)
@@ -40,19 +40,19 @@ def vector_exp(x: float) -> float:
     return float(series * np.int64((np.int64(np.int32(k)) + 1023) << 52).view(np.float64))
 
 
-@inline
+@hot
 def log1p(z: float) -> float:
     """ln(1 + z), accurate for a tiny z too."""
     return z * (1.0 - z * (0.5 - z * (1 / 3))) if abs(z) < 1e-4 else vector_log(1.0 + z)
 
 
-@inline
+@hot
 def log_geometric(x: float, mean: float) -> float:
     """ln g_m(x), where g_m(x) = m^x / (1 + m)^(x + 1)."""
     return -x * math.log1p(1.0 / mean) - math.log1p(mean)
 
 
-@inline
+@hot
 def log_rising(x: float, log_x1: float, size: float) -> float:
     """ln Γ(x + size) − ln Γ(x + 1) by Stirling's series, given ln(x + 1), for x ≥ 1.
 
@@ -65,13 +65,13 @@ def log_rising(x: float, log_x1: float, size: float) -> float:
     return main + _stirling_rest(over_a) - _stirling_rest(over_b)
 
 
-@inline
+@hot
 def _stirling_rest(over: float) -> float:
     square = over * over
     return over * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
 
 
-@inline
+@hot
 def log_gamma(z: float) -> float:
     """ln Γ(z) to 1e-8, from Γ(z + 5). It takes a third of the C library's time."""
     a = z + 5.0

@@ -11,14 +11,14 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.special import beta_fraction, log_geometric, log_negative_binomial
 
 SMALL_COUNT = 128  # up to here a direct sum is the quickest route
 _RECIPROCAL = 1.0 / np.arange(1.0, SMALL_COUNT + 2)
 
 
-@inline
+@hot
 def small_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float, float]:
     """Both branches by direct convolution, for x and y up to SMALL_COUNT."""
     a, b = alpha / (1.0 + alpha), mean / (1.0 + mean)
@@ -55,7 +55,7 @@ def log_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float, 
     return log_small, log_large, min(max(odds * y * (1.0 - edge), 0.0), x)
 
 
-@inline
+@hot
 def _log_large(y: float, x: float, alpha: float, mean: float, log_small: float) -> float:
     rest = (mean - alpha) / (mean * (1.0 + alpha))  # 1 − r
     ratio = alpha * (1.0 + mean) / (mean * (1.0 + alpha))

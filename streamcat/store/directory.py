@@ -6,7 +6,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,26 @@ def check(directory: Path) -> dict[str, Any] | None:
     elif meta:
         raise damaged(directory, f"{log.name} is missing")
     return meta.get("settings")
+
+
+@contextmanager
+def removed_if_unused(directory: Path) -> Iterator[None]:
+    """If the block fails before a new state holds anything, take its files away again.
+
+    Otherwise a mistyped channel would be stored, and its correction refused as a contradiction.
+    """
+    try:
+        yield
+    except (Exception, KeyboardInterrupt):
+        state, log = directory / checkpoints.FILE_NAME, directory / journal.FILE_NAME
+        with suppress(StateError, OSError):
+            with inspect(state) as first, inspect(log) as second:
+                stored = checkpoints.read_meta(first, state).get("engine")
+                unused = not stored and not any(journal.bodies_after(second, log, 0))
+            if unused:
+                log.unlink()
+                state.unlink()
+        raise
 
 
 def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where: Any) -> Settings:

@@ -54,6 +54,8 @@ def open_state(
         settings = directory.reconcile(stored, given, path)
         if not settings.channels:
             raise SettingsError("name the channels with --categorical, --count, --bins or --config")
+        if path is not None and stored is None:
+            stack.enter_context(directory.removed_if_unused(path))
         files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
         covered = files.meta().get("journal", 0)
         entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
@@ -118,11 +120,12 @@ class Durable:
 
     def ask(self, question: Callable[[Engine], T]) -> T:
         """Read from the engine, recovering first if a worker turns out to be lost."""
-        try:
-            return question(self.engine)
-        except WorkerLost as error:
-            self._fail_over(error)
-            return question(self.engine)
+        for _ in range(_RECOVERY_ATTEMPTS):
+            try:
+                return question(self.engine)
+            except WorkerLost as error:
+                self._fail_over(error)
+        return question(self.engine)
 
     def forget(self, entity: str) -> bool:
         """Remove an entity from memory and from the files. Returns whether it was known."""

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from streamcat.granger.export import printable
+from streamcat.text import printable
 
 __all__ = ["Markup", "shortened", "table", "tag"]
 

@@ -10,7 +10,7 @@ import pytest
 
 import streamcat
 from streamcat.cli.main import COMMANDS, main
-from tests.support.processes import free_port
+from tests.support.processes import COMMAND, free_port
 
 
 @pytest.fixture
@@ -82,6 +82,7 @@ def test_a_log_replayed_in_two_halves_through_a_state_gives_the_same_results(run
     Path("first.csv").write_text("".join(lines[:500]))
     Path("rest.csv").write_text("".join(lines[:1] + lines[500:]))
     Path("bad.csv").write_text("".join(lines[:9]) + ",1,a\n")
+    run("replay first.csv --entity entity --categorical lable --state s", code=2)
     halves = run("replay first.csv --entity entity --categorical label --state s --out -").out
     run("replay bad.csv --entity entity --state s --strict", code=2)
     halves += run(
@@ -133,17 +134,26 @@ def test_send_gives_up_with_a_reason(run):
 def test_a_kernel_is_compiled_again_when_its_callee_changes(tmp_path):
     package = tmp_path / "streamcat"
     package.mkdir()
-    shutil.copy(Path(streamcat.__file__).with_name("jit.py"), package)
+    for name in ("jit.py", "callees.py"):
+        shutil.copy(Path(streamcat.__file__).with_name(name), package)
     (package / "__init__.py").touch()
     head = "from streamcat.jit import kernel\n"
     (package / "caller.py").write_text(
         f"{head}from streamcat.callee import g\n@kernel\ndef f(): return g()\n"
     )
-    probe = "from streamcat.caller import f; print(f(), sum(f.stats.cache_hits.values()))"
+    probe = "from streamcat import caller, jit; jit.on_first_compile(lambda: print('compiling'))"
+    probe += "; print(caller.f())"
     printed = []
     for value in (1, 1, 20):
         (package / "callee.py").write_text(f"{head}@kernel\ndef g(): return {value}\n")
         printed.append(
             subprocess.check_output([sys.executable, "-c", probe], cwd=tmp_path, text=True)
         )
-    assert printed == ["1 0\n", "1 1\n", "20 0\n"]
+    assert printed == ["compiling\n1\n", "1\n", "compiling\n20\n"]
+
+
+def test_cached_kernels_give_the_bits_of_freshly_compiled_ones(run):
+    """With an empty cache, as in CI, this process compiled them and the other one reads them."""
+    ward = Path(__file__).parents[2] / "replay_data" / "ward"
+    command = f"replay {ward}.csv --config {ward}.toml --phi full --out -"
+    assert run(command).out == subprocess.check_output([*COMMAND, *command.split()], text=True)

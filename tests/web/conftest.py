@@ -1,29 +1,18 @@
-import os
-import shutil
-
 import pytest
 
-# The browser may reach nothing but the test's own server.
-_FLAGS = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-]
+from tests.support.chromium import FLAGS, chromium_path
 
 
 @pytest.fixture(scope="module")
 def browser():
     """Module scope, since playwright holds the thread's asyncio loop while it is open."""
-    path = os.environ.get("STREAMCAT_CHROMIUM") or shutil.which("chromium")
+    path = chromium_path()
     if not path:
         pytest.skip("there is no chromium on PATH, and STREAMCAT_CHROMIUM names none")
     playwright = pytest.importorskip("playwright.sync_api")
     playwright.expect.set_options(timeout=20_000)
     with playwright.sync_playwright() as driver:
-        chromium = driver.chromium.launch(executable_path=path, args=_FLAGS)
+        chromium = driver.chromium.launch(executable_path=path, args=FLAGS)
         yield chromium
         chromium.close()
 

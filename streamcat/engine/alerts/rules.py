@@ -11,14 +11,14 @@ import numpy as np
 
 from streamcat.engine.processor import Array, Arrays, Layout, stable_hash
 from streamcat.engine.settings import Settings
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 
 UNLIKELY, SUSTAINED, FIRST_REGIME_RULE = range(3)  # the watches come after the regime rules
 
 _REARM = 0.5  # the level under which a rule may fire again
 _WATCH_REARM = 0.8
-_MAX_EVIDENCE = 1.2  # per event, so that "sustained" takes at least three
-_MIN_SUSTAINED_THRESHOLD = 2.5
+_MAX_RISE = 0.4  # of the level per event, so that "sustained" takes at least three
+_MIN_THRESHOLD = 1.0
 _REGIME_CONFIDENCE = 0.9
 _CONCERN_DECAY = 0.7  # per event
 
@@ -60,7 +60,7 @@ class AlertRules:
         self._rates = (alerts.unlikely_per_1000 / 1000, alerts.sustained_per_1000 / 1000)
 
     def new_population(self) -> Arrays:
-        return {"offsets": np.array([0.0, -2.5])}  # from ln(1 / rate)
+        return {"offsets": np.array([0.0, -3.3])}  # from ln(1 / rate)
 
     def state_layout(self) -> Layout:
         kinds = zip(self._arrays, (np.float32, np.int64, np.bool_, np.int32), strict=True)
@@ -83,7 +83,7 @@ class AlertRules:
             Rules(*[state[name] for name in self._arrays]),
             rows,
             signals,
-            (max(unlikely, 1.0), max(sustained, _MIN_SUSTAINED_THRESHOLD)),
+            (max(unlikely, _MIN_THRESHOLD), max(sustained, _MIN_THRESHOLD)),
             (int(self._alerts.warm_up), int(self._alerts.cool_down)),
             statistics["tally"],
             fired,
@@ -93,9 +93,9 @@ class AlertRules:
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         *raised, events = statistics["tally"].tolist()
-        for rule, (low, high) in enumerate(((-1.0, 3.0), (-4.5, 3.0))):
+        for rule, (low, high) in enumerate(((-1.0, 3.0), (-6.0, 3.0))):
             expected = self._rates[rule] * events
-            step = (raised[rule] - expected) / (20.0 + 2.0 * expected)
+            step = (raised[rule] - expected) / (12.0 + 2.0 * expected)
             offset = population["offsets"][rule] + min(step, 0.5)
             population["offsets"][rule] = min(max(offset, low), high)
 
@@ -123,7 +123,7 @@ def _step_rules(
             fired[e, UNLIKELY] = _fires(rules, row, UNLIKELY, now, _REARM, n, waits)
 
             # CUSUM of the log likelihood ratio against the forecast.
-            now = min(max(level[SUSTAINED] + evidence / thresholds[1], 0.0), 1.5)
+            now = min(max(level[SUSTAINED] + min(evidence / thresholds[1], _MAX_RISE), 0.0), 1.5)
             level[SUSTAINED] = now
             memory[SUSTAINED] = min(memory[SUSTAINED] + 1, 2**30) if now > 0.0 else 0
             if _fires(rules, row, SUSTAINED, now, _REARM, n, waits):
@@ -151,7 +151,7 @@ def _step_rules(
             concern[e] = max(concern[e], level[rule])
 
 
-@inline
+@hot
 def _pool_channels(signals: Signals, e: int) -> tuple[float, float, int]:
     """−ln of the smallest tail times the channels present; the log evidence; how many."""
     tail, evidence, present = 1.0, 1.0, 0
@@ -160,10 +160,10 @@ def _pool_channels(signals: Signals, e: int) -> tuple[float, float, int]:
             tail, present = min(tail, signals.tail[j, e]), present + 1
             evidence *= min(max(signals.evidence[j, e], 0.01), 20.0)
     rarity = -np.log(np.float32(max(tail * present, 1e-30)))
-    return rarity, min(np.log(evidence), _MAX_EVIDENCE), present
+    return rarity, np.log(evidence), present
 
 
-@inline
+@hot
 def _fires(
     rules: Rules, row: int, rule: int, level: float, rearm: float, n: int, waits: tuple[int, int]
 ) -> bool:

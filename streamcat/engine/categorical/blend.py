@@ -25,7 +25,7 @@ from streamcat.engine.categorical.members import (
     octave,
 )
 from streamcat.engine.processor import Array
-from streamcat.jit import inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.lanes import (
     LANES,
     Lanes,
@@ -81,13 +81,13 @@ def new_scratch(codes: int) -> Scratch:
     return Scratch(tables[0], tables[1].ravel(), tables[2])
 
 
-@inline
+@hot
 def gate_of(history: Array) -> int:
     """Entities of different ages, and in or out of a run, trust different members."""
     return 2 * (octave(history[STEPS], 7) // 2) + (history[RUN] > 1)
 
 
-@inline
+@hot
 def blend(members: Array, weights: Array, tilt: Array, scratch: Scratch, out: Array) -> None:
     """Write the served forecast to `out`, and to its own lane of `members`."""
     scale = (1.0 - weights[_HEDGE]) / _softmax(members, weights, tilt, scratch)
@@ -101,7 +101,7 @@ def blend(members: Array, weights: Array, tilt: Array, scratch: Scratch, out: Ar
         members[k, SERVED] = out[k]
 
 
-@inline
+@hot
 def learn_blend(
     members: Array, outcome: int, weights: Array, tilt: Array, scratch: Scratch, sums: Array
 ) -> None:
@@ -140,7 +140,7 @@ def learn_blend(
     _tilt(tilt, slope)
 
 
-@inline
+@hot
 def _tilt(tilt: Array, slope: Lanes) -> None:
     """tilt is (2, LANES): the entity's change to the weights, and its summed squared slopes."""
     squares = maximum(load(tilt[1], 0) * 0.999 + slope * slope, 1e-12)
@@ -148,7 +148,7 @@ def _tilt(tilt: Array, slope: Lanes) -> None:
     store(tilt[0], 0, load(tilt[0], 0) + _TILT_RATE * slope / sqrt(squares + _TILT_DAMPING))
 
 
-@inline
+@hot
 def _softmax(members: Array, weights: Array, tilt: Array, scratch: Scratch) -> float:
     """Leave the members' logarithms and the blend's odds in `scratch`; return the odds' sum."""
     codes, odds = len(members), scratch.odds

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.engine.processor import Array, Layout
-from streamcat.jit import hot, inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.lanes import LANES, load, picker, store
 
 MEMBERS = (
@@ -113,7 +113,7 @@ class Pooled(NamedTuple):
     recency: Array  # (RECENCY_CELLS, 2) outcomes, and their expected number
 
 
-@inline
+@hot
 def forecast_counts(
     entity: Own, row: int, population: Pooled, frequency: Array, members: Array
 ) -> None:
@@ -148,7 +148,7 @@ def forecast_counts(
         members[k, RECENCY] *= 1.0 / whole
 
 
-@inline
+@hot
 def pool_outcome(entity: Own, row: int, code: int, members: Array, additions: Pooled) -> None:
     """Add the outcome to the population's counts. `members` is the forecast that it met."""
     history = entity.history[row]
@@ -160,7 +160,7 @@ def pool_outcome(entity: Own, row: int, code: int, members: Array, additions: Po
         cell[1] += np.int64(members[k, MARKOV_1] * 2.0**20)
 
 
-@inline
+@hot
 def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
     """Add the outcome to the entity's own counts and history."""
     history, own = entity.history[row], entity.own[row]
@@ -228,7 +228,7 @@ def merge_counts(population: Pooled, additions: Pooled, codes: int) -> None:
             outcomes[j] = scale * outcomes[j] + additions.recency[cell, j] / 2.0**20
 
 
-@inline
+@hot
 def _shrink(members: Array) -> None:
     """In every lane, counts become (counts + strength × the coarser member) / (Σ + strength)."""
     strength = load(_STRENGTH, 0) + load(_STRENGTH_PER_CODE, 0) * len(members)
@@ -243,13 +243,13 @@ def _shrink(members: Array) -> None:
         store(members[k], 0, forecast)
 
 
-@inline
+@hot
 def _fade(count: Any, keep: float) -> Any:
     """Tiny counts become 0 before they are subnormal, and so slow."""
     return count * np.float32(keep) if count > np.float32(1e-12) else np.float32(0.0)
 
 
-@inline
+@hot
 def _pooled_rows(history: Array) -> tuple[int, int, int, int, int]:
     """The entity's current row in each pooled table."""
     steps = history[STEPS]
@@ -266,13 +266,13 @@ def _pooled_rows(history: Array) -> tuple[int, int, int, int, int]:
     )
 
 
-@inline
+@hot
 def _hashed_row(table: int, context: int) -> Any:
     place = np.uint32(context) % np.uint32(_HASHED_ROWS)  # unsigned is quicker
     return _DIRECT_ROWS + table * _HASHED_ROWS + np.int64(place)
 
 
-@inline
+@hot
 def _own_context(history: Array) -> tuple[int, int]:
     last, second, third = history[LAST], history[SECOND], history[THIRD]
     return (last + 3 * second + 9 * third) & (_OWN_CONTEXTS - 1), last + (second << 8) + (
@@ -280,7 +280,7 @@ def _own_context(history: Array) -> tuple[int, int]:
     )
 
 
-@inline
+@hot
 def _recency_cell(history: Array, own: Array, code: int) -> Any:
     """How long ago the entity showed the code, and how often; if never, how old the entity is."""
     count = np.int64(own[COUNTS, code])
@@ -289,7 +289,7 @@ def _recency_cell(history: Array, own: Array, code: int) -> Any:
     return 8 * band + octave(count + history[STEPS] * (count == 0), 7)
 
 
-@inline
+@hot
 def octave(value: int, limit: int) -> Any:
     """The number of binary digits of `value`, up to `limit`."""
     return min((np.float32(2 * value + 1).view(np.int32) >> 23) - 127, limit)

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamcat.engine.categorical.members import BASELINES, MEMBERS, SERVED
 from streamcat.engine.processor import Array, Arrays, Layout
-from streamcat.jit import inline
+from streamcat.jit import hot
 from streamcat.lanes import LANES, at_least, clip, load, log, maximum, splat, store, tally
 
 _UNIT = 2.0**24  # sums are integers, in multiples of 1 / _UNIT
@@ -37,7 +37,7 @@ def scores_layout(codes: int) -> Layout:
     }
 
 
-@inline
+@hot
 def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
     """Score every lane's forecast. `places` is int32 scratch of length 2 × LANES."""
     codes, chance = len(members), load(members[outcome], 0)

@@ -8,7 +8,7 @@ from streamcat.engine.categorical import blend, members, scores
 from streamcat.engine.categorical.members import COUNTS, FREQUENCY, LATENT, MTD, STEPS
 from streamcat.engine.processor import Array, Events
 from streamcat.granger.online import forecast_mtd, observe_mtd
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.lanes import LINE_BYTES, load, prefetch, store
 from streamcat.lava import stream
 from streamcat.lava.noise import derive
@@ -128,7 +128,7 @@ def step_labels(
                 out.latent_mean[e, label] = state.latent.outlook[row, stream.MEAN, d]
 
 
-@inline
+@hot
 def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
     """Where the forecast listed this label, which need not be its code today; 0 if nowhere."""
     if code < len(listed_ids) and listed_ids[code] == label_id:
@@ -139,7 +139,7 @@ def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
     return 0
 
 
-@inline
+@hot
 def _judge(forecast: Array, outcome: int, out: Output, e: int) -> None:
     """Evidence is the likelihood ratio of a flatter forecast, ∝ √p, against this one."""
     p, tail, roots = forecast[outcome], 0.0, 0.0
@@ -149,7 +149,7 @@ def _judge(forecast: Array, outcome: int, out: Output, e: int) -> None:
     out.p[e], out.tail[e], out.evidence[e] = p, min(tail, 1.0), 1.0 / (roots * np.sqrt(p))
 
 
-@inline
+@hot
 def _learn(
     state: State,
     row: int,
@@ -189,7 +189,7 @@ def _learn(
     members.count_outcome(state.counts, row, code, codes)
 
 
-@inline
+@hot
 def _forecast(
     state: State,
     row: int,
@@ -222,7 +222,7 @@ def _forecast(
         promise.ids[row, k] = population.ids[k]
 
 
-@inline
+@hot
 def _prefetch(state: State, row: int) -> None:
     """Entities interleave, so the next one's state is usually far from the core."""
     promise, counts, latent = state
@@ -245,7 +245,7 @@ def _prefetch(state: State, row: int) -> None:
     _prefetch_row(latent.cloud, row)
 
 
-@inline
+@hot
 def _prefetch_row(array: Array, row: int) -> None:
     """The row's first cache lines. The hardware follows on from there."""
     start = np.intp(array.ctypes.data) + row * array.strides[0]

@@ -2,7 +2,7 @@
 
 import math
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.live.estimate import variance_of
 from streamcat.regimes.live.histogram import (
     add_negative_binomial,
@@ -29,7 +29,7 @@ _LEAST_WEIGHT = 1e-4  # lets a member come back
 _WORTH_SERVING = 2e-3  # a lighter part is left out, which saves its time and sharpens the tail
 
 
-@inline
+@hot
 def level_probability(entity: Record, member: int, x: float, log_x1: float) -> float:
     """What LEVEL or WIDE gives x, given ln(x + 1)."""
     mean = entity.level
@@ -40,13 +40,13 @@ def level_probability(entity: Record, member: int, x: float, log_x1: float) -> f
     return math.exp(min(max(log_p, -230.0), 0.0))
 
 
-@inline
+@hot
 def heavy_scale(entity: Record) -> float:
     """The scale of the heavy member, which puts its mean near the level."""
     return entity.level + 0.5
 
 
-@inline
+@hot
 def learn_weights(entity: Record, shares: Floats) -> None:
     """Turn the members' probabilities into their shares of the count, and move towards those."""
     weights, total = entity.weights, 0.0
@@ -84,7 +84,7 @@ def forecast(entity: Record, regimes: Records, cells: Floats) -> None:
     finish(entity, cells, weights[HEAVY], heavy_scale(entity))
 
 
-@inline
+@hot
 def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
     """The moments of the part that most needs fine cells, and a count far above every part."""
     centre, variance = entity.level, level_variance(entity, LEVEL)
@@ -101,13 +101,13 @@ def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
     return centre, variance, top
 
 
-@inline
+@hot
 def _need(weight: float, mean: float, variance: float) -> float:
     """How much a part gains from fine cells: it is heavy, and narrow for its size."""
     return weight * weight * math.sqrt((mean + 1.0) / math.sqrt(variance + 1.0))
 
 
-@inline
+@hot
 def _reach(mean: float, variance: float) -> float:
     variance = min(variance, mean + 20.0 * mean * mean)
     return mean + 5.0 * math.sqrt(variance) + 6.0 * variance / mean

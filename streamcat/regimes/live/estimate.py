@@ -2,7 +2,7 @@
 
 import math
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.live.level import shape_of
 from streamcat.regimes.live.records import (
     FIRST,
@@ -50,19 +50,19 @@ def add_sums(x: Floats, share: Floats, stayed: Floats, first: int, stop: int, su
     sums[SQUARED_STEP] += squared_step
 
 
-@inline
+@hot
 def prior_mean(prior: Floats) -> float:
     """The population's typical mean for a regime."""
     return max(math.expm1(prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]), _LEAST_MEAN)
 
 
-@inline
+@hot
 def prior_stay(prior: Floats, states: int) -> float:
     """The population's typical probability of staying in a regime."""
     return prior[PRIOR_STAY] / prior[PRIOR_WEIGHT] if states > 1 else 1.0
 
 
-@inline
+@hot
 def spread_between(prior: Floats) -> float:
     """The variance between entities of a regime's ln(1 + mean)."""
     typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
@@ -90,7 +90,7 @@ def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
     regime.stay = min(max(stay, 0.8), 0.998) if states > 1 else 1.0
 
 
-@inline
+@hot
 def _borrowed_mean(current: float, own: float, weight: float, prior: Floats) -> float:
     """The more alike the population's entities, the more events its mean is worth."""
     typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
@@ -104,7 +104,7 @@ def _borrowed_mean(current: float, own: float, weight: float, prior: Floats) -> 
     return max(math.expm1(total / (weight + worth + inertia)), _LEAST_MEAN)
 
 
-@inline
+@hot
 def _thinning(sums: Floats, mean: float, variance: float) -> float:
     """α is the lag-one correlation, less a standard error so that noise gives none."""
     stays = sums[STAYS] + 1e-9
@@ -113,7 +113,7 @@ def _thinning(sums: Floats, mean: float, variance: float) -> float:
     return alpha if alpha > 0.05 and variance > 0.0 else 0.0
 
 
-@inline
+@hot
 def variance_of(regime: Record) -> float:
     """The variance of a regime's marginal."""
     return regime.mean * (1.0 + regime.mean / regime.shape)

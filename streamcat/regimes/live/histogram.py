@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.live.level import shape_of
 from streamcat.regimes.live.records import CELLS, Floats, Record
 from streamcat.regimes.special import log_rising, vector_exp, vector_log
@@ -43,7 +43,7 @@ def clear(entity: Record, cells: Floats, centre: float, deviation: float, top: f
     entity.beyond = 0.0
 
 
-@inline
+@hot
 def _single_cells(entity: Record) -> int:
     """How many cells, from the first on, hold one count each."""
     return CELLS // 2 if entity.laid_centre < CELLS // 2 + 8 else CELLS // 8
@@ -64,12 +64,12 @@ def _lay_edges(entity: Record, grown: Floats, centre: float, deviation: float, t
         entity.edges[c + 1] = c + 1.0 if c < single else edge
 
 
-@inline
+@hot
 def _asinh(z: float) -> float:
     return math.copysign(math.log(abs(z) + math.sqrt(z * z + 1.0)), z)
 
 
-@inline
+@hot
 def _cell_of(entity: Record, x: float) -> int:
     """The cell that holds x, or CELLS beyond the last."""
     below = 0
@@ -131,14 +131,14 @@ def add_thinned(entity: Record, cells: Floats, weight: float, regime: Record) ->
     entity.beyond += left * cells[_PART, CELLS]
 
 
-@inline
+@hot
 def heavy_mass(low: float, high: float, scale: float) -> float:
     """P(low ≤ X < high) where P(X ≥ x) = (scale / (scale + x))²."""
     root = scale / ((scale + low) * (scale + high))
     return root * root * (high - low) * (2.0 * scale + low + high)
 
 
-@inline
+@hot
 def heavy_probability(x: float, scale: float) -> float:
     """`heavy_mass` of one count, even where x + 1 rounds to x."""
     root = scale / ((scale + x) * (scale + x + 1.0))

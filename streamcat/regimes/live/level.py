@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import inline
+from streamcat.jit import hot
 from streamcat.regimes.live.records import LEVEL, RATES, SEASONS, WIDE, Floats, Record
 from streamcat.regimes.special import vector_exp
 
@@ -25,19 +25,19 @@ _LEAST_SHAPE, _MOST_SHAPE = 0.05, 1e7
 _TINY = 1e-9  # keeps decaying sums from going subnormal, which is slow
 
 
-@inline
+@hot
 def level_variance(entity: Record, member: int) -> float:
     """The variance of LEVEL or WIDE."""
     return entity.level * (1.0 + entity.dispersion[member] * math.sqrt(entity.level))
 
 
-@inline
+@hot
 def shape_of(mean: float, variance: float) -> float:
     """The size of the negative binomial with these moments."""
     return min(max(mean * mean / max(variance - mean, 1e-100), _LEAST_SHAPE), _MOST_SHAPE)
 
 
-@inline
+@hot
 def restart_level(entity: Record, x: float) -> None:
     """Start afresh at x, as the first count or after a change of scale."""
     for k in range(RATES):
@@ -49,7 +49,7 @@ def restart_level(entity: Record, x: float) -> None:
     entity.dispersion[LEVEL], entity.dispersion[WIDE] = 0.5, 1.5 + math.sqrt(x)
 
 
-@inline
+@hot
 def learn_dispersion(entity: Record, x: float, everyday: float) -> None:
     """One step of online EM, given the everyday negative binomial's share of the count."""
     m, d = entity.level, entity.dispersion
@@ -61,7 +61,7 @@ def learn_dispersion(entity: Record, x: float, everyday: float) -> None:
     d[WIDE] = max(wide, 3.0 * d[LEVEL] + 50.0 * floor)
 
 
-@inline
+@hot
 def learn_level(entity: Record, x: float, window: Floats, latest: int) -> None:
     """Learn from x, which is `window[latest]`, and set the level for the next count."""
     error = x - entity.average
@@ -73,7 +73,7 @@ def learn_level(entity: Record, x: float, window: Floats, latest: int) -> None:
     entity.level = max(entity.average + seasonal, 0.5 / entity.age, 0.002)
 
 
-@inline
+@hot
 def _move_smoothers(entity: Record, x: float, scale: float) -> None:
     levels, losses = entity.levels, entity.losses
     young, jump = 1.0 / entity.age, (_JUMP * (entity.average + 1.0)) ** 2
@@ -93,7 +93,7 @@ def _move_smoothers(entity: Record, x: float, scale: float) -> None:
     entity.average = average / total
 
 
-@inline
+@hot
 def _lean_to_season(
     entity: Record, error: float, scale: float, window: Floats, latest: int
 ) -> float:

@@ -6,7 +6,7 @@ takes ordinary counts nor misses a real change.
 
 import math
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.live.estimate import UNINFORMED, prior_mean, spread_between, variance_of
 from streamcat.regimes.live.records import SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import set_marginal
@@ -30,13 +30,13 @@ def anchor_regimes(regimes: Records, prior: Floats, first_count: float) -> None:
             regimes[j].p = 0.1 / len(regimes) + (0.9 if j == 0 else 0.0)
 
 
-@inline
+@hot
 def _spacing(states: int, steps: int) -> float:
     """The ratio between the means of a lone regime and a vacant one so many numbers above it."""
     return math.pow(_VACANT_FACTOR, steps / math.sqrt(max(states - 1, 1)))
 
 
-@inline
+@hot
 def jump_to(regimes: Records, x: float) -> None:
     """After a change to a scale outside all the regimes, move the filter to that end."""
     top = len(regimes) - 1
@@ -55,7 +55,7 @@ def sort_regimes(regimes: Records) -> None:
             j -= 1
 
 
-@inline
+@hot
 def _swap(a: Record, b: Record) -> None:
     mean, shape = a.mean, a.shape
     set_marginal(a, b.mean, b.shape)
@@ -68,7 +68,7 @@ def _swap(a: Record, b: Record) -> None:
         a.past[k], b.past[k] = b.past[k], a.past[k]
 
 
-@inline
+@hot
 def heaviest(regimes: Records) -> tuple[int, float]:
     """The regime with the most events, and its share of them."""
     best, total = 0, 0.0
@@ -96,7 +96,7 @@ def renumber(entity: Record, regimes: Records, prior: Floats, one: bool, young: 
         _part_twins(regimes, int(entity.settled))
 
 
-@inline
+@hot
 def _number_in_population(mean: float, prior: Floats) -> int:
     """The population's one regime with about this mean, or −1."""
     number = -1
@@ -143,7 +143,7 @@ def _part_twins(regimes: Records, number: int) -> None:
             _vacate(high, low, min(far, 0.5 * (low.mean + above)))
 
 
-@inline
+@hot
 def _vacate(freed: Record, kept: Record, mean: float) -> None:
     for k in range(SUMS):
         kept.past[k] += freed.past[k]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.regimes.kmeans import lloyd, spread_centres
 from streamcat.regimes.live.estimate import add_sums, estimate, variance_of
 from streamcat.regimes.live.numbering import heaviest, renumber, sort_regimes
@@ -68,7 +68,7 @@ def new_scratch(states: int, window: int) -> Scratch:
     )
 
 
-@inline
+@hot
 def is_due(entity: Record, window: int) -> bool:
     """Each time the history doubles, then every quarter window and later every half.
 
@@ -132,7 +132,7 @@ def _try_rival(regimes: Records, x: Floats, needed: float, prior: Floats, s: Scr
     return _forward(s.rival, len(x), s)
 
 
-@inline
+@hot
 def _unroll(window: Floats, events: int, n: int, s: Scratch) -> None:
     x, oldest = s.series[0, :n], (events - n) % len(window)
     for t in range(n - oldest):
@@ -206,7 +206,7 @@ def _propose(regimes: Records, x: Floats, prior: Floats, s: Scratch) -> None:
     sort_regimes(s.rival)
 
 
-@inline
+@hot
 def _keep_centres(regimes: Records, centres: Floats) -> None:
     """Save the clusters' mean coordinates in rising order."""
     for j in range(len(regimes)):

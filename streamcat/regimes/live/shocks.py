@@ -6,7 +6,7 @@
 - If the higher scale was both brief and absurd, the entity forgets it altogether.
 """
 
-from streamcat.jit import inline
+from streamcat.jit import hot
 from streamcat.regimes.live.records import Record
 
 ORDINARY, RESTART, FORGET = range(3)
@@ -16,7 +16,7 @@ _RUN = 8.0
 _PEAK_MEMORY = 0.98
 
 
-@inline
+@hot
 def judge(entity: Record, x: float, top_mean: float) -> tuple[float, int]:
     """The count to learn from, and what to do with it. `top_mean` is the highest regime's."""
     if entity.events == 0.0:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, inline, kernel
+from streamcat.jit import hot, kernel
 from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
 from streamcat.regimes.live.estimate import prior_mean, prior_stay
@@ -200,7 +200,7 @@ def _learn(entity: Record, window: Floats, x: float, verdict: int, everyday: flo
         restart_level(entity, x)
 
 
-@inline
+@hot
 def _tell_weights(shares: Floats, sums: Ints) -> None:
     for k in range(MEMBERS):
         sums[k] += int(shares[k] * FIXED_ONE)
@@ -241,7 +241,7 @@ def _write(
         regime_p[e, j] = regimes[j].p
 
 
-@inline
+@hot
 def _renes_label(entity: Record, regimes: Records, window: Floats) -> int:
     """The cluster whose mean is nearest to the trailing half of RENES's smoother."""
     latest = int(entity.events - 1.0) % len(window)

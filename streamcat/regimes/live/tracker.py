@@ -6,7 +6,7 @@ binomial with its own shape. A regime is left for each of the others with equal 
 
 import math
 
-from streamcat.jit import hot, inline
+from streamcat.jit import hot
 from streamcat.regimes.live.records import Record, Records
 from streamcat.regimes.special import log_gamma, log_rising
 from streamcat.regimes.thinning import SMALL_COUNT, small_branches
@@ -15,7 +15,7 @@ _LEAST = 1e-100
 _SURE = 0.9
 
 
-@inline
+@hot
 def set_marginal(regime: Record, mean: float, shape: float) -> None:
     """Set a regime's mean and shape, with the constants that follow from them."""
     regime.mean, regime.shape = mean, shape
@@ -24,7 +24,7 @@ def set_marginal(regime: Record, mean: float, shape: float) -> None:
     regime.log_gamma = log_gamma(shape)
 
 
-@inline
+@hot
 def log_marginal(regime: Record, x: float, log_x1: float) -> float:
     """ln P(x | regime) when the count before is unknown, given ln(x + 1)."""
     rest = log_rising(x, log_x1, regime.shape) - regime.log_gamma + x * regime.log_ratio
@@ -68,7 +68,7 @@ def update(regimes: Records, lag: float, x: float, log_x1: float) -> float:
     return total
 
 
-@inline
+@hot
 def likeliest(regimes: Records) -> int:
     """The regime with the largest filtered probability."""
     best = 0
@@ -78,7 +78,7 @@ def likeliest(regimes: Records) -> int:
     return best
 
 
-@inline
+@hot
 def settle(entity: Record, regimes: Records) -> None:
     """Remember the regime whenever the filter is sure of it."""
     for j in range(len(regimes)):
