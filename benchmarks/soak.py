@@ -53,8 +53,9 @@ def run(quick: bool) -> list[Table]:
     return [
         Table(
             "A ten-minute soak",
-            f"{_BATCH * _BATCHES_PER_SECOND:,} simulated events a second in batches of {_BATCH}, each"
-            f" with a categorical, a binned and a count channel. {_ACTIVE:,} of {_ENTITIES:,} entities"
+            f"{_BATCH * _BATCHES_PER_SECOND:,} simulated events a second in batches of {_BATCH},"
+            " each with a categorical, a binned and a count channel."
+            f" {_ACTIVE:,} of {_ENTITIES:,} entities"
             f" are active at a time and {_RESIDENT:,} fit in memory, so evictions never stop."
             " Checkpoints and refits run by default, and headless Chromium shows the live page, on"
             " the same two cores. Latency runs from when a batch was due to its reply.",

@@ -17,7 +17,7 @@ SUPPORTED = numba.__version__.startswith("0.68.") and not getattr(numba.config, 
 def lean(
     source: Any, dispatcher: Callable[[], Any], allocates: bool, fastmath: bool | set[str]
 ) -> Callable[..., Any]:
-    """A function that calls the dispatcher from Python, and is unfinished inline code to other kernels."""
+    """It calls the dispatcher from Python, and is unfinished code to other kernels."""
     from numba.core import imputils, types
     from numba.core.typing import templates
 

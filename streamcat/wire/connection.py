@@ -27,6 +27,7 @@ from streamcat.wire.security import ClientKeys
 _SILENCE_SECONDS = 5.0  # after which the link is tested, and after twice which it is replaced
 _RETRY_SECONDS = 0.25
 _ENVELOPE_BYTES = 256
+_NO_HANDSHAKE = "the handshake failed; do both sides have the right keys?"
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Connection:
     """A thread owns the socket, so any thread or event loop may `submit`."""
 
     _seq: int
+    _greeted: bool  # the handshake of the current link succeeded
     _trouble: str | None  # what to blame if the wait runs out
 
     def __init__(self, endpoint: str, keys: ClientKeys, timeout: float | None) -> None:
@@ -175,15 +177,17 @@ class Connection:
 
     def _notice(self, event: int) -> None:
         if event == zmq.EVENT_DISCONNECTED:
-            self._broken = True
+            self._trouble = None if self._greeted else _NO_HANDSHAKE
+            self._broken, self._greeted = True, False
         elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
+            self._greeted, self._trouble = True, None
             if self._broken:
                 self._resend_at, self._broken = time.monotonic(), False
         elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             self._fail(ServiceError(f"{self._endpoint} does not allow this client's key"))
             self._reopen()
         else:
-            self._trouble = "the handshake failed; do both sides have the right keys?"
+            self._trouble = _NO_HANDSHAKE
 
     def _watch(self) -> None:
         now = time.monotonic()
@@ -236,7 +240,7 @@ class Connection:
         for source in (self._socket, self._monitor, self._bell.fileno):
             self._poller.register(source, zmq.POLLIN)
         self._heard_at, self._resend_at = time.monotonic(), 0.0
-        self._broken = self._pinged = False
+        self._broken = self._greeted = self._pinged = False
 
     def _reopen(self) -> None:
         self._shut(linger_ms=0)

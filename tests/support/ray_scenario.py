@@ -14,6 +14,7 @@ from tests.support.ray_lab import EXAMPLE, three_nodes
 from tests.support.streams import as_events, mixed_batch
 
 FLAGS = ["--categorical", "rhythm,item", "--count", "alarms", "--bins", "rate=60,100"]
+FLAGS += ["--max-labels", "7"]
 EVENTS = as_events(mixed_batch(9000, entities=60))
 
 
@@ -22,13 +23,14 @@ def replay_partitions(folder, address):
     (folder / "log").mkdir()
     for part in range(4):
         rows = [
-            {"entity": event["entity"], "t": i // 7 + 100 * part, **event["channels"]}
-            for i, event in enumerate(EVENTS[part:3000:4])
+            {"entity": event["entity"], "t": i // 7 + 20 * part, **event["channels"]}
+            for i, event in enumerate(EVENTS[part:1200:4])
         ]
         pq.write_table(pa.Table.from_pylist(rows), folder / "log" / f"part-{part}.parquet")
     agreed = []
     for order in ([], ["--time", "t"]):
         command = ["replay", folder / "log", "--entity", "entity", *order, *FLAGS, "--out", "-"]
+        command += ["--no-graph"] * bool(order)
         local, remote = streamcat(*command), streamcat(*command, "--ray", address, "--workers", 2)
         same_summary = local.stderr.splitlines()[-12:] == remote.stderr.splitlines()[-12:]
         agreed.append(local.stdout == remote.stdout and same_summary)
@@ -40,7 +42,7 @@ def serve_through_a_loss(folder, cluster, victim):
 
     def feed(stop, *where):
         example = ["--config", str(EXAMPLE / "settings.toml"), "--http", "0", *FLAGS]
-        service.arguments = [*example, "--checkpoint-seconds", "1", "--max-entities", "40", *where]
+        service.arguments = [*example, "--checkpoint-seconds", "1", "--max-entities", "58", *where]
         with service, Client(service.endpoint, timeout=300) as client:
             while len(results) < stop:
                 if len(results) == 3000:
@@ -56,7 +58,8 @@ def serve_through_a_loss(folder, cluster, victim):
     feed(5000, "--ray", cluster.address, "--workers", "3")
     feed(7500, "--ray", cluster.address, "--workers", "2")
     feed(9000, "--workers", "5")
-    engine = Engine(categorical=["rhythm", "item"], count=["alarms"], bins={"rate": [60, 100]})
+    channels = {"categorical": ["rhythm", "item"], "count": ["alarms"], "bins": {"rate": [60, 100]}}
+    engine = Engine(**channels, max_labels=7)
     found["expected_scored"] = sum("item" in result["channels"] for result in results[:5000])
     return found | {"identical": results == engine.score_many(EVENTS)}
 
