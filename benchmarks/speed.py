@@ -1,5 +1,6 @@
 """The cost of a categorical event beside its peers, how it grows, and the cost of starting."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -63,6 +64,7 @@ def _growth(events: int) -> Table:
     rows, usual = [], None
     for title, (shape, options) in cases.items():
         batch = stream(events, **shape)
+        gc.collect()
         resident = psutil.Process().memory_info().rss
         engine = Engine(Settings(categorical=list(batch.channels), **options))
         _step(engine, batch[: events // 2])
