@@ -17,10 +17,12 @@ UNLIKELY, SUSTAINED, FIRST_REGIME_RULE = range(3)  # the watches come after the 
 
 _REARM = 0.5  # the level under which a rule may fire again
 _WATCH_REARM = 0.8
-_MAX_RISE = 0.4  # of the level per event, so that "sustained" takes at least three
+_MAX_RISE = 0.4  # of the level per event, so that a run or a new regime takes at least three
 _MIN_THRESHOLD = 1.0
 _REGIME_CONFIDENCE = 0.9
 _CONCERN_DECAY = 0.7  # per event
+
+Waits = tuple[int, int]  # the warm-up and the cool-down, in events
 
 
 class Rules(NamedTuple):
@@ -106,7 +108,7 @@ def _step_rules(
     rows: Array,
     signals: Signals,
     thresholds: tuple[float, float],
-    waits: tuple[int, int],
+    waits: Waits,
     tally: Array,
     fired: Array,
     concern: Array,
@@ -132,13 +134,10 @@ def _step_rules(
                 tally[rule] += fired[e, rule] > 0
 
         for rule in range(FIRST_REGIME_RULE, first_watch):
-            level[rule] = max(_CONCERN_DECAY * level[rule], 1e-6)
-            if signals.confidence[rule - FIRST_REGIME_RULE, e] >= _REGIME_CONFIDENCE:
-                regime = 1 + np.int32(signals.regime[rule - FIRST_REGIME_RULE, e])
-                if memory[rule] == 0 or n <= waits[0]:
-                    memory[rule] = regime
-                elif regime != memory[rule] and _fires(rules, row, rule, 1.0, 2.0, n, waits):
-                    fired[e, rule], memory[rule], level[rule] = memory[rule], regime, 1.0
+            regime = signals.regime[rule - FIRST_REGIME_RULE, e]
+            confidence = signals.confidence[rule - FIRST_REGIME_RULE, e]
+            if regime >= 0:
+                fired[e, rule] = _follow_regime(rules, row, rule, regime, confidence, n, waits)
 
         for rule in range(first_watch, len(level)):
             now = signals.watched[rule - first_watch, e]
@@ -149,6 +148,25 @@ def _step_rules(
         concern[e] = 0.0
         for rule in range(len(level)):
             concern[e] = max(concern[e], level[rule])
+
+
+@hot
+def _follow_regime(
+    rules: Rules, row: int, rule: int, regime: float, confidence: float, n: int, waits: Waits
+) -> int:
+    """The announced regime + 1, if the entity has now been surely out of it for a few events."""
+    level, announced, now = rules.level[row], rules.memory[row, rule], 1 + np.int32(regime)
+    sure = confidence >= _REGIME_CONFIDENCE
+    if sure and (announced == 0 or n <= waits[0]):
+        announced = rules.memory[row, rule] = now
+    if not sure or now == announced:
+        level[rule] = max(0.5 * level[rule], 1e-6)
+        return 0
+    level[rule] = min(level[rule] + _MAX_RISE, 1.0)
+    if not _fires(rules, row, rule, level[rule], np.inf, n, waits):
+        return 0
+    rules.memory[row, rule] = now
+    return announced
 
 
 @hot
@@ -165,7 +183,7 @@ def _pool_channels(signals: Signals, e: int) -> tuple[float, float, int]:
 
 @hot
 def _fires(
-    rules: Rules, row: int, rule: int, level: float, rearm: float, n: int, waits: tuple[int, int]
+    rules: Rules, row: int, rule: int, level: float, rearm: float, n: int, waits: Waits
 ) -> bool:
     warm_up, cool_down = waits
     if level < rearm:

@@ -78,6 +78,7 @@ def summarise(
     """A channel's entry in the summary. The MTD member is left out of a lone channel's."""
     scores = Scores(**sums)
     events = int(scores.calibration[:, 0].sum())
+    distinct_labels = min(distinct_labels, events + len(labels))  # it may be an estimate
     entry: dict[str, Any] = {"kind": "categorical", "events": events, "labels": distinct_labels}
     if not events:
         return entry | {"models": {}, "calibration": [], "roc": {}}
