@@ -18,7 +18,7 @@ def numpy_filter(labels, c, phi, count, seed=0):
 
 
 def particles_filter(labels, c, phi, count):
-    """The same through `particles`, with a lean model class and resampling at every step."""
+    """The same through `particles`, as a lean Feynman-Kac class that resamples at every step."""
     import particles
 
     rng = np.random.default_rng(0)
@@ -37,5 +37,34 @@ def particles_filter(labels, c, phi, count):
             return np.log(chances[:, labels[t]])
 
     run = particles.SMC(fk=Model(len(labels)), N=count, ESSrmin=1.0)
+    run.run()
+    return run.logLt
+
+
+def particles_model(labels, c, phi, count):
+    """The same through the package's high-level interface: a state-space model of its own distributions."""
+    import particles
+    from particles import distributions, state_space_models
+
+    class Label(distributions.DiscreteDist):
+        def __init__(self, cloud):
+            odds = np.column_stack([np.exp(cloud), np.ones(len(cloud))])
+            self.chances = odds / odds.sum(axis=1, keepdims=True)
+            self.forecast = self.chances.mean(axis=0)
+
+        def logpdf(self, label):
+            return np.log(self.chances[:, label])
+
+    class Model(state_space_models.StateSpaceModel):
+        def PX0(self):
+            return distributions.MvNormal(loc=c / (1 - phi), cov=np.diag(1 / (1 - phi**2)))
+
+        def PX(self, t, before):
+            return distributions.MvNormal(loc=c + phi * before, cov=np.eye(len(c)))
+
+        def PY(self, t, before, cloud):
+            return Label(cloud)
+
+    run = particles.SMC(fk=state_space_models.Bootstrap(Model(), labels), N=count, ESSrmin=1.0)
     run.run()
     return run.logLt

@@ -1,22 +1,23 @@
 """The cost of a categorical event beside its peers, how it grows, and the cost of starting."""
 
-import gc
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import psutil
 
 from benchmarks.common import Table, best_seconds
-from benchmarks.peers import numpy_filter, particles_filter
+from benchmarks.peers import numpy_filter, particles_filter, particles_model
 from benchmarks.workload import FLAGS, one_core, replay_rate, stream, write_csv
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
 from streamcat.lava.simulation import simulate
+
+_PEERS = (numpy_filter, particles_model, particles_filter)
 
 
 def run(quick: bool) -> list[Table]:
@@ -32,19 +33,30 @@ def _beside_peers(folder: Path, events: int) -> Table:
         log = write_csv(stream(events, labels=labels), folder / "log.csv")
         c, phi = np.zeros(labels - 1), np.full(labels - 1, 0.7)
         series = simulate(c, np.diag(phi), 5000, np.random.default_rng(0))
-        ours = 1e6 / max(replay_rate(log) for _ in range(3))
-        rows.append([str(labels), f"{ours:.2f} µs"])
-        for peer in (numpy_filter, particles_filter):
-            theirs = best_seconds(lambda: peer(series, c, phi, 256)) / len(series) * 1e6  # noqa: B023
-            rows[-1].append(f"{theirs:.0f} µs ({theirs / ours:.1f}×)")
+        peers = [partial(peer, series, c, phi, 256) for peer in _PEERS]
+        rounds = [
+            [1 / replay_rate(log), *(best_seconds(peer, 1) / len(series) for peer in peers)]
+            for _ in range(4)
+        ]
+        ours, *theirs = np.median(rounds[1:], axis=0) * 1e6
+        cells = (f"{cost:.0f} µs ({cost / ours:.1f}×)" for cost in theirs)
+        rows.append([str(labels), f"{ours:.2f} µs", *cells])
     return Table(
         "One event, beside other particle filters",
         f"`streamcat replay` with default settings on a simulated CSV log of {events:,} events from"
         " 10,000 interleaved entities, on one core: reading, filtering with 256 particles,"
         " learning, blending, alerts and the summary's scores. The peers only filter and forecast"
         " one series with known parameters. With 16 labels they carry 15 latent dimensions, and"
-        " streamcat its default of 8 at most. Best of three.",
-        ["Labels", "streamcat", "Plain NumPy", "`particles` 0.4"],
+        " streamcat its default of 8 at most. `particles` is timed through its usual"
+        " `StateSpaceModel`, and as a hand-trimmed `FeynmanKac` class. Medians of three rounds in"
+        " which all take turns.",
+        [
+            "Labels",
+            "streamcat",
+            "Plain NumPy",
+            "`particles` 0.4, usual",
+            "`particles` 0.4, trimmed",
+        ],
         rows,
     )
 
@@ -64,11 +76,8 @@ def _growth(events: int) -> Table:
     rows, usual = [], None
     for title, (shape, options) in cases.items():
         batch = stream(events, **shape)
-        gc.collect()
-        resident = psutil.Process().memory_info().rss
         engine = Engine(Settings(categorical=list(batch.channels), **options))
         _step(engine, batch[: events // 2])
-        grown = (psutil.Process().memory_info().rss - resident) / 2**20
         start = time.perf_counter()
         _step(engine, batch[events // 2 :])
         cost = (time.perf_counter() - start) / (events - events // 2) * 1e6
@@ -76,14 +85,13 @@ def _growth(events: int) -> Table:
         size = sum(
             np.dtype(kind).itemsize * np.prod(s) for *_, kind, s in engine.entities.schemas[-1]
         )
-        rows.append([title, f"{cost:.2f}", f"{cost / usual:.1f}×", f"{size:,.0f}", f"{grown:,.0f}"])
+        rows.append([title, f"{cost:.2f}", f"{cost / usual:.1f}×", f"{size:,.0f}"])
         del engine
     return Table(
         "How the cost grows",
         f"The engine alone on one core, over the second half of {events:,} simulated events. Each"
-        " row changes one thing in the first. Memory is the growth of the process over the first"
-        " half, population model and retained events included.",
-        ["Case", "µs an event", "Against the first", "Bytes an entity", "Memory, MB"],
+        " row changes one thing in the first. The bytes are those of an entity's arrays.",
+        ["Case", "µs an event", "Against the first", "Bytes an entity"],
         rows,
     )
 

@@ -24,28 +24,29 @@ from tests.support.ray_lab import isolated, three_nodes, why_unavailable
 
 
 def run(quick: bool) -> list[Table]:
-    events = 100_000 if quick else 5_000_000
+    events = 100_000 if quick else 10_000_000
     with tempfile.TemporaryDirectory(dir=".") as name:
         log = write_csv(stream(events), Path(name, "log.csv").absolute())
         rates = {
-            f"`--workers {n}`": max(replay_rate(log, "--workers", n) for _ in range(3))
+            f"`--workers {n}`": max(replay_rate(log, "--workers", n) for _ in range(2))
             for n in (1, 2)
         }
         failovers = []
         if reason := why_unavailable():
             print(f"Ray is left out: {reason}", file=sys.stderr)
         else:
-            found = json.loads(isolated("benchmarks.workers", str(log)).splitlines()[-1])
+            shorter = write_csv(stream(events // 3), log)
+            found = json.loads(isolated("benchmarks.workers", str(shorter)).splitlines()[-1])
             rates, failovers = rates | found["rates"], found["failovers"]
-        serial = _serial_costs(Path(name, "state"), events // 3)
+        serial = _serial_costs(Path(name, "state"), events // 5)
     alone = next(iter(rates.values()))
     return [
         Table(
             "Workers",
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
-            " replay on it also writes the journal and checkpoints."
-            " Local rows are the best of three.",
+            " replay on it, of a third as many events, also writes the journal and checkpoints."
+            " Local rows are the best of two.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
         ),

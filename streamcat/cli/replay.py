@@ -166,11 +166,17 @@ def _step_on_cluster(state: Durable, batch: Batch) -> Results:
 def _one_ahead(log: Iterable[Batch]) -> Iterator[Batch]:
     """Read the next batch while the workers score this one."""
     batches = iter(log)
-    with ThreadPoolExecutor(1, "streamcat-reader") as reader:
+    with ThreadPoolExecutor(1, "streamcat-reader", _yield_to_workers) as reader:
         coming = reader.submit(next, batches, None)
         while (batch := coming.result()) is not None:
             coming = reader.submit(next, batches, None)
             yield batch
+
+
+def _yield_to_workers() -> None:
+    """Have this thread use the gaps between segments, and not hold up a worker within one."""
+    if sys.platform == "linux":  # where niceness belongs to the thread
+        os.nice(15)
 
 
 def _final_graph(state: Durable, journal: bool) -> dict[str, Any] | None:

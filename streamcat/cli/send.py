@@ -17,15 +17,14 @@ from streamcat.engine.columnar import decode_results
 from streamcat.engine.settings import Settings, check_range, did_you_mean
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import open_results
-from streamcat.store.producers import CREDITS
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
-from streamcat.wire.protocol import DEFAULT_ENDPOINT, Message
+from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
 from streamcat.wire.security import ClientKeys
 
-_BATCH_EVENTS = 8192
 _PACED_BATCHES_PER_SECOND = 50
 _NOTICE_SECONDS = 2.0
+_IN_FLIGHT = 4  # batches: enough to keep the service busy, which has to keep the reply to each
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -109,8 +108,8 @@ def _served_settings(connection: Connection, endpoint: str, wanted: Settings) ->
 def _pipeline(
     connection: Connection, batches: Iterable[Batch], take: Callable[[Message], None]
 ) -> None:
-    """Keep the credits in use. Replies are taken in another thread, as the log may be a pipe."""
-    replies: queue.Queue[Future[Message] | None] = queue.Queue(CREDITS - 2)
+    """Keep a few batches in flight. Replies are taken in another thread, as the log may be a pipe."""
+    replies: queue.Queue[Future[Message] | None] = queue.Queue(_IN_FLIGHT)
 
     def take_all() -> None:
         while (reply := replies.get()) is not None:
@@ -150,7 +149,7 @@ def _submit(connection: Connection, batch: Batch) -> Iterator[Future[Any]]:
 
 
 def _paced(log: Iterable[Batch], rate: float | None) -> Iterator[Batch]:
-    size = _BATCH_EVENTS
+    size = MAX_EVENTS
     if rate is not None:
         size = min(max(int(rate / _PACED_BATCHES_PER_SECOND), 1), size)
     due = time.monotonic()

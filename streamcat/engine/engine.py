@@ -25,7 +25,7 @@ from streamcat.errors import SettingsError, StateError
 
 FORMAT_VERSION = 1
 
-_MAX_PERIOD_EVENTS = 8192
+_MAX_PERIOD_EVENTS = 32_768
 _MAGIC = b"streamcat snapshot\n"
 
 

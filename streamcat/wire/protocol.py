@@ -7,8 +7,7 @@ from typing import Any
 
 import msgpack
 
-from streamcat.engine.batch import Problem
-from streamcat.engine.codec import pack
+from streamcat.engine.batch import Batch, Problem, Text
 from streamcat.engine.events import batch_from_events
 from streamcat.engine.settings import Channel, did_you_mean
 from streamcat.store.producers import Stamp, Submission
@@ -127,9 +126,19 @@ def submission_of(message: Message, channels: Sequence[Channel]) -> Submission:
         return submission
     if producer is None or seq is None:
         raise Refusal("bad_message", "producer and seq go together")
-    digest = zlib.crc32(pack(submission.to_plain()))
-    stamp = Stamp(producer, seq, whole(message, "ack", 0, 0, seq - 1), digest)
+    stamp = Stamp(producer, seq, whole(message, "ack", 0, 0, seq - 1), _digest(submission.batch))
     return submission._replace(stamp=stamp)
+
+
+def _digest(batch: Batch) -> int:
+    """Tells a batch that is sent again from another one under the same number."""
+    digest = 0
+    for column in (batch.entity, batch.time, *batch.channels.values()):
+        if isinstance(column, Text):
+            digest = zlib.crc32("\0".join(column.values).encode(), digest)
+        numbers = column.codes if isinstance(column, Text) else column
+        digest = zlib.crc32(numbers.tobytes(), digest)
+    return digest
 
 
 @dataclass(frozen=True, slots=True)

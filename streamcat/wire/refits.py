@@ -17,7 +17,7 @@ from streamcat.wire.refusal import Refusal
 Callback = Callable[[Message], None]
 
 _MAX_WAITING = 32
-_MAX_SHARE_OF_TIME = 0.1  # that scheduled refits may take, however fast the events come
+_MAX_SHARE_OF_TIME = 0.05  # that scheduled refits may take, however fast the events come
 
 log = logging.getLogger(__name__)
 
