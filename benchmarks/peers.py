@@ -42,7 +42,7 @@ def particles_filter(labels, c, phi, count):
 
 
 def particles_model(labels, c, phi, count):
-    """The same through the package's high-level interface: a state-space model of its own distributions."""
+    """The same through the package's usual interface, a state-space model."""
     import particles
     from particles import distributions, state_space_models
 

@@ -108,7 +108,7 @@ def _served_settings(connection: Connection, endpoint: str, wanted: Settings) ->
 def _pipeline(
     connection: Connection, batches: Iterable[Batch], take: Callable[[Message], None]
 ) -> None:
-    """Keep a few batches in flight. Replies are taken in another thread, as the log may be a pipe."""
+    """Keep a few batches in flight. Another thread takes the replies, as the log may be a pipe."""
     replies: queue.Queue[Future[Message] | None] = queue.Queue(_IN_FLIGHT)
 
     def take_all() -> None:

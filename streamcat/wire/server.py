@@ -152,7 +152,11 @@ class Server:
 
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
         for _ in range(_COMMIT_MESSAGES):
-            yield socket.recv_multipart()
+            try:
+                frames = socket.recv_multipart(zmq.DONTWAIT)
+            except zmq.Again:
+                return
+            yield frames
             if self.service.waiting_events >= events or not socket.get(zmq.EVENTS) & 1:
                 return
 

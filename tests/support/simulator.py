@@ -2,7 +2,8 @@
 
 The real service and store run on real files, without sockets. Whatever happens, every producer
 must end up with the results that an undisturbed engine gives for the order in which the batches
-were applied. `python -m tests.support.simulator 1000` runs that many seeds.
+were applied. `python -m tests.support.simulator 1000` runs that many seeds, and
+`... 500 1000` the second half of them.
 """
 
 import dataclasses
@@ -150,5 +151,5 @@ def simulate(seed: int) -> int:
 
 if __name__ == "__main__":
     logging.disable()
-    seeds = int(sys.argv[1])
-    print(f"{seeds} seeds passed, with {sum(map(simulate, range(seeds)))} faults")
+    seeds = range(*map(int, sys.argv[1:]))
+    print(f"{len(seeds)} seeds passed, with {sum(map(simulate, seeds))} faults")
