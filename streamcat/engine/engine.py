@@ -289,6 +289,7 @@ class Engine:
         """Tell the workers of a new label, for which the arrays may have to grow."""
         schema = self._model.schema(self._populations())
         if [schema] != self.entities.schemas[-1:]:
+            self.entities.pay()  # a checkpoint under way knows only the schemas before this one
             self.entities.schemas.append(schema)
         self.pool.tell("publish", self._everyone(self._populations()))
 

@@ -61,6 +61,18 @@ def test_a_checkpoint_holds_only_what_changed_and_trims_the_journal(folder):
         assert journal.execute("SELECT count(*) FROM entries").fetchone() == (0,)
 
 
+def test_new_labels_may_widen_the_entities_during_a_checkpoint(tmp_path):
+    batch = label_batch("aabcdefgab", "pqpppppppq")
+    with open_state(tmp_path, {"categorical": ["x"]}) as state:
+        commit(state, batch[:2])
+        state.begin_checkpoint()
+        commit(state, batch[2:8])
+        while state.busy:
+            state.advance()
+    with open_state(tmp_path, {}) as state:
+        assert commit(state, batch[8:]) == run(Engine(state.settings), [batch])[8:]
+
+
 def test_a_second_process_is_refused(folder):
     with open_state(folder, {}):
         assert refused(folder, StateError, "in use")
