@@ -62,15 +62,17 @@ def test_a_checkpoint_holds_only_what_changed_and_trims_the_journal(folder):
 
 
 def test_new_labels_may_widen_the_entities_during_a_checkpoint(tmp_path):
-    batch = label_batch("aabcdefgab", "pqpppppppq")
+    batch = label_batch("aabcdefgabab", "pqppppppqppq")
     with open_state(tmp_path, {"categorical": ["x"]}) as state:
         commit(state, batch[:2])
         state.begin_checkpoint()
         commit(state, batch[2:8])
         while state.busy:
             state.advance()
+        commit(state, batch[8:9])  # recovery will need q before it has met the new labels
+        commit(state, batch[9:10])
     with open_state(tmp_path, {}) as state:
-        assert commit(state, batch[8:]) == run(Engine(state.settings), [batch])[8:]
+        assert commit(state, batch[10:]) == run(Engine(state.settings), [batch])[10:]
 
 
 def test_a_second_process_is_refused(folder):
