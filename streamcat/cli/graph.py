@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from streamcat.cli.options import add_log_arguments, open_log_from, report, settings_from
 from streamcat.engine.batch import Batch, Text
-from streamcat.engine.settings import Channel, Settings, check_range, did_you_mean
+from streamcat.engine.settings import Settings, check_range, did_you_mean
 from streamcat.errors import SettingsError
 from streamcat.granger.export import to_dot, to_graphml, to_table
 from streamcat.granger.fit import MODELS, PENALTIES, SOLVERS, fit_graph
@@ -151,16 +151,10 @@ def _columns(batch: Batch, settings: Settings, min_counts: dict[str, int]) -> di
     columns = {}
     for channel in settings.channels:
         name, column = channel.name, batch.channels[channel.name]
-        if not isinstance(column, Text):
-            column = regimes[name] if channel.kind == "count" else _binned(column, channel)
+        column = regimes[name] if channel.kind == "count" else channel.as_labels(column)
         most = settings.max_labels if channel.kind == "categorical" else len(column.values)
         columns[name] = _merge_rare(name, column.compact(), min_counts.get(name, 0), most)
     return columns
-
-
-def _binned(numbers: Floats, channel: Channel) -> Text:
-    codes = np.searchsorted(channel.edges, numbers, side="right")
-    return Text(channel.bin_labels, np.where(np.isnan(numbers), -1, codes).astype(np.int32))
 
 
 def _regimes(batch: Batch, settings: Settings) -> dict[str, Text]:

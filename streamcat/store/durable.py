@@ -113,7 +113,7 @@ class Durable:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         results = self.engine.step(batch)
         self.notices.add_alerts(results)
-        if self._shelf.waiting_bytes > _SPILL_BYTES:
+        if self.crowded:
             self._files.stage(self._shelf.seal())
             self._shelf.sealed = {}
         return results

@@ -23,14 +23,13 @@ class Journal:
         newest = self._connection.execute("SELECT max(number) FROM entries").fetchone()[0]
         self.last = max(newest or 0, checkpointed)
 
-    def append(self, entry: Any) -> int:
-        """Returns the entry's size in bytes, once it is on the disk."""
+    def append(self, entry: Any) -> None:
+        """Returns once the entry is on the disk."""
         body = pack(entry)
         row = (self.last + 1, zlib.crc32(body), body)
         with writing(self._connection, self._path):
             self._connection.execute("INSERT OR REPLACE INTO entries VALUES (?, ?, ?)", row)
         self.last += 1
-        return len(body)
 
     def after(self, number: int) -> Iterator[Any]:
         """The entries that follow this one."""

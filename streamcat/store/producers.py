@@ -72,7 +72,8 @@ class Reply(NamedTuple):
             return self
         gone = self.results.entity.codes == self.results.entity.values.index(entity)
         rows = np.delete(np.arange(len(gone) + len(self.dropped)), self.dropped)[gone].tolist()
-        problems = [problem for problem in self.problems if problem.row not in set(rows)]
+        forgotten = set(rows)
+        problems = [problem for problem in self.problems if problem.row not in forgotten]
         problems += [Problem(row, "entity", "it has since been forgotten") for row in rows]
         results = None if gone.all() else self.results.where(~gone)
         return Reply(results, sorted(problems), sorted(self.dropped + rows))

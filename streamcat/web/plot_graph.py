@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.text import printable
+from streamcat.web.markup import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def plot_graph(graph: Mapping[str, Any]) -> "Figure":
     weights = np.zeros((len(index), len(index)))
     for edge in graph["edges"]:
         weights[index[edge["source"]], index[edge["target"]]] += edge["weight"]
-    names = [_shortened(printable(name)) for name in index]
+    names = [shortened(name, _MAX_NAME) for name in index]
 
     side = min(max(5.0, 2.5 + 0.22 * len(names)), 18.0)
     figure = Figure(figsize=(2.3 * side, side + 0.4), layout="constrained")
@@ -46,11 +46,6 @@ def plot_graph(graph: Mapping[str, Any]) -> "Figure":
         f"Which channels help to predict which ({model}, {edges:,} edge{'s' * (edges != 1)})"
     )
     return figure
-
-
-def _shortened(name: str) -> str:
-    half = _MAX_NAME // 2
-    return name if len(name) <= _MAX_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _draw_network(axes: "Axes", names: list[str], weights: NDArray[np.float64]) -> None:

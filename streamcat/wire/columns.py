@@ -13,7 +13,7 @@ from streamcat.engine.processor import Array
 from streamcat.engine.settings import Channel
 from streamcat.wire.refusal import Refusal
 
-_MAX_PROBLEMS = 1000  # spelled out per column
+MAX_PROBLEMS = 1000  # listed per reply, so no column need spell out more
 
 
 def write_columns(batch: Batch) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def read_columns(
     if size > max_events:
         raise Refusal("too_large", f"a batch may have {max_events:,} events at most")
     dropped = np.flatnonzero(entity.codes < 0).tolist()
-    blank = sorted(set(dropped) - {problem.row for problem in problems})[:_MAX_PROBLEMS]
+    blank = sorted(set(dropped) - {problem.row for problem in problems})[:MAX_PROBLEMS]
     problems += [Problem(row, "entity", "the event has no entity") for row in blank]
 
     time = _numbers(plain.get("time"), "time", size, as_time, problems)
@@ -71,7 +71,7 @@ def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> T
     faults: list[Problem] = []
     clean = Text.of(_convert(values, name, as_text, faults))
     reasons = {fault.row: fault.reason for fault in faults}
-    rows = np.flatnonzero(np.isin(codes, list(reasons)))[:_MAX_PROBLEMS].tolist()
+    rows = np.flatnonzero(np.isin(codes, list(reasons)))[:MAX_PROBLEMS].tolist()
     problems += [Problem(row, name, reasons[codes[row]]) for row in rows]
     return Text(clean.values, np.append(clean.codes, np.int32(-1))[codes])
 
@@ -101,7 +101,7 @@ def _numbers(
         with np.errstate(invalid="ignore"):
             bad |= (numbers < 0) | (numbers > MAX_COUNT) | (np.floor(numbers) < numbers)
     if bad.any():
-        rows, faults = np.flatnonzero(bad)[:_MAX_PROBLEMS], list[Problem]()
+        rows, faults = np.flatnonzero(bad)[:MAX_PROBLEMS], list[Problem]()
         _convert(numbers[rows].tolist(), name, convert, faults)
         problems += [fault._replace(row=int(rows[fault.row])) for fault in faults]
     numbers[bad | np.isnan(numbers)] = np.nan

@@ -11,14 +11,13 @@ from streamcat.engine.batch import Batch, Problem, Text
 from streamcat.engine.events import batch_from_events
 from streamcat.engine.settings import Channel, did_you_mean
 from streamcat.store.producers import Stamp, Submission
-from streamcat.wire.columns import read_columns
+from streamcat.wire.columns import MAX_PROBLEMS, read_columns
 from streamcat.wire.refusal import Refusal
 
 VERSION = 1
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:7470"
 MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
-MAX_PROBLEMS = 1000  # listed per reply
 
 OPERATIONS = ("score", "peek", "hello", "state", "forget", "stats", "alerts", "graph", "refit")
 
