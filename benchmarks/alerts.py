@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from river.drift import ADWIN, PageHinkley
 
 from benchmarks.common import Table
-from streamcat.engine.batch import Batch, Text
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
 from streamcat.engine.settings import AlertSettings, Settings
 from streamcat.lava.simulation import simulate
+from streamcat.values.batch import Batch, Text
 
 Grid = NDArray[Any]  # (events of an entity, entities): whole numbers are labels, floats are counts
 Rng = np.random.Generator

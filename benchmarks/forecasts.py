@@ -9,10 +9,10 @@ from river import linear_model, optim
 from sklearn.ensemble import HistGradientBoostingClassifier
 
 from benchmarks.common import Table, data
-from streamcat.engine.batch import Batch, Text
-from streamcat.engine.categorical.members import BASELINES, MEMBERS
+from streamcat.channels.labels.members import BASELINES, MEMBERS
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
+from streamcat.values.batch import Batch, Text
 
 # File, entity, channel. The defaults were tuned on the first four, and never on the others.
 LOGS = (

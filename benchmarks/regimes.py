@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from benchmarks.common import Table, best_seconds, data
-from streamcat.engine.batch import Batch, Text
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Channel, Settings
 from streamcat.logs import LogFormat, open_log
 from streamcat.regimes import RegimeModel, calibrate_weights, fit_regimes, simulate
 from streamcat.regimes.cluster import cluster, value_points
 from streamcat.regimes.renes import smooth
+from streamcat.values.batch import Batch, Text
 
 Array = NDArray[Any]
 

@@ -16,7 +16,7 @@ import zmq
 from benchmarks.common import Table
 from benchmarks.workload import FLAGS, one_core, replay_rate, stream, write_csv
 from streamcat import Client
-from streamcat.engine.batch import Batch, Text
+from streamcat.values.batch import Batch, Text
 from streamcat.wire.columns import write_columns
 from tests.support.processes import ServeProcess, free_port, streamcat
 

@@ -11,7 +11,7 @@ from playwright.sync_api import sync_playwright
 
 from benchmarks.common import Table
 from streamcat import Client
-from streamcat.engine.batch import Batch, Text
+from streamcat.values.batch import Batch, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.security import ClientKeys

@@ -15,7 +15,7 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 
 from benchmarks.common import Table
-from streamcat.engine.batch import Batch, Text
+from streamcat.values.batch import Batch, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.security import ClientKeys

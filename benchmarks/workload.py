@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from streamcat.engine.batch import Batch, Text
 from streamcat.lava.simulation import random_parameters, simulate
+from streamcat.values.batch import Batch, Text
 
 FLAGS = ("--entity", "entity", "--categorical", "x0")
 

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from streamcat.engine import engine as core
-from streamcat.engine.events import as_text, attach_problems, batch_from_events
 from streamcat.engine.graph import refit
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError, StateError
+from streamcat.values.events import attach_problems, batch_from_events
+from streamcat.values.rules import as_text
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -78,7 +79,7 @@ class Engine:
         [1, 1, 2]
         """
         from streamcat.logs import batch_from_table, results_table
-        from streamcat.logs.table import no_results
+        from streamcat.logs.results.table import no_results
 
         channels = self.settings.channels
         batch, problems = batch_from_table(table, channels, entity, time)

@@ -10,7 +10,7 @@ from typing import Any
 from river import base
 
 from streamcat.api import Engine
-from streamcat.engine.batch import SOLE_ENTITY
+from streamcat.values.batch import SOLE_ENTITY
 
 __all__ = ["AnomalyDetector", "Classifier"]
 

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.channels.layout import Array
 from streamcat.cli import options
 from streamcat.cli.terminal import progress, table
-from streamcat.engine.batch import Batch, Text
-from streamcat.engine.processor import Array
-from streamcat.engine.settings import Channel, Settings, did_you_mean
+from streamcat.engine.settings import Channel, Settings
 from streamcat.errors import InputError
 from streamcat.lava.fit import MAX_CATEGORIES, METHODS, LatentFit, fit_latent
 from streamcat.logs import atomic_output
 from streamcat.logs.output import check_output
+from streamcat.values.batch import Batch, Text
+from streamcat.values.checks import did_you_mean
 
 _ENTITIES_SHOWN = 20
 
@@ -32,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = options.settings_from(args)
     if args.plot:
-        from streamcat.web.plot_fit import check_plot_name
+        from streamcat.report.plot_fit import check_plot_name
 
         check_plot_name(args.plot)
         check_output(args.plot, [args.file, args.config])
@@ -43,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         "entities": {entity: fit.to_dict() for entity, fit in fits.items()},
     }
     if args.plot:
-        from streamcat.web.plot_fit import plot_fit
+        from streamcat.report.plot_fit import plot_fit
 
         with atomic_output(args.plot, [args.file, args.config]) as draft:
             plot_fit(document, draft)

@@ -13,8 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.cli.options import add_log_arguments, open_log_from, report, settings_from
-from streamcat.engine.batch import Batch, Text
-from streamcat.engine.settings import Settings, check_range, did_you_mean
+from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 from streamcat.granger.export import to_dot, to_graphml, to_table
 from streamcat.granger.fit import MODELS, PENALTIES, SOLVERS, fit_graph
@@ -22,6 +21,8 @@ from streamcat.granger.patterns import Floats
 from streamcat.logs import atomic_output
 from streamcat.logs.output import check_output
 from streamcat.text import printable
+from streamcat.values.batch import Batch, Text
+from streamcat.values.checks import check_range, did_you_mean
 
 _ENGINE_BATCH_EVENTS = 65_536
 _PLOTS = (".png", ".svg", ".pdf")
@@ -222,7 +223,7 @@ def _warn(graph: dict[str, Any]) -> None:
 
 
 def _plot(graph: dict[str, Any], path: str, inputs: list[Any]) -> None:
-    from streamcat.web.plot_graph import plot_graph
+    from streamcat.report.plot_graph import plot_graph
 
     with warnings.catch_warnings(record=True) as caught, atomic_output(path, inputs) as draft:
         warnings.simplefilter("always")

@@ -10,11 +10,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from streamcat.engine.settings import Channel, Settings, did_you_mean, from_table
+from streamcat.cli.format_options import add_format_arguments
+from streamcat.engine.settings import Channel, Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
-from streamcat.logs.format import KINDS
 from streamcat.logs.output import check_output
+from streamcat.values.checks import did_you_mean, from_table
 
 __all__ = [
     "add_format_arguments",
@@ -60,27 +61,6 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     add("--strict", action="store_true", help="stop at the first bad row")
     add("--rejects", metavar="FILE.csv", help="save the bad rows, each with its reason")
     add_settings_arguments(parser)
-
-
-def add_format_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the log and how to read it."""
-    parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
-    add = parser.add_argument_group("log").add_argument
-    add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
-    add("--time", metavar="COL", help="process in the order of this column (default: file order)")
-    add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
-    add = parser.add_argument_group("format (detected unless given)").add_argument
-    add("--input-format", choices=KINDS, help="the kind of file")
-    add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
-    add("--delimiter", metavar="CHAR", help="what separates the fields; tab is a tab")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark")
-    add(
-        "--time-format",
-        metavar="HOW",
-        help="dmy, mdy, ymd, s, ms, us, ns, excel or a strptime pattern",
-    )
-    add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
-    add("--sheet", metavar="NAME", help="the worksheet")
 
 
 def given_settings(args: argparse.Namespace) -> dict[str, Any]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from streamcat.cli import options
 from streamcat.cluster.actors import Chunk, RayPool
-from streamcat.engine.batch import Batch
 from streamcat.engine.settings import Channel
 from streamcat.logs import LogFormat, open_log, partitions
+from streamcat.values.batch import Batch
 
 
 class _Summary(NamedTuple):
@@ -44,7 +44,7 @@ class PartitionedLog:
                 reading.append(self._pool.produce(_read, file, *self._request))
             for summary, fetch in reading.popleft():
                 self.rejected += summary.rejected
-                for notice in summary.notices:
+                for notice in summary.outputs:
                     options.report(notice)
                 if summary.first_time is not None:
                     yield summary.first_time, number, fetch

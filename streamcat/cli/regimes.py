@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.channels.layout import Array
 from streamcat.cli import options
 from streamcat.cli.terminal import progress, table
-from streamcat.engine.batch import Batch
-from streamcat.engine.processor import Array
 from streamcat.errors import InputError
 from streamcat.logs import atomic_output
 from streamcat.logs.output import check_output
 from streamcat.regimes.fit import FAMILIES, METHODS, RegimeFit, fit_regimes
 from streamcat.regimes.renes import DEFAULT_WEIGHTS
+from streamcat.values.batch import Batch
 
 _ENTITIES_SHOWN = 20
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
     states = settings.states if "states" in options.given_settings(args) else None
     fits = _fit_each(series, args, states, settings.seed)
     if args.plot:
-        from streamcat.web.plot_regimes import plot_regimes
+        from streamcat.report.plot_regimes import plot_regimes
 
         figure = plot_regimes(settings.count[0], {e: (series[e], fit) for e, fit in fits.items()})
         with atomic_output(args.plot, [args.file, args.config]) as draft:

@@ -18,7 +18,6 @@ from streamcat.cli import options
 from streamcat.cli.engine_options import add_engine_arguments, engine_options
 from streamcat.cli.summary import render
 from streamcat.cli.terminal import progress
-from streamcat.engine.batch import Batch
 from streamcat.engine.graph import refit
 from streamcat.engine.results import FLAGS, Results
 from streamcat.engine.settings import Channel, Settings
@@ -26,6 +25,7 @@ from streamcat.errors import InputError, StreamcatError
 from streamcat.logs import atomic_output, open_results
 from streamcat.store.durable import Durable, open_state
 from streamcat.store.producers import Submission
+from streamcat.values.batch import Batch
 
 _CLUSTER_CHECKPOINT_BATCHES = 64
 
@@ -64,7 +64,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
         settings = state.settings
         recorder = None
         if args.report or args.outcome:
-            from streamcat.web.recorder import Recorder
+            from streamcat.report.recorder import Recorder
 
             recorder = Recorder(settings, args.outcome)
         writer = None
@@ -84,7 +84,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
         if recorder and args.outcome:
             summary["outcome"] = recorder.outcome_scores()
         if recorder and report_path:
-            from streamcat.web.report import render_report
+            from streamcat.report.page import render_report
 
             persistence = state.ask(lambda engine: engine.persistence())
             page = render_report(Path(args.file).name, summary, recorder, persistence)

@@ -12,11 +12,12 @@ from typing import Any
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
-from streamcat.engine.batch import Batch
 from streamcat.engine.columnar import decode_results
-from streamcat.engine.settings import Settings, check_range, did_you_mean
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import open_results
+from streamcat.values.batch import Batch
+from streamcat.values.checks import check_range, did_you_mean
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message

@@ -16,10 +16,10 @@ from typing import Any
 
 from streamcat.cli import options
 from streamcat.cli.engine_options import add_engine_arguments, engine_options
-from streamcat.engine.settings import from_table
 from streamcat.engine.warm_up import warm_up
 from streamcat.errors import SettingsError
 from streamcat.store.durable import open_state
+from streamcat.values.checks import from_table
 from streamcat.wire.server import Listening, Server, open_server
 
 log = logging.getLogger("streamcat.serve")

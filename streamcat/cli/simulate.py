@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.engine.processor import Arrays
-from streamcat.engine.settings import check_range
+from streamcat.channels.layout import Arrays
 from streamcat.errors import InputError
 from streamcat.granger.simulate import sparse_mtd
 from streamcat.lava import simulation as lava
 from streamcat.logs import atomic_output
 from streamcat.regimes import RegimeModel
 from streamcat.regimes import simulate as simulate_counts
+from streamcat.values.checks import check_range
 
 Simulated = tuple[Arrays, dict[str, Any]]  # columns of shape (entities, length), and the truth
 

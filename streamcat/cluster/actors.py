@@ -17,9 +17,9 @@ from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from streamcat.cluster.fence import FencedShard, StaleCall
 from streamcat.engine.pool import KEY_GROUPS, WorkerLost
-from streamcat.engine.settings import check_range
 from streamcat.engine.shard import Model
 from streamcat.errors import ServiceError, SettingsError, StreamcatError
+from streamcat.values.checks import check_range
 
 # Actors reserve next to no CPU, so the remaining nodes can take over a lost one's actors. A task
 # asks for a little under one, or it would never fit beside an actor on a node of one CPU.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamcat.engine.processor import Array, Layout
-from streamcat.jit import hot
+from streamcat.channels.layout import Array, Layout
+from streamcat.kernels.jit import hot
 
 _LATE, _WILD = 1, 2  # the bits of `results.FLAGS`
 

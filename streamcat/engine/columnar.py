@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.engine.batch import Text
-from streamcat.engine.processor import Array
+from streamcat.channels.layout import Array
 from streamcat.engine.results import Alert, ChannelResults, CountResults, LabelResults, Results
+from streamcat.values.batch import Text
 
 _WHOLE = {"n": "<i8", "time": "<f8", "flags": "u1", "concern": "<f8"}
 _SCORES = {"p": "<f8", "surprise": "<f8", "tail": "<f8"}

@@ -7,21 +7,22 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.alerts.drift import Drift
 from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.alerts.rules import AlertRules
-from streamcat.engine.batch import Batch, Text
 from streamcat.engine.codec import pack, unpack
-from streamcat.engine.entities import EntityTable, MemoryShelf, Shelf
+from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.history import History, Retained
 from streamcat.engine.parts import add_up, interleave, join
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.ports import LabelPort, new_port
-from streamcat.engine.processor import Array, stable_hash
 from streamcat.engine.results import Results
-from streamcat.engine.settings import Settings, check_range
+from streamcat.engine.settings import Settings
 from streamcat.engine.shard import Model, Parts, Work
 from streamcat.errors import SettingsError, StateError
+from streamcat.values.batch import Batch, Text
+from streamcat.values.checks import check_range
 
 FORMAT_VERSION = 1
 
@@ -47,17 +48,17 @@ class Engine:
         settings: Settings,
         *,
         pool: Pool | None = None,
-        shelf: Shelf | None = None,
+        store: EntityStore | None = None,
         max_entities: int = 2**31,
         details: bool = False,
         shared: bytes | None = None,
     ) -> None:
-        """`shared` is an earlier engine's `shared_state`, whose entities are on the `shelf`."""
+        """`shared` is an earlier engine's `shared_state`, whose entities are on the `store`."""
         if not settings.channels:
             raise SettingsError("there are no channels: name a categorical, binned or count one")
         check_range("max_entities", max_entities, 1, 2**31)
         self.pool = pool or ThreadPool()
-        self.entities = EntityTable(self.pool, shelf or MemoryShelf(), max_entities)
+        self.entities = EntityTable(self.pool, store or MemoryStore(), max_entities)
         self._details = details
         self._start(settings, shared)
 
@@ -124,11 +125,11 @@ class Engine:
 
     def retune(self, settings: Settings) -> None:
         """Adopt settings that differ only in their alerts and graph."""
-        self.entities.owe_changed(self.entities.shelf.put)
-        self.entities.pay()
+        self.entities.begin_copy(self.entities.store.put)
+        self.entities.copy_pending()
         shared, scores = self.shared_state(), self.running_scores()
         table = self.entities
-        self.entities = EntityTable(self.pool, table.shelf, table.limit)
+        self.entities = EntityTable(self.pool, table.store, table.limit)
         self._start(settings, shared)
         self.resume_scores(scores)
 
@@ -173,11 +174,11 @@ class Engine:
 
     def snapshot(self) -> bytes:
         """The whole state of an engine that has no store."""
-        shelf = self.entities.shelf
-        assert isinstance(shelf, MemoryShelf), "an engine with a store takes checkpoints instead"
-        self.entities.owe_changed(shelf.put)
-        self.entities.pay()
-        whole = [self.settings.to_dict(), self.shared_state(), sorted(shelf.entities.items())]
+        store = self.entities.store
+        assert isinstance(store, MemoryStore), "an engine with a store takes checkpoints instead"
+        self.entities.begin_copy(store.put)
+        self.entities.copy_pending()
+        whole = [self.settings.to_dict(), self.shared_state(), sorted(store.entities.items())]
         return _MAGIC + FORMAT_VERSION.to_bytes(2, "little") + zlib.compress(pack(whole), 1)
 
     @classmethod
@@ -191,8 +192,8 @@ class Engine:
             settings, shared, entities = unpack(zlib.decompress(snapshot[body:]))
         except (zlib.error, ValueError) as error:
             raise StateError(f"the snapshot is damaged: {error}") from error
-        shelf = MemoryShelf(dict(entities))
-        return cls(Settings.from_dict(settings), shelf=shelf, shared=shared, **options)
+        store = MemoryStore(dict(entities))
+        return cls(Settings.from_dict(settings), store=store, shared=shared, **options)
 
     def _restore(self, shared: dict[str, Any]) -> Parts:
         self.position, self._merge_at = shared["position"], shared["merge_at"]
@@ -289,7 +290,7 @@ class Engine:
         """Tell the workers of a new label, for which the arrays may have to grow."""
         schema = self._model.schema(self._populations())
         if [schema] != self.entities.schemas[-1:]:
-            self.entities.pay()  # a checkpoint under way knows only the schemas before this one
+            self.entities.copy_pending()  # a checkpoint under way knows only the earlier schemas
             self.entities.schemas.append(schema)
         self.pool.tell("publish", self._everyone(self._populations()))
 

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
+from streamcat.channels.layout import Array, Arrays, Layout, stable_hash, widen
 from streamcat.engine.pool import KEY_GROUPS, Pool
-from streamcat.engine.processor import Array, Arrays, Layout, stable_hash, widen
 from streamcat.engine.shard import Schema
 
 _SLOT: Layout = {
@@ -15,8 +15,8 @@ _SLOT: Layout = {
     "worker": (np.int64, ()),
     "row": (np.int64, ()),
     "used_at": (np.int64, ()),  # 0 for a free slot
-    "changed": (np.bool_, ()),  # since it was last shelved
-    "owed": (np.bool_, ()),  # a checkpoint needs it as it is now, and has not copied it yet
+    "changed": (np.bool_, ()),  # since it was last stored
+    "pending": (np.bool_, ()),  # a checkpoint needs it as it is now, and has not copied it yet
 }
 _HEADER_BYTES = 2  # a stored entity starts with the number of its schema
 _DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
@@ -24,7 +24,7 @@ _DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
 Receiver = Callable[[Mapping[str, bytes]], None]
 
 
-class Shelf(Protocol):
+class EntityStore(Protocol):
     """Where entities are kept while they are not resident."""
 
     def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
@@ -37,8 +37,8 @@ class Shelf(Protocol):
         """Remove an entity if it is there."""
 
 
-class MemoryShelf:
-    """A shelf for an engine that has no store."""
+class MemoryStore:
+    """A store for an engine that has no store."""
 
     def __init__(self, entities: dict[str, bytes] | None = None) -> None:
         self.entities = entities or {}
@@ -56,8 +56,8 @@ class MemoryShelf:
 class EntityTable:
     """A resident entity has a *slot*, an index into `slots`, which names its worker and row."""
 
-    def __init__(self, pool: Pool, shelf: Shelf, limit: int) -> None:
-        self.shelf, self.limit = shelf, limit
+    def __init__(self, pool: Pool, store: EntityStore, limit: int) -> None:
+        self.store, self.limit = store, limit
         self.total = 0  # resident or not
         self.schemas: list[Schema] = []  # every one used so far; the last is current
         self.slots = self._with_blank_slot({}, 0)
@@ -68,7 +68,7 @@ class EntityTable:
         self._free_rows: list[list[int]] = [[] for _ in range(pool.size)]
         self._rows = [0] * pool.size
         self._clock = 0
-        self._creditor: Receiver | None = None
+        self._receiver: Receiver | None = None
 
     def __len__(self) -> int:
         return len(self._index)
@@ -80,14 +80,14 @@ class EntityTable:
         absent = (slots < 0).nonzero()[0].tolist()
         self.slots["used_at"][slots[slots >= 0] if absent else slots] = self._clock
         if absent:
-            stored = self.shelf.get([names[i] for i in absent])
+            stored = self.store.get([names[i] for i in absent])
             absent = [i for i in absent if create or names[i] in stored]
             self._make_room(len(absent))
             slots[absent] = self._place([names[i] for i in absent])
             self._load(stored)
             self.total += len(absent) - len(stored)
         if create:
-            self._settle(slots)
+            self._copy_if_pending(slots)
             self.slots["changed"][slots] = True
         return slots
 
@@ -103,19 +103,19 @@ class EntityTable:
         """The slots in use."""
         return self.slots["used_at"].nonzero()[0]
 
-    def owe_changed(self, creditor: Receiver) -> None:
+    def begin_copy(self, receiver: Receiver) -> None:
         """Promise copies of the changed entities as they are now, to be made a few at a time."""
-        self._creditor = creditor
-        self.slots["owed"] |= self.slots["changed"]
+        self._receiver = receiver
+        self.slots["pending"] |= self.slots["changed"]
         self.slots["changed"][:] = False
 
-    def pay(self, most: int | None = None) -> bool:
+    def copy_pending(self, most: int | None = None) -> bool:
         """Make some of the promised copies. Returns whether none remain."""
-        owed = self.slots["owed"].nonzero()[0]
-        self._settle(owed[:most])
-        if most is not None and len(owed) > most:
+        pending = self.slots["pending"].nonzero()[0]
+        self._copy_if_pending(pending[:most])
+        if most is not None and len(pending) > most:
             return False
-        self._creditor = None
+        self._receiver = None
         return True
 
     def forget(self, name: str) -> bool:
@@ -124,7 +124,7 @@ class EntityTable:
         if slots[0] < 0:
             return False
         self._release(slots)
-        self.shelf.delete(name)
+        self.store.delete(name)
         self.total -= 1
         return True
 
@@ -137,7 +137,7 @@ class EntityTable:
         idle = ((used_at > 0) & (used_at < self._clock)).nonzero()[0]
         count = min(max(excess, self.limit // 64), len(idle))
         evicted = idle[np.argpartition(used_at[idle], count - 1)[:count]]
-        self._copy(evicted[self.slots["changed"][evicted]], self.shelf.put)
+        self._copy(evicted[self.slots["changed"][evicted]], self.store.put)
         self._release(evicted)
 
     def _place(self, names: list[str]) -> Array:
@@ -170,14 +170,14 @@ class EntityTable:
         slots["row"][-1] = -1
         return slots
 
-    def _settle(self, slots: Array) -> None:
+    def _copy_if_pending(self, slots: Array) -> None:
         """Make any promised copies of entities that are about to change or leave."""
-        if self._creditor is not None:
-            self._copy(slots[self.slots["owed"][slots]], self._creditor)
-            self.slots["owed"][slots] = False
+        if self._receiver is not None:
+            self._copy(slots[self.slots["pending"][slots]], self._receiver)
+            self.slots["pending"][slots] = False
 
     def _release(self, slots: Array) -> None:
-        self._settle(slots)
+        self._copy_if_pending(slots)
         for worker, picks in self.by_worker(slots):
             rows = self.slots["row"][slots[picks]]
             self._pool.tell("erase", {worker: (rows,)})

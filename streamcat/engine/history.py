@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.engine.processor import Array
+from streamcat.channels.layout import Array
 
 
 class Retained(NamedTuple):

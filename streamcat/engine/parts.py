@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streamcat.engine.processor import Array, corner
+from streamcat.channels.layout import Array, corner
 from streamcat.engine.shard import Parts
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
-from streamcat.engine.settings import check_range
 from streamcat.engine.shard import Model, Shard
 from streamcat.errors import ServiceError
+from streamcat.values.checks import check_range
 
 KEY_GROUPS = 256
 

@@ -6,17 +6,17 @@ from typing import Any, cast
 
 import numpy as np
 
-from streamcat.engine.batch import Column
-from streamcat.engine.categorical import scores
-from streamcat.engine.categorical.members import MEMBERS
-from streamcat.engine.categorical.processor import LabelProcessor
-from streamcat.engine.categorical.step import JUST_LISTED
-from streamcat.engine.categorical.vocabulary import Vocabulary
-from streamcat.engine.count import CountProcessor
-from streamcat.engine.count_scores import CountScores
-from streamcat.engine.processor import Array, Arrays, stable_hash
+from streamcat.channels.counts.kind import CountProcessor
+from streamcat.channels.counts.scores import CountScores
+from streamcat.channels.labels import scores
+from streamcat.channels.labels.kind import LabelProcessor
+from streamcat.channels.labels.members import MEMBERS
+from streamcat.channels.labels.step import JUST_LISTED
+from streamcat.channels.labels.vocabulary import Vocabulary
+from streamcat.channels.layout import Array, Arrays, stable_hash
 from streamcat.engine.results import CountResults, LabelResults
 from streamcat.engine.settings import Channel, Settings
+from streamcat.values.batch import Column
 
 _SKETCH_SIZE = 16_384  # distinct labels are counted exactly up to here, then estimated
 

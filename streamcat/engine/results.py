@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.engine.batch import Selection, Text
+from streamcat.values.batch import Selection, Text
 
 Floats = NDArray[np.float64]
 

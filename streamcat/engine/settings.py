@@ -1,22 +1,20 @@
 """Everything that decides the engine's results, with each default stated once."""
 
 import dataclasses
-import difflib
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
-from numbers import Integral, Real
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from streamcat.engine.batch import Column, Text
-from streamcat.engine.limits import MAX_CHANNELS, MAX_LABELS
 from streamcat.errors import SettingsError
-
-T = TypeVar("T")
+from streamcat.values.batch import Column, Text
+from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table
+from streamcat.values.limits import MAX_CHANNELS, MAX_LABELS
+from streamcat.values.rules import COUNT, LABEL, NUMBER, Rule
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,11 @@ class Channel:
     name: str
     kind: Literal["categorical", "bins", "count"]
     edges: tuple[float, ...] = ()
+
+    @property
+    def rule(self) -> Rule:
+        """How its values are read."""
+        return {"categorical": LABEL, "bins": NUMBER, "count": COUNT}[self.kind]
 
     @cached_property
     def bin_labels(self) -> tuple[str, ...]:
@@ -181,42 +184,6 @@ class Settings:
                 )
             if watched.kind == "bins":
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
-
-
-def from_table(cls: type[T], table: Any, prefix: str = "") -> T:
-    """Build a settings dataclass from a mapping, naming any key that it does not have."""
-    if isinstance(table, cls):
-        return table
-    if not isinstance(table, Mapping):
-        raise SettingsError(f"{prefix.rstrip('.') or 'settings'} must be a table, not {table!r}")
-    known = {item.name: item for item in dataclasses.fields(cls)}  # type: ignore[arg-type]
-    for key in table:
-        if key not in known:
-            raise SettingsError(f"unknown setting {prefix}{key}{did_you_mean(key, known)}")
-    for key, item in known.items():
-        if item.default is item.default_factory and key not in table:
-            raise SettingsError(f"setting {prefix}{key} is missing")
-    return cls(**table)
-
-
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A suffix for an error message, empty when nothing is close."""
-    close = difflib.get_close_matches(str(name), list(known), n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
-
-
-def check_range(name: str, value: Any, low: float, high: float) -> None:
-    """Require a number in [low, high], and a whole one if `low` is an int."""
-    kind, noun = (Integral, "a whole number") if isinstance(low, int) else (Real, "a number")
-    usable = isinstance(value, kind) and not isinstance(value, bool)
-    if not (usable and low <= value <= high):
-        raise SettingsError(f"{name} must be {noun} from {low:,} to {high:,}, not {value!r}")
-
-
-def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
-    """Require one of a few values."""
-    if value not in choices:
-        raise SettingsError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def _names(setting: str, names: Any) -> tuple[str, ...]:

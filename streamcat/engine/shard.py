@@ -6,9 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.engine.alerts.rules import AlertRules, Signals
-from streamcat.engine.arrivals import arrivals_layout, arrive, carry_forward
-from streamcat.engine.processor import (
+from streamcat.channels.layout import (
     SCORE,
     Array,
     Arrays,
@@ -21,6 +19,8 @@ from streamcat.engine.processor import (
     widen,
     zeros,
 )
+from streamcat.engine.alerts.rules import AlertRules, Signals
+from streamcat.engine.arrivals import arrivals_layout, arrive, carry_forward
 from streamcat.engine.settings import Settings
 
 # Arrays come in parts: one for each channel, in order, then one for the entity as a whole.

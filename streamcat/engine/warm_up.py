@@ -3,9 +3,9 @@
 import dataclasses
 
 from streamcat.engine.engine import Engine
-from streamcat.engine.events import batch_from_events
 from streamcat.engine.graph import refit
 from streamcat.engine.settings import AlertSettings, Settings
+from streamcat.values.events import batch_from_events
 
 
 def warm_up(settings: Settings, graph: bool = True) -> None:

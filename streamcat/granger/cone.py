@@ -6,7 +6,7 @@ All arrays are the block's (labels, outcomes), except `cut`, which has one entry
 import math
 
 from streamcat.granger.patterns import Floats
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 _ROUNDS = 100  # a guard against rounding: the loops below end after a few rounds
 

@@ -7,7 +7,7 @@ from streamcat.granger.mtd import certify, evaluate, identify, penalty, steepest
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import Patterns, Solution
 from streamcat.granger.spectral import pass_work
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 
 _PRECISION = 1e-12
 _DUST = 1e-9  # a block this light is what an inexact projection leaves of an empty one

@@ -10,7 +10,7 @@ from streamcat.granger import mltd, mtd, spectral
 from streamcat.granger.cone import best_vertex
 from streamcat.granger.patterns import Floats
 from streamcat.granger.problem import Patterns, Problem, Solution, block_norms, extended
-from streamcat.jit import kernel
+from streamcat.kernels.jit import kernel
 
 
 class Estimator(Protocol):

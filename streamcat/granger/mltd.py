@@ -14,7 +14,7 @@ import numpy as np
 
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import Patterns, Solution, block_norms, extended
-from streamcat.jit import kernel
+from streamcat.kernels.jit import kernel
 
 _MAX_STEPS = 5_000
 _CERTIFY_EVERY = 5

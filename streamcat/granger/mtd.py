@@ -13,7 +13,7 @@ import numpy as np
 from streamcat.granger.cone import best_vertex, fill, norm, project
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import Patterns, extend
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 
 
 @kernel

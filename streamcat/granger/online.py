@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 
 Array = NDArray[Any]
 

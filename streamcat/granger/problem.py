@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.granger.patterns import Codes, Floats, Ints, add_up, number_rows
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 
 
 class Patterns(NamedTuple):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from streamcat.errors import SettingsError
 from streamcat.granger.patterns import Floats, Ints
-from streamcat.jit import kernel
+from streamcat.kernels.jit import kernel
 
 __all__ = ["Simulation", "quantised_var", "sparse_mltd", "sparse_mtd"]
 

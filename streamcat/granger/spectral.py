@@ -13,7 +13,7 @@ from streamcat.granger.cone import norm, project, scale, shrink
 from streamcat.granger.mtd import certify, evaluate, identify, penalty
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import Patterns, Solution
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 
 _MEMORY = 10  # a step may raise the objective, up to the worst of this many recent ones
 _FEW_BLOCKS = 4  # up to here a working set costs more than it saves

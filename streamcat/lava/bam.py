@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot
-from streamcat.lanes import LANES, load, splat, total
+from streamcat.kernels.jit import hot
+from streamcat.kernels.linear import solve_symmetric
+from streamcat.kernels.simd import LANES, load, splat, total
 from streamcat.lava.particles import Array, is_diagonal
-from streamcat.linear import solve_symmetric
 
 _MIN_GAP = 0.3  # bounds λ' as Φ_dd nears 1
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamcat.errors import InputError, SettingsError
-from streamcat.lanes import LANES
+from streamcat.kernels.simd import LANES
 from streamcat.lava import bam
 from streamcat.lava.noise import MAX_PARTICLES
 from streamcat.lava.passes import Series, Trace, sweep

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot
-from streamcat.lanes import LANES
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import LANES
 
 MAX_PARTICLES = 16_384
 _OFFSETS = 4096

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot
-from streamcat.lanes import (
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import (
     LANES,
     clip,
     exp,

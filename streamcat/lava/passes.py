@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.lava import bam
 from streamcat.lava.noise import derive, uniform
 from streamcat.lava.particles import Array, normalise, propagate, resample, select, softmax

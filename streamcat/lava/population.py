@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.lava import bam
 from streamcat.lava.particles import Array
 

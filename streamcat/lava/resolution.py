@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.lava.particles import Array, is_diagonal
 
 MAX_PERSISTENCE = 0.995

@@ -10,8 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot
-from streamcat.lanes import LANES, aligned_zeros, clip, load, load_high, load_low, store, store_pair
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import (
+    LANES,
+    aligned_zeros,
+    clip,
+    load,
+    load_high,
+    load_low,
+    store,
+    store_pair,
+)
 from streamcat.lava import bam
 from streamcat.lava.noise import NORMALS, derive, normals_start, uniform
 from streamcat.lava.particles import (

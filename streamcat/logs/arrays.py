@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
-from streamcat.engine.batch import Text
+from streamcat.values.batch import Text
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -11,18 +11,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcat.engine.batch import SOLE_ENTITY, Batch, Column, Problem, Text
-from streamcat.engine.limits import MAX_COUNT
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.columns.labels import as_text, read_labels
+from streamcat.logs.columns.numbers import Numbers
+from streamcat.logs.columns.times import Times
 from streamcat.logs.format import LogFormat
-from streamcat.logs.labels import as_text, read_labels
-from streamcat.logs.numbers import Numbers
-from streamcat.logs.parquet import cell
+from streamcat.logs.formats.parquet import cell
 from streamcat.logs.reader import Chunk, Notice, shown
 from streamcat.logs.source import naming
-from streamcat.logs.times import Times
+from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Problem, Text
 
 
 class Converter:
@@ -39,7 +38,7 @@ class Converter:
         self.time_names = how.time_columns
         self.keys = [*filter(None, [how.entity]), *self.time_names]
         self.names = [*self.keys, *(channel.name for channel in channels)]
-        self.numeric = {*self.time_names, *(c.name for c in channels if c.kind != "categorical")}
+        self.numeric = {*self.time_names, *(c.name for c in channels if not c.rule.text)}
         self._numbers = Numbers(how.decimal)
         self._times = Times(how, notice, lambda: map(self._time_column, reread()))
 
@@ -76,18 +75,18 @@ class Converter:
     def _channel(self, channel: Channel, chunk: Chunk, problems: list[Problem]) -> pa.Array:
         column = chunk.columns[channel.name]
         with _naming(channel.name):
-            if channel.kind == "categorical":
+            if channel.rule.text:
                 values, faults = read_labels(column)
             else:
                 numbers = self._read_numbers(channel, chunk)
-                faults = _reject_numbers(numbers, channel.kind == "count")
+                faults = channel.rule.reject(numbers)
                 values = arrays.to_arrow(numbers)
         problems += _problems(chunk, channel.name, column, faults)
         return values
 
     def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:
         others = [column for name, column in chunk.columns.items() if name in self.numeric]
-        whole = channel.kind == "count"
+        whole = channel.rule.whole
         return self._numbers.read(chunk.columns[channel.name], chunk.delimiter, whole, others)
 
     def _time_column(self, chunk: Chunk) -> pa.Array:
@@ -118,9 +117,7 @@ def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
 def no_events(channels: Sequence[Channel]) -> Batch:
     """An empty batch."""
     text, numbers = Text.of([]), np.zeros(0)
-    return Batch(
-        text, numbers, {c.name: text if c.kind == "categorical" else numbers for c in channels}
-    )
+    return Batch(text, numbers, {c.name: text if c.rule.text else numbers for c in channels})
 
 
 def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
@@ -129,21 +126,6 @@ def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
         return parts[0]
     table = pa.Table.from_batches(parts)
     return pa.RecordBatch.from_arrays(list(map(arrays.single, table.columns)), schema=table.schema)
-
-
-def _reject_numbers(numbers: arrays.Floats, whole: bool) -> dict[int, str]:
-    """Turn the unusable numbers into NaN, and say why for each."""
-    tests = {"is not a number": np.isinf(numbers)}
-    if whole:
-        tests["is negative, so it is not a count"] = numbers < 0
-        tests["is not whole, so it is not a count"] = np.floor(numbers) < numbers
-        tests[f"is over the largest count, {MAX_COUNT:,}"] = numbers > MAX_COUNT
-    faults: dict[int, str] = {}
-    for reason, failed in tests.items():
-        faults = dict.fromkeys(np.flatnonzero(failed).tolist(), reason) | faults
-    numbers[list(faults)] = np.nan
-    numbers += 0.0  # so that -0 is 0
-    return faults
 
 
 def _problems(

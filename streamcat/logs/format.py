@@ -7,8 +7,8 @@ import zoneinfo
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from streamcat.engine.settings import check_choice
 from streamcat.errors import SettingsError
+from streamcat.values.checks import check_choice
 
 KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes")
 DATE_ORDERS = ("dmy", "mdy", "ymd")

@@ -5,15 +5,15 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcat.engine.batch import Batch, Problem
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import arrays
 from streamcat.logs.convert import Converter, to_batch
 from streamcat.logs.format import LogFormat
-from streamcat.logs.parquet import table_chunk
+from streamcat.logs.formats.parquet import table_chunk
+from streamcat.logs.formats.records import cell_text
 from streamcat.logs.reader import find_columns
-from streamcat.logs.records import cell_text
+from streamcat.values.batch import Batch, Problem
 
 
 def batch_from_table(

@@ -7,12 +7,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pyarrow as pa
 
-from streamcat.engine.batch import Batch
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs.convert import Converter, join, no_events, to_batch
 from streamcat.logs.format import LogFormat
-from streamcat.logs.kinds import kind_of, read_chunks
+from streamcat.logs.formats.detect import kind_of, read_chunks
+from streamcat.logs.formats.xes import TRACE
 from streamcat.logs.limits import BATCH_EVENTS
 from streamcat.logs.long import LongConverter
 from streamcat.logs.order import Sorter
@@ -20,7 +20,7 @@ from streamcat.logs.output import StrPath
 from streamcat.logs.reader import Chunk, Notice, Request
 from streamcat.logs.rejects import Rejects, rejects_file
 from streamcat.logs.source import Source, display_name, naming
-from streamcat.logs.xes import TRACE
+from streamcat.values.batch import Batch
 
 _READING_SHARE = 0.2  # of the progress of a log that must be read whole before its first event
 

@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamcat.engine.batch import Problem
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.columns.labels import as_text
 from streamcat.logs.convert import Converter, join
-from streamcat.logs.labels import as_text
 from streamcat.logs.limits import BATCH_EVENTS, MAX_COLUMNS
 from streamcat.logs.reader import Chunk, fold, no_such
+from streamcat.values.batch import Problem
 
 _MAX_TIED_ROWS = 16 * BATCH_EVENTS  # held back in case the next row has their time too
 
@@ -71,7 +71,7 @@ class LongConverter(Converter):
             own = {channel.name: chunk.columns[self._value_column]}
             part = _part(dataclasses.replace(chunk, columns=own), which == i)
             values = self._channel(channel, part, problems)
-            if channel.kind == "categorical":
+            if channel.rule.text:
                 place[which == i] = sum(map(len, labels)) + np.arange(len(values))
                 labels.append(values)
             else:
@@ -87,7 +87,7 @@ class LongConverter(Converter):
         for i, channel in enumerate(self.channels):
             row = np.full(len(first_rows), -1)
             row[event[which == i]] = np.flatnonzero(which == i)
-            values = rows["label" if channel.kind == "categorical" else "number"]
+            values = rows["label" if channel.rule.text else "number"]
             columns[f"channel {channel.name}"] = values.take(arrays.to_arrow(row, row >= 0))
         return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 

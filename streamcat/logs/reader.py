@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamcat.engine.batch import Problem
-from streamcat.engine.settings import did_you_mean
 from streamcat.errors import InputError
 from streamcat.logs.format import LogFormat
 from streamcat.logs.limits import MAX_COLUMNS
 from streamcat.logs.source import Source
+from streamcat.values.batch import Problem
+from streamcat.values.checks import did_you_mean
 
 Notice = Callable[[str], None]
 WHOLE_ROW = ""  # the column of a problem that is no one column's

@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from streamcat.engine.batch import Problem
 from streamcat.errors import InputError
 from streamcat.logs.output import StrPath, atomic_output
 from streamcat.logs.reader import Notice
 from streamcat.logs.spreadsheet import defuse
+from streamcat.values.batch import Problem
 
 Save = Callable[[Problem, str], object]
 

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamcat.engine.limits import MAX_CHANNELS
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.columns.labels import as_text
+from streamcat.logs.columns.numbers import Numbers
+from streamcat.logs.columns.times import AmbiguousDatesError, Times
 from streamcat.logs.format import LogFormat
-from streamcat.logs.kinds import kind_of, read_chunks
-from streamcat.logs.labels import as_text
-from streamcat.logs.numbers import Numbers
+from streamcat.logs.formats.detect import kind_of, read_chunks
+from streamcat.logs.formats.xes import TRACE
 from streamcat.logs.output import StrPath
 from streamcat.logs.reader import Notice, Request, find_columns, shown
 from streamcat.logs.source import Source, display_name, naming
-from streamcat.logs.times import AmbiguousDatesError, Times
-from streamcat.logs.xes import TRACE
+from streamcat.values.limits import MAX_CHANNELS
 
 _SAMPLE_ROWS = 50_000
 _SAMPLE_CELLS = 2_000_000

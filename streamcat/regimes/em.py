@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.exact import (
     FRESH_TOTAL,
     FRESH_TRIALS,

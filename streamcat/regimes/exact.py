@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.regimes.special import log_negative_binomial
 from streamcat.regimes.thinning import log_branches
 

@@ -6,7 +6,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 Floats = NDArray[np.float64]
 

@@ -7,7 +7,7 @@ The kernels allocate nothing, so the same code serves a whole series and a strea
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 Floats = NDArray[np.float64]
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 _LN2 = math.log(2.0)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))

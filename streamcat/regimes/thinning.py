@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.special import beta_fraction, log_geometric, log_negative_binomial
 
 SMALL_COUNT = 128  # up to here a direct sum is the quickest route

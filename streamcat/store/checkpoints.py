@@ -151,8 +151,8 @@ def _read_blobs(
     return {name: verified(path, "a row", crc, blob) for name, crc, blob in rows}
 
 
-class StoreShelf:
-    """The engine's shelf: entities wait in memory until a checkpoint takes them."""
+class StoredEntities:
+    """The engine's entity store: entities wait in memory until a checkpoint takes them."""
 
     def __init__(self, checkpoints: Checkpoints) -> None:
         self._checkpoints = checkpoints

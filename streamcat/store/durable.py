@@ -7,18 +7,18 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from streamcat.engine.batch import Batch
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import Pool, ThreadPool, WorkerLost
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 from streamcat.store import checkpoints, directory, journal
-from streamcat.store.checkpoints import Blobs, Checkpoint, Checkpoints, StoreShelf
+from streamcat.store.checkpoints import Blobs, Checkpoint, Checkpoints, StoredEntities
 from streamcat.store.journal import Journal
-from streamcat.store.notices import Document, Notices
+from streamcat.store.outputs import Document, Outputs
 from streamcat.store.producers import Producers, Reply, Submission
 from streamcat.store.sqlite import WriteError
+from streamcat.values.batch import Batch
 
 T = TypeVar("T")
 
@@ -70,10 +70,10 @@ class Durable:
     # All of these are rebuilt from the files by `_recover`.
     engine: Engine
     producers: Producers
-    notices: Notices
-    _shelf: StoreShelf
+    outputs: Outputs
+    _entities: StoredEntities
     _covered: int  # the journal entry up to which the last checkpoint reaches
-    _producers_owed: Blobs
+    _unsaved_producers: Blobs
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class Durable:
 
     def commit(self, submissions: Sequence[Submission]) -> list[Reply]:
         """Make submissions durable, then apply them. On `WriteError` nothing has changed."""
-        if self._shelf.waiting_bytes > 4 * _SPILL_BYTES:
+        if self._entities.waiting_bytes > 4 * _SPILL_BYTES:
             self.checkpoint()
         self._journal.append(["events", [submission.to_plain() for submission in submissions]])
         try:
@@ -112,10 +112,10 @@ class Durable:
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         results = self.engine.step(batch)
-        self.notices.add_alerts(results)
+        self.outputs.add_alerts(results)
         if self.crowded:
-            self._files.stage(self._shelf.seal())
-            self._shelf.sealed = {}
+            self._files.stage(self._entities.seal())
+            self._entities.sealed = {}
         return results
 
     def ask(self, question: Callable[[Engine], T]) -> T:
@@ -140,7 +140,7 @@ class Durable:
         """Store a graph as the next version."""
         if journal:
             self._journal.append(["graph", graph])
-        return self.notices.add_graph(graph)
+        return self.outputs.add_graph(graph)
 
     @property
     def busy(self) -> bool:
@@ -160,44 +160,44 @@ class Durable:
     @property
     def crowded(self) -> bool:
         """Whether evicted entities are piling up in memory."""
-        return self._shelf.waiting_bytes > _SPILL_BYTES
+        return self._entities.waiting_bytes > _SPILL_BYTES
 
     def begin_checkpoint(self) -> None:
         """Fix what the checkpoint will hold. Scoring goes on between calls to `advance`."""
         assert not self.busy
         shared, self._next_scores = self.ask(lambda e: (e.shared_state(), e.running_scores()))
-        notices = self.notices
-        self._producers_owed |= self.producers.take_changes()
+        outputs = self.outputs
+        self._unsaved_producers |= self.producers.take_changes()
         self._checkpoint = Checkpoint(
             self._journal.last,
-            _meta(self.engine.settings, shared, notices.last_alert, notices.last_graph),
-            self._shelf.seal(),
-            self._producers_owed,
-            *(notices.unsaved_alerts[:], notices.unsaved_graphs[:], notices.forgotten[:]),
+            _meta(self.engine.settings, shared, outputs.last_alert, outputs.last_graph),
+            self._entities.seal(),
+            self._unsaved_producers,
+            *(outputs.unsaved_alerts[:], outputs.unsaved_graphs[:], outputs.forgotten[:]),
         )
-        self.engine.entities.owe_changed(self._shelf.sealed.update)
+        self.engine.entities.begin_copy(self._entities.sealed.update)
 
     def advance(self) -> None:
         """Take the checkpoint's next short step.
 
-        1. Copy some of the entities that it is owed. Any that an event touches are copied first.
+        1. Copy some of the changed entities. Any that an event touches are copied first.
         2. With all copied, write it in the background.
         3. Once it is written, trim the journal. After a `WriteError` the next one takes its load.
         """
         if self._checkpoint is None:
             return
         if self._written is None:
-            done = self.ask(lambda engine: engine.entities.pay(_COPIES_PER_TURN))
+            done = self.ask(lambda engine: engine.entities.copy_pending(_COPIES_PER_TURN))
             if done and self._checkpoint is not None:
                 self._written = self._writer.submit(self._files.write, self._checkpoint)
         elif self._written.done():
             checkpoint, written = self._checkpoint, self._written
             self._checkpoint = self._written = None
             written.result()
-            self._shelf.sealed, self._producers_owed = {}, {}
+            self._entities.sealed, self._unsaved_producers = {}, {}
             self._covered, self._scores = checkpoint.journal, self._next_scores
             meta, forgotten = checkpoint.meta, len(checkpoint.forgotten)
-            self.notices.saved(meta["last_alert"], meta["last_graph"], forgotten)
+            self.outputs.saved(meta["last_alert"], meta["last_graph"], forgotten)
             self._journal.trim(checkpoint.journal, scrub=forgotten > 0)
 
     def checkpoint(self) -> None:
@@ -220,7 +220,7 @@ class Durable:
         batches = [submission.batch for submission in submissions if len(submission.batch)]
         self.latest = results = self.engine.step(Batch.concat(batches)) if batches else None
         if results:
-            self.notices.add_alerts(results)
+            self.outputs.add_alerts(results)
         replies, start = [], 0
         for batch, problems, dropped, stamp in submissions:
             own = results.part(start, start + len(batch)) if results and len(batch) else None
@@ -233,18 +233,18 @@ class Durable:
     def _forget(self, entity: str) -> None:
         self.engine.forget(entity)
         self.producers.forget(entity)
-        self.notices.forget(entity)
+        self.outputs.forget(entity)
 
     def _recover(self) -> list[Reply]:
         """Rebuild everything from the files. Returns the replies to the journal's last events."""
         meta = self._files.meta()
         settings = Settings.from_dict(meta["settings"])
         self._covered = meta["journal"]
-        self._shelf = StoreShelf(self._files)
-        self._producers_owed = {}
+        self._entities = StoredEntities(self._files)
+        self._unsaved_producers = {}
         self.producers = Producers(self._files.producers())
-        self.notices = Notices(self._files, meta)
-        self.engine = Engine(settings, shelf=self._shelf, shared=meta["engine"], **self._options)
+        self.outputs = Outputs(self._files, meta)
+        self.engine = Engine(settings, store=self._entities, shared=meta["engine"], **self._options)
         if self._scores:
             self.engine.resume_scores(self._scores)
 
@@ -265,7 +265,7 @@ class Durable:
             elif kind == "forget":
                 self._forget(content)
             else:
-                self.notices.add_graph(content)
+                self.outputs.add_graph(content)
         self._apply(held)
         return self._apply(last)
 

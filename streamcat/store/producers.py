@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.engine.batch import Batch, Problem, Text
 from streamcat.engine.codec import pack, unpack
 from streamcat.engine.columnar import decode_results, encode_results
 from streamcat.engine.results import Results
 from streamcat.store.checkpoints import Blobs
+from streamcat.values.batch import Batch, Problem, Text
 
 CREDITS = 16  # the batches that a producer may have unanswered, and so the replies kept for it
 MAX_PRODUCERS = 10_000

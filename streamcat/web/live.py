@@ -21,6 +21,7 @@ __all__ = ["Access", "Live", "open_live"]
 
 _DIGEST_SECONDS = 0.2
 _STATIC = Path(__file__).with_name("static")
+_THEME = Path(__file__).parents[1] / "report" / "static" / "theme.css"
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
@@ -80,7 +81,8 @@ def _files() -> dict[str, Route]:
         response = Response(path.read_bytes(), f"{_TYPES[path.suffix]}; charset=utf-8")
         return lambda query: response
 
-    files = {f"/{path.name}": route(path) for path in _STATIC.iterdir() if path.suffix in _TYPES}
+    paths = [_THEME, *(path for path in _STATIC.iterdir() if path.suffix in _TYPES)]
+    files = {f"/{path.name}": route(path) for path in paths}
     return files | {"/": files["/live.html"]}
 
 

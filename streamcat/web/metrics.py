@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 
 from streamcat.errors import ServiceError
 from streamcat.web.memory import Memory
-from streamcat.web.pulse import LATENCY_EDGES
+from streamcat.web.throughput import LATENCY_EDGES
 from streamcat.web.views import Views
 
 __all__ = ["new_registry"]
@@ -65,15 +65,15 @@ class _Service(Collector):
             yield _log_loss(quality)
 
     def _observed(self) -> list[Metric]:
-        memory, pulse = self._memory, self._memory.pulse
+        memory, throughput = self._memory, self._memory.throughput
         text = "Alerts since the service started."
         alerts = CounterMetricFamily("streamcat_alerts", text, labels=["kind"])
         with memory.lock:
             memory.digest()
-            for kind, count in pulse.alerts.items():
+            for kind, count in throughput.alerts.items():
                 alerts.add_metric([kind], count)
-            events, seconds = memory.tape.position, pulse.latency_sum
-            counts = accumulate(pulse.latency_counts.tolist())
+            events, seconds = memory.recent.position, throughput.latency_sum
+            counts = accumulate(throughput.latency_counts.tolist())
         latency = HistogramMetricFamily(
             "streamcat_commit_seconds",
             "From reading a commit's first event until all of it is durable.",

@@ -6,12 +6,12 @@ from typing import Any
 
 import orjson
 
-from streamcat.engine.limits import MAX_TEXT_BYTES
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
+from streamcat.report.network import describe_graph
+from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
-from streamcat.web.network import describe_graph
 
 __all__ = ["Call", "Views"]
 
@@ -83,12 +83,12 @@ class Views:
         alerts = self._ask("alerts", after=max(stats["last_alert"] - _ROWS, 0), limit=_ROWS)
         ranking = self._memory.ranked(_ROWS)
         with self._memory.lock:
-            pulse = self._memory.pulse.recent(time.monotonic())
+            throughput = self._memory.throughput.recent(time.monotonic())
         return {
             "channels": self._channels,
             "warm_up": self._warm_up,
             "stats": stats,
-            "pulse": pulse,
+            "pulse": throughput,
             "ranking": ranking,
             "alerts": alerts["alerts"][::-1],
             "quality": self.quality(),

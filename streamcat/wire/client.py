@@ -7,8 +7,8 @@ from datetime import datetime
 from operator import itemgetter
 from typing import Any, Self
 
-from streamcat.engine.events import attach_problems
 from streamcat.errors import InputError
+from streamcat.values.events import attach_problems
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
 from streamcat.wire.security import ClientKeys, StrPath

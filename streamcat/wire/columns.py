@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.engine.batch import Batch, Column, Problem, Text
+from streamcat.channels.layout import Array
 from streamcat.engine.columnar import encode_text
-from streamcat.engine.events import CONVERTERS, Unusable, as_text, as_time, unknown_channel
-from streamcat.engine.limits import MAX_COUNT, MAX_TEXT_BYTES
-from streamcat.engine.processor import Array
 from streamcat.engine.settings import Channel
+from streamcat.values.batch import Batch, Column, Problem, Text
+from streamcat.values.events import unknown_channel
+from streamcat.values.limits import MAX_TEXT_BYTES
+from streamcat.values.rules import NUMBER, Rule, Unusable, as_text, as_time
 from streamcat.wire.refusal import Refusal
 
 MAX_PROBLEMS = 1000  # listed per reply, so no column need spell out more
@@ -41,13 +42,13 @@ def read_columns(
     blank = sorted(set(dropped) - {problem.row for problem in problems})[:MAX_PROBLEMS]
     problems += [Problem(row, "entity", "the event has no entity") for row in blank]
 
-    time = _numbers(plain.get("time"), "time", size, as_time, problems)
+    time = _numbers(plain.get("time"), "time", size, NUMBER, as_time, problems)
     columns: dict[str, Column] = {}
-    for name, kind in ((channel.name, channel.kind) for channel in channels):
-        if kind == "categorical":
+    for name, rule in ((channel.name, channel.rule) for channel in channels):
+        if rule.text:
             columns[name] = _text(given.get(name), name, size, problems)
         else:
-            columns[name] = _numbers(given.get(name), name, size, CONVERTERS[kind], problems)
+            columns[name] = _numbers(given.get(name), name, size, rule, rule.read, problems)
     problems += [unknown_channel(0, name, columns) for name in given if name not in columns][:8]
     batch = Batch(entity, time, columns)
     return batch[entity.codes >= 0] if dropped else batch, sorted(problems), dropped
@@ -87,7 +88,12 @@ def _are_clean(values: list[Any]) -> bool:
 
 
 def _numbers(
-    plain: Any, name: str, size: int, convert: Callable[[Any], Any], problems: list[Problem]
+    plain: Any,
+    name: str,
+    size: int,
+    rule: Rule,
+    convert: Callable[[Any], Any],
+    problems: list[Problem],
 ) -> Array:
     if plain is None:
         return np.full(size, np.nan)
@@ -96,15 +102,12 @@ def _numbers(
         return np.array(_convert(plain, name, convert, problems), np.float64)
     numbers = _buffer(plain, "<f8", name)
     _check_length(name, len(numbers), size)
-    bad = np.isinf(numbers)
-    if convert is CONVERTERS["count"]:
-        with np.errstate(invalid="ignore"):
-            bad |= (numbers < 0) | (numbers > MAX_COUNT) | (np.floor(numbers) < numbers)
-    if bad.any():
-        rows, faults = np.flatnonzero(bad)[:MAX_PROBLEMS], list[Problem]()
-        _convert(numbers[rows].tolist(), name, convert, faults)
-        problems += [fault._replace(row=int(rows[fault.row])) for fault in faults]
-    numbers[bad | np.isnan(numbers)] = np.nan
+    given = numbers.copy()
+    if rejected := rule.reject(numbers):
+        rows, faults = sorted(rejected)[:MAX_PROBLEMS], list[Problem]()
+        _convert(given[rows].tolist(), name, convert, faults)
+        problems += [fault._replace(row=rows[fault.row]) for fault in faults]
+    numbers[np.isnan(numbers)] = np.nan  # one bit pattern for all that are missing
     return numbers
 
 

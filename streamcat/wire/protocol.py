@@ -7,10 +7,11 @@ from typing import Any
 
 import msgpack
 
-from streamcat.engine.batch import Batch, Problem, Text
-from streamcat.engine.events import batch_from_events
-from streamcat.engine.settings import Channel, did_you_mean
+from streamcat.engine.settings import Channel
 from streamcat.store.producers import Stamp, Submission
+from streamcat.values.batch import Batch, Problem, Text
+from streamcat.values.checks import did_you_mean
+from streamcat.values.events import batch_from_events
 from streamcat.wire.columns import MAX_PROBLEMS, read_columns
 from streamcat.wire.refusal import Refusal
 

@@ -21,7 +21,7 @@ class Publisher(Observer):
     def __init__(self, socket: zmq.Socket[bytes], state: Durable) -> None:
         self._socket, self._state = socket, state
         self._prefixes: set[bytes] = set()
-        self._last_alert = state.notices.last_alert
+        self._last_alert = state.outputs.last_alert
         self._beat_at = 0.0
 
     def tend(self) -> None:
@@ -29,28 +29,28 @@ class Publisher(Observer):
         self._read_subscriptions()
         if time.monotonic() - self._beat_at >= _HEARTBEAT_SECONDS:
             self._beat_at = time.monotonic()
-            notices = self._state.notices
-            reached = {"last_alert": notices.last_alert, "last_graph": notices.last_graph}
+            outputs = self._state.outputs
+            reached = {"last_alert": outputs.last_alert, "last_graph": outputs.last_graph}
             self._publish(b"heartbeat", {"position": self._state.engine.position, **reached})
 
     def scored(self, results: Results, seconds: float) -> None:
         self._read_subscriptions()
-        position, notices = self._state.engine.position, self._state.notices
+        position, outputs = self._state.engine.position, self._state.outputs
         span = {"after": position - len(results), "upto": position}
         if self._wanted(b"results"):
             self._publish(b"results", span | {"results": results.to_dicts()})
         if self._wanted(b"batches"):
             self._publish(b"batches", span | {"batch": encode_results(results)})
         while self._wanted(b"alerts") and (
-            alerts := notices.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
+            alerts := outputs.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
         ):
             span = {"after": self._last_alert, "upto": alerts[-1]["id"]}
             self._publish(b"alerts", span | {"alerts": alerts})
             self._last_alert = span["upto"]
-        self._last_alert = notices.last_alert
+        self._last_alert = outputs.last_alert
 
     def refitted(self, outcome: Message) -> None:
-        version = self._state.notices.last_graph
+        version = self._state.outputs.last_graph
         graphs = [outcome["graph"]] if "graph" in outcome else []
         span = {"after": version - len(graphs), "upto": version}
         self._publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})

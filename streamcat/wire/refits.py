@@ -30,7 +30,7 @@ class Refits:
         self._waiting: deque[tuple[str | None, Callback]] = deque()
         self._running: tuple[str | None, Callback, Future[Any]] | None = None
         self._warm_start: Any = None
-        latest = state.notices.graph()
+        latest = state.outputs.graph()
         self._position: int = latest["position"] if latest else 0
         self._started = self._rest_until = time.monotonic()
         self.failure: str | None = None  # of the latest population refit

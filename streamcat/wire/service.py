@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from streamcat import __version__
-from streamcat.engine.events import Unusable, as_text
 from streamcat.engine.results import Results
 from streamcat.store.durable import Durable
 from streamcat.store.producers import CREDITS
 from streamcat.store.sqlite import WriteError
+from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
 from streamcat.wire.intake import Intake
 from streamcat.wire.protocol import Message, Recipient
@@ -170,8 +170,8 @@ class Service:
             "entities": state.engine.entities.total,
             "resident_entities": len(state.engine.entities),
             "producers": len(state.producers),
-            "last_alert": state.notices.last_alert,
-            "last_graph": state.notices.last_graph,
+            "last_alert": state.outputs.last_alert,
+            "last_graph": state.outputs.last_graph,
             "journal_entries": state.unsaved_entries,
             "workers": state.engine.pool.size,
             "failovers": state.failovers,
@@ -188,14 +188,14 @@ class Service:
             protocol.whole(message, "after", 0, 0),
             protocol.whole(message, "limit", 1000, 1, 10_000),
         )
-        notices = self.state.notices
-        return {"alerts": notices.alerts(after, limit), "last_alert": notices.last_alert}
+        outputs = self.state.outputs
+        return {"alerts": outputs.alerts(after, limit), "last_alert": outputs.last_alert}
 
     def _graph(self, message: Message, recipient: Recipient) -> Message | None:
         if "entity" in message:
             self._refits.request(_entity(message), self._later(recipient))
             return None
-        graph = self.state.notices.graph(protocol.whole(message, "version", None, 1))
+        graph = self.state.outputs.graph(protocol.whole(message, "version", None, 1))
         return {"graph": graph, "refit_error": self._refits.failure}
 
     def _refit(self, message: Message, recipient: Recipient) -> None:

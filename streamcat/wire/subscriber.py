@@ -6,7 +6,7 @@ from typing import Self
 import msgpack
 import zmq
 
-from streamcat.engine.settings import check_choice
+from streamcat.values.checks import check_choice
 from streamcat.wire.protocol import Message
 from streamcat.wire.security import ClientKeys, StrPath
 

@@ -133,16 +133,15 @@ def test_send_gives_up_with_a_reason(run):
 
 def test_a_kernel_is_compiled_again_when_its_callee_changes(tmp_path):
     package = tmp_path / "streamcat"
-    package.mkdir()
-    for name in ("jit.py", "callees.py"):
-        shutil.copy(Path(streamcat.__file__).with_name(name), package)
+    kernels = Path(streamcat.__file__).with_name("kernels")
+    shutil.copytree(kernels, package / "kernels", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "__init__.py").touch()
-    head = "from streamcat.jit import kernel\n"
+    head = "from streamcat.kernels.jit import kernel\n"
     (package / "caller.py").write_text(
         f"{head}from streamcat.callee import g\n@kernel\ndef f(): return g()\n"
     )
-    probe = "from streamcat import caller, jit; jit.on_first_compile(lambda: print('compiling'))"
-    probe += "; print(caller.f())"
+    probe = "from streamcat import caller; from streamcat.kernels import jit"
+    probe += "; jit.on_first_compile(lambda: print('compiling')); print(caller.f())"
     printed = []
     for value in (1, 1, 20):
         (package / "callee.py").write_text(f"{head}@kernel\ndef g(): return {value}\n")

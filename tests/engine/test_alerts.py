@@ -5,9 +5,9 @@ import pytest
 from river.drift import ADWIN
 
 from streamcat.engine.alerts.drift import ADWIN_OPTIONS, new_detector
-from streamcat.engine.batch import Batch, Text
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
+from streamcat.values.batch import Batch, Text
 from tests.support.streams import label_batch, pieces
 
 SKEWED = 0.6 ** np.arange(16) / (0.6 ** np.arange(16)).sum()

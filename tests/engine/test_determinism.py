@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from streamcat.engine.batch import Batch
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
 from streamcat.errors import StateError
+from streamcat.values.batch import Batch
 from tests.support.streams import MIXED, mixed_batch, pieces, run
 
 EVENTS = mixed_batch(6000)

@@ -145,4 +145,4 @@ def test_an_entity_of_three_labels_takes_under_eight_kilobytes():
     engine = Engine(ONE)
     engine.step(label_batch("abc"))
     engine.snapshot()
-    assert len(engine.entities.shelf.get(["one"])["one"]) < 8000
+    assert len(engine.entities.store.get(["one"])["one"]) < 8000

@@ -10,7 +10,7 @@ import pytest
 from benchmarks.granger import FIFTHS
 from streamcat.cli.main import main
 from streamcat.granger import fit_graph, to_dot, to_graphml, to_table
-from streamcat.web.plot_graph import plot_graph
+from streamcat.report.plot_graph import plot_graph
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from streamcat.engine.processor import zeros
-from streamcat.jit import hot
+from streamcat.channels.layout import zeros
+from streamcat.kernels.jit import hot
 from streamcat.lava import particles, stream
 from streamcat.lava.fit import log_likelihood
 from streamcat.lava.noise import NORMALS, derive, normals_start

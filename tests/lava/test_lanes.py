@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from streamcat import lanes
-from streamcat.jit import hot
-from streamcat.linear import solve_symmetric
+from streamcat.kernels import simd as lanes
+from streamcat.kernels.jit import hot
+from streamcat.kernels.linear import solve_symmetric
 
 
 @hot

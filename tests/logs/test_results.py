@@ -13,11 +13,11 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 
-from streamcat.engine.batch import Text
 from streamcat.engine.results import Alert, CountResults, LabelResults, Results
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import atomic_output, open_results, results_table
+from streamcat.values.batch import Text
 
 CHANNELS = [Channel("x", "categorical"), Channel("n", "count")]
 FORMULAS = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "\t=1", " =1", "a;=1", "a\n=1"]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from streamcat.engine.batch import Batch, Text
 from streamcat.regimes import RegimeModel
+from streamcat.values.batch import Batch, Text
 
 LAGS = [[[1], [0.9, 0.1]], [[1], [0.1, 0.9], [0.1, 0.45, 0.45], [0.1, 0.1, 0.4, 0.4]]]
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from benchmarks.regimes import forecast_scores
-from streamcat.engine.count import CountProcessor
-from streamcat.engine.count_scores import CountScores
+from streamcat.channels.counts.kind import CountProcessor
+from streamcat.channels.counts.scores import CountScores
+from streamcat.channels.layout import Events, zeros
 from streamcat.engine.engine import Engine
-from streamcat.engine.processor import Events, zeros
 from streamcat.engine.settings import Channel, Settings
 from streamcat.logs import LogFormat, open_log
 from streamcat.regimes import simulate

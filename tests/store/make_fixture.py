@@ -20,7 +20,7 @@ if __name__ == "__main__":
         state.load(events[8:400])
         graph = state.add_graph(refit(state.engine.retained(), settings.graph).to_dict())
         state.checkpoint()
-        alerts = state.notices.alerts(0, 1000)
+        alerts = state.outputs.alerts(0, 1000)
         entities = {name: state.engine.describe(name) for name in sorted(events.entity.values)}
         later = events[400:]
         later = later[later.entity.codes == later.entity.codes[0]]

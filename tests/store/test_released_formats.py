@@ -35,8 +35,8 @@ def test_a_state_directory_opens(released):
             assert name in expected["journal"] or forecasts(found) == forecasts(stored)
         assert state.producers.last("p") == 2
         assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
-        assert state.notices.alerts(0, len(expected["alerts"])) == expected["alerts"] != []
-        assert state.notices.graph() == expected["graph"]
+        assert state.outputs.alerts(0, len(expected["alerts"])) == expected["alerts"] != []
+        assert state.outputs.graph() == expected["graph"]
         assert state.load(mixed_batch(100, entities=4)).n.min() > 80
         state.checkpoint()
 

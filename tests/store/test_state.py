@@ -136,7 +136,7 @@ def test_a_forgotten_entity_leaves_no_trace_in_the_files(tmp_path):
     with open_state(tmp_path, {"categorical": ["x"]}) as state:
         commit(state, batch)
         state.checkpoint()
-        assert name in {alert["entity"] for alert in state.notices.alerts(0, 10)}
+        assert name in {alert["entity"] for alert in state.outputs.alerts(0, 10)}
         commit(state, batch[:4], Stamp("p", 1, 0, 0))
         assert state.forget(name)
         assert not any(name.encode() in path.read_bytes() for path in tmp_path.iterdir())

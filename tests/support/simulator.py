@@ -135,7 +135,7 @@ class Simulation:
             assert self.answers[name][seq] == results
             alerts += [alert["reason"] for result in results for alert in result["alerts"]]
         with durable.open_state(self.folder, {}) as state:
-            assert [alert["reason"] for alert in state.notices.alerts(0, 10_000)] == alerts
+            assert [alert["reason"] for alert in state.outputs.alerts(0, 10_000)] == alerts
             assert state.engine.entities.total == engine.entities.total
             more = mixed_batch(60, entities=12, seed=0)
             assert state.engine.step(more).to_dicts() == engine.step(more).to_dicts()

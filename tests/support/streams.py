@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamcat.engine.batch import Batch, Text
 from streamcat.engine.settings import Settings
+from streamcat.values.batch import Batch, Text
 
 MIXED = Settings(
     categorical=["rhythm", "item"],

@@ -7,14 +7,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from streamcat.engine.batch import Text
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
 from streamcat.errors import ServiceError
+from streamcat.values.batch import Text
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
-from streamcat.web.pulse import Pulse
 from streamcat.web.ranking import Ranking
+from streamcat.web.throughput import Throughput
 from tests.support.streams import MIXED, mixed_batch
 
 
@@ -44,13 +44,13 @@ def test_timelines_and_the_ranking_are_the_engines_results(size):
     ranked = memory.ranked(50)
     assert {(r["entity"], r["n"]) for r in ranked} == {(r["entity"], r["n"]) for r in latest}
     assert [r["concern"] for r in ranked] == pytest.approx([r["concern"] for r in latest], 1e-3)
-    assert memory.pulse.alerts.total() == sum(len(r["alerts"]) for r in results) > 0
+    assert memory.throughput.alerts.total() == sum(len(r["alerts"]) for r in results) > 0
 
 
 def test_a_forgotten_entity_leaves_no_trace_and_the_rest_stay():
     memory, _ = remembered(50)
     others = memory.timeline("e1")
-    kept = (memory.tape, memory._ranking, memory._followed, memory._waiting)
+    kept = (memory.recent, memory._ranking, memory._followed, memory._waiting)
     assert b"\x8c\x02e0" in pickle.dumps(kept)
     memory.erase("e0")
     assert b"\x8c\x02e0" not in pickle.dumps(kept)
@@ -59,8 +59,8 @@ def test_a_forgotten_entity_leaves_no_trace_and_the_rest_stay():
     assert memory.timeline("e1") == others
 
 
-def test_memory_is_bounded_and_the_ranking_outlasts_the_tape():
-    memory, rng = Memory(tape_bytes=2 << 20), np.random.default_rng(0)
+def test_memory_is_bounded_and_the_ranking_outlasts_the_recent_results():
+    memory, rng = Memory(recent_bytes=2 << 20), np.random.default_rng(0)
     memory.add(concerns(["urgent"], [5.0]), 0.0)
     for start in range(0, 1_000_000, 10_000):  # nothing calls `digest`, as if its thread starved
         memory.add(concerns([f"p{i}" for i in range(start, start + 10_000)], rng.random(10_000)), 0)
@@ -69,8 +69,8 @@ def test_memory_is_bounded_and_the_ranking_outlasts_the_tape():
     assert first["entity"] == "urgent"
     assert len(rest) == 1023
     assert min(row["concern"] for row in rest) > 0.85
-    assert memory.tape.size <= 2 << 20
-    assert memory.tape.position == 1_000_001
+    assert memory.recent.size <= 2 << 20
+    assert memory.recent.position == 1_000_001
     assert {row["entity"] for row in memory.ranked(50, "P99999")} >= {"p999990", "p999999"}
 
 
@@ -84,10 +84,10 @@ def test_concern_falls_with_a_calm_event_and_fades_with_silence():
 
 
 def test_the_rate_counts_whole_seconds():
-    pulse = Pulse(100.0)
-    pulse.add([100.1, 100.9, 102.5, 103.2], [10, 20, 60, 999], [0.001, 0.002, 0.003, 0.5])
+    throughput = Throughput(100.0)
+    throughput.add([100.1, 100.9, 102.5, 103.2], [10, 20, 60, 999], [0.001, 0.002, 0.003, 0.5])
     expected = {"history": [30, 0, 60], "rate": 30, "latency_p50": 0.003, "latency_p99": 0.5}
-    assert pulse.recent(103.5) == expected
+    assert throughput.recent(103.5) == expected
 
 
 def test_viewers_share_one_answer_and_one_error():

@@ -8,8 +8,8 @@ import pytest
 
 from streamcat.cli.main import main
 from streamcat.engine.engine import Engine
-from streamcat.web import recorder as recording
-from streamcat.web.recorder import Recorder
+from streamcat.report import recorder as recording
+from streamcat.report.recorder import Recorder
 from tests.support.streams import MIXED, mixed_batch
 
 MARKUP = "</style></svg><img src=x onerror=alert(1)>"

@@ -63,4 +63,4 @@ def test_refits_follow_the_schedule_and_a_failed_one_keeps_the_last_graph(monkey
         scheduler.request(None, lambda reply: None)
         assert wait_for(2)["error"]["code"] == "refit_failed"
         assert "last graph stands" in scheduler.failure
-        assert state.notices.graph() == first
+        assert state.outputs.graph() == first

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.engine.processor import Array
+from streamcat.channels.layout import Array
 from streamcat.engine.results import Alert
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 _BLOCK_EVENTS = 64
 _WARM_UP_BLOCKS = 32  # at the start, and as a cool-down after each change

@@ -2,8 +2,8 @@
 
 from typing import cast
 
+from streamcat.channels.layout import Array
 from streamcat.engine.alerts.rules import FIRST_REGIME_RULE, SUSTAINED, UNLIKELY
-from streamcat.engine.processor import Array
 from streamcat.engine.results import Alert, ChannelResults, CountResults, LabelResults
 from streamcat.engine.settings import Settings, Watch
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.engine.processor import Array, Arrays, Layout, stable_hash
+from streamcat.channels.layout import Array, Arrays, Layout, stable_hash
 from streamcat.engine.settings import Settings
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 
 UNLIKELY, SUSTAINED, FIRST_REGIME_RULE = range(3)  # the watches come after the regime rules
 

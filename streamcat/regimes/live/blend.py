@@ -2,7 +2,7 @@
 
 import math
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.estimate import variance_of
 from streamcat.regimes.live.histogram import (
     add_negative_binomial,

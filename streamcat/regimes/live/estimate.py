@@ -2,7 +2,7 @@
 
 import math
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.level import shape_of
 from streamcat.regimes.live.records import (
     FIRST,

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.level import shape_of
 from streamcat.regimes.live.records import CELLS, Floats, Record
 from streamcat.regimes.special import log_rising, vector_exp, vector_log

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.records import LEVEL, RATES, SEASONS, WIDE, Floats, Record
 from streamcat.regimes.special import vector_exp
 

@@ -6,7 +6,7 @@ takes ordinary counts nor misses a real change.
 
 import math
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.estimate import UNINFORMED, prior_mean, spread_between, variance_of
 from streamcat.regimes.live.records import SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import set_marginal

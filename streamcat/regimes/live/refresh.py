@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.regimes.kmeans import lloyd, spread_centres
 from streamcat.regimes.live.estimate import add_sums, estimate, variance_of
 from streamcat.regimes.live.numbering import heaviest, renumber, sort_regimes

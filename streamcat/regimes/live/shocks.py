@@ -6,7 +6,7 @@
 - If the higher scale was both brief and absurd, the entity forgets it altogether.
 """
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.records import Record
 
 ORDINARY, RESTART, FORGET = range(3)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.jit import hot, kernel
+from streamcat.kernels.jit import hot, kernel
 from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
 from streamcat.regimes.live.estimate import prior_mean, prior_stay

@@ -6,7 +6,7 @@ binomial with its own shape. A regime is left for each of the others with equal 
 
 import math
 
-from streamcat.jit import hot
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.records import Record, Records
 from streamcat.regimes.special import log_gamma, log_rising
 from streamcat.regimes.thinning import SMALL_COUNT, small_branches

@@ -1,0 +1,1 @@
+"""The kinds of channel: `kind.py` is their interface, and each has a folder."""

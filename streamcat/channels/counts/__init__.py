@@ -1,0 +1,1 @@
+"""Count channels: regimes and a level, from `streamcat.regimes.live`."""

@@ -1,0 +1,136 @@
+"""Predict-then-learn scores of the served forecast and of every member, in bounded memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcat.channels.labels.members import BASELINES, MEMBERS, SERVED
+from streamcat.channels.layout import Array, Arrays, Layout
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import LANES, at_least, clip, load, log, maximum, splat, store, tally
+
+_UNIT = 2.0**24  # sums are integers, in multiples of 1 / _UNIT
+_RANKS = 192  # bins of log-odds, for ROC curves
+_RANK_SPAN = 12.0
+_CONFIDENCE_BINS = 10
+_LOG_LOSS, _BRIER, _HITS = range(3)
+
+
+class Scores(NamedTuple):
+    """Additive int64 sums; see `scores_layout`."""
+
+    sums: Array
+    calibration: Array
+    miscalibration: Array
+    ranks: Array
+    unlisted: Array
+
+
+def scores_layout(codes: int) -> Layout:
+    """The type and shape of each sum."""
+    return {
+        "sums": (np.int64, (3, LANES)),
+        "calibration": (np.int64, (_CONFIDENCE_BINS, 2)),  # the served one's events, confidence
+        "miscalibration": (np.int64, (_CONFIDENCE_BINS, LANES)),  # confidence less hits
+        "ranks": (np.int64, (codes, 2, _RANKS, LANES)),  # when it was not, and was, the outcome
+        "unlisted": (np.int64, (codes,)),  # outcomes that were not listed, by labels listed
+    }
+
+
+@hot
+def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
+    """Score every lane's forecast. `places` is int32 scratch of length 2 × LANES."""
+    codes, chance = len(members), load(members[outcome], 0)
+    squares, top = splat(0.0), splat(0.0)
+    for k in range(codes):
+        p = load(members[k], 0)
+        squares += p * p
+        if k:
+            top = maximum(top, p)
+            odds = clip(p, 1e-9, 1.0) / clip(1.0 - p, 1e-9, 1.0)
+            rank = (log(odds) + _RANK_SPAN) * (_RANKS / (2 * _RANK_SPAN))
+            store(places, 0, clip(rank, 0, _RANKS - 1))
+            histograms = scores.ranks[k, int(k == outcome)]
+            for lane in range(LANES):
+                histograms[np.uint32(places[lane]), lane] += 1
+    ties = splat(0.0)
+    for k in range(1, codes):
+        ties += at_least(load(members[k], 0), top)
+    hit = at_least(chance, top) / maximum(ties, 1.0) * min(outcome, 1)
+
+    tally(scores.sums[_LOG_LOSS], 0, log(maximum(chance, 1e-30)) * -_UNIT)
+    tally(scores.sums[_BRIER], 0, (squares - 2.0 * chance + 1.0) * _UNIT)
+    tally(scores.sums[_HITS], 0, hit * _UNIT)
+    scores.unlisted[codes - 1] += outcome == 0
+
+    store(places, 0, clip(top * _CONFIDENCE_BINS, 0, _CONFIDENCE_BINS - 1))
+    store(places, LANES, (top - hit) * _UNIT)
+    for lane in range(LANES):
+        scores.miscalibration[np.uint32(places[lane]), lane] += places[LANES + lane]
+    store(places, LANES, top * _UNIT)
+    scores.calibration[places[SERVED], 0] += 1
+    scores.calibration[places[SERVED], 1] += places[LANES + SERVED]
+
+
+def summarise(
+    sums: Arrays, labels: tuple[str, ...], distinct_labels: int, has_sources: bool
+) -> dict[str, Any]:
+    """A channel's entry in the summary. The MTD member is left out of a lone channel's."""
+    scores = Scores(**sums)
+    events = int(scores.calibration[:, 0].sum())
+    distinct_labels = min(distinct_labels, events + len(labels))  # it may be an estimate
+    entry: dict[str, Any] = {"kind": "categorical", "events": events, "labels": distinct_labels}
+    if not events:
+        return entry | {"models": {}, "calibration": [], "roc": {}}
+
+    # Unlisted labels share their mass equally, or listing fewer labels would score better.
+    sharers = np.maximum(distinct_labels - np.arange(len(scores.unlisted)), 1)
+    sharing = float(scores.unlisted @ np.log(sharers)) / events
+    lanes = {"served": SERVED} | {name: lane for lane, name in enumerate(MEMBERS)}
+    if not has_sources:
+        del lanes["mtd"]
+    return entry | {
+        "unlisted": int(scores.unlisted.sum()),
+        "models": {name: _model(scores, lane, events, sharing) for name, lane in lanes.items()},
+        "calibration": [
+            {"events": n, "confidence": sure / _UNIT / n, "accuracy": (sure - over) / _UNIT / n}
+            for n, sure, over in np.c_[
+                scores.calibration, scores.miscalibration[:, SERVED]
+            ].tolist()
+            if n
+        ],
+        "roc": {
+            labels[code - 1]: {
+                "events": positives,
+                "auroc": float(np.trapezoid(hits, alarms)),
+                "false_positive_rate": alarms.round(4).tolist(),
+                "true_positive_rate": hits.round(4).tolist(),
+            }
+            for code, positives, alarms, hits in _curves(scores, SERVED)
+        },
+    }
+
+
+def _model(scores: Scores, lane: int, events: int, sharing: float) -> dict[str, Any]:
+    means = (scores.sums[:, lane] / _UNIT / events).tolist()
+    curves = _curves(scores, lane)
+    areas = [np.trapezoid(curve[3], curve[2]) for curve in curves]
+    return {
+        "log_loss": means[_LOG_LOSS] + sharing,
+        "brier": means[_BRIER],
+        "accuracy": means[_HITS],
+        "calibration_error": float(np.abs(scores.miscalibration[:, lane]).sum()) / _UNIT / events,
+        "auroc": float(np.average(areas, weights=[c[1] for c in curves])) if curves else None,
+        "baseline": lane in BASELINES,
+    }
+
+
+def _curves(scores: Scores, lane: int) -> list[tuple[int, int, Array, Array]]:
+    """(code, positives, false and true positive rates) of each label against the rest."""
+    curves = []
+    for code in range(1, len(scores.ranks)):
+        counts = scores.ranks[code, :, ::-1, lane]
+        alarms, hits = (np.r_[0, part[counts.any(axis=0)].cumsum()] for part in counts)
+        if hits[-1] and alarms[-1]:
+            curves.append((code, int(hits[-1]), alarms / alarms[-1], hits / hits[-1]))
+    return curves

@@ -1,0 +1,253 @@
+"""The per-event path of a categorical channel: score, learn, forecast."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcat.channels.labels import blend, members, scores
+from streamcat.channels.labels.members import COUNTS, FREQUENCY, LATENT, MTD, STEPS
+from streamcat.channels.layout import Array, Events
+from streamcat.granger.online import forecast_mtd, observe_mtd
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import LINE_BYTES, load, prefetch, store
+from streamcat.lava import stream
+from streamcat.lava.noise import derive
+from streamcat.lava.population import Prior, PriorSums
+
+JUST_LISTED = 256  # added to the code at the event that introduces its label
+
+_PREFETCH_BYTES = 2048
+
+
+class Promise(NamedTuple):
+    """Every entity's last forecast, kept so that its next value is scored by exactly that."""
+
+    listed: Array  # (entities,) codes in it; 0 before the first
+    ids: Array  # (entities, codes) the labels that those codes stood for
+    next: Array  # (entities, codes)
+    members: Array  # (entities, codes, LANES)
+    sources: Array  # (entities, channels) the codes that the MTD member saw
+    tilt: Array  # (entities, 2, LANES)
+
+
+class State(NamedTuple):
+    """The entities."""
+
+    promise: Promise
+    counts: members.Own
+    latent: stream.Latent
+
+
+class Population(NamedTuple):
+    """The frozen population model. `ids` and `frequency` are as long as the codes in use."""
+
+    ids: Array
+    frequency: Array
+    earlier_frequency: Array  # before the latest label was listed
+    counts: members.Pooled
+    prior: Prior
+    weights: Array
+    joint: Array
+
+
+class Statistics(NamedTuple):
+    """The additions to the population model."""
+
+    outcomes: Array  # (codes,)
+    counts: members.Pooled
+    prior: PriorSums
+    slopes: Array
+    shares: Array
+
+
+class Scratch(NamedTuple):
+    """Room for one event."""
+
+    latent: stream.Workspace
+    blend: blend.Scratch
+    column: Array  # (codes,)
+    places: Array  # (2 × LANES,)
+
+
+class Output(NamedTuple):
+    """A row per event. The last two have no rows unless details are wanted."""
+
+    p: Array
+    tail: Array
+    evidence: Array
+    next: Array
+    models: Array  # (E, LANES)
+    latent_mean: Array  # (E, codes)
+
+
+@hot
+def step_labels(
+    state: State,
+    population: Population,
+    statistics: Statistics,
+    board: scores.Scores,
+    scratch: Scratch,
+    events: Events,
+    codes: Array,
+    ids: Array,
+    salt: int,
+    out: Output,
+) -> None:
+    """Step the events in order. A negative code means that the event lacks the channel."""
+    promise = state.promise
+    for e in range(len(codes)):
+        if codes[e] < 0:
+            out.p[e] = out.tail[e] = out.evidence[e] = np.nan
+            continue
+        if e + 1 < len(codes) and events.row[e + 1] != events.row[e]:
+            _prefetch(state, events.row[e + 1])
+        row, code, key = events.row[e], codes[e] % JUST_LISTED, derive(events.key[e], salt)
+
+        # An entity's first value is scored by the forecast for an entity with no history.
+        if promise.listed[row] == 0:
+            frequency = population.frequency if code == codes[e] else population.earlier_frequency
+            _forecast(state, row, key, population, frequency, scratch)
+
+        outcome = _find(promise.ids[row, : promise.listed[row]], code, ids[e])
+        forecasts = promise.members[row, : promise.listed[row]]
+        _judge(promise.next[row, : len(forecasts)], outcome, out, e)
+        scores.score(forecasts, outcome, board, scratch.places)
+        if len(out.models):
+            store(out.models[e], 0, load(forecasts[outcome], 0))
+
+        _learn(state, row, key, code, outcome, population, statistics, scratch)
+        for j in range(promise.sources.shape[1]):
+            promise.sources[row, j] = events.context[e, j]
+        _forecast(state, row, key, population, population.frequency, scratch)
+
+        for k in range(promise.listed[row]):
+            out.next[e, k] = promise.next[row, k]
+        if len(out.models):
+            for d in range(state.latent.dims[row]):
+                label = state.latent.tracks[row, stream.LABEL, d]
+                out.latent_mean[e, label] = state.latent.outlook[row, stream.MEAN, d]
+
+
+@hot
+def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
+    """Where the forecast listed this label, which need not be its code today; 0 if nowhere."""
+    if code < len(listed_ids) and listed_ids[code] == label_id:
+        return code
+    for k in range(1, len(listed_ids)):
+        if listed_ids[k] == label_id:
+            return k
+    return 0
+
+
+@hot
+def _judge(forecast: Array, outcome: int, out: Output, e: int) -> None:
+    """Evidence is the likelihood ratio of a flatter forecast, ∝ √p, against this one."""
+    p, tail, roots = forecast[outcome], 0.0, 0.0
+    for k in range(len(forecast)):
+        tail += forecast[k] if forecast[k] <= p else 0.0
+        roots += np.sqrt(forecast[k])
+    out.p[e], out.tail[e], out.evidence[e] = p, min(tail, 1.0), 1.0 / (roots * np.sqrt(p))
+
+
+@hot
+def _learn(
+    state: State,
+    row: int,
+    key: np.uint64,
+    code: int,
+    outcome: int,
+    population: Population,
+    statistics: Statistics,
+    scratch: Scratch,
+) -> None:
+    promise, history = state.promise, state.counts.history[row]
+    forecasts, codes = promise.members[row, : promise.listed[row]], len(population.ids)
+    gate = blend.gate_of(history)
+    weights, slopes = population.weights[gate], statistics.slopes[gate]
+    blend.learn_blend(forecasts, outcome, weights, promise.tilt[row], scratch.blend, slopes)
+
+    for k in range(1, len(forecasts)):
+        if promise.ids[row, k] != population.ids[k]:
+            members.forget_code(state.counts, row, k)
+            stream.drop_label(state.latent, row, k)
+    statistics.outcomes[code] += 1
+    members.pool_outcome(state.counts, row, code, forecasts, statistics.counts)
+    if promise.sources.shape[1]:
+        observe_mtd(population.joint, promise.sources[row], code, statistics.shares)
+    stream.learn(
+        state.latent,
+        row,
+        code,
+        history[STEPS],
+        key,
+        state.counts.own[row, COUNTS, :codes],
+        population.frequency,
+        population.prior,
+        statistics.prior,
+        scratch.latent,
+    )
+    members.count_outcome(state.counts, row, code, codes)
+
+
+@hot
+def _forecast(
+    state: State,
+    row: int,
+    key: np.uint64,
+    population: Population,
+    frequency: Array,
+    scratch: Scratch,
+) -> None:
+    promise, history, codes = state.promise, state.counts.history[row], len(frequency)
+    forecasts, column = promise.members[row, :codes], scratch.column[:codes]
+    members.forecast_counts(state.counts, row, population.counts, frequency, forecasts)
+
+    sigma = population.prior.sigma[0]
+    stream.forecast(
+        state.latent, row, history[STEPS], key, frequency, sigma, scratch.latent, column
+    )
+    for k in range(codes):
+        forecasts[k, LATENT] = column[k]
+
+    with_sources = promise.sources.shape[1] > 0 and history[STEPS] > 0
+    if with_sources:
+        forecast_mtd(population.joint, promise.sources[row], column)
+    for k in range(codes):
+        forecasts[k, MTD] = column[k] if with_sources else forecasts[k, FREQUENCY]
+
+    weights = population.weights[blend.gate_of(history)]
+    blend.blend(forecasts, weights, promise.tilt[row], scratch.blend, promise.next[row])
+    promise.listed[row] = codes
+    for k in range(codes):
+        promise.ids[row, k] = population.ids[k]
+
+
+@hot
+def _prefetch(state: State, row: int) -> None:
+    """Entities interleave, so the next one's state is usually far from the core."""
+    promise, counts, latent = state
+    _prefetch_row(promise.listed, row)
+    _prefetch_row(promise.ids, row)
+    _prefetch_row(promise.next, row)
+    _prefetch_row(promise.members, row)
+    _prefetch_row(promise.tilt, row)
+    _prefetch_row(counts.history, row)
+    _prefetch_row(counts.own, row)
+    _prefetch_row(counts.own_markov, row)
+    _prefetch_row(counts.own_deep, row)
+    _prefetch_row(counts.own_deep_tags, row)
+    _prefetch_row(counts.recency_cells, row)
+    _prefetch_row(latent.dims, row)
+    _prefetch_row(latent.tracks, row)
+    _prefetch_row(latent.outlook, row)
+    _prefetch_row(latent.coefficients, row)
+    _prefetch_row(latent.memory, row)
+    _prefetch_row(latent.cloud, row)
+
+
+@hot
+def _prefetch_row(array: Array, row: int) -> None:
+    """The row's first cache lines. The hardware follows on from there."""
+    start = np.intp(array.ctypes.data) + row * array.strides[0]
+    for offset in range(0, min(array.strides[0], _PREFETCH_BYTES), LINE_BYTES):
+        prefetch(start + offset)

@@ -1,0 +1,26 @@
+"""The flags that say how a log is written. Each is a field of `LogFormat`."""
+
+import argparse
+
+from streamcat.logs.format import KINDS
+
+
+def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the log and how to read it."""
+    parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
+    add = parser.add_argument_group("log").add_argument
+    add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
+    add("--time", metavar="COL", help="process in the order of this column (default: file order)")
+    add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
+    add = parser.add_argument_group("format (detected unless given)").add_argument
+    add("--input-format", choices=KINDS, help="the kind of file")
+    add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
+    add("--delimiter", metavar="CHAR", help="what separates the fields; tab is a tab")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add(
+        "--time-format",
+        metavar="HOW",
+        help="dmy, mdy, ymd, s, ms, us, ns, excel or a strptime pattern",
+    )
+    add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
+    add("--sheet", metavar="NAME", help="the worksheet")

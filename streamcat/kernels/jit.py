@@ -1,0 +1,127 @@
+"""How kernels are compiled and cached.
+
+A kernel that calls another gets its own inlined copy. Were the copy shared, a process that had
+just compiled would run differently optimised code than one that read the cache, and results
+would differ in their last bits.
+
+numba's own cache misses a change to a callee in another file, and raises when it finds
+nowhere to write. Here the cache directory is named after the source of the kernel's module and
+of every streamcat module it imports, and an unwritable cache only costs a compile.
+"""
+
+import hashlib
+import os
+import re
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from streamcat.kernels import inlining
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_CONFIG_LOCK = threading.Lock()
+
+# Lets sums vectorise. Unlike fastmath=True, it keeps NaN and infinity meaningful.
+_REORDER = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that may allocate arrays. It runs without the GIL."""
+    return _compile(function, allocates=True, fastmath=False)
+
+
+def hot(function: F) -> F:
+    """Compile a function of the per-event path, which may neither allocate nor return arrays.
+
+    In exchange its array views skip reference counting and its sums vectorise.
+    """
+    return _compile(function, allocates=False, fastmath=_REORDER)
+
+
+def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
+    # Every option is stated, since numba takes an unstated one from whoever calls first.
+    options: dict[str, Any] = {"_nrt": allocates, "fastmath": fastmath, "error_model": "numpy"}
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "forceinline": not inlining.SUPPORTED}
+    fingerprint = _fingerprint(Path(function.__code__.co_filename))
+
+    @cache
+    def dispatcher() -> Any:
+        return _cached(numba.njit(**options)(function), fingerprint)
+
+    if not inlining.SUPPORTED:
+        return cast(F, dispatcher())
+    return cast(F, inlining.lean(function, dispatcher, allocates, fastmath))
+
+
+def _cached(dispatcher: Any, fingerprint: str) -> Any:
+    root = _cache_root()
+    if root is not None and hasattr(dispatcher, "enable_caching"):
+        config = cast(Any, numba.config)
+        with _CONFIG_LOCK:
+            usual, config.CACHE_DIR = config.CACHE_DIR, str(root / fingerprint)
+            try:
+                dispatcher.enable_caching()
+            finally:
+                config.CACHE_DIR = usual
+    return dispatcher
+
+
+@cache
+def _cache_root() -> Path | None:
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for place in (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache):
+        if not place:
+            continue
+        root = Path(place, "streamcat-kernels")
+        try:
+            root.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            continue
+        if os.access(root, os.W_OK):
+            return root
+    return None
+
+
+@cache
+def _fingerprint(module: Path) -> str:
+    found, waiting = {module}, [module]
+    while waiting:
+        fresh = _imports(waiting.pop()) - found
+        found |= fresh
+        waiting += fresh
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(found)))).hexdigest()[:16]
+
+
+@cache
+def _imports(module: Path) -> frozenset[Path]:
+    candidates = []
+    for dotted, names in _IMPORT.findall(module.read_text(encoding="utf-8")):
+        base = _PACKAGE.joinpath(*dotted.split("."))
+        candidates.append(base.with_suffix(".py"))
+        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return frozenset(path for path in candidates if path.is_file())
+
+
+def on_first_compile(callback: Callable[[], None]) -> None:
+    """Call back when a kernel is first found missing from the cache."""
+
+    class Listener(event.Listener):
+        called = False
+
+        def on_start(self, _: event.Event) -> None:
+            if not self.called:
+                self.called = True
+                callback()
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

@@ -1,0 +1,1 @@
+"""A whole column at a time as labels, numbers or times."""

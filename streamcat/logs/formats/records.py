@@ -1,0 +1,167 @@
+"""Records of Python values, as JSON, msgpack and XES have them, turned into columns."""
+
+import datetime
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcat.errors import InputError
+from streamcat.logs.arrays import AS_NUL, strings
+from streamcat.logs.formats.decoding import marked_encoding
+from streamcat.logs.limits import CHUNK_RECORDS, MAX_COLUMNS, MAX_NESTING
+from streamcat.logs.reader import WHOLE_ROW, Chunk, Request, fold, no_such
+from streamcat.logs.source import Source
+from streamcat.values.batch import Problem
+
+TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
+_NESTED = (dict, list, tuple)
+_FAIR_SAMPLE = 500
+
+
+def cell_text(value: Any, numeric: bool = False) -> str | None:
+    """A typed value as text: 3.0 is `3`, since tables turn whole numbers into floats."""
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        if value != value:
+            return None
+        if value.is_integer() and abs(value) < 1e18:
+            return str(int(value))
+        return f"{value:.17e}" if numeric else repr(value)  # so no point can seem to group digits
+    if isinstance(value, bytes):
+        return value.decode("utf-8", AS_NUL)
+    if isinstance(value, datetime.timedelta):
+        return cell_text(value.total_seconds(), numeric)
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
+
+
+def flatten(record: dict[Any, Any]) -> dict[str, Any]:
+    """Name nested values `outer.inner`, and those under `channels` by their channel alone."""
+    flat: dict[str, Any] = {}
+    _flatten_into(flat, record, "", 1)
+    channels = record.get("channels")
+    if isinstance(channels, dict):
+        for name, entry in channels.items():
+            flat[str(name)] = entry.get("value", entry) if isinstance(entry, dict) else entry
+    return flat
+
+
+def _flatten_into(flat: dict[str, Any], value: Any, prefix: str, depth: int) -> None:
+    if depth > MAX_NESTING:
+        raise RecursionError
+    for key, item in value.items() if isinstance(value, dict) else (("", v) for v in value):
+        if isinstance(item, _NESTED):
+            _flatten_into(
+                flat if isinstance(item, dict) else {}, item, f"{prefix}{key}.", depth + 1
+            )
+        flat[f"{prefix}{key}"] = item
+
+
+class Records:
+    """Gathers the wanted columns. There is no header: any record may bring a new one."""
+
+    def __init__(self, request: Request, aliases: dict[str, str] | None = None) -> None:
+        self._request, self._aliases = request, aliases or {}
+        self._keys: dict[str, None] = {}
+        self._unseen = dict.fromkeys(request.names)
+        self._rows = 0
+
+    def chunks(self, records: Iterable[Any]) -> Iterator[Chunk]:
+        """Chunks of records that are numbered from 1."""
+        records = iter(records)
+        while some := list(islice(records, CHUNK_RECORDS)):
+            yield self.chunk(some)
+
+    def chunk(self, records: Sequence[Any], rows: Sequence[int] | None = None) -> Chunk:
+        """The columns of some records. An exception stands for one that could not be read."""
+        rows = rows or range(self._rows + 1, self._rows + len(records) + 1)
+        flats, problems = {}, []
+        for row, record in zip(rows, records, strict=True):
+            try:
+                if not isinstance(record, dict):
+                    reason = record if isinstance(record, Exception) else "not a record of names"
+                    problems.append(Problem(row, WHOLE_ROW, str(reason)))
+                elif record:
+                    flats[row] = flatten(record)
+            except RecursionError:
+                problems.append(Problem(row, WHOLE_ROW, TOO_DEEP))
+        keys = dict.fromkeys(key for flat in flats.values() for key in flat)
+        if len(self._keys) < MAX_COLUMNS:
+            self._keys |= keys
+        names = self._request.names or list(keys)[:MAX_COLUMNS]
+        columns = {name: self._column(name, keys, flats, problems) for name in names}
+        if self._unseen and self._rows < _FAIR_SAMPLE <= self._rows + len(records):
+            self._doubt_the_unseen()
+        self._rows += len(records)
+        by_row = dict(zip(rows, records, strict=True))
+        return Chunk(columns, np.array(list(flats), np.int64), lambda r: _text(by_row[r]), problems)
+
+    def finish(self) -> None:
+        """Refuse a name that no record had."""
+        if self._unseen and self._keys:
+            raise InputError(self._missing())
+
+    def _missing(self) -> str:
+        return no_such("column", next(iter(self._unseen)), self._keys)
+
+    def _doubt_the_unseen(self) -> None:
+        """A rare column may yet come, but a misspelt one should not cost a whole run."""
+        for name in self._unseen:
+            if fold(name) not in self._aliases and not _may_mention(self._request.source, name):
+                raise InputError(no_such("column", name, self._keys))
+        self._request.notice(f"so far {self._missing()}")
+
+    def _column(
+        self, name: str, keys: dict[str, None], flats: dict[int, Any], problems: list[Problem]
+    ) -> pa.Array:
+        spellings = self._spellings(name, keys, flats)
+        values = [None] * len(flats)
+        for key in spellings:
+            self._unseen.pop(name, None)
+            values = [flat.get(key, old) for flat, old in zip(flats.values(), values, strict=True)]
+        for i, (row, value) in enumerate(zip(flats, values, strict=True)):
+            if isinstance(value, _NESTED):
+                values[i] = None
+                problems.append(Problem(row, name, "holds several values instead of one"))
+        numeric = name in self._request.numeric
+        return strings([cell_text(value, numeric) for value in values])
+
+    def _spellings(self, name: str, keys: dict[str, None], flats: dict[int, Any]) -> list[str]:
+        """The keys that mean `name`, which need not be spelled alike in every record."""
+        if not self._request.names:
+            return [name]
+        others = set(self._request.names) - {name}
+        alike = [key for key in keys if fold(key) == fold(name) and key not in others]
+        if len(alike) > 1 and any(sum(key in f for key in alike) > 1 for f in flats.values()):
+            if name not in alike:
+                raise InputError(f"{name!r} could be column {alike[0]!r} or {alike[1]!r}")
+            return [name]
+        alias = self._aliases.get(fold(name))
+        return alike or ([alias] if alias in keys else [])
+
+
+def _may_mention(source: Source, name: str) -> bool:
+    """False only if a search of the file's bytes shows that no key can be `name`."""
+    word = max(re.findall(r"[a-z0-9_]*", name.lower()), key=len).encode()
+    if source.is_pipe or marked_encoding(source.head):
+        return True
+    tail = b""
+    for block in source.blocks():
+        if word in (tail + block).lower():
+            return True
+        tail = (tail + block)[-len(word) :]
+    return False
+
+
+def _text(record: Any) -> str:
+    try:
+        return json.dumps(record, ensure_ascii=False, default=cell_text, skipkeys=True)
+    except RecursionError:
+        return ""

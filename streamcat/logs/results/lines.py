@@ -1,0 +1,152 @@
+"""Results as lines of JSON or CSV, put together a column at a time."""
+
+from collections.abc import Callable
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcat.engine.results import CountResults, LabelResults, Results
+from streamcat.logs import arrays
+from streamcat.logs.results.table import CODED, coded_table
+from streamcat.logs.spreadsheet import defuse
+
+FEW_EVENTS = 200  # for which dicts are the quicker way
+
+
+def json_lines(results: Results) -> bytes:
+    """A line for each of `results.to_dicts()`."""
+    if len(results) < FEW_EVENTS or any(own.details for own in results.channels.values()):
+        return b"\n".join([*map(orjson.dumps, results.to_dicts()), b""])
+    table = coded_table(results)
+    columns = {name: arrays.single(table[name]) for name in table.column_names}
+    entries = [_json_channel(name, own, columns) for name, own in results.channels.items()]
+    lines = _joined(
+        *('{"entity":', _each(columns["entity"], _json), ',"n":', _numerals(columns["n"])),
+        *(',"time":', _or(_numerals(columns["time"]), "null")),
+        *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]"), ',"channels":{'),
+        *_comma_separated(entries),
+        _or(_each(columns["flags"], lambda flags: '},"flags":' + _json(flags.split())), "}"),
+        "}\n",
+    )
+    return arrays.uncut(lines)[0]
+
+
+def csv_header(results: Results, delimiter: str) -> bytes:
+    """The names of the columns of `results_table`."""
+    names = coded_table(results.part(0, 1)).column_names
+    return delimiter.join(map(_cell, names)).encode() + b"\n"
+
+
+def csv_lines(results: Results, delimiter: str) -> bytes:
+    """The rows of `results_table`, with its lists in JSON."""
+    cells = [_csv_cells(arrays.single(column)) for column in coded_table(results).columns]
+    lines = pc.binary_join_element_wise(*cells, arrays.scalar(delimiter), null_handling="replace")
+    return arrays.uncut(_joined(lines, "\n"))[0]
+
+
+def _json_channel(
+    name: str, channel: LabelResults | CountResults, columns: dict[str, pa.Array]
+) -> pa.Array:
+    """`"name":{...}`, or null where the event lacks the channel."""
+
+    def pairs(*keys: str, prefix: str = "") -> list[str | pa.Array]:
+        return [p for k in keys for p in (f',"{k}":', _numerals(columns[f"{name}.{prefix}{k}"]))]
+
+    value = columns[f"{name}.value"]
+    start = [_json(name) + ':{"value":']
+    if isinstance(channel, CountResults):
+        return _joined(
+            *(*start, _numerals(value), *pairs("p", "surprise", "tail")),
+            *(',"next":{"mean":', *pairs("mean", "q05", "q50", "q95", prefix="next_")[1:], "}"),
+            *(*pairs("regime"), ',"regime_p":[', _listed(columns[f"{name}.regime_p"]), "]}"),
+        )
+    forecast = columns[f"{name}.next"]
+    return _joined(
+        *(*start, _each(value, _json), *pairs("p", "surprise", "tail")),
+        *(',"next":{', _listed(forecast, _label_keys(channel, forecast)), "}"),
+        *(*pairs("next_other"), "}"),
+    )
+
+
+def _label_keys(channel: LabelResults, forecast: pa.Array) -> pa.Array:
+    """`"label":` for each probability in the lists of `forecast`."""
+    used, which = np.unique(channel.label_set.clip(0), return_inverse=True)
+    sets = [channel.label_sets[i] if len(forecast.values) else () for i in used.tolist()]
+    keys = arrays.strings([_json(label) + ":" for labels in sets for label in labels])
+    starts = np.cumsum([0, *map(len, sets)])[which]
+    offsets = arrays.to_numpy(forecast.offsets, np.int32)
+    places = np.repeat(starts - offsets[:-1], np.diff(offsets)) + np.arange(offsets[-1])
+    return keys.take(arrays.to_arrow(places))
+
+
+def _comma_separated(entries: list[pa.Array]) -> list[pa.Array]:
+    """Pieces that join the entries which are not null."""
+    pieces, any_before = [], np.zeros(len(entries[0]) if entries else 0, np.bool_)
+    for entry in entries:
+        present = arrays.is_valid(entry)
+        comma = any_before & present
+        pieces += [arrays.cut(b"," * len(comma), np.cumsum(comma)), _or(entry, "")]
+        any_before |= present
+    return pieces
+
+
+def _csv_cells(column: pa.Array) -> pa.Array:
+    if column.type == CODED:
+        return _each(column, _cell)
+    if not pa.types.is_list(column.type):
+        return _numerals(column)
+    if pa.types.is_struct(column.type.value_type):
+        return _alerts(column, lambda alerts: _cell(_json(alerts)))
+    return arrays.blank_out(_joined('"[', _listed(column), ']"'), ~arrays.is_valid(column))
+
+
+def _each(coded: pa.Array, write: Callable[[str], str]) -> pa.Array:
+    """Write each distinct text once."""
+    used = pc.dictionary_encode(coded.indices)
+    texts = coded.dictionary.take(used.dictionary).to_pylist()
+    return arrays.strings(list(map(write, texts))).take(used.indices)
+
+
+def _alerts(column: pa.Array, write: Callable[[object], str]) -> pa.Array:
+    raised = np.diff(arrays.to_numpy(column.offsets, np.int32)) > 0
+    texts = arrays.strings(list(map(write, column.filter(arrays.to_arrow(raised)).to_pylist())))
+    return texts.take(arrays.to_arrow(np.cumsum(raised) - 1, raised))
+
+
+def _listed(lists: pa.Array, keys: pa.Array | None = None) -> pa.Array:
+    """The numbers of each list with commas between them, each after its key if there are any."""
+    items = _numerals(lists.values)
+    items = items if keys is None else _joined(keys, items)
+    return pc.binary_join(pa.ListArray.from_arrays(lists.offsets, items), arrays.scalar(","))
+
+
+def _numerals(numbers: pa.Array) -> pa.Array:
+    """The shortest text that reads back as each number; orjson finds it faster than Arrow."""
+    if numbers.type != pa.float64() or not len(numbers):
+        return numbers.cast(pa.string())
+    listed = orjson.dumps(arrays.to_numpy(numbers, np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
+    text = pc.split_pattern(arrays.cut(listed[1:-1], np.array([len(listed) - 2])), ",").values
+    return arrays.blank_out(text, ~arrays.is_valid(numbers))
+
+
+def _joined(*pieces: str | pa.Array) -> pa.Array:
+    """The pieces one after another in each row, or null if any of them is."""
+    columns = [arrays.scalar(piece) if isinstance(piece, str) else piece for piece in (*pieces, "")]
+    return pc.binary_join_element_wise(*columns)
+
+
+def _or(text: pa.Array, otherwise: str) -> pa.Array:
+    return pc.coalesce(text, arrays.scalar(otherwise)) if text.null_count else text
+
+
+def _json(value: object) -> str:
+    return orjson.dumps(value).decode()
+
+
+def _cell(text: str) -> str:
+    if text.isalnum():
+        return text
+    text = defuse(text)
+    return '"' + text.replace('"', '""') + '"' if any(c in text for c in '",;\t\r\n') else text

@@ -1,0 +1,165 @@
+"""A channel's section of the report."""
+
+from typing import Any
+
+import numpy as np
+
+from streamcat.channels.layout import Array
+from streamcat.report.charts import Axis, Chart, percent_axis
+from streamcat.report.markup import Markup, shortened, table, tag
+from streamcat.report.recorder import Recorder
+
+__all__ = ["best_baseline", "channel_section"]
+
+Entry = dict[str, Any]
+
+_SCORES = {
+    "log_loss": ("Log-loss", ".4f"),
+    "brier": ("Brier", ".4f"),
+    "accuracy": ("Accuracy", ".1%"),
+    "calibration_error": ("Calibration error", ".1%"),
+    "auroc": ("AUROC", ".3f"),
+    "rmse": ("RMSE", ",.3f"),
+    "coverage_90": ("90% interval covers", ".1%"),
+}
+_ROC_LABELS = 6
+_EXAMPLES, _EXAMPLE_COUNTS = 2, 600
+
+
+def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Array | None) -> list[Any]:
+    """The charts, and the models beside the baselines."""
+    if not entry["events"]:
+        return [tag("p.empty", "No event had a value for this channel.")]
+    charts: list[Markup | None] = [_learning(name, entry, recorder)]
+    if entry["kind"] == "count":
+        charts += _regimes(name, recorder)
+    else:
+        charts += [_calibration(entry), _roc(entry), _persistence(phi)]
+    poisson = "The baselines are Poisson forecasts, which do badly on widely spread counts."
+    note = tag("p.note", poisson) if entry["kind"] == "count" else None
+    return [tag("div.charts", charts), _models(entry), note]
+
+
+def best_baseline(entry: Entry) -> str:
+    """The name of the baseline with the least log-loss."""
+    return _ranked(entry, baseline=True)[0]
+
+
+def _ranked(entry: Entry, baseline: bool) -> list[str]:
+    models = entry["models"]
+    names = [name for name in models if name != "served" and models[name]["baseline"] == baseline]
+    return sorted(names, key=lambda name: models[name]["log_loss"])
+
+
+def _models(entry: Entry) -> list[Markup]:
+    models = entry["models"]
+    keys = [key for key in _SCORES if key in models["served"]]
+
+    def listing(names: list[str]) -> Markup:
+        rows = []
+        for name in names:
+            scores = models[name]
+            role = (
+                "the blend" if name == "served" else "baseline" if scores["baseline"] else "model"
+            )
+            cells = ("–" if scores[k] is None else format(scores[k], _SCORES[k][1]) for k in keys)
+            rows.append([[tag("b", name), " ", tag("span.note", role)], *cells])
+        return table(["Forecast", *(_SCORES[k][0] for k in keys)], rows, range(1, 9))
+
+    leading = ["served", *_ranked(entry, False)[:2], *_ranked(entry, True)[:2]]
+    ordered = sorted(models, key=lambda name: (name != "served", models[name]["log_loss"]))
+    rest = [name for name in ordered if name not in leading]
+    if len(rest) < 2:
+        return [listing(ordered)]
+    more = tag("details", tag("summary", f"{len(rest)} more models and baselines"), listing(rest))
+    return [listing([name for name in ordered if name in leading]), more]
+
+
+def _learning(name: str, entry: Entry, recorder: Recorder) -> Markup:
+    member = "latent" if "latent" in entry["models"] else _ranked(entry, False)[0]
+    chosen = {"served": "", member: "", best_baseline(entry): " (best baseline)"}
+    first = max(min(entry["events"] // 30, 100), 1)  # before it the means are mostly noise
+    curves = {}
+    for model, role in chosen.items():
+        values, means = recorder.curves[name].of(model)
+        if len(values):
+            curves[model + role] = (values[values >= first], means[values >= first])
+    every = np.concatenate([means for _, means in curves.values()])
+    margin = 0.06 * np.ptp(every) + 1e-3
+    x = Axis("values so far", first, entry["events"], log=True)
+    y = Axis("log-loss so far", max(every.min() - margin, 0.0), every.max() + margin)
+    chart = Chart("Learning curve", x, y)
+    for label, curve in curves.items():
+        chart.line(*curve, label)
+    rare = entry.get("labels", 0) > entry.get("modelled", 0)
+    return chart.figure("Unlisted labels count as one here, unlike in the table." if rare else None)
+
+
+def _calibration(entry: Entry) -> Markup:
+    bins = entry["calibration"]
+    said, came, events = (
+        np.array([b[k] for b in bins]) for k in ("confidence", "accuracy", "events")
+    )
+    chart = Chart(
+        "Calibration",
+        percent_axis("chance given to the favourite"),
+        percent_axis("share that came true"),
+    )
+    chart.line([0, 1], [0, 1], kind="guide")
+    tips = [
+        f"{b['events']:,} forecasts of {b['confidence']:.0%}: {b['accuracy']:.0%}" for b in bins
+    ]
+    chart.dots(said, came, 2.5 + 5.5 * np.sqrt(events / events.max()), tips)
+    return chart.figure("Honest forecasts lie on the diagonal. Larger dots hold more of them.")
+
+
+def _roc(entry: Entry) -> Markup | None:
+    curves = sorted(entry["roc"].items(), key=lambda item: -item[1]["events"])
+    if not curves:
+        return None
+    axes = percent_axis("false positive rate"), percent_axis("true positive rate")
+    chart = Chart("ROC, each label against the rest", *axes)
+    for label, curve in curves[:_ROC_LABELS]:
+        rates = curve["false_positive_rate"], curve["true_positive_rate"]
+        chart.line(*rates, f"{shortened(label, 40)} ({curve['auroc']:.2f})")
+    chart.line([0, 1], [0, 1], kind="guide")
+    return chart.figure(f"The {_ROC_LABELS} commonest labels." * (len(curves) > _ROC_LABELS))
+
+
+def _persistence(phi: Array | None) -> Markup | None:
+    if phi is None or not len(phi):
+        return None
+    low = min(np.floor(phi.min() * 10) / 10, 0.5)
+    counts, edges = np.histogram(phi, 40, (low, max(phi.max(), 1.0)))
+    y = Axis("entities", 0, counts.max(), finest=1)
+    chart = Chart("Persistence across entities", Axis("Φ", low, edges[-1]), y)
+    chart.bars(edges, counts)
+    return chart.figure(
+        f"Median {np.median(phi):.2f} over {len(phi):,}. Near 1 a leaning lasts;"
+        " near 0 it is gone by the next event."
+    )
+
+
+def _regimes(name: str, recorder: Recorder) -> list[Markup]:
+    regimes = recorder.regimes[name]
+    rows = [
+        (
+            regime,
+            f"{events / regimes.events.sum():.1%}",
+            f"{total / events:,.2f}" if events else "–",
+        )
+        for regime, (events, total) in enumerate(zip(regimes.events, regimes.sums, strict=True))
+    ]
+    listing = table(("Regime", "Share of counts", "Mean count"), rows, range(1, 3))
+    note = tag("figcaption", "Each entity's regimes are its own, numbered by rising mean.")
+    figures = [tag("figure", tag("h3", "Regimes"), listing, note)]
+    for entity, counts, states in regimes.examples(_EXAMPLES, _EXAMPLE_COUNTS):
+        top, number = max(counts.max(), 1.0), np.arange(len(counts))
+        x = Axis("the entity's counts, in order", 0, len(counts), finest=1)
+        chart = Chart(f"Regimes of {entity}", x, Axis("count", 0, top, finest=1))
+        starts = np.flatnonzero(np.diff(states, prepend=-1))
+        heights = top * states[starts] / max(len(rows) - 1, 1)
+        chart.bars(np.r_[starts, len(counts)], heights, "regime")
+        chart.line(number + 0.5, counts, kind="counts")
+        figures.append(chart.figure("The shading is taller in a higher regime, and absent in 0."))
+    return figures

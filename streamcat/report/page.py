@@ -1,0 +1,187 @@
+"""A replay's report: one HTML file with no script, which loads nothing."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from streamcat import __version__
+from streamcat.channels.layout import Array
+from streamcat.report.channel import best_baseline, channel_section
+from streamcat.report.markup import Markup, shortened, table, tag
+from streamcat.report.network import describe_graph
+from streamcat.report.outcomes import span
+from streamcat.report.recorder import Recorder
+
+__all__ = ["render_report"]
+
+Summary = Mapping[str, Any]
+
+_STATIC = Path(__file__).with_name("static")
+_HEAD = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; style-src'
+    " 'unsafe-inline'\">"
+)
+_ENTITIES_SHOWN = 10
+_ALERTS_SHOWN = 5
+
+
+def render_report(
+    log_name: str, summary: Summary, recorder: Recorder, persistence: Mapping[str, Array]
+) -> str:
+    """The page for a replay's summary. `persistence` has each channel's Φ, by entity."""
+    channels = [
+        _section(name, _about(e), channel_section(name, e, recorder, persistence.get(name)), index)
+        for index, (name, e) in enumerate(summary["channels"].items())
+    ]
+    findings = _findings(summary, recorder) if summary["events"] else []
+    if len(channels) == 1:
+        sections = channels + findings
+    else:
+        overview = _section("Forecasts beside the baselines", None, _overview(summary))
+        sections = [overview, *findings, *channels]
+
+    styles = "".join((_STATIC / name).read_text("utf-8") for name in ("theme.css", "report.css"))
+    head = tag("head", _HEAD, tag("title", f"{log_name} · streamcat"), tag("style", Markup(styles)))
+    header = tag(
+        "header",
+        tag("p.note", "streamcat replay report"),
+        tag("h1", log_name),
+        tag("p", "Every forecast was made before its event was seen, from earlier events alone."),
+    )
+    settings = recorder.settings
+    footer = tag(
+        "footer",
+        f"streamcat {__version__}, seed {settings.seed}, {settings.particles:,} particles."
+        " streamcat is not a certified medical device.",
+    )
+    body = tag("body", header, tag("main", _tiles(summary), sections), footer)
+    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
+
+
+def _findings(summary: Summary, recorder: Recorder) -> list[Markup]:
+    alerts = _section("Alerts", None, _alerts(summary, recorder))
+    entities = _section("Most surprising entities", None, _entities(recorder))
+    sections = [tag("div.pair", alerts, entities)]
+    if graph := summary.get("graph"):
+        title = "Which channels help to predict which"
+        sections.append(_section(title, "not proof of cause", describe_graph(graph)))
+    return sections
+
+
+def _section(title: str, note: str | None, body: Any, channel: int | None = None) -> Markup:
+    heading = tag("div.heading", tag("h2", title), note and tag("span.note", note))
+    return tag("section.card", heading, body, id=None if channel is None else f"channel-{channel}")
+
+
+def _about(entry: Mapping[str, Any]) -> str:
+    if entry["kind"] == "count":
+        return f"{entry['events']:,} counts"
+    text = f"{entry['events']:,} values of {entry['labels']:,} labels"
+    rare = entry["labels"] > entry["modelled"]
+    return text + f", the {entry['modelled']} commonest modelled" * rare
+
+
+def _tile(name: str, figure: str, note: str) -> Markup:
+    return tag("div.card", tag("dt", name), tag("dd", figure), tag("dd.note", note))
+
+
+def _tiles(summary: Summary) -> Markup:
+    events, alerts = summary["events"], sum(summary["alerts"].values())
+    flagged = [f"{count:,} flagged {flag}" for flag, count in summary["flagged"].items() if count]
+    tiles = [
+        _tile("Events", f"{events:,}", ", ".join([f"{summary['rejected']:,} rejected", *flagged])),
+        _tile("Entities", f"{summary['entities']:,}", f"replayed in {summary['seconds']:.1f} s"),
+        _tile("Alerts", f"{alerts:,}", f"{1000 * alerts / max(events, 1):.1f} per 1,000 events"),
+    ]
+    if entries := [entry for entry in summary["channels"].values() if entry["events"]]:
+        served = sum(e["events"] * e["models"]["served"]["log_loss"] for e in entries)
+        rival = sum(e["events"] * e["models"][best_baseline(e)]["log_loss"] for e in entries)
+        loss = f"{served / sum(entry['events'] for entry in entries):.3f}"
+        tiles.append(
+            _tile("Log-loss", loss, f"{_change(served, rival)} against the best baselines")
+        )
+    return tag("dl.tiles", tiles)
+
+
+def _change(served: float, baseline: float) -> str:
+    return f"{served / baseline - 1:+.1%}".replace("-", "−") if baseline > 1e-4 else "–"
+
+
+def _overview(summary: Summary) -> list[Markup]:
+    rows = []
+    for index, (name, entry) in enumerate(summary["channels"].items()):
+        if entry["events"]:
+            rival = best_baseline(entry)
+            served, baseline = (entry["models"][model]["log_loss"] for model in ("served", rival))
+            losses = (f"{served:.4f}", f"{baseline:.4f}", _change(served, baseline))
+            link = tag("a", name, href=f"#channel-{index}")
+            rows.append((link, f"{entry['events']:,}", *losses, rival))
+    headings = ("Channel", "Values", "Served", "Best baseline", "Change", "Baseline")
+    note = "Log-loss is the mean surprise in nats; lower is better. The best baseline is chosen"
+    return [table(headings, rows, range(1, 6)), tag("p.note", f"{note} with hindsight.")]
+
+
+def _alerts(summary: Summary, recorder: Recorder) -> list[Any]:
+    outcome, rows = summary.get("outcome"), []
+    for kind, count in summary["alerts"].items():
+        rows.append(
+            [kind.replace("_", " "), f"{count:,}", f"{1000 * count / summary['events']:.1f}"]
+        )
+        if outcome:
+            rows[-1].append(_share(outcome["kinds"].get(kind, {}).get("precision")))
+    headings = ["Kind", "Alerts", "Per 1,000 events", *["Precision"] * bool(outcome)]
+    parts: list[Any] = [_outcome(outcome)] if outcome else []
+    if not rows:
+        return [*parts, tag("p.empty", "None was raised.")]
+
+    latest = [_alert(alert) for alert in reversed(recorder.alerts)]
+    shown = 2 if outcome else _ALERTS_SHOWN
+    parts += [table(headings, rows, range(1, 4)), tag("h3", "The latest"), latest[:shown]]
+    if rest := latest[shown:]:
+        parts.append(tag("details", tag("summary", f"{len(rest)} before those"), rest))
+    return parts
+
+
+def _alert(alert: Mapping[str, Any]) -> Markup:
+    who = [tag("b", alert["entity"]), tag("span.note", f" event {alert['n']:,} ")]
+    return tag("p.alert", None if alert["kind"] == "drift" else who, alert["reason"])
+
+
+def _outcome(scores: Mapping[str, Any]) -> list[Markup]:
+    if not scores["outcomes"]:
+        return [tag("p", scores["sentence"])]
+    events, seconds = scores["lead_events"], scores["lead_seconds"]
+    lead = "–" if events is None else f"{events:g} events"
+    tiles = [
+        _tile(
+            "Recall", _share(scores["recall"]), f"{scores['caught']:,} of {scores['outcomes']:,}"
+        ),
+        _tile(
+            "Precision", _share(scores["precision"]), f"{scores['chance_precision']:.0%} by chance"
+        ),
+        _tile("Median lead", *((lead, "") if seconds is None else (span(seconds), lead))),
+    ]
+    note = (
+        f"Against the outcomes in “{scores['column']}”. An alert counts during an outcome, or up to"
+        f" {scores['window_events']} of the entity's events before it."
+    )
+    return [tag("dl.tiles.small", tiles), tag("p.note", note)]
+
+
+def _share(share: float | None) -> str:
+    return "–" if share is None else f"{share:.0%}"
+
+
+def _entities(recorder: Recorder) -> list[Markup]:
+    entities = recorder.entities
+    rows = [
+        (tag("b", shortened(name, 60)), f"{events:,}", f"{surprise:.3f}", f"{alerts:,}")
+        for name, events, surprise, alerts in entities.most_surprising(_ENTITIES_SHOWN)
+    ]
+    note = f"The mean over all entities is {entities.mean_surprise:.3f} nats a value."
+    note += " An entity with few values is ranked nearer to that."
+    if not entities.complete:
+        note += " With this many entities, some events from before one stood out are not counted."
+    headings = ("Entity", "Events", "Mean surprise", "Alerts")
+    return [table(headings, rows, range(1, 4)), tag("p.note", note)]

@@ -1,0 +1,111 @@
+"""Events given one at a time as plain data, checked and turned into a batch."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamcat.values.batch import Batch, Column, Problem, Text
+from streamcat.values.checks import did_you_mean
+from streamcat.values.rules import Input, Unusable, as_text, as_time, shown
+
+_FIELDS = ("entity", "time", "channels")
+
+
+class Reader:
+    """Checks one event at a time. Every live event passes through it, so it is kept lean."""
+
+    def __init__(self, inputs: Sequence[Input]) -> None:
+        self._inputs = inputs
+        self._places = {item.name: (i, item.rule.read) for i, item in enumerate(inputs)}
+        self._missing = [item.rule.read(None) for item in inputs]
+
+    def read(
+        self, time: Any, given: Mapping[Any, Any], problems: list[Problem], row: int = 0
+    ) -> tuple[float, list[Any]]:
+        """The time in seconds, and a value for each input. Faults are added to `problems`."""
+        try:
+            seconds = math.nan if time is None else as_time(time)
+        except Unusable as error:
+            seconds = math.nan
+            problems.append(Problem(row, "time", str(error)))
+        values, places, unknown = self._missing.copy(), self._places, []
+        for name, value in given.items():
+            if name not in places:
+                unknown.append(name)
+                continue
+            place, read = places[name]
+            try:
+                values[place] = read(value)
+            except Unusable as error:
+                problems.append(Problem(row, name, str(error)))
+        if unknown:
+            problems.append(unknown_channel(row, unknown[0], places))
+        return seconds, values
+
+    def batch(self, entities: list[str], times: list[float], rows: list[list[Any]]) -> Batch:
+        """Events that `read` has checked, in columns."""
+        values = zip(*rows, strict=True) if rows else [()] * len(self._inputs)
+        columns: dict[str, Column] = {
+            item.name: Text.of(own) if item.rule.text else np.array(own, np.float64)
+            for item, own in zip(self._inputs, values, strict=True)
+        }
+        return Batch(Text.of(entities), np.array(times, np.float64), columns)
+
+
+def batch_from_events(
+    events: Sequence[Any], inputs: Sequence[Input]
+) -> tuple[Batch, list[Problem], list[int]]:
+    """Check events shaped `{"entity": ..., "time": ..., "channels": {name: value}}`.
+
+    An event without a usable entity is dropped. Any other fault costs it only that value.
+    Returns the batch, the faults, and the positions of the dropped events.
+    """
+    reader, problems = Reader(inputs), list[Problem]()
+    entities, times, rows, dropped = [], [], [], []
+    for row, event in enumerate(events):
+        try:
+            entity, given = open_event(event)
+        except Unusable as error:
+            problems.append(Problem(row, "entity", str(error)))
+            dropped.append(row)
+            continue
+        time, values = reader.read(event.get("time"), given, problems, row)
+        entities.append(entity)
+        times.append(time)
+        rows.append(values)
+    return reader.batch(entities, times, rows), problems, dropped
+
+
+def attach_problems(
+    results: Sequence[dict[str, Any] | None], problems: Sequence[Mapping[str, Any]]
+) -> list[dict[str, Any]]:
+    """Give each result its own `problems`. That is all that a dropped event's result has."""
+    attached = [result or {} for result in results]
+    for problem in problems:
+        fault = {"column": problem["column"], "reason": problem["reason"]}
+        attached[problem["row"]].setdefault("problems", []).append(fault)
+    return attached
+
+
+def unknown_channel(row: int, name: Any, known: Mapping[str, Any]) -> Problem:
+    """The fault of naming a channel that the settings lack."""
+    name = str(name)[:80]
+    return Problem(row, name, f"there is no such channel{did_you_mean(name, known)}")
+
+
+def open_event(event: Any) -> tuple[str, Mapping[Any, Any]]:
+    """The event's entity and values. Without a `channels` map, its other keys are the values."""
+    if not isinstance(event, Mapping):
+        raise Unusable(f"an event is a map, not {type(event).__name__}")
+    entity = as_text(event.get("entity"))
+    if entity is None:
+        raise Unusable("the event has no entity")
+    if "channels" not in event:
+        return entity, {name: value for name, value in event.items() if name not in _FIELDS}
+    if not isinstance(event["channels"], Mapping):
+        raise Unusable("channels must be a map from names to values")
+    if stray := [name for name in event if name not in _FIELDS]:
+        raise Unusable(f"an event has entity, time and channels, but no {shown(stray[0])}")
+    return entity, event["channels"]

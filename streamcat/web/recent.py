@@ -1,0 +1,141 @@
+"""The latest results, kept as the engine made them, up to a number of bytes."""
+
+import dataclasses
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate, groupby
+from typing import Any
+
+import numpy as np
+
+from streamcat.channels.layout import Array
+from streamcat.engine.results import LabelResults, Results
+from streamcat.values.batch import Text
+
+__all__ = ["Block", "Recent", "gathered"]
+
+_SMALL_EVENTS = 512  # a shorter batch is mostly array headers, and is joined to its neighbours
+_HEADER_BYTES = 200
+
+
+@dataclasses.dataclass
+class Block:
+    """Consecutive results. They never change, and so can be read without a lock."""
+
+    results: Results
+    end: int  # events so far, these included
+    size: int  # bytes
+
+    def rows_of(self, entity: str) -> Array:
+        """Where an entity's events are."""
+        column = self.results.entity
+        for code in np.flatnonzero(self._hashes == hash(entity)).tolist():
+            if column.values[code] == entity:
+                return np.flatnonzero(column.codes == code)
+        return np.empty(0, np.int64)
+
+    @cached_property
+    def _hashes(self) -> Array:
+        """One pass over the names, which every viewer then shares."""
+        names = self.results.entity.values
+        return np.fromiter(map(hash, names), np.int64, len(names))
+
+
+class Recent:
+    """Large batches are not copied. The work of finding an entity waits until someone asks."""
+
+    def __init__(self, most_bytes: int) -> None:
+        self.position = 0
+        self.size = 0
+        self._most_bytes = most_bytes
+        self._blocks: deque[Block] = deque()
+
+    def add(self, results: Results) -> None:
+        """Append, and let the oldest results go."""
+        self.position += len(results)
+        parts = [results]
+        if self._blocks and len(self._blocks[-1].results) < _SMALL_EVENTS > len(results):
+            last = self._blocks.pop()
+            self.size -= last.size
+            parts = gathered([last.results, results])
+        end = self.position - sum(map(len, parts))
+        for part in parts:
+            end += len(part)
+            self._blocks.append(Block(part, end, _size(part)))
+            self.size += self._blocks[-1].size
+        while self.size > self._most_bytes and len(self._blocks) > 1:
+            self.size -= self._blocks.popleft().size
+
+    def since(self, position: int) -> list[Block]:
+        """The blocks that end after `position`, newest first."""
+        return [part for part in reversed(self._blocks) if part.end > position]
+
+    def erase(self, entity: str) -> None:
+        """Drop an entity's rows, and any text that only they used."""
+        for index, block in enumerate(list(self._blocks)):
+            column = block.results.entity
+            if entity in column.values:
+                rest = block.results.where(column.codes != column.values.index(entity))
+                self._blocks[index] = dataclasses.replace(block, results=_compact(rest))
+
+
+def gathered(batches: Sequence[Results]) -> list[Results]:
+    """The same results, with each run of small batches that list the same labels made one."""
+    joined = []
+    for labels, run in groupby(batches, _joinable):
+        parts = list(run)
+        joined += parts if labels is None or len(parts) == 1 else [_join(parts)]
+    return joined
+
+
+def _joinable(results: Results) -> list[Any] | None:
+    if len(results.n) >= _SMALL_EVENTS:
+        return None
+    return [c.label_sets for c in results.channels.values() if isinstance(c, LabelResults)]
+
+
+def _join(parts: list[Results]) -> Results:
+    starts = accumulate((len(part.n) for part in parts), initial=0)
+    alerts = [
+        alert._replace(row=start + alert.row)
+        for part, start in zip(parts, starts, strict=False)
+        for alert in part.alerts
+    ]
+    channels = {name: _end_to_end([p.channels[name] for p in parts]) for name in parts[0].channels}
+    return dataclasses.replace(_end_to_end(parts), channels=channels, alerts=alerts)
+
+
+def _end_to_end(tables: list[Any]) -> Any:
+    columns: dict[str, Any] = {}
+    for name, first in _columns(tables[0]):
+        pieces = [getattr(table, name) for table in tables]
+        columns[name] = Text.concat(pieces) if isinstance(first, Text) else np.concatenate(pieces)
+    return dataclasses.replace(tables[0], **columns)
+
+
+def _compact(results: Results) -> Results:
+    channels = {
+        name: dataclasses.replace(c, value=c.value.compact()) if isinstance(c, LabelResults) else c
+        for name, c in results.channels.items()
+    }
+    return dataclasses.replace(results, entity=results.entity.compact(), channels=channels)
+
+
+def _columns(table: Any) -> Iterator[tuple[str, Any]]:
+    named = ((name, getattr(table, name)) for name in table.__slots__)
+    return ((name, column) for name, column in named if isinstance(column, np.ndarray | Text))
+
+
+def _size(results: Results) -> int:
+    """Bytes, counting the whole of an array that a column is a view of, and sampling the text."""
+    owners, size = {}, _HEADER_BYTES * len(results.alerts)
+    for table in (results, *results.channels.values()):
+        for _, column in _columns(table):
+            if isinstance(column, Text):
+                sample = column.values[:: len(column.values) // 16 + 1]
+                size += len(column.values) * (64 + sum(map(len, sample)) // max(len(sample), 1))
+                column = column.codes
+            owner = column.base if isinstance(column.base, np.ndarray) else column
+            owners[id(owner)] = owner.nbytes + _HEADER_BYTES
+    return size + sum(owners.values())
