@@ -26,7 +26,8 @@ SIMULATIONS = {
 
 
 def run(quick: bool) -> list[Table]:
-    return [_recovery(quick), _default_edges(quick), _solvers(quick), _growth(quick), _fifths()]
+    edges = [_recovery(quick), _default_edges(quick), _within(quick)]
+    return [*edges, _solvers(quick), _growth(quick), _fifths()]
 
 
 def bach() -> dict:
@@ -43,10 +44,10 @@ def bach() -> dict:
     return {"codes": np.column_stack(columns), "entity": entity, "names": names}
 
 
-def weight_matrix(graph) -> np.ndarray:
+def weight_matrix(graph, only_within: bool = False) -> np.ndarray:
     """Edge weights as [source, target], added over lags."""
     weights = np.zeros((len(graph.channels),) * 2)
-    for edge in graph.edges:
+    for edge in (edge for edge in graph.edges if edge.within or not only_within):
         weights[graph.channels.index(edge.source), graph.channels.index(edge.target)] += edge.weight
     return weights
 
@@ -146,6 +147,56 @@ def _default_edges(quick: bool) -> Table:
         f"Default settings, pooled over {runs} simulated logs. The independent logs have 10"
         " channels; a persistent channel repeats its value 90% of the time, a true self-edge.",
         ["Simulation", "Absent edges listed", "True edges listed"],
+        rows,
+    )
+
+
+def unlike_entities(
+    entities: int, events: int, dynamics: str = "none", planted: float = 0.0, seed: int = 0
+) -> dict:
+    """Arguments of `fit_graph`: four channels whose label odds share an offset per entity.
+
+    With the chance `planted`, channel 1 copies the previous value of channel 0.
+    """
+    random, shape = np.random.default_rng(seed), (entities, 4)
+    offset, state = 1.2 * random.normal(size=(entities, 1, 3)), np.zeros((*shape, 3))
+    codes = np.zeros((20 + events, *shape), int)
+    for now, before in zip(codes[1:], codes, strict=False):
+        if dynamics == "hidden":
+            state = 0.9 * state + 0.6 * random.normal(size=state.shape)
+        now[:] = (offset + state + random.gumbel(size=state.shape)).argmax(axis=2)
+        if dynamics == "sticky":
+            now[:] = np.where(random.random(shape) < 0.75, before, now)
+        if dynamics == "simultaneous":
+            now[:, 3] = np.where(random.random(entities) < 0.7, now[:, 2], now[:, 3])
+        now[:, 1] = np.where(random.random(entities) < planted, before[:, 0], now[:, 1])
+    return {"codes": codes[20:].reshape(-1, 4), "entity": np.tile(np.arange(entities), events)}
+
+
+def _within(quick: bool) -> Table:
+    runs, rows = 1 if quick else 25, []
+    absent = ~np.eye(4, dtype=bool)
+    absent[0, 1] = False
+    for dynamics in ("none", "simultaneous", "sticky", "hidden"):
+        for entities, events in ((200, 100), (8, 400), (1000, 10)):
+            logs = (unlike_entities(entities, events, dynamics, 0.2, seed) for seed in range(runs))
+            graphs = [fit_graph(**log) for log in logs]
+            listed = np.mean([weight_matrix(graph) > 0 for graph in graphs], axis=0)
+            within = np.mean([weight_matrix(graph, True) > 0 for graph in graphs], axis=0)
+            shares = (listed[absent], within[absent], within[0, 1], within.diagonal())
+            size = f"{entities:,} × {events}"
+            rows.append([dynamics, size, *(f"{share.mean():.1%}" for share in shares)])
+    return Table(
+        "Granger graphs: edges within entities",
+        f"Means over {runs} simulated logs of four channels with three labels, whose odds share an"
+        " offset per entity. One edge is planted: a channel copies another's last value 20% of the"
+        " time. Besides, with *simultaneous* two channels often show the same value at once; with"
+        " *sticky* each repeats itself 75% of the time; with *hidden* each follows its own latent"
+        " autoregression of 0.9. Only the last two have true self-edges.",
+        [
+            *("Dynamics", "Entities × events", "Absent cross-edges listed", "called within"),
+            *("Planted edge called within", "Self-edges called within"),
+        ],
         rows,
     )
 
@@ -258,15 +309,16 @@ def _growth(quick: bool) -> Table:
 
 
 def _fifths() -> Table:
-    weights = weight_matrix(fit_graph(**bach(), lam=50, threshold=0))
+    graph = fit_graph(**bach(), lam=50, threshold=0)
+    weights = np.stack([weight_matrix(graph), weight_matrix(graph, True)], axis=2)
     apart = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
     apart = np.minimum(apart, 12 - apart)
-    means = {f"pitch {n} apart": weights[:12, :12][apart == n].mean() for n in range(1, 7)}
-    means |= {"chord": weights[14, :12].mean(), "meter": weights[13, :12].mean()}
+    means = {f"pitch {n} apart": weights[:12, :12][apart == n].mean(0) for n in range(1, 7)}
+    means |= {"chord": weights[14, :12].mean(0), "meter": weights[13, :12].mean(0)}
     return Table(
         "Granger graphs: Bach's chorales",
         "Mean L1 weight of the edges into the 12 pitches at λ=50, by steps on the circle of fifths."
         " Data: Bach Choral Harmony, Radicioni and Esposito 2014.",
-        ["Source", "Mean weight"],
-        [[source, f"{mean:.3f}"] for source, mean in means.items()],
+        ["Source", "Mean weight", "Counting only edges within chorales"],
+        [[source, *(f"{x:.3f}" for x in mean)] for source, mean in means.items()],
     )

@@ -10,7 +10,7 @@ from streamcat.granger.problem import Problem
 from streamcat.granger.selection import parts
 
 MIN_WEIGHT = 0.01  # the paper's threshold
-_LEVEL = 0.02
+LEVEL = 0.02
 _DUST = 1e-9
 _PARTS = 40  # sets of entities, or stretches of time, to resample from
 _TOLERANCE = 1e-4
@@ -33,7 +33,7 @@ def listed(
     for j, blind in zip(blocks, estimator.blinded(data, table, blocks), strict=True):
         deviance = 2 * (fitted - loglik(problem, blind)) * size / problem.total
         freedom = _freedom(data.share[problem.block(j)], problem.marginal, size)
-        if _chi_square_tail(deviance, freedom) < _LEVEL:
+        if chi_square_tail(deviance, freedom) < LEVEL:
             clear.append(j)
     return clear
 
@@ -80,7 +80,7 @@ def _freedom(source: Floats, target: Floats, size: float) -> float:
     return max(float((per_cell * np.outer(1 - source, 1 - target)).sum()), 1.0)
 
 
-def _chi_square_tail(value: float, freedom: float) -> float:
+def chi_square_tail(value: float, freedom: float) -> float:
     """Wilson and Hilferty's approximation, which spares the import of scipy.special."""
     variance = 2 / (9 * freedom)
     z = (math.cbrt(value / freedom) - 1 + variance) / math.sqrt(variance)

@@ -7,10 +7,19 @@ from xml.etree import ElementTree
 from streamcat.text import printable
 
 _GRAPHML_KEYS = {"weight": "double", "lag": "int", "stability": "double", "words": "string"}
+_GRAPHML_KEYS |= {"within": "boolean"}
+
+BETWEEN = "Not seen within entities, so these may only reflect how entities differ"
+NONE_WITHIN = "No edge is seen to hold within entities."
+
+
+def is_within(edge: Mapping[str, Any]) -> bool:
+    """A graph that was stored before edges were tested for this is shown as it was then."""
+    return bool(edge.get("within", True))
 
 
 def to_table(graph: Mapping[str, Any], limit: int | None = None) -> str:
-    """The heaviest `limit` edges as aligned text, each with its main effect.
+    """At most `limit` edges as aligned text, led by the heaviest that hold within entities.
 
     >>> from streamcat.granger import fit_graph
     >>> graph = fit_graph([0, 1, 1] * 50, names=["a"], lam=0).to_dict()
@@ -18,7 +27,7 @@ def to_table(graph: Mapping[str, Any], limit: int | None = None) -> str:
     source  target  lag  weight  main effect
     a       a         1   0.495  a = 1 raises the chance of a = 0 from 33% to 49%
     """
-    edges = graph["edges"][:limit]
+    edges = sorted(graph["edges"], key=lambda edge: not is_within(edge))[:limit]
     if not graph["edges"]:
         return "No edges: no channel clearly helps to predict another, or itself."
     resampled = any(edge["stability"] is not None for edge in edges)
@@ -31,8 +40,14 @@ def to_table(graph: Mapping[str, Any], limit: int | None = None) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     aligns = ["<", "<", *[">"] * (len(widths) - 3), "<"]
     text = ["  ".join(map("{:{}{}}".format, line, aligns, widths)).rstrip() for line in lines]
+    within = sum(map(is_within, graph["edges"]))
+    if within < len(edges):
+        text.insert(1 + within if within else 0, f"{BETWEEN}:")
+    if not within:
+        text.insert(0, NONE_WITHIN)
     if hidden := len(graph["edges"]) - len(edges):
-        text.append(f"and {hidden:,} more")
+        between = len(graph["edges"]) - max(within, len(edges))
+        text.append(f"and {hidden:,} more" + f", {between:,} not within entities" * (between > 0))
     return "\n".join(text)
 
 
@@ -52,7 +67,7 @@ def to_graphml(graph: Mapping[str, Any]) -> str:
         add(body, "node", id=printable(name))
     for edge in graph["edges"]:
         link = add(body, "edge", source=printable(edge["source"]), target=printable(edge["target"]))
-        values = {**edge, "words": "; ".join(edge["words"])}
+        values = {**edge, "words": "; ".join(edge["words"]), "within": str(is_within(edge)).lower()}
         for key in _GRAPHML_KEYS:
             if values[key] is not None:
                 add(link, "data", key=key).text = printable(str(values[key]))
@@ -61,7 +76,7 @@ def to_graphml(graph: Mapping[str, Any]) -> str:
 
 
 def to_dot(graph: Mapping[str, Any]) -> str:
-    """DOT, for Graphviz.
+    """DOT, for Graphviz. An edge that does not hold within entities is dashed.
 
     >>> from streamcat.granger import fit_graph
     >>> '"x0" -> "x0" [label="1.00"' in to_dot(fit_graph([0, 1] * 50).to_dict())
@@ -75,6 +90,7 @@ def to_dot(graph: Mapping[str, Any]) -> str:
         lines.append(
             f"  {_quoted(edge['source'])} -> {_quoted(edge['target'])} [label={_label(label)},"
             f" penwidth={0.5 + 4 * edge['weight'] / heaviest:.2f},"
+            f"{'' if is_within(edge) else ' style=dashed, color=gray60,'}"
             f" tooltip={_label('; '.join(edge['words']))}];"
         )
     return "\n".join([*lines, "}", ""])

@@ -13,6 +13,7 @@ from streamcat.granger.estimators import MLTD, MTD, Estimator
 from streamcat.granger.graph import Graph
 from streamcat.granger.patterns import Floats, History, Ints
 from streamcat.granger.target import Job, fit_target
+from streamcat.granger.within import marked
 
 MODELS = ("mtd", "mltd")
 PENALTIES = ("l1", "group")
@@ -99,8 +100,10 @@ def fit_graph(
         for j, name in enumerate(names)
     ]
     fits = list(map(fit_target, jobs))
-    edges = sorted((edge for _, edges in fits for edge in edges), key=lambda edge: -edge.weight)
-    targets = {name: target for name, (target, _) in zip(names, fits, strict=True)}
+    tails = [tail for _, _, tails in fits for tail in tails]
+    edges = marked([edge for _, edges, _ in fits for edge in edges], tails)
+    edges.sort(key=lambda edge: -edge.weight)
+    targets = {name: target for name, (target, _, _) in zip(names, fits, strict=True)}
     penalty = "group" if model == "mltd" else penalty
     return Graph(tuple(names), tuple(edges), targets, model, penalty, int(lags), threshold)
 

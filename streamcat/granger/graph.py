@@ -11,7 +11,8 @@ class Edge:
     """The value of `source`, `lag` values back, helps to predict `target`.
 
     `table[i, k]` is the chance of `target_labels[k]` after `source_labels[i]`, with every other
-    source at its average. `words` states the table's main effects.
+    source at its average. `words` states the table's main effects. An edge that is not
+    `within` may only reflect that entities differ from each other.
     """
 
     source: str
@@ -23,6 +24,7 @@ class Edge:
     source_labels: tuple[str, ...]
     target_labels: tuple[str, ...]
     table: Floats = field(repr=False, compare=False)
+    within: bool = True
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data."""
@@ -32,6 +34,7 @@ class Edge:
             "lag": self.lag,
             "weight": self.weight,
             "stability": self.stability,
+            "within": self.within,
             "words": list(self.words),
             "table": {
                 "source_labels": list(self.source_labels),

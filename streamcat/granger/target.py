@@ -7,9 +7,10 @@ import numpy as np
 from streamcat.granger.estimators import Estimator
 from streamcat.granger.evidence import listed, loglik, stability
 from streamcat.granger.graph import Edge, Parameters, Target
-from streamcat.granger.patterns import Floats, History
+from streamcat.granger.patterns import Floats, History, Transitions
 from streamcat.granger.problem import Problem, extended
 from streamcat.granger.selection import choose_lambda
+from streamcat.granger.within import within_tails
 
 TOLERANCE = 1e-6  # of the gap, in nats per transition
 _SENTENCES = 3
@@ -19,6 +20,7 @@ _SENTENCES = 3
 _PASS_WORK = 2e8
 _SELECTION_WORK = 1e10
 _FIT_WORK = 5e10
+_WITHIN_WORK = 1e10  # in products of two columns
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,13 @@ class Job:
     effort: float  # this target's part of the work
 
 
-def fit_target(job: Job) -> tuple[Target, list[Edge]]:
-    """Choose λ, fit, and describe the edges into one channel."""
+def fit_target(job: Job) -> tuple[Target, list[Edge], list[float]]:
+    """Choose λ, fit, and describe the edges into one channel, with each one's p-value within."""
     estimator, budget = job.estimator, job.effort * _FIT_WORK
     most = max(int(job.effort * _PASS_WORK / job.history.past.shape[1]), 1000)
     data = job.history.transitions(job.target, most)
     if not len(data.weight):
-        return Target(lam=job.lam or 0.0), []
+        return Target(lam=job.lam or 0.0), [], []
     problem = Problem.of(data.sources, data.outcome, data.totals())
     lam = job.lam
     if lam is None:  # without `job.start`, since an earlier graph must not sway the choice
@@ -68,7 +70,23 @@ def fit_target(job: Job) -> tuple[Target, list[Edge]]:
     converged = bool(gap <= tolerance)
     quality = (fitted, objective, lam, float(gap), converged)
     target = Target(len(data.weight), *quality, data.left_out, _weights(job, problem, table), named)
-    return target, _edges(job, problem, named, blocks, shares)
+    within = _within(job, data, problem, table, blocks)
+    tails = [within.get(problem.sources[j - 1], 1.0) for j in blocks]
+    return target, _edges(job, problem, named, blocks, shares), tails
+
+
+def _within(
+    job: Job, data: Transitions, problem: Problem, table: Floats, blocks: list[int]
+) -> dict[int, float]:
+    """The p-values of the sources that predict within entities. One entity needs no more test."""
+    if not blocks or data.entity.min() == data.entity.max():
+        if job.threshold is not None:
+            blocks = listed(job.estimator, problem, table, data.effective_size, None)
+        return {int(problem.sources[j - 1]): 0.0 for j in blocks}
+    strengths, lags = job.estimator.strengths(problem, table), job.history.lags
+    sources = [int(problem.sources[j - 1]) for j in sorted(blocks, key=lambda j: -strengths[j])]
+    own = range(job.target * lags, (job.target + 1) * lags)
+    return within_tails(data, sources, own, job.effort * _WITHIN_WORK)
 
 
 def _weights(job: Job, problem: Problem, table: Floats) -> dict[str, list[float]]:
