@@ -11,8 +11,9 @@ from streamcat.engine.graph import refit
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError, StateError
+from streamcat.values.batch import Problem
 from streamcat.values.events import attach_problems, batch_from_events
-from streamcat.values.rules import as_text
+from streamcat.values.rules import Unusable, as_text
 
 if TYPE_CHECKING:
     from os import PathLike
@@ -58,15 +59,19 @@ class Engine:
 
         A value that cannot be used is left out, and named in the result's `problems`.
         """
-        return self._one(self._core.step, entity, channels, time)
+        return self._one(entity, channels, time, True)
 
     def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Result:
         """What this event would score. Nothing is learned."""
-        return self._one(self._core.peek, entity, channels, time)
+        return self._one(entity, channels, time, False)
 
     def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Result]:
         """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
-        return self._many(self._core.step, list(events))
+        batch, problems, dropped = batch_from_events(list(events), self.settings.inputs)
+        results: list[Result | None] = list(self._core.step(batch).to_dicts()) if len(batch) else []
+        for row in dropped:
+            results.insert(row, None)
+        return attach_problems(results, [problem._asdict() for problem in problems])
 
     def score_table(self, table: Any, *, entity: str | None = None, time: str | None = None) -> Any:
         """Score the rows of a pandas, Polars or Arrow table, in their own order. The fastest way.
@@ -78,16 +83,17 @@ class Engine:
         >>> Engine(count=["alarms"]).score_table(visits, entity="bed")["n"].tolist()
         [1, 1, 2]
         """
+        from streamcat.engine.results import Results
         from streamcat.logs import batch_from_table, results_table
-        from streamcat.logs.results.table import no_results
 
-        channels = self.settings.channels
-        batch, problems = batch_from_table(table, channels, entity, time)
+        batch, problems = batch_from_table(table, self.settings.inputs, entity, time)
         if problems:
             row, column, reason = problems[0]
             first = f"the first in row {row}, column {column!r}: {reason}"
             warnings.warn(f"rejected {len(problems):,} values, {first}", stacklevel=2)
-        scored = results_table(self._core.step(batch) if len(batch) else no_results(channels))
+        scored = results_table(
+            self._core.step(batch) if len(batch) else Results.empty(self.settings)
+        )
         library = type(table).__module__.partition(".")[0]
         if library == "polars":
             import polars
@@ -141,18 +147,21 @@ class Engine:
         pool, details = ThreadPool(self._options["workers"]), self._options["details"]
         self._core = core.Engine.restore(snapshot, pool=pool, details=details)
 
-    def _one(self, run: Any, entity: str, channels: Mapping[str, Any], time: Time) -> Result:
-        (result,) = self._many(run, [{"entity": entity, "time": time, "channels": channels}])
-        if "entity" not in result:
-            raise InputError(result["problems"][0]["reason"])
+    def _one(self, entity: str, channels: Mapping[str, Any], time: Time, learn: bool) -> Result:
+        try:
+            name = as_text(entity)
+        except Unusable as error:
+            raise InputError(str(error)) from None
+        if name is None:
+            raise InputError("the event has no entity")
+        if type(channels) is not dict and not isinstance(channels, Mapping):
+            raise InputError("channels must be a map from names to values")
+        problems: list[Problem] = []
+        seconds, values = self._core.reader.read(time, channels, problems)
+        result = self._core.score(name, seconds, values, learn)
+        if problems:
+            attach_problems([result], [problem._asdict() for problem in problems])
         return result
-
-    def _many(self, run: Any, events: list[Any]) -> list[Result]:
-        batch, problems, dropped = batch_from_events(events, self.settings.channels)
-        results: list[Result | None] = run(batch).to_dicts() if len(batch) else []
-        for row in dropped:
-            results.insert(row, None)
-        return attach_problems(results, [problem._asdict() for problem in problems])
 
 
 def _name(entity: Any) -> str:

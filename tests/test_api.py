@@ -50,7 +50,7 @@ def test_a_bad_value_costs_only_itself():
     result = engine.score(7, {"x": 1.0, "n": -2, "y": 0}, datetime(1970, 1, 2))
     assert (result["entity"], result["time"], result["channels"]["x"]["value"]) == ("7", 86400, "1")
     assert [problem["column"] for problem in result["problems"]] == ["n", "y"]
-    assert [len(r) for r in engine.score_many([{"x": "a"}, {"entity": "e", "x": "a"}])] == [1, 5]
+    assert [len(r) for r in engine.score_many([{"x": "a"}, {"entity": "e", "x": "a"}])] == [1, 6]
     with pytest.raises(InputError, match="no entity"):
         engine.score(" ", {"x": "a"})
     with pytest.warns(UserWarning, match="row 1, column 'n'"):

@@ -112,7 +112,9 @@ def _in_brief(summary: dict[str, Any]) -> str:
     ]
     edges = (summary["graph"] or {"edges": []})["edges"]
     links = [
-        edge["words"][0] for edge in edges if edge["source"] != edge["target"] and edge["words"]
+        edge["words"][0]
+        for edge in edges
+        if edge["source"] != edge["target"] and edge["within"] and edge["words"]
     ]
     lines += [f"The heaviest link between channels: {words}." for words in links[:1]]
     if "outcome" in summary:

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _fit_labels(args: argparse.Namespace, settings: Settings) -> tuple[list[str], dict[str, Any]]:
-    channels = [channel for channel in settings.channels if channel.kind != "count"]
+    channels = [channel for channel in settings.channels if channel.has_labels]
     if settings.channels and len(channels) != 1:
         raise InputError("fit takes one channel, named by --categorical or --bins")
     with options.open_log_from(args, settings) as log:

@@ -1,7 +1,6 @@
 """`streamcat graph`: find which channels of a log help to predict which."""
 
 import argparse
-import dataclasses
 import json
 import os
 import warnings
@@ -148,31 +147,33 @@ def _check_target(flag: str, path: str, suffixes: tuple[str, ...], inputs: list[
 
 def _columns(batch: Batch, settings: Settings, min_counts: dict[str, int]) -> dict[str, Text]:
     """Every channel as labels."""
-    regimes = _regimes(batch, settings) if settings.count else {}
+    coded = _coded(batch, settings)
     columns = {}
     for channel in settings.channels:
         name, column = channel.name, batch.channels[channel.name]
-        column = regimes[name] if channel.kind == "count" else channel.as_labels(column)
-        most = settings.max_labels if channel.kind == "categorical" else len(column.values)
+        column = channel.as_labels(column) if channel.has_labels else coded[name]
+        most = settings.max_labels if channel.rule.text else len(column.values)
         columns[name] = _merge_rare(name, column.compact(), min_counts.get(name, 0), most)
     return columns
 
 
-def _regimes(batch: Batch, settings: Settings) -> dict[str, Text]:
-    """The regime that the live filter gives each count, which never sees a later event."""
+def _coded(batch: Batch, settings: Settings) -> dict[str, Text]:
+    """The codes, such as regimes, that the engine gives numbers. It never sees a later event."""
     from streamcat.engine.engine import Engine
 
-    quiet = dataclasses.replace(settings.alerts, watch=(), drift=False, regime_change=False)
-    engine = Engine(dataclasses.replace(settings, categorical=(), bins={}, alerts=quiet))
-    counts = Batch(batch.entity, batch.time, {n: batch.channels[n] for n in settings.count})
-    codes = {name: np.empty(len(batch), np.int32) for name in settings.count}
+    kinds = {channel.kind for channel in settings.channels if not channel.has_labels}
+    if not kinds:
+        return {}
+    wanted = {key: value for key, value in settings.to_dict().items() if key in kinds}
+    sizes = {"states": settings.states, "window": settings.window, "alerts": {"drift": False}}
+    engine = Engine(
+        Settings.from_dict(wanted | sizes | {"graph": {"retain_events": len(batch) or 1}})
+    )
     for start in range(0, len(batch), _ENGINE_BATCH_EVENTS):
-        rows = slice(start, start + _ENGINE_BATCH_EVENTS)
-        channels: dict[str, Any] = engine.step(counts[rows]).channels
-        for name, column in codes.items():
-            column[rows] = channels[name].regime
-    labels = [f"regime {state}" for state in range(settings.states)]
-    return {name: Text(labels, column) for name, column in codes.items()}
+        engine.step(batch[start : start + _ENGINE_BATCH_EVENTS])
+    names, labels, codes, *_ = engine.retained()
+    columns = zip(names, labels, codes.T.astype(np.int32), strict=True)
+    return {name: Text(own, column) for name, own, column in columns}
 
 
 def _merge_rare(name: str, column: Text, min_count: int, most: int) -> Text:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
 from streamcat.engine.settings import Channel, Settings
 from streamcat.errors import InputError, SettingsError
@@ -30,16 +31,14 @@ __all__ = [
 ]
 
 _NUMBER_FLAGS = ("seed", "particles", "states", "phi", "max_labels")
-_CHANNEL_KEYS = ("categorical", "bins", "count")
 _OTHER_KEYS = ("entity", "time", "log", "serve")
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the channels, the settings file and the sizes of the models."""
     add = parser.add_argument_group("channels").add_argument
-    add("--categorical", action="append", metavar="A,B", help="channels that hold labels")
-    add("--count", action="append", metavar="A,B", help="channels that hold counts")
-    add("--bins", action="append", metavar="HR=60,100", help="a number, cut at these edges")
+    for setting, kind in KINDS.items():
+        add(f"--{setting}", action="append", metavar=kind.flag_help[0], help=kind.flag_help[1])
     add = parser.add_argument_group("settings").add_argument
     add("--config", metavar="FILE.toml", help="a settings file; flags win over it")
     add("--seed", type=int, metavar="N", help=f"random seed (default {Settings.seed})")
@@ -69,13 +68,9 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     A channel flag replaces the file's channels of that kind, and takes over the names it lists.
     """
     given = {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
-    flags: dict[str, Any] = {
-        "categorical": _names(args.categorical),
-        "count": _names(args.count),
-        "bins": _bins(args.bins),
-    }
+    flags = {key: kind.read_flag(getattr(args, key) or []) for key, kind in KINDS.items()}
     flagged = {name for names in flags.values() for name in names}
-    for key in _CHANNEL_KEYS:
+    for key in KINDS:
         if flags[key]:
             given[key] = flags[key]
         elif isinstance(given.get(key), dict):
@@ -122,7 +117,7 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
         raise InputError(_ask_for_channels(args.file, how))
     if args.rejects is not None:
         _check_rejects(args)
-    channels = {channel.name: channel for channel in (*extra, *settings.channels)}
+    channels = {channel.name: channel for channel in (*extra, *settings.inputs)}
     with open_log(
         args.file,
         list(channels.values()),
@@ -162,30 +157,6 @@ def _check_rejects(args: argparse.Namespace) -> None:
             raise InputError(f"--rejects and --{flag} name the same file")
 
 
-def _names(flags: list[str] | None) -> list[str]:
-    return [name.strip() for flag in flags or () for name in flag.split(",") if name.strip()]
-
-
-def _bins(flags: list[str] | None) -> dict[str, list[float]]:
-    """Read `HR=60,100`, or several channels at once as in `HR=60,100,SpO2=92`."""
-    bins: dict[str, list[float]] = {}
-    for flag in flags or ():
-        name = ""
-        for item in flag.split(","):
-            before, equals, edge = item.rpartition("=")
-            if equals and (name := before.strip()):
-                if name in bins:
-                    raise SettingsError(f"--bins names {name!r} twice")
-                bins[name] = []
-            try:
-                bins[name].append(float(edge))
-            except (KeyError, ValueError):
-                raise SettingsError(
-                    f"--bins takes a column and its edges, such as HR=60,100, not {flag!r}"
-                ) from None
-    return bins
-
-
 def _config(args: argparse.Namespace) -> dict[str, Any]:
     if getattr(args, "config", None) is None:
         return {}
@@ -206,7 +177,7 @@ def _read_config(path: str) -> dict[str, Any]:
         raise SettingsError(f"{path} is not UTF-8, which TOML requires") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{path} is not valid TOML: {error}") from None
-    known = [*(item.name for item in dataclasses.fields(Settings)), *_OTHER_KEYS]
+    known = [*Settings().to_dict(), *KINDS, *_OTHER_KEYS]
     for key in config:
         if key not in known:
             raise SettingsError(f"{path}: unknown setting {key!r}{did_you_mean(key, known)}")

@@ -69,7 +69,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
             recorder = Recorder(settings, args.outcome)
         writer = None
         if args.out:
-            writer = stack.enter_context(open_results(args.out, settings.channels, inputs=inputs))
+            writer = stack.enter_context(open_results(args.out, settings, inputs=inputs))
 
         def deliver(batch: Batch, results: Results) -> None:
             if writer:
@@ -147,7 +147,7 @@ def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     if spread and not args.rejects and not options.log_format_from(args).long:
         from streamcat.cli.partitioned import PartitionedLog
 
-        channels = {channel.name: channel for channel in (*extra, *state.settings.channels)}
+        channels = {channel.name: channel for channel in (*extra, *state.settings.inputs)}
         pool: Any = state.engine.pool
         return nullcontext(PartitionedLog(args, list(channels.values()), pool))
     return options.open_log_from(args, state.settings, *extra)
@@ -155,7 +155,7 @@ def _open_log(args: argparse.Namespace, state: Durable) -> Any:
 
 def _step_on_cluster(state: Durable, batch: Batch) -> Results:
     """Through the journal, since a worker may be lost at any time."""
-    channels = {channel.name: batch.channels[channel.name] for channel in state.settings.channels}
+    channels = {channel.name: batch.channels[channel.name] for channel in state.settings.inputs}
     (reply,) = state.commit([Submission(Batch(batch.entity, batch.time, channels), [], [])])
     if state.crowded or state.unsaved_entries >= _CLUSTER_CHECKPOINT_BATCHES:
         state.checkpoint()

@@ -67,7 +67,7 @@ def send(args: argparse.Namespace) -> int:
         log = log or stack.enter_context(options.open_log_from(args, served))
         writer, inputs = None, [args.file, args.config]
         if args.out:
-            output = open_results(args.out, served.channels, inputs=inputs, live=True)
+            output = open_results(args.out, served, inputs=inputs, live=True)
             writer = stack.enter_context(output)
         show = stack.enter_context(progress("Sending", args.out != "-"))
         events = 0

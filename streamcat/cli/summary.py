@@ -4,20 +4,9 @@ from typing import Any
 
 from streamcat.cli.terminal import table
 from streamcat.granger.export import to_table
+from streamcat.report.scores import SCORE_COLUMNS
 from streamcat.text import printable
 
-_LABEL_COLUMNS = {
-    "log_loss": ("log-loss", ".4f"),
-    "brier": ("Brier", ".4f"),
-    "accuracy": ("accuracy", ".1%"),
-    "calibration_error": ("calibration error", ".1%"),
-    "auroc": ("AUROC", ".3f"),
-}
-_COUNT_COLUMNS = {
-    "log_loss": ("log-loss", ".4f"),
-    "rmse": ("RMSE", ",.3f"),
-    "coverage_90": ("90% interval covers", ".1%"),
-}
 _EDGES_SHOWN = 10
 
 
@@ -58,16 +47,10 @@ def _channel(name: str, entry: dict[str, Any], brief: bool) -> str:
     title = f"{printable(name)}: {counted(entry['events'], 'value')}"
     if not entry["events"]:
         return title
-    if entry["kind"] == "count":
-        columns = _COUNT_COLUMNS
-        title += ", regime shares " + " / ".join(f"{share:.0%}" for share in entry["regime_share"])
-    else:
-        columns = _LABEL_COLUMNS
-        title += f", {counted(entry['labels'], 'label')}"
-        if entry["labels"] > entry["modelled"]:
-            title += f" (the {entry['modelled']} most frequent are modelled)"
+    title += f", {entry['about']}" if "about" in entry else ""
 
     models = entry["models"]
+    columns = {key: shown for key, shown in SCORE_COLUMNS.items() if key in models["served"]}
     ranked = sorted(set(models) - {"served"}, key=lambda model: (models[model]["log_loss"], model))
     if brief:
         ranked = [model for model in ranked if models[model]["baseline"]][:1]

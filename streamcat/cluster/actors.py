@@ -16,8 +16,8 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from streamcat.cluster.fence import FencedShard, StaleCall
+from streamcat.engine.model import Model
 from streamcat.engine.pool import KEY_GROUPS, WorkerLost
-from streamcat.engine.shard import Model
 from streamcat.errors import ServiceError, SettingsError, StreamcatError
 from streamcat.values.checks import check_range
 

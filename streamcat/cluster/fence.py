@@ -2,7 +2,8 @@
 
 import pickle
 
-from streamcat.engine.shard import Model, Shard
+from streamcat.engine.model import Model
+from streamcat.engine.shard import Shard
 from streamcat.engine.warm_up import warm_up
 
 

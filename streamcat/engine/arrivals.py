@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from streamcat.channels.layout import Array, Layout
+from streamcat.channels.layout import Array, Arrays, Layout
+from streamcat.channels.part import Binding, Part
+from streamcat.channels.signals import Events
 from streamcat.kernels.jit import hot
+from streamcat.kernels.program import Call
 
 _LATE, _WILD = 1, 2  # the bits of `results.FLAGS`
 
@@ -15,28 +18,52 @@ _MAX_JUMP_SECONDS = 10 * _YEAR_SECONDS
 _STAMPS, _LATEST, _PREVIOUS, _SUSPECT, _HAS_SUSPECT = range(5)  # an entity's clock
 
 
-def arrivals_layout(channels: int) -> Layout:
-    """The type and shape of one entity's arrays."""
-    return {"n": (np.int64, ()), "clock": (np.float64, (5,)), "latest": (np.uint8, (channels,))}
+class Arrivals(Part):
+    """It runs before the channels."""
+
+    def __init__(self, channels: int) -> None:
+        self._channels = channels
+
+    def state_layout(self, population: Arrays) -> Layout:
+        latest = (np.uint8, (self._channels,))
+        return {"n": (np.int64, ()), "clock": (np.float64, (5,)), "latest": latest}
+
+    def output_layout(self, population: Arrays) -> Layout:
+        return {"n": (np.int64, ()), "flags": (np.int64, ())}
+
+    def calls(self, arrays: Binding) -> list[Call]:
+        state, flags = arrays.state, arrays.outputs["flags"]
+        return [Call(_arrive, (state["n"], state["clock"], arrays.events, flags))]
+
+    def calls_with_context(self, arrays: Binding) -> list[Call]:
+        codes = arrays.outlet.signals.code
+        arguments = (arrays.state["latest"], codes, arrays.events)
+        return [Call(_carry_forward, arguments)] if self._channels > 1 else []
+
+
+def latest_time(entity: Arrays) -> float | None:
+    """Where one entity's clock stands, if it has had a usable time."""
+    return float(entity["clock"][_LATEST]) if entity["clock"][_STAMPS] else None
 
 
 @hot
-def arrive(counts: Array, clocks: Array, rows: Array, time: Array, n: Array, flags: Array) -> None:
+def _arrive(count: int, counts: Array, clocks: Array, events: Events, flags: Array) -> None:
     """Number each event, and flag its time."""
-    for e in range(len(rows)):
-        counts[rows[e]] += 1
-        n[e] = counts[rows[e]]
-        flags[e] = 0 if np.isnan(time[e]) else _check_time(clocks[rows[e]], time[e])
+    for e in range(count):
+        row, time = events.row[e], events.time[e]
+        counts[row] += 1
+        events.n[e] = counts[row]
+        flags[e] = 0 if np.isnan(time) else _check_time(clocks[row], time)
+        events.now[e] = clocks[row, _LATEST] if clocks[row, _STAMPS] else np.nan
 
 
 @hot
-def carry_forward(latest: Array, rows: Array, codes: Array, context: Array) -> None:
-    """context[e, j] is channel j's latest code at event e. `codes` is (channels, E)."""
-    for e in range(len(rows)):
+def _carry_forward(count: int, latest: Array, codes: Array, events: Events) -> None:
+    for e in range(count):
         for j in range(len(codes)):
             if codes[j, e] >= 0:
-                latest[rows[e], j] = codes[j, e] & 0xFF
-            context[e, j] = latest[rows[e], j]
+                latest[events.row[e], j] = codes[j, e]
+            events.context[e, j] = latest[events.row[e], j]
 
 
 @hot

@@ -1,33 +1,44 @@
 """The engine behind every door."""
 
 import copy
-import zlib
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, cast
 
 import numpy as np
 
-from streamcat.channels.layout import Array, stable_hash
+from streamcat.channels.fields import ChannelResults
+from streamcat.channels.labels.kind import Labels
+from streamcat.channels.layout import Array, size_of, stable_hash
+from streamcat.channels.part import Encoder
 from streamcat.engine.alerts.drift import Drift
 from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.alerts.rules import AlertRules
-from streamcat.engine.codec import pack, unpack
+from streamcat.engine.arrivals import latest_time
+from streamcat.engine.codec import pack
 from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.history import History, Retained
+from streamcat.engine.model import ALERTS, ENTITY, Model, Parts, part_name
 from streamcat.engine.parts import add_up, interleave, join
 from streamcat.engine.pool import Pool, ThreadPool
-from streamcat.engine.ports import LabelPort, new_port
-from streamcat.engine.results import Results
+from streamcat.engine.results import Alert, Results
+from streamcat.engine.runner import Work
 from streamcat.engine.settings import Settings
-from streamcat.engine.shard import Model, Parts, Work
-from streamcat.errors import SettingsError, StateError
+from streamcat.engine.single import SingleEvent
+from streamcat.engine.snapshot import (
+    FORMAT_VERSION,
+    check_version,
+    read_shared,
+    read_snapshot,
+    write_snapshot,
+)
+from streamcat.errors import SettingsError
 from streamcat.values.batch import Batch, Text
 from streamcat.values.checks import check_range
+from streamcat.values.events import Reader
 
-FORMAT_VERSION = 1
+__all__ = ["FORMAT_VERSION", "Engine", "check_version"]
 
 _MAX_PERIOD_EVENTS = 32_768
-_MAGIC = b"streamcat snapshot\n"
 
 
 def next_merge(position: int) -> int:
@@ -36,7 +47,7 @@ def next_merge(position: int) -> int:
 
 
 class Engine:
-    """Steps batches of events.
+    """Steps batches of events, or single ones.
 
     The same events, settings and seed give the same results bit for bit, whatever the batches,
     the `pool` of workers, or the number of entities allowed to stay resident. With `details`,
@@ -53,94 +64,132 @@ class Engine:
         details: bool = False,
         shared: bytes | None = None,
     ) -> None:
-        """`shared` is an earlier engine's `shared_state`, whose entities are on the `store`."""
+        """`shared` is an earlier engine's `shared_state`, whose entities are in the `store`."""
         if not settings.channels:
             raise SettingsError("there are no channels: name a categorical, binned or count one")
         check_range("max_entities", max_entities, 1, 2**31)
         self.pool = pool or ThreadPool()
         self.entities = EntityTable(self.pool, store or MemoryStore(), max_entities)
         self._details = details
-        self._start(settings, shared)
+        self._start(settings, read_shared(shared, settings) if shared else None)
 
-    def _start(self, settings: Settings, shared: bytes | None) -> None:
-        self.settings = settings
+    def _start(self, settings: Settings, shared: dict[str, Any] | None) -> None:
+        self.settings, self.reader = settings, Reader(settings.inputs)
         self.position = 0  # events so far
         self._merge_at = next_merge(0)
-        self._ports = [new_port(channel, settings, self._details) for channel in settings.channels]
-        self._model = Model(settings, [p.processor for p in self._ports], AlertRules(settings))
-        self._thresholds = self._model.rules.new_population()
-        self._history = History(settings.graph.retain_events, len(self._ports))
+        self._model = Model(settings, self._details)
+        self._fronts = {name: part.front() for name, part in self._model.parts.items()}
+        self._encoders = {
+            n: cast(Encoder, self._fronts[n]) for n in map(part_name, settings.inputs)
+        }
+        self._newness = [encoder.is_new for encoder in self._encoders.values()]
+        self._history = History(settings.graph.retain_events, len(settings.channels))
         self._drift = Drift()
+        self._singles: dict[tuple[int, bool], SingleEvent] = {}  # by worker, and whether it learns
 
-        statistics = self._restore(unpack(shared)) if shared else None
+        if shared:
+            self._restore(shared)
         self.pool.start(self._model)
         self._reshape()
-        if statistics:
-            self.pool.tell("set_statistics", {0: (statistics, False)})
+        if shared:
+            self.pool.tell("set_statistics", {0: (shared["statistics"], False)})
 
     def step(self, batch: Batch) -> Results:
         """Score each event, learn from it, and forecast the entity's next one."""
-        results = self._run(batch, self._learn)
-        if self.settings.alerts.drift:
-            surprises = [channel.surprise for channel in results.channels.values()]
-            if drifts := self._drift.update(surprises):
-                results.alerts[:] = sorted(results.alerts + drifts, key=lambda alert: alert.row)
-        return results
+        return self._run(batch, learn=True)
 
     def peek(self, batch: Batch) -> Results:
         """What each event would score if it came next. Nothing is learned."""
-        return self._run(batch, self._try)
+        return self._run(batch, learn=False)
+
+    def score(self, entity: str, time: float, values: list[Any], learn: bool) -> dict[str, Any]:
+        """`step` or `peek` for one event that `reader` has checked, with its result as a dict."""
+        if not self._fits_alone(values, learn):
+            return self._run(self.reader.batch([entity], [time], [values]), learn).to_dicts()[0]
+        single, key, shown = self._run_alone(entity, time, values, learn)
+        result = single.result(entity, time, shown)
+        if single.raised[0]:
+            alerts = self._results_alone(single, entity, time, shown).alerts
+            result["alerts"] = [alert.to_dict() for alert in alerts]
+        if learn and (drift := self._finish_alone(single, key)):
+            result["alerts"].append(drift.to_dict())
+        return result
 
     def describe(self, entity: str) -> dict[str, Any] | None:
         """An entity's forecasts and parameters, or None if it is unknown."""
         slots = self.entities.fetch([entity], create=False)
         if slots[0] < 0:
             return None
-        parts = [{n: a[0] for n, a in part.items()} for part in self._read(slots, None)]
-        states = {p.channel.name: p.describe(s) for p, s in zip(self._ports, parts, strict=False)}
-        channels = {name: state for name, state in states.items() if state is not None}
-        return {"entity": entity, "n": int(parts[-1]["n"]), "channels": channels}
+        own = {part: {n: a[0] for n, a in rows.items()} for part, rows in self._read(slots).items()}
+        states = {
+            kind.channel.name: kind.describe(own[name], self._encoders[name])
+            for name, kind in self._model.kinds.items()
+        }
+        return {
+            "entity": entity,
+            "n": int(own[ENTITY]["n"]),
+            "time": latest_time(own[ENTITY]),
+            "concern": cast(AlertRules, self._model.parts[ALERTS]).concern(own[ALERTS]),
+            "channels": {name: state for name, state in states.items() if state is not None},
+        }
 
     def forget(self, entity: str) -> bool:
         """Drop an entity and its retained events. Returns whether it was known."""
         self._history.forget(stable_hash(entity))
         return self.entities.forget(entity)
 
+    @property
+    def entity_bytes(self) -> int:
+        """The size of a resident entity's arrays, which grows as labels are listed."""
+        return sum(map(size_of, self._model.state_layouts(self._populations()).values()))
+
+    def entity_bytes_after(self, batch: Batch) -> int:
+        """The most that `entity_bytes` can be after this batch."""
+        layouts = self._model.state_layouts(self._populations())
+        for item, (name, encoder) in zip(self.settings.inputs, self._encoders.items(), strict=True):
+            layouts[name] = encoder.state_layout_after(batch.channels[item.name])
+        return sum(map(size_of, layouts.values()))
+
+    def listed(self) -> dict[str, Sequence[str]]:
+        """The labels that each channel's `next` lists now, if it lists any."""
+        return {k.channel.name: self._encoders[n].labels for n, k in self._model.kinds.items()}
+
     def scores(self) -> dict[str, dict[str, Any]]:
         """Each channel's forecast quality over the events that this object has stepped."""
-        sums = add_up(self.pool.call("statistics", self._everyone(True)))
-        return {p.channel.name: p.summary(s) for p, s in zip(self._ports, sums, strict=False)}
+        sums = self._statistics(scores=True)
+        return {
+            kind.channel.name: kind.summary(sums[name], self._encoders[name])
+            for name, kind in self._model.kinds.items()
+        }
 
     def running_scores(self) -> Any:
         """A copy of the sums behind `scores`, for the engine that takes over from this one."""
-        sums = add_up(self.pool.call("statistics", self._everyone(True)))
-        return copy.deepcopy((sums, [port.tally for port in self._ports]))
+        tallies = {name: front.tally for name, front in self._fronts.items()}
+        return copy.deepcopy((self._statistics(scores=True), tallies))
 
     def resume_scores(self, running: Any) -> None:
         """Go on from `running_scores`."""
         sums, tallies = copy.deepcopy(running)
         self.pool.tell("set_statistics", {0: (sums, True)})
-        for port, tally in zip(self._ports, tallies, strict=True):
-            port.tally = tally
+        for name in tallies.keys() & self._fronts.keys():
+            self._fronts[name].tally = tallies[name]
 
     def retune(self, settings: Settings) -> None:
         """Adopt settings that differ only in their alerts and graph."""
-        self.entities.begin_copy(self.entities.store.put)
-        self.entities.copy_pending()
-        shared, scores = self.shared_state(), self.running_scores()
-        table = self.entities
-        self.entities = EntityTable(self.pool, table.store, table.limit)
+        self._store_changed()
+        shared, scores = read_shared(self.shared_state(), self.settings), self.running_scores()
+        self.entities = EntityTable(self.pool, self.entities.store, self.entities.limit)
         self._start(settings, shared)
         self.resume_scores(scores)
 
     def persistence(self, most: int = 10_000) -> dict[str, Array]:
         """Each categorical channel's Φ, averaged over its diagonal, for resident entities."""
         slots = self.entities.resident()[:most]
-        parts = self._read(slots, ("coefficients", "dims")) if len(slots) else []
+        parts = self._read(slots, ("coefficients", "dims")) if len(slots) else {}
         return {
-            port.channel.name: port.processor.persistence(part)
-            for port, part in zip(self._ports, parts, strict=False)
-            if isinstance(port, LabelPort)
+            kind.channel.name: kind.persistence(parts[name])
+            for name, kind in self._model.kinds.items()
+            if parts and isinstance(kind, Labels)
         }
 
     def retained(self, entity: str | None = None) -> Retained:
@@ -149,8 +198,8 @@ class Engine:
         keys, half_life = history["keys"], self.settings.graph.half_life_events
         kept = keys != 0 if entity is None else keys == np.uint64(stable_hash(entity))
         return Retained(
-            [port.channel.name for port in self._ports],
-            [list(port.code_names()) for port in self._ports],
+            [channel.name for channel in self.settings.channels],
+            [list(kind.code_names(self._encoders[n])) for n, kind in self._model.kinds.items()],
             history["codes"].T[kept],
             keys[kept].view(np.int64),
             0.5 ** (np.arange(len(keys))[::-1][kept] / half_life) if half_life else None,
@@ -164,65 +213,117 @@ class Engine:
                 "merge_at": self._merge_at,
                 "entities": self.entities.total,
                 "schemas": self.entities.schemas,
-                "ports": [port.snapshot() for port in self._ports],
-                "thresholds": self._thresholds,
-                "statistics": add_up(self.pool.call("statistics", self._everyone())),
+                "fronts": {name: front.snapshot() for name, front in self._fronts.items()},
+                "statistics": self._statistics(),
                 "history": self._history.snapshot(),
                 "drift": self._drift.snapshot(),
             }
         )
 
     def snapshot(self) -> bytes:
-        """The whole state of an engine that has no store."""
+        """The whole state of an engine that has no state directory."""
         store = self.entities.store
-        assert isinstance(store, MemoryStore), "an engine with a store takes checkpoints instead"
-        self.entities.begin_copy(store.put)
-        self.entities.copy_pending()
-        whole = [self.settings.to_dict(), self.shared_state(), sorted(store.entities.items())]
-        return _MAGIC + FORMAT_VERSION.to_bytes(2, "little") + zlib.compress(pack(whole), 1)
+        assert isinstance(store, MemoryStore), "a durable engine takes checkpoints instead"
+        self._store_changed()
+        return write_snapshot(self.settings, self.shared_state(), store.entities)
 
     @classmethod
     def restore(cls, snapshot: bytes, **options: Any) -> Self:
         """An engine that goes on exactly where `snapshot` was taken."""
-        if not snapshot.startswith(_MAGIC):
-            raise StateError("this is not a streamcat snapshot")
-        body = len(_MAGIC) + 2
-        check_version(int.from_bytes(snapshot[len(_MAGIC) : body], "little"), "the snapshot")
-        try:
-            settings, shared, entities = unpack(zlib.decompress(snapshot[body:]))
-        except (zlib.error, ValueError) as error:
-            raise StateError(f"the snapshot is damaged: {error}") from error
-        store = MemoryStore(dict(entities))
-        return cls(Settings.from_dict(settings), store=store, shared=shared, **options)
+        settings, shared, entities = read_snapshot(snapshot)
+        return cls(settings, store=MemoryStore(entities), shared=shared, **options)
 
-    def _restore(self, shared: dict[str, Any]) -> Parts:
+    def _restore(self, shared: dict[str, Any]) -> None:
         self.position, self._merge_at = shared["position"], shared["merge_at"]
         self.entities.total = shared["entities"]
         self.entities.schemas = [list(map(tuple, schema)) for schema in shared["schemas"]]
-        for port, snapshot in zip(self._ports, shared["ports"], strict=True):
-            port.restore(snapshot)
-        self._thresholds = shared["thresholds"]
+        for name in shared["fronts"].keys() & self._fronts.keys():
+            self._fronts[name].restore(shared["fronts"][name])
         self._history.append(shared["history"]["keys"], list(shared["history"]["codes"]))
         self._drift = Drift(shared["drift"])
-        return list(shared["statistics"])
 
-    def _run(self, batch: Batch, action: Callable[[Text, Array, int], list[Parts]]) -> Results:
-        """Apply `action` to stretches of the batch whose entities can all be resident at once."""
+    def _store_changed(self) -> None:
+        self.entities.begin_copy(self.entities.store.put)
+        self.entities.copy_pending()
+
+    def _fits_alone(self, values: Sequence[Any], learn: bool) -> bool:
+        """Whether `SingleEvent` can take it: the shards are here, and no array must grow."""
+        if learn:
+            for is_new, value in zip(self._newness, values):  # noqa: B905, which would be felt
+                if is_new(value):
+                    return False
+        return type(self.pool) is ThreadPool
+
+    def _run_alone(
+        self, entity: str, time: float, values: Sequence[Any], learn: bool
+    ) -> tuple[SingleEvent, int, list[Any]]:
+        worker, row, key = self.entities.fetch_one(entity, learn)
+        single = self._singles.get((worker, learn))
+        if single is None or single.runner.stale:
+            runner = cast(ThreadPool, self.pool).shards[worker].runner(learn)
+            single = self._singles[worker, learn] = SingleEvent(runner, self._model, self._encoders)
+        return single, key, single.run(row, key, time, values, learn)
+
+    def _results_alone(self, single: SingleEvent, entity: str, time: float, shown: Any) -> Results:
+        encoders = zip(self._encoders.items(), shown, strict=True)
+        closed = {name: encoder.close_one(value) for (name, encoder), value in encoders}
+        return self._results(Text.of([entity]), np.array([time]), single.columns(), closed)
+
+    def _finish_alone(self, single: SingleEvent, key: int) -> Alert | None:
+        """What the front learns from a single event. Returns any alert of drift."""
+        self._history.append_one(key, single.codes)
+        reason = self.settings.alerts.drift and self._drift.update_one(single.surprise[0])
+        self.position += 1
+        if self.position == self._merge_at:
+            self._merge()
+        return Alert(0, "drift", None, reason) if reason else None
+
+    def _run(self, batch: Batch, learn: bool) -> Results:
         assert len(batch), "a batch has at least one event"
-        for port in self._ports:
-            port.open(batch.channels[port.channel.name])
-        entity = batch.entity.compact()
+        if len(batch) == 1:
+            values = [batch.channels[item.name].tolist()[0] for item in self.settings.inputs]
+            if self._fits_alone(values, learn):
+                entity, time = batch.entity.values[batch.entity.codes[0]], float(batch.time[0])
+                single, key, shown = self._run_alone(entity, time, values, learn)
+                results = self._results_alone(single, entity, time, shown)
+                if learn and (drift := self._finish_alone(single, key)):
+                    results.alerts.append(drift)
+                return results
+
+        entities = batch.entity.compact()
+        columns = self._in_pieces(batch, entities, self._learn if learn else self._try)
+        closed = {name: encoder.close() for name, encoder in self._encoders.items()}
+        results = self._results(entities, batch.time, columns, closed)
+        watching = learn and self.settings.alerts.drift
+        if watching and (drifts := self._drift.update(columns[ALERTS]["surprise"])):
+            results.alerts[:] = sorted(results.alerts + drifts, key=lambda alert: alert.row)
+        return results
+
+    def _in_pieces(
+        self, batch: Batch, entity: Text, action: Callable[[Text, Array, int], list[Parts]]
+    ) -> Parts:
+        """Apply `action` to pieces of the batch whose entities can all be resident at once."""
+        for item, encoder in zip(self.settings.inputs, self._encoders.values(), strict=True):
+            encoder.open(batch.channels[item.name])
         size = len(batch) if len(entity.values) <= self.entities.limit else self.entities.limit
         pieces = []
         for start in range(0, len(batch), size):
-            stretch = entity[start : start + size].compact() if size < len(batch) else entity
-            pieces += action(stretch, np.array(batch.time[start : start + size]), start)
+            piece = entity[start : start + size].compact() if size < len(batch) else entity
+            pieces += action(piece, batch.time[start : start + size], start)
+        return join(pieces)
 
-        *columns, whole = join(pieces)
-        channels = {p.channel.name: p.results(c) for p, c in zip(self._ports, columns, strict=True)}
-        alerts = explain(whole["fired"], channels, self.settings)
-        n, flags, concern = whole["n"], whole["flags"], whole["concern"]
-        return Results(entity, n, batch.time, flags, concern, channels, alerts)
+    def _results(self, entity: Text, time: Array, columns: Parts, closed: Any) -> Results:
+        channels = {}
+        for name, kind in self._model.kinds.items():
+            own, label_sets = closed[name]
+            del columns[name]["code"]
+            results = ChannelResults(
+                kind.results, kind.all_fields(), columns[name] | own, label_sets
+            )
+            channels[kind.channel.name] = results
+        alerts = explain(columns[ALERTS], channels, self._model)
+        n, flags = columns[ENTITY]["n"], columns[ENTITY]["flags"].astype(np.uint8)
+        return Results(entity, n, time, flags, columns[ALERTS]["concern"], channels, alerts)
 
     def _learn(self, entity: Text, time: Array, offset: int) -> list[Parts]:
         """Step segments in which the population model is frozen.
@@ -230,18 +331,19 @@ class Engine:
         A segment ends at a merge, or before an event that introduces a label.
         """
         slots = self.entities.fetch(entity.values, create=True)[entity.codes]
-        pieces, start = [], offset
+        pieces, start, encoders = [], offset, self._encoders.values()
         while start < offset + len(slots):
-            if sum(port.admit(start) for port in self._ports):
+            if sum(encoder.admit(start) for encoder in encoders):
                 self._reshape()
-            ends = (port.next_newcomer() for port in self._ports)
+            ends = (encoder.next_newcomer() for encoder in encoders)
             stop = min(offset + len(slots), start + self._merge_at - self.position, *ends)
             rows = slice(start - offset, stop - offset)
 
             work = self._work(slots[rows], time[rows], start)
             columns = self._spread("step", slots[rows], work)
-            parts = zip(self._ports, work.values, columns, strict=False)
-            self._history.append(work.key, [port.observe(start, *part) for port, *part in parts])
+            for name in self._model.kinds:
+                self._encoders[name].observe(start, columns[name]["code"])
+            self._history.append(work.key, [columns[name]["code"] for name in self._model.kinds])
             pieces.append(columns)
 
             self.position, start = self.position + stop - start, stop
@@ -252,37 +354,36 @@ class Engine:
     def _try(self, entity: Text, time: Array, offset: int) -> list[Parts]:
         slots = self.entities.fetch(entity.values, create=False)[entity.codes]
         keys = np.array([stable_hash(name) for name in entity.values], np.uint64)[entity.codes]
-        pieces = []
-        for start in range(0, len(slots), 1024):  # each event gets a copy of its entity
-            rows = slice(start, start + 1024)
-            work = self._work(slots[rows], time[rows], offset + start)._replace(key=keys[rows])
-            pieces.append(self._spread("peek", slots[rows], work))
-        return pieces
+        return [self._spread("peek", slots, self._work(slots, time, offset)._replace(key=keys))]
 
     def _work(self, slots: Array, time: Array, start: int) -> Work:
-        values = [port.values(start, start + len(slots)) for port in self._ports]
-        return Work(
-            self.entities.slots["row"][slots], self.entities.slots["key"][slots], time, values
-        )
+        inputs = {
+            n: encoder.inputs(start, start + len(slots)) for n, encoder in self._encoders.items()
+        }
+        table = self.entities.slots
+        return Work(table["row"][slots], table["key"][slots], time, inputs)
 
     def _spread(self, method: str, slots: Array, work: Work) -> Parts:
         """Have each worker run its own events, and put the columns back in order."""
         if self.pool.size == 1:
-            return list(self.pool.call(method, {0: (work,)})[0])
+            return cast(Parts, self.pool.call(method, {0: (work,)})[0])
         shares = dict(self.entities.by_worker(slots))
         answers = self.pool.call(method, {w: (work.take(picks),) for w, picks in shares.items()})
         return interleave(answers, list(shares.values()))
 
-    def _read(self, slots: Array, names: tuple[str, ...] | None) -> Parts:
+    def _read(self, slots: Array, names: tuple[str, ...] | None = None) -> Parts:
         shares, rows = dict(self.entities.by_worker(slots)), self.entities.slots["row"][slots]
         answers = self.pool.call("read", {w: (rows[picks], names) for w, picks in shares.items()})
         return interleave(answers, list(shares.values()))
 
+    def _statistics(self, scores: bool = False) -> Parts:
+        return add_up(self.pool.call("statistics", self._everyone(scores)))
+
     def _merge(self) -> None:
-        *statistics, alerts = add_up(self.pool.call("statistics", self._everyone()))
-        for index, (port, sums) in enumerate(zip(self._ports, statistics, strict=True)):
-            self._history.unlist(index, port.merge(sums))
-        self._model.rules.merge(self._thresholds, alerts)
+        statistics = self._statistics()
+        reassigned = {name: front.merge(statistics[name]) for name, front in self._fronts.items()}
+        for index, name in enumerate(self._model.kinds):
+            self._history.unlist(index, reassigned[name])
         self.pool.tell("begin_period", self._everyone(self._populations()))
         self._merge_at = next_merge(self.position)
 
@@ -295,16 +396,7 @@ class Engine:
         self.pool.tell("publish", self._everyone(self._populations()))
 
     def _populations(self) -> Parts:
-        return [*(port.population for port in self._ports), self._thresholds]
+        return {name: front.population for name, front in self._fronts.items()}
 
     def _everyone(self, *arguments: Any) -> dict[int, tuple[Any, ...]]:
         return dict.fromkeys(range(self.pool.size), arguments)
-
-
-def check_version(version: int, what: str) -> None:
-    """Refuse state from a later release, which this one could only misread."""
-    if version > FORMAT_VERSION:
-        raise StateError(
-            f"{what} has format {version}, and this release reads up to format {FORMAT_VERSION};"
-            " upgrade streamcat"
-        )

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import repeat
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash, widen
+from streamcat.engine.model import Schema
 from streamcat.engine.pool import KEY_GROUPS, Pool
-from streamcat.engine.shard import Schema
 
 _SLOT: Layout = {
     "key": (np.uint64, ()),
@@ -16,7 +16,7 @@ _SLOT: Layout = {
     "row": (np.int64, ()),
     "used_at": (np.int64, ()),  # 0 for a free slot
     "changed": (np.bool_, ()),  # since it was last stored
-    "pending": (np.bool_, ()),  # a checkpoint needs it as it is now, and has not copied it yet
+    "pending": (np.bool_, ()),  # a checkpoint needs it as it is now, and has yet to copy it
 }
 _HEADER_BYTES = 2  # a stored entity starts with the number of its schema
 _DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
@@ -38,7 +38,7 @@ class EntityStore(Protocol):
 
 
 class MemoryStore:
-    """A store for an engine that has no store."""
+    """For an engine that has no state directory."""
 
     def __init__(self, entities: dict[str, bytes] | None = None) -> None:
         self.entities = entities or {}
@@ -60,7 +60,7 @@ class EntityTable:
         self.store, self.limit = store, limit
         self.total = 0  # resident or not
         self.schemas: list[Schema] = []  # every one used so far; the last is current
-        self.slots = self._with_blank_slot({}, 0)
+        self._resize({}, 0)
         self._pool = pool
         self._index: dict[str, int] = {}
         self._names: list[str] = []
@@ -91,6 +91,19 @@ class EntityTable:
             self.slots["changed"][slots] = True
         return slots
 
+    def fetch_one(self, name: str, create: bool) -> tuple[int, int, int]:
+        """`fetch` for one entity, without making an array. Returns its worker, row and key."""
+        slot = self._index.get(name)
+        if slot is None or (create and self._views[-1][slot]):
+            slot = int(self.fetch([name], create)[0])
+            if slot < 0:
+                return 0, -1, stable_hash(name)
+        key, worker, row, used_at, changed, _ = self._views
+        used_at[slot] = self._clock = self._clock + 1
+        if create:
+            changed[slot] = True
+        return worker[slot], row[slot], key[slot]
+
     def by_worker(self, slots: Array) -> Iterator[tuple[int, Array]]:
         """Each worker that has any of these slots, with their positions in `slots`."""
         workers = self.slots["worker"][slots]
@@ -104,13 +117,13 @@ class EntityTable:
         return self.slots["used_at"].nonzero()[0]
 
     def begin_copy(self, receiver: Receiver) -> None:
-        """Promise copies of the changed entities as they are now, to be made a few at a time."""
+        """Mark the changed entities to be copied as they are now, a few at a time."""
         self._receiver = receiver
         self.slots["pending"] |= self.slots["changed"]
         self.slots["changed"][:] = False
 
     def copy_pending(self, most: int | None = None) -> bool:
-        """Make some of the promised copies. Returns whether none remain."""
+        """Make some of the pending copies. Returns whether none remain."""
         pending = self.slots["pending"].nonzero()[0]
         self._copy_if_pending(pending[:most])
         if most is not None and len(pending) > most:
@@ -144,7 +157,7 @@ class EntityTable:
         if len(names) > len(self._free_slots):
             size = len(self._names)
             grown = _grown(size, len(names) - len(self._free_slots), self.limit)
-            self.slots = self._with_blank_slot(self.slots, grown)
+            self._resize(self.slots, grown)
             self._names += [""] * (grown - size)
             self._free_slots += range(grown - 1, size - 1, -1)
         slots = np.array([self._free_slots.pop() for _ in names], np.int64)
@@ -163,15 +176,14 @@ class EntityTable:
             self.slots["row"][slots[picks]] = [free.pop() for _ in picks]
         return slots
 
-    @staticmethod
-    def _with_blank_slot(slots: Arrays, size: int) -> Arrays:
+    def _resize(self, slots: Arrays, size: int) -> None:
         """Slot -1, an unknown entity, reads an extra entry: row -1 of worker 0."""
-        slots = widen({name: array[:-1] for name, array in slots.items()}, _SLOT, size + 1)
-        slots["row"][-1] = -1
-        return slots
+        self.slots = widen({name: array[:-1] for name, array in slots.items()}, _SLOT, size + 1)
+        self.slots["row"][-1] = -1
+        self._views: list[Any] = [array.data for array in self.slots.values()]
 
     def _copy_if_pending(self, slots: Array) -> None:
-        """Make any promised copies of entities that are about to change or leave."""
+        """Make any pending copies of entities that are about to change or leave."""
         if self._receiver is not None:
             self._copy(slots[self.slots["pending"][slots]], self._receiver)
             self.slots["pending"][slots] = False

@@ -41,6 +41,12 @@ class History:
                 ring[start : start + count] = column[done : done + count]
             done, self._appended = done + count, self._appended + count
 
+    def append_one(self, key: int, codes: Array) -> None:
+        """Add one event."""
+        place = self._appended % len(self._keys)
+        self._keys[place], self._codes[:, place] = key, codes
+        self._appended += 1
+
     def unlist(self, channel: int, codes: list[int]) -> None:
         """These codes now stand for other labels, so their past events join code 0."""
         ring = self._codes[channel, : self._appended]

@@ -1,16 +1,20 @@
 """Putting together the arrays that come from several workers or segments."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
 from streamcat.channels.layout import Array, corner
-from streamcat.engine.shard import Parts
+from streamcat.channels.part import LARGEST
+from streamcat.engine.model import Parts
 
 
 def add_up(answers: Sequence[Parts]) -> Parts:
     """The sum of the workers' statistics."""
-    return _combine(answers, lambda arrays: sum(arrays[1:], arrays[0]))
+    return _combine(
+        answers, lambda name, arrays: reduce(np.maximum if LARGEST in name else np.add, arrays)
+    )
 
 
 def interleave(answers: Sequence[Parts], picks: Sequence[Array]) -> Parts:
@@ -20,7 +24,7 @@ def interleave(answers: Sequence[Parts], picks: Sequence[Array]) -> Parts:
     places = np.concatenate(picks)
     order = np.empty_like(places)
     order[places] = np.arange(len(places))
-    return _combine(answers, lambda arrays: np.concatenate(arrays).take(order, axis=0))
+    return _combine(answers, lambda _, arrays: np.concatenate(arrays).take(order, axis=0))
 
 
 def join(pieces: Sequence[Parts]) -> Parts:
@@ -28,7 +32,7 @@ def join(pieces: Sequence[Parts]) -> Parts:
     return _combine(pieces, _stack)
 
 
-def _stack(arrays: list[Array]) -> Array:
+def _stack(_: str, arrays: list[Array]) -> Array:
     widest = arrays[-1]  # labels are only ever added
     if arrays[0].shape[1:] == widest.shape[1:]:
         return np.concatenate(arrays)
@@ -40,10 +44,10 @@ def _stack(arrays: list[Array]) -> Array:
     return whole
 
 
-def _combine(many: Sequence[Parts], how: Callable[[list[Array]], Array]) -> Parts:
+def _combine(many: Sequence[Parts], how: Callable[[str, list[Array]], Array]) -> Parts:
     if len(many) == 1:
         return many[0]
-    return [
-        {name: how([one[index][name] for one in many]) for name in part}
-        for index, part in enumerate(many[0])
-    ]
+    return {
+        part: {name: how(name, [one[part][name] for one in many]) for name in own}
+        for part, own in many[0].items()
+    }

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, Protocol
 
-from streamcat.engine.shard import Model, Shard
+from streamcat.engine.model import Model
+from streamcat.engine.shard import Shard
 from streamcat.errors import ServiceError
 from streamcat.values.checks import check_range
 
@@ -45,10 +46,10 @@ class ThreadPool:
         self._threads = ThreadPoolExecutor(max(size - 1, 1), "streamcat-worker")
 
     def start(self, model: Model) -> None:
-        self._shards = [Shard(model) for _ in range(self.size)]
+        self.shards = [Shard(model) for _ in range(self.size)]
 
     def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        calls = [(getattr(self._shards[w], method), args) for w, args in arguments.items()]
+        calls = [(getattr(self.shards[w], method), args) for w, args in arguments.items()]
         if len(calls) < 2 or method != "step":  # the others are too brief to be worth a thread
             return [function(*args) for function, args in calls]
         others = [self._threads.submit(function, *args) for function, args in calls[1:]]

@@ -3,15 +3,19 @@
 import dataclasses
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.values.batch import Selection, Text
+from streamcat.channels.fields import ChannelResults
+from streamcat.channels.registry import KINDS
+from streamcat.engine.settings import Settings
+from streamcat.values.batch import Selection, Text, concat
 
 Floats = NDArray[np.float64]
 
@@ -32,85 +36,6 @@ class Alert(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class LabelResults:
-    """A categorical or binned channel over E events. `p` is NaN where an event lacks it.
-
-    Event i's forecast lists `labels = label_sets[label_set[i]]`: `next[i, 0]` is the mass of all
-    other labels, `next[i, 1 + k]` that of `labels[k]`, and any further columns are zero.
-    `details` holds the columns given on request, each with a row per event.
-    """
-
-    value: Text
-    p: Floats
-    surprise: Floats
-    tail: Floats
-    next: Floats
-    label_set: NDArray[np.int32]
-    label_sets: Sequence[Sequence[str]]
-    details: dict[str, NDArray[Any]] = field(default_factory=dict)
-
-    def to_dicts(self) -> list[dict[str, Any] | None]:
-        """The channel's entry in each event's result."""
-        columns = (self.value, self.p, self.surprise, self.tail, self.next, self.label_set)
-        entries = [
-            None
-            if value is None
-            else {
-                "value": value,
-                "p": p,
-                "surprise": surprise,
-                "tail": tail,
-                "next": dict(zip(self.label_sets[listed], mass[1:], strict=False)),
-                "next_other": mass[0],
-            }
-            for value, p, surprise, tail, mass, listed in _rows(columns)
-        ]
-        if self.details:
-            _add_details(entries, self.details)
-        return entries
-
-
-@dataclass(frozen=True, slots=True)
-class CountResults:
-    """A count channel over E events. `value` and `p` are NaN where an event lacks it."""
-
-    value: Floats
-    p: Floats
-    surprise: Floats
-    tail: Floats
-    mean: Floats
-    quantiles: NDArray[np.int64]  # (E, 3): 5%, 50% and 95% of the next count
-    regime: NDArray[np.int64]
-    regime_p: Floats  # (E, states)
-    details: dict[str, NDArray[Any]] = field(default_factory=dict)
-
-    def to_dicts(self) -> list[dict[str, Any] | None]:
-        """The channel's entry in each event's result."""
-        scores = (self.value, self.p, self.surprise, self.tail)
-        columns = (*scores, self.mean, self.quantiles, self.regime, self.regime_p)
-        entries = [
-            None
-            if math.isnan(value)
-            else {
-                "value": int(value),
-                "p": p,
-                "surprise": surprise,
-                "tail": tail,
-                "next": {"mean": mean, "q05": q[0], "q50": q[1], "q95": q[2]},
-                "regime": regime,
-                "regime_p": regime_p,
-            }
-            for value, p, surprise, tail, mean, q, regime, regime_p in _rows(columns)
-        ]
-        if self.details:
-            _add_details(entries, self.details)
-        return entries
-
-
-ChannelResults = LabelResults | CountResults
-
-
-@dataclass(frozen=True, slots=True)
 class Results:
     """One result per event of a batch, in the batch's order."""
 
@@ -122,17 +47,27 @@ class Results:
     channels: dict[str, ChannelResults]
     alerts: list[Alert]  # by rising row
 
+    @classmethod
+    def empty(cls, settings: Settings) -> "Results":
+        """Results of no events, which still have columns."""
+        kinds = {channel.name: KINDS[channel.kind] for channel in settings.channels}
+        channels = {name: ChannelResults.empty(k.results, k.fields) for name, k in kinds.items()}
+        n, floats, flags = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.uint8)
+        return cls(Text.of([]), n, floats, flags, floats, channels, [])
+
     def to_dicts(self) -> list[dict[str, Any]]:
         """Plain data that JSON can hold, one dict per event."""
+        columns = (self.entity, self.n, self.time, self.concern)
         results: list[dict[str, Any]] = [
             {
                 "entity": entity,
                 "n": n,
                 "time": None if math.isnan(time) else time,
                 "alerts": [],
+                "concern": concern,
                 "channels": {},
             }
-            for entity, n, time in _rows((self.entity, self.n, self.time))
+            for entity, n, time, concern in zip(*[c.tolist() for c in columns], strict=True)
         ]
         for name, channel in self.channels.items():
             for result, entry in zip(results, channel.to_dicts(), strict=True):
@@ -141,7 +76,7 @@ class Results:
         for alert in self.alerts:
             results[alert.row]["alerts"].append(alert.to_dict())
         for row in self.flags.nonzero()[0]:
-            results[row]["flags"] = [f for i, f in enumerate(FLAGS) if self.flags[row] >> i & 1]
+            results[row]["flags"] = flag_names(self.flags[row])
         return results
 
     def __len__(self) -> int:
@@ -163,42 +98,49 @@ class Results:
 
     def without_details(self) -> "Results":
         """Only the columns that are always there."""
-        plain = {name: dataclasses.replace(c, details={}) for name, c in self.channels.items()}
+        plain = {name: c.without_details() for name, c in self.channels.items()}
         return dataclasses.replace(self, channels=plain)
 
+    def compact(self) -> "Results":
+        """The same results, holding no text that they do not use."""
+        return self._rebuilt([self], lambda c: c[0].compact() if isinstance(c[0], Text) else c[0])
+
+    @classmethod
+    def concat(cls, parts: Sequence["Results"]) -> "Results":
+        """One after another. They must have the same label sets."""
+        starts = accumulate((len(part) for part in parts), initial=0)
+        alerts = [
+            alert._replace(row=start + alert.row)
+            for part, start in zip(parts, starts, strict=False)
+            for alert in part.alerts
+        ]
+        return cls._rebuilt(parts, concat, alerts)
+
+    def tables(self) -> list[Mapping[str, Any]]:
+        """Every column, by name: the events' own first, and then each channel's."""
+        own = {name: getattr(self, name) for name in ("entity", "n", "time", "flags", "concern")}
+        return [own, *(channel.columns for channel in self.channels.values())]
+
     def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
-        channels = {name: _slice_columns(part, rows) for name, part in self.channels.items()}
-        columns = (self.n[rows], self.time[rows], self.flags[rows], self.concern[rows])
-        return Results(self.entity[rows], *columns, channels, alerts)
+        return self._rebuilt([self], lambda columns: columns[0][rows], alerts)
+
+    @staticmethod
+    def _rebuilt(
+        parts: Sequence["Results"], make: Callable[[Any], Any], alerts: list[Alert] | None = None
+    ) -> "Results":
+        """Results like the first part's, with each column made from that column of every part."""
+        first = parts[0]
+        own, *tables = (
+            {name: make([table[name] for table in alike]) for name in alike[0]}
+            for alike in zip(*[part.tables() for part in parts], strict=True)
+        )
+        channels = {
+            name: ChannelResults(old.kind, old.fields, columns, old.label_sets)
+            for (name, old), columns in zip(first.channels.items(), tables, strict=True)
+        }
+        return Results(**own, channels=channels, alerts=first.alerts if alerts is None else alerts)
 
 
-def _slice_columns(table: Any, rows: Selection) -> Any:
-    changes: dict[str, Any] = {}
-    for name in table.__slots__:
-        column = getattr(table, name)
-        if isinstance(column, np.ndarray | Text):
-            changes[name] = column[rows]
-        elif name == "details":
-            changes[name] = {key: detail[rows] for key, detail in column.items()}
-    return dataclasses.replace(table, **changes)
-
-
-def _rows(columns: Sequence[Text | NDArray[Any]]) -> "zip[tuple[Any, ...]]":
-    return zip(*[column.tolist() for column in columns], strict=True)
-
-
-def _add_details(entries: list[dict[str, Any] | None], details: dict[str, NDArray[Any]]) -> None:
-    """A column named `models.latent` becomes `entry["models"]["latent"]`.
-
-    A two-dimensional column has a value for each listed label.
-    """
-    for name, column in details.items():
-        group, _, key = name.partition(".")
-        for entry, value in zip(entries, column.tolist(), strict=True):
-            if entry is not None:
-                if column.ndim == 2:
-                    value = dict(zip(entry["next"], value, strict=False))
-                if key:
-                    entry.setdefault(group, {})[key] = value
-                else:
-                    entry[name] = value
+def flag_names(bits: int) -> list[str]:
+    """The flags that are set."""
+    return [flag for i, flag in enumerate(FLAGS) if bits >> i & 1]

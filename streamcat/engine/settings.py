@@ -1,51 +1,17 @@
 """Everything that decides the engine's results, with each default stated once."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-import numpy as np
-
+from streamcat.channels.registry import KINDS, Channel
 from streamcat.errors import SettingsError
-from streamcat.values.batch import Column, Text
 from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table
 from streamcat.values.limits import MAX_CHANNELS, MAX_LABELS
-from streamcat.values.rules import COUNT, LABEL, NUMBER, Rule
 
-
-@dataclass(frozen=True)
-class Channel:
-    """One named value that an event may carry."""
-
-    name: str
-    kind: Literal["categorical", "bins", "count"]
-    edges: tuple[float, ...] = ()
-
-    @property
-    def rule(self) -> Rule:
-        """How its values are read."""
-        return {"categorical": LABEL, "bins": NUMBER, "count": COUNT}[self.kind]
-
-    @cached_property
-    def bin_labels(self) -> tuple[str, ...]:
-        """Names of the bins. A value on an edge belongs to the bin above it."""
-        if not self.edges:
-            return ()
-        edges = [f"{edge:.15g}" for edge in self.edges]
-        inner = [f"{low} to <{high}" for low, high in pairwise(edges)]
-        return (f"<{edges[0]}", *inner, f">={edges[-1]}")
-
-    def as_labels(self, column: Column) -> Text:
-        """A batch's column of this channel as text, with numbers cut into bins."""
-        if isinstance(column, Text):
-            return column
-        bins = np.searchsorted(self.edges, column, side="right").astype(np.int32)
-        bins[np.isnan(column)] = -1
-        return Text(self.bin_labels, bins)
+__all__ = ["AlertSettings", "Channel", "GraphSettings", "Settings", "Watch"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,14 +94,12 @@ class Settings:
     window: int = 128
     alerts: AlertSettings = field(default_factory=AlertSettings)
     graph: GraphSettings = field(default_factory=GraphSettings)
+    other_kinds: Mapping[str, Any] = field(default_factory=dict, repr=False)  # that have no field
 
     def __post_init__(self) -> None:
-        if not isinstance(self.bins, Mapping):
-            raise SettingsError("bins must map each channel to its edges, such as HR = [60, 100]")
         tidy = {
-            "categorical": _names("categorical", self.categorical),
-            "count": _names("count", self.count),
-            "bins": {name: _edges(name, edges) for name, edges in self.bins.items()},
+            **{k: KINDS[k].read_setting(getattr(self, k)) for k in KINDS if hasattr(self, k)},
+            "other_kinds": {k: KINDS[k].read_setting(v) for k, v in self.other_kinds.items()},
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
         }
@@ -153,20 +117,41 @@ class Settings:
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
         """Every channel, in the order of the results."""
-        return (
-            *(Channel(name, "categorical") for name in self.categorical),
-            *(Channel(name, "bins", tuple(edges)) for name, edges in self.bins.items()),
-            *(Channel(name, "count") for name in self.count),
-        )
+        channels = []
+        for kind in KINDS:
+            named = getattr(self, kind, None) or self.other_kinds.get(kind, ())
+            edges = named if isinstance(named, Mapping) else {}
+            channels += [Channel(name, kind, edges.get(name, ())) for name in named]
+        return tuple(channels)
+
+    @cached_property
+    def inputs(self) -> tuple[Channel, ...]:
+        """Every value that an event may carry."""
+        return self.channels
+
+    @cached_property
+    def most_codes(self) -> int:
+        """The highest code that any channel can report."""
+        own = (KINDS[channel.kind].most_codes(channel, self) for channel in self.channels)
+        return max(self.max_labels, self.states, *own)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, laid out like the settings file."""
-        return dataclasses.asdict(self)
+        table = dataclasses.asdict(self)
+        return table.pop("other_kinds") | table
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
         """The inverse of `to_dict`. Missing keys take their defaults."""
+        if isinstance(table, Mapping):
+            others = {k: table[k] for k in KINDS if k in table and k not in cls.__annotations__}
+            table = {k: v for k, v in table.items() if k not in others} | {"other_kinds": others}
         return from_table(cls, table)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later settings."""
+        given = {name: state[name] for name in self.__annotations__ if name in state}
+        self.__init__(**given)  # type: ignore[misc]
 
     def _check_channels(self) -> None:
         by_name = {channel.name: channel for channel in self.channels}
@@ -177,30 +162,10 @@ class Settings:
                 raise SettingsError(f"channel {channel.name!r} is named twice")
         for rule in self.alerts.watch:
             watched = by_name.get(rule.channel)
-            if watched is None or watched.kind == "count":
+            if watched is None or not watched.has_labels:
                 raise SettingsError(
                     f"alerts.watch names {rule.channel!r}, which is no categorical or binned"
                     f" channel{did_you_mean(rule.channel, by_name)}"
                 )
-            if watched.kind == "bins":
+            if watched.edges:
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
-
-
-def _names(setting: str, names: Any) -> tuple[str, ...]:
-    names = [names] if isinstance(names, str) else names
-    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
-        raise SettingsError(f"{setting} must be a list of channel names, not {names!r}")
-    return tuple(names)
-
-
-def _edges(name: str, edges: Any) -> tuple[float, ...]:
-    try:
-        numbers = () if isinstance(edges, str) else tuple(map(float, edges))
-    except (TypeError, ValueError):
-        numbers = ()
-    rising = all(low < high for low, high in pairwise(numbers))
-    if not (0 < len(numbers) < MAX_LABELS and rising and all(map(math.isfinite, numbers))):
-        raise SettingsError(
-            f"bins for {name!r} need 1 to {MAX_LABELS - 1} rising numbers, not {edges!r}"
-        )
-    return numbers

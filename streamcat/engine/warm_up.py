@@ -1,25 +1,25 @@
 """Loading or compiling every kernel before the first real event."""
 
-import dataclasses
-
+from streamcat.channels.registry import KINDS
 from streamcat.engine.engine import Engine
 from streamcat.engine.graph import refit
-from streamcat.engine.settings import AlertSettings, Settings
+from streamcat.engine.settings import Settings
 from streamcat.values.events import batch_from_events
 
 
 def warm_up(settings: Settings, graph: bool = True) -> None:
-    """Run a throwaway engine that has one channel of each kind in use."""
-    small = dataclasses.replace(
-        settings,
-        categorical=["a", "b"] if len(settings.channels) > len(settings.count) else [],
-        count=["c", "d"] if settings.count else [],
-        bins={},
-        alerts=AlertSettings(),
-    )
-    names = [channel.name for channel in small.channels]
-    events = [{"entity": "e", **dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)]
-    engine = Engine(small)
-    engine.step(batch_from_events(events, small.channels)[0])
+    """Run a throwaway engine that has two channels of each kind in use."""
+    table = settings.to_dict() | {"alerts": {}, "graph": {"retain_events": 64}}
+    for kind in KINDS.keys() & table.keys():
+        named = table[kind]
+        table[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]
+    small = Settings.from_dict(table)
+    names = [item.name for item in small.inputs]
+    events = [
+        {"entity": i // 32, "channels": dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)
+    ]
+    engine, batch = Engine(small), batch_from_events(events, small.inputs)[0]
+    engine.step(batch)
+    engine.peek(batch[:1])
     if graph:
         refit(engine.retained(), settings.graph)

@@ -13,9 +13,11 @@ import hashlib
 import os
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -27,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_CONFIG_LOCK = threading.Lock()
+_CONFIG_LOCK = threading.RLock()
 
 # Lets sums vectorise. Unlike fastmath=True, it keeps NaN and infinity meaningful.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -46,6 +48,29 @@ def hot(function: F) -> F:
     return _compile(function, allocates=False, fastmath=_REORDER)
 
 
+def dispatcher_of(function: Any) -> Any:
+    """A kernel's compiled form itself, which is the quickest to call from Python."""
+    return function.dispatcher() if hasattr(function, "dispatcher") else function
+
+
+def entry_point(step: Any, read: Any, variant: str) -> Any:
+    """Compile `step(count, *read(address))` as a C function of (address, count).
+
+    `variant` tells it apart in the cache from the same step with other types of arguments.
+    """
+
+    def call(address: int, count: int) -> None:
+        _step(count, *_read(address))  # type: ignore[name-defined]  # noqa: F821
+
+    # Bound as globals, since numba cannot cache a closure over compiled functions.
+    bound = FunctionType(call.__code__, {"__name__": __name__, "_step": step, "_read": read})
+    bound.__qualname__ = f"{step.__name__}_{_digest((step.__module__ + variant).encode())}"
+    source = Path(getattr(step, "py_func", step).__code__.co_filename)
+    sources = _fingerprint(source) + _fingerprint(Path(__file__).with_name("program.py"))
+    with _caching_in(_digest(sources.encode())) as cached:
+        return numba.cfunc("void(int64, int64)", cache=cached, error_model="numpy")(bound)
+
+
 def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
     # Every option is stated, since numba takes an unstated one from whoever calls first.
     options: dict[str, Any] = {"_nrt": allocates, "fastmath": fastmath, "error_model": "numpy"}
@@ -54,24 +79,33 @@ def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
 
     @cache
     def dispatcher() -> Any:
-        return _cached(numba.njit(**options)(function), fingerprint)
+        compiled = numba.njit(**options)(function)
+        with _caching_in(fingerprint) as cached:
+            if cached and hasattr(compiled, "enable_caching"):
+                compiled.enable_caching()
+        return compiled
 
     if not inlining.SUPPORTED:
         return cast(F, dispatcher())
-    return cast(F, inlining.lean(function, dispatcher, allocates, fastmath))
+    lean: Any = inlining.lean(function, dispatcher, allocates, fastmath)
+    lean.dispatcher, lean.py_func = dispatcher, function
+    return cast(F, lean)
 
 
-def _cached(dispatcher: Any, fingerprint: str) -> Any:
-    root = _cache_root()
-    if root is not None and hasattr(dispatcher, "enable_caching"):
-        config = cast(Any, numba.config)
-        with _CONFIG_LOCK:
-            usual, config.CACHE_DIR = config.CACHE_DIR, str(root / fingerprint)
-            try:
-                dispatcher.enable_caching()
-            finally:
-                config.CACHE_DIR = usual
-    return dispatcher
+@contextmanager
+def _caching_in(fingerprint: str) -> Iterator[bool]:
+    """Point numba's cache at this fingerprint's folder. Yields whether there is a cache."""
+    root, config = _cache_root(), cast(Any, numba.config)
+    with _CONFIG_LOCK:
+        usual, config.CACHE_DIR = config.CACHE_DIR, str((root or Path()) / fingerprint)
+        try:
+            yield root is not None
+        finally:
+            config.CACHE_DIR = usual
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
 
 
 @cache
@@ -97,7 +131,7 @@ def _fingerprint(module: Path) -> str:
         fresh = _imports(waiting.pop()) - found
         found |= fresh
         waiting += fresh
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(found)))).hexdigest()[:16]
+    return _digest(b"".join(map(Path.read_bytes, sorted(found))))
 
 
 @cache

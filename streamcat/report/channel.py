@@ -8,20 +8,12 @@ from streamcat.channels.layout import Array
 from streamcat.report.charts import Axis, Chart, percent_axis
 from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.recorder import Recorder
+from streamcat.report.scores import SCORE_COLUMNS
 
 __all__ = ["best_baseline", "channel_section"]
 
 Entry = dict[str, Any]
 
-_SCORES = {
-    "log_loss": ("Log-loss", ".4f"),
-    "brier": ("Brier", ".4f"),
-    "accuracy": ("Accuracy", ".1%"),
-    "calibration_error": ("Calibration error", ".1%"),
-    "auroc": ("AUROC", ".3f"),
-    "rmse": ("RMSE", ",.3f"),
-    "coverage_90": ("90% interval covers", ".1%"),
-}
 _ROC_LABELS = 6
 _EXAMPLES, _EXAMPLE_COUNTS = 2, 600
 
@@ -33,7 +25,7 @@ def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Array | No
     charts: list[Markup | None] = [_learning(name, entry, recorder)]
     if entry["kind"] == "count":
         charts += _regimes(name, recorder)
-    else:
+    elif entry["kind"] == "categorical":
         charts += [_calibration(entry), _roc(entry), _persistence(phi)]
     poisson = "The baselines are Poisson forecasts, which do badly on widely spread counts."
     note = tag("p.note", poisson) if entry["kind"] == "count" else None
@@ -53,7 +45,9 @@ def _ranked(entry: Entry, baseline: bool) -> list[str]:
 
 def _models(entry: Entry) -> list[Markup]:
     models = entry["models"]
-    keys = [key for key in _SCORES if key in models["served"]]
+    keys = [key for key in SCORE_COLUMNS if key in models["served"]]
+
+    headings = [text[0].upper() + text[1:] for text in (SCORE_COLUMNS[key][0] for key in keys)]
 
     def listing(names: list[str]) -> Markup:
         rows = []
@@ -62,9 +56,11 @@ def _models(entry: Entry) -> list[Markup]:
             role = (
                 "the blend" if name == "served" else "baseline" if scores["baseline"] else "model"
             )
-            cells = ("–" if scores[k] is None else format(scores[k], _SCORES[k][1]) for k in keys)
+            cells = (
+                "–" if scores[k] is None else format(scores[k], SCORE_COLUMNS[k][1]) for k in keys
+            )
             rows.append([[tag("b", name), " ", tag("span.note", role)], *cells])
-        return table(["Forecast", *(_SCORES[k][0] for k in keys)], rows, range(1, 9))
+        return table(["Forecast", *headings], rows, range(1, 9))
 
     leading = ["served", *_ranked(entry, False)[:2], *_ranked(entry, True)[:2]]
     ordered = sorted(models, key=lambda name: (name != "served", models[name]["log_loss"]))
@@ -76,8 +72,8 @@ def _models(entry: Entry) -> list[Markup]:
 
 
 def _learning(name: str, entry: Entry, recorder: Recorder) -> Markup:
-    member = "latent" if "latent" in entry["models"] else _ranked(entry, False)[0]
-    chosen = {"served": "", member: "", best_baseline(entry): " (best baseline)"}
+    members = ["latent"] if "latent" in entry["models"] else _ranked(entry, False)[:1]
+    chosen = {"served": "", **dict.fromkeys(members, ""), best_baseline(entry): " (best baseline)"}
     first = max(min(entry["events"] // 30, 100), 1)  # before it the means are mostly noise
     curves = {}
     for model, role in chosen.items():

@@ -75,11 +75,7 @@ def _section(title: str, note: str | None, body: Any, channel: int | None = None
 
 
 def _about(entry: Mapping[str, Any]) -> str:
-    if entry["kind"] == "count":
-        return f"{entry['events']:,} counts"
-    text = f"{entry['events']:,} values of {entry['labels']:,} labels"
-    rare = entry["labels"] > entry["modelled"]
-    return text + f", the {entry['modelled']} commonest modelled" * rare
+    return f"{entry['events']:,} values" + (f", {entry['about']}" if "about" in entry else "")
 
 
 def _tile(name: str, figure: str, note: str) -> Markup:

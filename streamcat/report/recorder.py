@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamcat.channels.fields import ChannelResults
 from streamcat.channels.layout import Array
-from streamcat.engine.results import ChannelResults, CountResults, Results
+from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.report.outcomes import Outcomes
 from streamcat.values.batch import Batch, Text
@@ -47,7 +48,7 @@ class Recorder:
         """Note a batch."""
         for name, channel in results.channels.items():
             self.curves[name].add(channel)
-            if isinstance(channel, CountResults):
+            if name in self.regimes:
                 self.regimes[name].add(results.entity, channel)
         self.entities.add(results)
         for alert in results.alerts[-_LATEST_ALERTS:]:
@@ -99,7 +100,7 @@ class _Regimes:
         self._room = _TRACED_COUNTS // len(settings.count)
         self._parts: list[tuple[Text, Array, Array]] = []
 
-    def add(self, entity: Text, channel: CountResults) -> None:
+    def add(self, entity: Text, channel: ChannelResults) -> None:
         rows = (~np.isnan(channel.value)).nonzero()[0]
         counts, regimes = channel.value[rows], channel.regime[rows]
         self.events += np.bincount(regimes, minlength=len(self.events))

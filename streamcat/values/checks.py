@@ -45,3 +45,34 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Require one of a few values."""
     if value not in choices:
         raise SettingsError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def read_names(setting: str, names: Any) -> tuple[str, ...]:
+    """A setting that lists names."""
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
+        raise SettingsError(f"{setting} must be a list of channel names, not {names!r}")
+    return tuple(names)
+
+
+def names_in(flags: Iterable[str]) -> list[str]:
+    """The names in flags such as `A,B`."""
+    return [name.strip() for flag in flags for name in flag.split(",") if name.strip()]
+
+
+def numbers_in(flags: Iterable[str], option: str, wanted: str) -> dict[str, list[float]]:
+    """Read `HR=60,100`, or several channels at once as in `HR=60,100,SpO2=92`."""
+    numbers: dict[str, list[float]] = {}
+    for flag in flags:
+        name = ""
+        for item in flag.split(","):
+            before, equals, number = item.rpartition("=")
+            if equals and (name := before.strip()):
+                if name in numbers:
+                    raise SettingsError(f"{option} names {name!r} twice")
+                numbers[name] = []
+            try:
+                numbers[name].append(float(number))
+            except (KeyError, ValueError):
+                raise SettingsError(f"{option} takes a column and {wanted}, not {flag!r}") from None
+    return numbers

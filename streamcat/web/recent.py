@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import accumulate, groupby
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.engine.results import LabelResults, Results
+from streamcat.engine.results import Results
 from streamcat.values.batch import Text
 
 __all__ = ["Block", "Recent", "gathered"]
@@ -77,7 +77,7 @@ class Recent:
             column = block.results.entity
             if entity in column.values:
                 rest = block.results.where(column.codes != column.values.index(entity))
-                self._blocks[index] = dataclasses.replace(block, results=_compact(rest))
+                self._blocks[index] = dataclasses.replace(block, results=rest.compact())
 
 
 def gathered(batches: Sequence[Results]) -> list[Results]:
@@ -85,53 +85,21 @@ def gathered(batches: Sequence[Results]) -> list[Results]:
     joined = []
     for labels, run in groupby(batches, _joinable):
         parts = list(run)
-        joined += parts if labels is None or len(parts) == 1 else [_join(parts)]
+        joined += parts if labels is None or len(parts) == 1 else [Results.concat(parts)]
     return joined
 
 
 def _joinable(results: Results) -> list[Any] | None:
     if len(results.n) >= _SMALL_EVENTS:
         return None
-    return [c.label_sets for c in results.channels.values() if isinstance(c, LabelResults)]
-
-
-def _join(parts: list[Results]) -> Results:
-    starts = accumulate((len(part.n) for part in parts), initial=0)
-    alerts = [
-        alert._replace(row=start + alert.row)
-        for part, start in zip(parts, starts, strict=False)
-        for alert in part.alerts
-    ]
-    channels = {name: _end_to_end([p.channels[name] for p in parts]) for name in parts[0].channels}
-    return dataclasses.replace(_end_to_end(parts), channels=channels, alerts=alerts)
-
-
-def _end_to_end(tables: list[Any]) -> Any:
-    columns: dict[str, Any] = {}
-    for name, first in _columns(tables[0]):
-        pieces = [getattr(table, name) for table in tables]
-        columns[name] = Text.concat(pieces) if isinstance(first, Text) else np.concatenate(pieces)
-    return dataclasses.replace(tables[0], **columns)
-
-
-def _compact(results: Results) -> Results:
-    channels = {
-        name: dataclasses.replace(c, value=c.value.compact()) if isinstance(c, LabelResults) else c
-        for name, c in results.channels.items()
-    }
-    return dataclasses.replace(results, entity=results.entity.compact(), channels=channels)
-
-
-def _columns(table: Any) -> Iterator[tuple[str, Any]]:
-    named = ((name, getattr(table, name)) for name in table.__slots__)
-    return ((name, column) for name, column in named if isinstance(column, np.ndarray | Text))
+    return [channel.label_sets for channel in results.channels.values()]
 
 
 def _size(results: Results) -> int:
     """Bytes, counting the whole of an array that a column is a view of, and sampling the text."""
     owners, size = {}, _HEADER_BYTES * len(results.alerts)
-    for table in (results, *results.channels.values()):
-        for _, column in _columns(table):
+    for table in results.tables():
+        for column in table.values():
             if isinstance(column, Text):
                 sample = column.values[:: len(column.values) // 16 + 1]
                 size += len(column.values) * (64 + sum(map(len, sample)) // max(len(sample), 1))

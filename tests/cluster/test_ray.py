@@ -29,7 +29,7 @@ def test_stale_repeated_and_skipped_calls_are_fenced():
     with pytest.raises(StaleCall):
         shard.run((1, 1), calls)  # restarted, and not yet started again
     shard.start(2, model)
-    assert pickle.loads(shard.run((2, 1), calls)) == [{}] * 5
+    assert pickle.loads(shard.run((2, 1), calls)) == {name: {} for name in model.parts}
     for stamp in ((2, 1), (2, 3), (1, 2)):
         with pytest.raises(StaleCall):
             shard.run(stamp, calls)

@@ -1,6 +1,7 @@
 """Same events, same settings: same bits."""
 
 import dataclasses
+import json
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
 from streamcat.errors import StateError
 from streamcat.values.batch import Batch
-from tests.support.streams import MIXED, mixed_batch, pieces, run
+from tests.support.streams import MIXED, as_events, mixed_batch, pieces, run
 
 EVENTS = mixed_batch(6000)
 
@@ -27,13 +28,31 @@ def test_any_batch_size(expected, largest):
     assert run(Engine(MIXED), pieces(EVENTS, largest)) == expected
 
 
+@pytest.mark.parametrize(("workers", "details"), [(1, False), (3, True)])
+def test_one_event_at_a_time(workers, details):
+    engine = Engine(MIXED, pool=ThreadPool(workers), details=details, max_entities=18)
+    results = []
+    for row, event in enumerate(as_events(EVENTS)):
+        time, values = engine.reader.read(event["time"], event["channels"], [])
+        if row % 50 == 0:
+            tried = engine.score(event["entity"], time, values, learn=False)
+            assert [tried, tried] == engine.peek(EVENTS[np.array([row, row])]).to_dicts()
+        if row % 7:
+            results.append(engine.score(event["entity"], time, values, learn=True))
+        else:
+            results += engine.step(EVENTS[row : row + 1]).to_dicts()
+    batched = Engine(MIXED, details=details)
+    assert json.dumps(results) == json.dumps(run(batched, [EVENTS]))
+    assert engine.scores() == batched.scores()
+    assert np.array_equal(engine.retained().codes, batched.retained().codes)
+
+
 @pytest.mark.parametrize("workers", [2, 5])
 def test_any_number_of_workers(expected, workers):
     engine, alone = Engine(MIXED, pool=ThreadPool(workers)), Engine(MIXED)
     assert run(engine, pieces(EVENTS, 2000)) == expected
     alone.step(EVENTS)
-    for name in ("rhythm", "item", "rate"):
-        assert engine.scores()[name] == alone.scores()[name]
+    assert engine.scores() == alone.scores()
 
 
 def test_any_evictions(expected):
@@ -86,7 +105,7 @@ def test_unusable_snapshots_are_refused():
         (b"hello", "not a streamcat snapshot"),
         (snapshot[:-9], "damaged"),
         (flipped.tobytes(), "damaged"),
-        (snapshot.replace(b"\n\x01\x00", b"\n\x63\x00", 1), "format 99"),
+        (snapshot[:19] + b"\x63" + snapshot[20:], "format 99"),
     ):
         with pytest.raises(StateError, match=why):
             Engine.restore(broken)

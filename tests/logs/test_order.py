@@ -97,7 +97,7 @@ channels = Settings(categorical="x", count="n").channels
 with open_log("log", channels, LogFormat(entity="e", time="t")) as log:
     assert len(log.read_all()) == 2
 for name in ("out.parquet", "out.csv"):
-    with open_results(name, channels):
+    with open_results(name, Settings(count="n")):
         pass
 assert "pandas" not in sys.modules
 """

@@ -13,42 +13,50 @@ import polars as pl
 import pyarrow.parquet as pq
 import pytest
 
-from streamcat.engine.results import Alert, CountResults, LabelResults, Results
-from streamcat.engine.settings import Channel
+from streamcat.channels.counts.kind import Counts
+from streamcat.channels.fields import ChannelResults, Field, Shape
+from streamcat.channels.labels.kind import Labels
+from streamcat.engine.results import Alert, Results
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.logs import atomic_output, open_results, results_table
 from streamcat.values.batch import Text
 
-CHANNELS = [Channel("x", "categorical"), Channel("n", "count")]
+CHANNELS = Settings(categorical=["x"], count=["n"])
 FORMULAS = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "\t=1", " =1", "a;=1", "a\n=1"]
 
 
 def simulated(names=("007", 'a,"b"', "é\nü"), size=40):
     random = np.random.default_rng(0)
+
+    def scores(absent):
+        numbers = np.where(absent, np.nan, random.random((3, size)) ** 40)
+        return dict(zip(("p", "surprise", "tail"), numbers, strict=True))
+
     label_set = np.sort(random.integers(len(names) + 1, size=size)).astype(np.int32)
     mass = random.random((size, len(names) + 2))
     mass *= np.arange(len(names) + 2) <= label_set[:, None]
-    labels = LabelResults(
-        Text(names, random.integers(-1, len(names), size=size).astype(np.int32)),
-        *random.random((3, size)) ** 40,
-        mass,
-        label_set,
-        [names[:k] for k in range(len(names) + 1)],
-        {"models.latent": random.random(size), "latent_mean": random.random((size, len(names)))},
+    details = (
+        Field("models.latent", detail=True),
+        Field("latent_mean", Shape.BY_LABEL, detail=True),
     )
-    counts = CountResults(
-        random.choice([0, 7, 2.0**53, np.nan], size),
-        *random.random((4, size)),
-        random.integers(9, size=(size, 3)),
-        random.integers(2, size=size),
-        random.random((size, 2)),
-    )
+    value = Text(names, random.integers(-1, len(names), size=size).astype(np.int32))
+    columns = {"value": value, "next": mass, "label_set": label_set, **scores(value.codes < 0)}
+    columns |= {"models.latent": random.random(size), "latent_mean": random.random(mass.shape)}
+    sets = [names[:k] for k in range(len(names) + 1)]
+    labels = ChannelResults("labels", Labels.fields + details, columns, sets)
+
+    value = random.choice([0, 7, 2.0**53, np.nan], size)
+    columns = {"value": value, "mean": random.random(size), **scores(np.isnan(value))}
+    columns |= {"quantiles": random.integers(9, size=(size, 3))}
+    columns |= {"regime": random.integers(2, size=size), "regime_p": random.random((size, 2))}
+    counts = ChannelResults("count", Counts.fields, columns)
     return Results(
         Text(names, np.arange(size, dtype=np.int32) % len(names)),
         np.arange(1, size + 1),
         random.choice([1710338709.123456, np.nan], size),
         random.integers(4, size=size).astype(np.uint8),
-        np.zeros(size),
+        random.random(size),
         {"x": labels, "n": counts},
         [
             Alert(3, "unlikely", "x", names[1]),
@@ -60,7 +68,8 @@ def simulated(names=("007", 'a,"b"', "é\nü"), size=40):
 
 def nested(row):
     """A table's row in the shape of a result."""
-    result = {key: row[key] for key in ("entity", "n", "time")} | {"alerts": row["alerts"] or []}
+    result = {key: row[key] for key in ("entity", "n", "time", "concern")}
+    result |= {"alerts": row["alerts"] or []}
     x, n = ({k[2:]: v for k, v in row.items() if k.startswith(f"{c}.")} for c in "xn")
     if x["value"] is not None:
         labels = json.loads(x.pop("next_labels"))
@@ -88,10 +97,10 @@ def test_json_lines(tmp_path, name, opener):
 @pytest.mark.parametrize("names", [("007", 'a,"b"', "é\nü"), ("\\", "\x01")])
 def test_json_lines_by_columns_are_the_same_bytes_as_by_dicts(tmp_path, names):
     results = simulated(names, size=12_000)
-    results.channels["x"].details.clear()
-    never = dataclasses.replace(
-        results.channels["x"], value=Text.of([None] * 12_000), label_sets=[]
-    )
+    results = results.without_details()
+    labels = results.channels["x"]
+    absent = {"value": Text.of([None] * 12_000), "p": np.full(12_000, np.nan)}
+    never = dataclasses.replace(labels, columns=labels.columns | absent, label_sets=[])
     results.channels['never "seen"'] = never
     write(tmp_path / "r.jsonl", results)
     assert (tmp_path / "r.jsonl").read_bytes().splitlines() == list(

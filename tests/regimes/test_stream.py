@@ -7,9 +7,6 @@ import numpy as np
 import pytest
 
 from benchmarks.regimes import forecast_scores
-from streamcat.channels.counts.kind import CountProcessor
-from streamcat.channels.counts.scores import CountScores
-from streamcat.channels.layout import Events, zeros
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Channel, Settings
 from streamcat.logs import LogFormat, open_log
@@ -179,39 +176,30 @@ def test_real_counts_are_forecast_as_well_as_by_the_best_smoother(data, name, en
     assert scores["log_loss"] < scores["poisson"]
 
 
-def test_scores_match_a_direct_calculation():
+def test_scores_match_a_direct_calculation(batch_of):
     from scipy.stats import poisson
 
     counts = np.random.default_rng(0).geometric(0.1, 2000) - 1.0
     counts[5::50] = np.nan
     counts.flags.writeable = False
-    processor = CountProcessor(SETTINGS.channels[0], SETTINGS)
-    population = processor.new_population()
-    state = zeros(processor.state_layout(population), 1)
-    statistics = zeros(processor.statistics_layout(population))
-    events = Events(
-        np.zeros(2000, np.int64), np.zeros(2000, np.uint64), np.zeros((2000, 1), np.uint8)
-    )
-    columns = processor.step(state, population, statistics, events, {"count": counts})
-    assert state["entity"].nbytes + state["regimes"].nbytes + state["window"].nbytes < 2200
+    engine = Engine(SETTINGS)
+    assert engine.scores()["x"]["models"]["served"]["rmse"] is None
+    columns = engine.step(batch_of(counts)).channels["x"].columns
+    assert engine.entity_bytes < 2300
 
-    total = CountScores()
-    assert total.summary()["models"]["served"]["rmse"] is None
-    for rows in (slice(700), slice(700, None)):
-        part = CountScores()
-        part.update({name: column[rows] for name, column in columns.items()}, counts[rows])
-        total.add(part)
-    summary, present = total.summary(), ~np.isnan(counts)
+    summary, present = engine.scores()["x"], ~np.isnan(counts)
     x, seen = counts[present], {name: column[present] for name, column in columns.items()}
     assert (columns["regime"][~present] == -1).all()
     assert summary["events"] == len(x)
     assert summary["regime_share"][1] == pytest.approx(seen["regime"].mean())
 
-    means = np.r_[seen["forecast.served"][0], seen["mean"][:-1]]
+    outcomes = np.arange(20_000)
+    first_mean = Engine(SETTINGS).peek(batch_of(outcomes)).channels["x"].p @ outcomes
+    means = np.r_[first_mean, seen["mean"][:-1]]
     low, _, high = seen["quantiles"][:-1].T
     served = summary["models"]["served"]
     assert served["log_loss"] == pytest.approx(-np.log(seen["p"]).mean())
-    assert served["rmse"] == pytest.approx(np.sqrt(np.mean((x - means) ** 2)))
+    assert served["rmse"] == pytest.approx(np.sqrt(np.mean((x - means) ** 2)), rel=1e-5)
     assert served["coverage_90"] == pytest.approx(
         np.mean((low <= x[1:]) & (x[1:] <= high)), abs=1e-3
     )

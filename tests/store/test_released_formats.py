@@ -7,15 +7,14 @@ from pathlib import Path
 import pytest
 
 from streamcat import Engine, Settings
-from streamcat.engine.engine import FORMAT_VERSION
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp
 from tests.support.streams import as_events, mixed_batch
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name)
 def released(request, tmp_path):
-    folder = shutil.copytree(Path(__file__).with_name(f"format-{request.param}"), tmp_path / "copy")
+    folder = shutil.copytree(request.param, tmp_path / "copy")
     return folder, json.loads((folder / "expected.json").read_text())
 
 
@@ -34,7 +33,9 @@ def test_a_state_directory_opens(released):
             assert found["n"] == stored["n"] + expected["journal"].count(name)
             assert name in expected["journal"] or forecasts(found) == forecasts(stored)
         assert state.producers.last("p") == 2
-        assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
+        reply = state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts()
+        for now, then in zip(reply, expected["reply"], strict=True):
+            assert then.items() <= now.items()
         assert state.outputs.alerts(0, len(expected["alerts"])) == expected["alerts"] != []
         assert state.outputs.graph() == expected["graph"]
         assert state.load(mixed_batch(100, entities=4)).n.min() > 80

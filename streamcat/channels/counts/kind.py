@@ -1,35 +1,76 @@
-"""The processor of a count channel."""
+"""A count channel: its arrays, and how they reach the kernel."""
 
-from functools import partial
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcat.channels.layout import Arrays, Events, Layout, Step
+from streamcat.channels.counts import scores, step
+from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape, interval
+from streamcat.channels.kind import Feature, Kind, Trigger
+from streamcat.channels.layout import Arrays, Layout, pick
+from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.kernels.program import Call
 from streamcat.regimes.live.records import ENTITY, FIXED_ONE, MEMBERS, PRIOR_SUMS, REGIME
-from streamcat.regimes.live.stream import COLUMNS, step_counts
+from streamcat.regimes.live.stream import COLUMNS
+from streamcat.values.rules import COUNT
 
 if TYPE_CHECKING:
-    from streamcat.engine.settings import Channel, Settings
-
-__all__ = ["CountProcessor"]
+    from streamcat.channels.registry import Channel
+    from streamcat.engine.settings import Settings
 
 _MEMBERS = ("level", "wide_level", "heavy_tail", "regimes")
 _MEMORY = 2000.0  # the population forgets once its sums weigh more than this
 
 
-class CountProcessor:
-    """Regimes and a forecast of the next count, for every entity of one channel."""
+class Counts(Kind):
+    """Regimes and a forecast of the next count. Its codes are its regimes."""
 
-    def __init__(self, channel: "Channel", settings: "Settings") -> None:
-        self.channel = channel
-        self.states = settings.states
-        self.window = settings.window
+    setting = results = "count"
+    flag_help = ("A,B", "channels that hold counts")
+    rule = COUNT
+    fields = (
+        Field("value", Shape.WHOLE),
+        *SCORES,
+        *interval(Shape.WHOLE),
+        Field("regime", Shape.WHOLE),
+        Field("regime_p", Shape.LIST),
+    )
+
+    @classmethod
+    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
+        return settings.states
+
+    def detail_fields(self) -> tuple[Field, ...]:
+        rivals = enumerate(scores.MODELS[1:])
+        models = (Field(f"models.{name}", source="models", at=i, detail=True) for i, name in rivals)
+        return *models, Field("renes", Shape.WHOLE, detail=True)
+
+    def triggers(self) -> Sequence[Trigger]:
+        wanted = self.settings.alerts.regime_change
+        return [Trigger(self.channel.name, "regime_change", "change")] if wanted else []
+
+    def features(self) -> Sequence[Feature]:
+        name = self.channel.name
+        return [
+            Feature("value", f"{name} is "),
+            Feature("level", f"{name} is running near "),
+            Feature("mean", f"{name} has averaged "),
+        ]
+
+    def say(self, results: ChannelResults, row: int) -> str:
+        return f"{results.value[row]:,.0f}"
+
+    def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
+        regime = int(results.regime[row])
+        return (
+            f"{self.channel.name} moved {'up' if regime > former else 'down'} from regime {former}"
+            f" to regime {regime}; the next count should be near {results.mean[row]:,.1f}."
+        )
 
     def new_population(self) -> Arrays:
         """Regimes with means spread from 1 to 10, held lightly."""
-        logs = np.log1p(np.geomspace(1.0, 10.0, self.states))
+        logs = np.log1p(np.geomspace(1.0, 10.0, self.settings.states))
         sums = [np.ones_like(logs), logs, logs**2 + 4.0, np.full_like(logs, 0.97)]
         return {"regimes": 0.05 * np.stack(sums, axis=1), "weights": np.array([4.0, 2.0, 1.0, 3.0])}
 
@@ -37,43 +78,47 @@ class CountProcessor:
         """The records of `regimes.live.records` as plain floats, and the window."""
         return {
             "entity": (np.float64, (ENTITY.itemsize // 8,)),
-            "regimes": (np.float64, (self.states * REGIME.itemsize // 8,)),
-            "window": (np.float32, (self.window,)),
+            "regimes": (np.float64, (self.settings.states * REGIME.itemsize // 8,)),
+            "window": (np.float32, (self.settings.window,)),
         }
 
     def statistics_layout(self, population: Arrays) -> Layout:
-        """Fixed-point additions to each array of the population."""
-        return {"regimes": (np.int64, (self.states, PRIOR_SUMS)), "weights": (np.int64, (MEMBERS,))}
+        """Fixed-point additions to each array of the population, and the scores."""
+        board = {
+            SCORE + name: entry
+            for name, entry in scores.scores_layout(self.settings.states).items()
+        }
+        regimes = (np.int64, (self.settings.states, PRIOR_SUMS))
+        return {"regimes": regimes, "weights": (np.int64, (MEMBERS,)), **board}
 
-    def bind(self, state: Arrays, population: Arrays, statistics: Arrays) -> Step:
-        """`step` on these arrays."""
-        return partial(self.step, state, population, statistics)
+    def output_layout(self, population: Arrays) -> Layout:
+        details: Layout = {
+            "models": (np.float64, (len(scores.MODELS) - 1,)),
+            "renes": (np.int64, ()),
+        }
+        return {
+            "mean": (np.float64, ()),
+            "quantiles": (np.int64, (3,)),
+            "regime": (np.int64, ()),
+            "regime_p": (np.float64, (self.settings.states,)),
+            **(details if self.details else {}),
+        }
 
-    def step(
-        self, state: Arrays, population: Arrays, statistics: Arrays, events: Events, values: Arrays
-    ) -> Arrays:
-        """Score, learn and forecast. `forecast.*` columns are what was expected of each event."""
-        length = len(events.row)
-        out, labels = np.empty((len(COLUMNS), length)), np.empty((2, length), np.int64)
-        quantiles, regime_p = np.empty((length, 3), np.int64), np.empty((length, self.states))
-        step_counts(
-            state["entity"],
-            state["regimes"],
-            state["window"],
-            _plain(population["regimes"]),
-            _plain(population["weights"]),
-            statistics["regimes"],
-            statistics["weights"],
-            _plain(events.row),
-            _plain(values["count"]),
-            out,
-            labels,
-            quantiles,
-            regime_p,
+    def calls(self, arrays: Binding) -> list[Call]:
+        room = len(arrays.events.row)
+        unwanted = {"models": np.zeros((0, 0)), "renes": np.zeros(0, np.int64)}
+        arguments = (
+            pick(step.State, arrays.state),
+            pick(step.Shared, arrays.population),
+            pick(step.Shared, arrays.statistics),
+            pick(scores.Scores, arrays.statistics, SCORE),
+            step.Scratch(np.zeros((len(COLUMNS), room)), np.zeros((2, room), np.int64)),
+            arrays.events.row,
+            arrays.inputs["value"],
+            pick(step.Output, unwanted | arrays.outputs),
+            arrays.outlet,
         )
-        columns: Arrays = dict(zip(COLUMNS, out, strict=False))
-        columns.update(quantiles=quantiles, regime=labels[0], renes=labels[1], regime_p=regime_p)
-        return columns
+        return [Call(step.step, arguments)]
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         """Add the new sums, and scale the old ones down so that the population can drift."""
@@ -83,11 +128,16 @@ class CountProcessor:
         weights *= min(_MEMORY / weights.sum(), 1.0)
         weights += statistics["weights"] / FIXED_ONE
 
-    def describe(self, entity: Arrays, population: Arrays) -> dict[str, Any]:
-        """One entity's forecast, regimes and blend weights; empty before its first count."""
+    def code_names(self, front: Encoder) -> Sequence[str]:
+        return [f"regime {state}" for state in range(self.settings.states)]
+
+    def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
+        return scores.summarise(scores.Scores(**sums))
+
+    def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
         row = np.ascontiguousarray(entity["entity"]).view(ENTITY)[0]
         if row["events"] == 0:
-            return {}
+            return None
         regimes = np.ascontiguousarray(entity["regimes"]).view(REGIME)
         quantiles = zip(("q05", "q50", "q95"), map(int, row["quantiles"]), strict=True)
         weights = row["weights"] / row["weights"].sum()
@@ -103,8 +153,3 @@ class CountProcessor:
             "level": float(row["level"]),
             "weights": dict(zip(_MEMBERS, weights.tolist(), strict=True)),
         }
-
-
-def _plain(array: NDArray[Any]) -> NDArray[Any]:
-    """A read-only or strided array would make numba compile the kernel a second time."""
-    return array if array.flags.carray else array.copy()

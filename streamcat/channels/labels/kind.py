@@ -1,46 +1,90 @@
-"""The processor of a categorical or binned channel: its arrays, and how they reach the kernel."""
+"""A categorical channel: its arrays, and how they reach the kernel."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
+from streamcat.channels.kind import Feature, Kind, Trigger
 from streamcat.channels.labels import blend, members, scores, step
-from streamcat.channels.layout import (
-    SCORE,
-    Array,
-    Arrays,
-    Events,
-    Layout,
-    Step,
-    stable_hash,
-    widen,
-    zeros,
-)
+from streamcat.channels.labels.encoder import LabelEncoder
+from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
+from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.granger.online import merge_mtd, solve_mtd
+from streamcat.kernels.program import Call
 from streamcat.kernels.simd import LANES
 from streamcat.lava import stream
 from streamcat.lava.population import START_PAIR, START_SIGMA, Prior, PriorSums, merge_prior
+from streamcat.values.rules import LABEL
 
 if TYPE_CHECKING:
-    from streamcat.engine.settings import Channel, Settings
+    from streamcat.channels.registry import Channel
+    from streamcat.engine.settings import Settings
 
 _FIRST_CAPACITY = 4
 _FREQUENCY_MEMORY_EVENTS = 200_000
 
 
-class LabelProcessor:
-    """Arrays have room for a number of codes that doubles as labels are listed.
+class Labels(Kind):
+    """Arrays have room for a number of codes that doubles as labels are listed."""
 
-    A step takes `code`, as in `step.step_labels`, and `id`, the hash of each event's label.
-    """
+    setting = "categorical"
+    flag_help = ("A,B", "channels that hold labels")
+    rule = LABEL
+    results = "labels"
+    fields = (
+        Field("value", Shape.LABEL),
+        *SCORES,
+        Field("next", Shape.BY_LABEL),
+        Field("next_other", source="next", at=0),
+    )
 
     def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
-        self._settings, self._details = settings, details
-        self._closed = channel.kind == "bins"  # no label can ever be unlisted
+        super().__init__(channel, settings, details)
         self._salt = stable_hash(f"{settings.seed}:{channel.name}") >> 2
         self._sources = len(settings.channels) if len(settings.channels) > 1 else 0
-        bins = (len(other.bin_labels) for other in settings.channels)
-        self._source_codes = 1 + max(settings.max_labels, settings.states, *bins)
+        self._source_codes = 1 + settings.most_codes
+        watches = enumerate(settings.alerts.watch)
+        self._watches = {i: watch for i, watch in watches if watch.channel == channel.name}
+
+    @classmethod
+    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
+        return len(channel.bin_labels) or settings.max_labels
+
+    def front(self) -> Encoder:
+        return LabelEncoder(self)
+
+    def detail_fields(self) -> tuple[Field, ...]:
+        lanes = self._members().items()
+        models = (
+            Field(f"models.{name}", source="models", at=at, detail=True) for name, at in lanes
+        )
+        return *models, Field("latent_mean", Shape.BY_LABEL, detail=True)
+
+    def triggers(self) -> Sequence[Trigger]:
+        watches = self._watches.items()
+        return [Trigger(f"{w.channel}={w.label}", "watch", "level", i) for i, w in watches]
+
+    def features(self) -> Sequence[Feature]:
+        name = self.channel.name
+        return [
+            Feature("label", f"{name} is ", form="label"),
+            Feature("before", f"{name} has changed from ", form="label"),
+            Feature("run", f"{name} has been the same for ", " events"),
+        ]
+
+    def say(self, results: ChannelResults, row: int) -> str:
+        return f"“{results.value.values[results.value.codes[row]]}”"
+
+    def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
+        watch = self._watches[trigger.order]
+        listed = results.label_sets[results.label_set[row]]
+        chance = results.next[row, 1 + listed.index(watch.label)]
+        return (
+            f"The chance that {watch.channel} is “{watch.label}” next has reached {chance:.0%},"
+            f" past the limit of {watch.above:.0%}."
+        )
 
     def new_population(self) -> Arrays:
         population = zeros(self._population_layout(_FIRST_CAPACITY))
@@ -51,7 +95,7 @@ class LabelProcessor:
         return population
 
     def state_layout(self, population: Arrays) -> Layout:
-        capacity, settings = len(population["ids"]), self._settings
+        capacity, settings = len(population["ids"]), self.settings
         dims = min(capacity - 2, settings.latent_labels)
         return {
             "listed": (np.int64, ()),
@@ -78,49 +122,62 @@ class LabelProcessor:
         board = {SCORE + name: entry for name, entry in scores.scores_layout(capacity).items()}
         return {name: (np.int64, shape) for name, shape in shapes.items()} | board
 
-    def bind(self, state: Arrays, population: Arrays, statistics: Arrays) -> Step:
-        codes, latent = int(population["codes"][0]), _pick(stream.Latent, state)
+    def input_layout(self) -> Layout:
+        """See `step.Input`."""
+        return {"code": (np.int16, ()), "id": (np.uint64, ())}
+
+    def output_layout(self, population: Arrays) -> Layout:
+        by_label = (np.float64, (int(population["codes"][0]),))
+        details: Layout = {"models": (np.float32, (LANES,)), "latent_mean": by_label}
+        return {"next": by_label, **(details if self.details else {})}
+
+    def calls(self, arrays: Binding) -> list[Call]:
+        return [Call(step.report_codes, (arrays.inputs["code"], arrays.outlet))]
+
+    def calls_with_context(self, arrays: Binding) -> list[Call]:
+        state, population, statistics = arrays.state, arrays.population, arrays.statistics
+        codes, latent = int(population["codes"][0]), pick(stream.Latent, state)
+        unwanted: Arrays = {
+            "models": np.zeros((0, LANES), np.float32),
+            "latent_mean": np.zeros((0, 0)),
+        }
+        watches = self._watches.values()
         arguments = (
-            step.State(_pick(step.Promise, state), _pick(members.Own, state), latent),
+            step.State(pick(step.Promise, state), pick(members.Own, state), latent),
             step.Population(
                 population["ids"][:codes],
                 population["frequency"][:codes],
                 population["earlier_frequency"][: codes - 1],
-                _pick(members.Pooled, population),
-                _pick(Prior, population),
+                pick(members.Pooled, population),
+                pick(Prior, population),
                 population["weights"],
                 population["joint"],
             ),
             step.Statistics(
                 statistics["outcomes"],
-                _pick(members.Pooled, statistics),
-                _pick(PriorSums, statistics),
+                pick(members.Pooled, statistics),
+                pick(PriorSums, statistics),
                 statistics["slopes"],
                 statistics["shares"],
             ),
-            _pick(scores.Scores, statistics, SCORE),
+            pick(scores.Scores, statistics, SCORE),
             step.Scratch(
                 stream.new_workspace(latent),
                 blend.new_scratch(codes),
                 np.zeros(codes),
                 np.zeros(2 * LANES, np.int32),
             ),
+            step.Watches(
+                np.array([stable_hash(watch.label) for watch in watches], np.uint64),
+                np.array([max(watch.above, 1e-12) for watch in watches], np.float64),
+            ),
+            self._salt,
+            arrays.events,
+            pick(step.Input, arrays.inputs),
+            pick(step.Output, unwanted | arrays.outputs),
+            arrays.outlet,
         )
-
-        def run(events: Events, values: Arrays) -> Arrays:
-            count = len(events.row)
-            detailed = count if self._details else 0
-            out = step.Output(
-                *(np.empty(count), np.empty(count), np.empty(count), np.zeros((count, codes))),
-                *(np.zeros((detailed, LANES), np.float32), np.zeros((detailed, codes))),
-            )
-            step.step_labels(*arguments, events, values["code"], values["id"], self._salt, out)
-            columns = out._asdict()
-            if not self._details:
-                del columns["models"], columns["latent_mean"]
-            return columns
-
-        return run
+        return [Call(step.step_labels, arguments)]
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         events = int(statistics["outcomes"].sum())
@@ -130,20 +187,34 @@ class LabelProcessor:
         seen = int(population["seen"][0])
         population["totals"] *= np.exp(-events / _FREQUENCY_MEMORY_EVENTS)
         population["totals"] += statistics["outcomes"]
-        pooled, additions = _pick(members.Pooled, population), _pick(members.Pooled, statistics)
+        pooled, additions = pick(members.Pooled, population), pick(members.Pooled, statistics)
         members.merge_counts(pooled, additions, population["codes"][0])
-        merge_prior(_pick(Prior, population), _pick(PriorSums, statistics))
+        merge_prior(pick(Prior, population), pick(PriorSums, statistics))
         model = population["blend_model"]
         blend.merge_blend(population["weights"], model, statistics["slopes"], events, seen)
         if self._sources:
             merge_mtd(population["expected"], statistics["shares"], 0.25 * seen + 200.0)
         self._refresh(population)
 
-    def describe(self, entity: Arrays, population: Arrays) -> dict[str, Any]:
-        """Labels appear as their current codes. One that has lost its code joins code 0."""
+    def code_names(self, front: Encoder) -> Sequence[str]:
+        return ("(other)", *front.labels)
+
+    def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
+        distinct, modelled = cast(LabelEncoder, front).distinct_labels(), len(front.labels)
+        entry = scores.summarise(sums, front.labels, distinct, self._members())
+        about = f"{entry['labels']:,} label{'s' * (entry['labels'] != 1)}"
+        about += f" (the {modelled} most frequent are modelled)" * (entry["labels"] > modelled)
+        sigma = float(front.population["sigma"][0])
+        return entry | {"modelled": modelled, "sigma": sigma, "about": about}
+
+    def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
+        """A label that has lost its code since the entity's last event joins the unlisted ones."""
+        if not entity["listed"]:
+            return None
+        population, names = front.population, self.code_names(front)
         listed = int(entity["listed"])
         current = entity["ids"][:listed] == population["ids"][:listed]
-        forecast = {k: float(entity["next"][k]) for k in range(1, listed) if current[k]}
+        forecast = {names[k]: float(entity["next"][k]) for k in range(1, listed) if current[k]}
         tracked = entity["tracks"][stream.LABEL, : entity["dims"]].tolist()
         model = entity["coefficients"][stream.IN_USE]
         return {
@@ -151,7 +222,7 @@ class LabelProcessor:
             "next": forecast,
             "next_other": float(entity["next"][0] + entity["next"][:listed][~current].sum()),
             "latent": {
-                code: {
+                names[code]: {
                     "mean": float(entity["outlook"][stream.MEAN, d]),
                     "c": float(model[d, 0]),
                     "phi": float(model[d, 1 if model.shape[1] == 2 else 1 + d]),
@@ -189,12 +260,20 @@ class LabelProcessor:
         population["ids"][code], population["pairs"][code] = label_id, START_PAIR
         self._refresh(population)
 
+    def _members(self) -> dict[str, int]:
+        """The lane of each member that has something to say."""
+        lanes = {name: lane for lane, name in enumerate(members.MEMBERS)}
+        if not self._sources:
+            del lanes["mtd"]
+        return lanes
+
     def _refresh(self, population: Arrays) -> None:
         """Recompute what follows from the counts."""
         codes = int(population["codes"][0])
         mass = population["totals"][:codes] + 1.0
         # As Good and Turing reasoned, labels seen only once tell how often a new one comes.
-        mass[0] = 1e-9 if self._closed else mass[0] - 0.5 + np.count_nonzero(mass[1:] < 2.5) / 2
+        unseen = mass[0] - 0.5 + np.count_nonzero(mass[1:] < 2.5) / 2
+        mass[0] = 1e-9 if self.channel.edges else unseen
         frequency = population["frequency"][:codes]
         frequency[:] = mass / mass.sum()
         if self._sources:
@@ -218,8 +297,3 @@ class LabelProcessor:
             "expected": (np.float64, mtd),
             "joint": (np.float64, mtd),
         }
-
-
-def _pick(group: Any, arrays: Arrays, prefix: str = "") -> Any:
-    """Fill a named tuple with the arrays that its fields name."""
-    return group._make([arrays[prefix + name] for name in group._fields])

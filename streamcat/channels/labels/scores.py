@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.channels.labels.members import BASELINES, MEMBERS, SERVED
+from streamcat.channels.labels.members import BASELINES, SERVED
 from streamcat.channels.layout import Array, Arrays, Layout
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LANES, at_least, clip, load, log, maximum, splat, store, tally
@@ -73,9 +73,9 @@ def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
 
 
 def summarise(
-    sums: Arrays, labels: tuple[str, ...], distinct_labels: int, has_sources: bool
+    sums: Arrays, labels: tuple[str, ...], distinct_labels: int, members: dict[str, int]
 ) -> dict[str, Any]:
-    """A channel's entry in the summary. The MTD member is left out of a lone channel's."""
+    """A channel's entry in the summary. `members` has the lane of each one to score."""
     scores = Scores(**sums)
     events = int(scores.calibration[:, 0].sum())
     distinct_labels = min(distinct_labels, events + len(labels))  # it may be an estimate
@@ -86,9 +86,7 @@ def summarise(
     # Unlisted labels share their mass equally, or listing fewer labels would score better.
     sharers = np.maximum(distinct_labels - np.arange(len(scores.unlisted)), 1)
     sharing = float(scores.unlisted @ np.log(sharers)) / events
-    lanes = {"served": SERVED} | {name: lane for lane, name in enumerate(MEMBERS)}
-    if not has_sources:
-        del lanes["mtd"]
+    lanes = {"served": SERVED} | members
     return entry | {
         "unlisted": int(scores.unlisted.sum()),
         "models": {name: _model(scores, lane, events, sharing) for name, lane in lanes.items()},

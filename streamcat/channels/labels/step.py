@@ -6,7 +6,8 @@ import numpy as np
 
 from streamcat.channels.labels import blend, members, scores
 from streamcat.channels.labels.members import COUNTS, FREQUENCY, LATENT, MTD, STEPS
-from streamcat.channels.layout import Array, Events
+from streamcat.channels.layout import Array
+from streamcat.channels.signals import Events, Outlet, report, report_feature, report_trigger
 from streamcat.granger.online import forecast_mtd, observe_mtd
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LINE_BYTES, load, prefetch, store
@@ -69,37 +70,57 @@ class Scratch(NamedTuple):
     places: Array  # (2 × LANES,)
 
 
+class Watches(NamedTuple):
+    """The labels whose forecast raises an alert."""
+
+    ids: Array
+    above: Array
+
+
+class Input(NamedTuple):
+    """A value per event."""
+
+    code: Array  # negative where the event lacks the channel
+    id: Array  # the hash of its label
+
+
 class Output(NamedTuple):
     """A row per event. The last two have no rows unless details are wanted."""
 
-    p: Array
-    tail: Array
-    evidence: Array
     next: Array
     models: Array  # (E, LANES)
     latent_mean: Array  # (E, codes)
 
 
 @hot
+def report_codes(count: int, codes: Array, outlet: Outlet) -> None:
+    """Give each event's code ahead of its step, as context for every channel."""
+    for e in range(count):
+        if codes[e] >= 0:
+            outlet.signals.code[outlet.channel, e] = codes[e] % JUST_LISTED
+
+
+@hot
 def step_labels(
+    count: int,
     state: State,
     population: Population,
     statistics: Statistics,
     board: scores.Scores,
     scratch: Scratch,
-    events: Events,
-    codes: Array,
-    ids: Array,
+    watches: Watches,
     salt: int,
+    events: Events,
+    given: Input,
     out: Output,
+    outlet: Outlet,
 ) -> None:
-    """Step the events in order. A negative code means that the event lacks the channel."""
-    promise = state.promise
-    for e in range(len(codes)):
+    """Step the events in order."""
+    promise, codes = state.promise, given.code
+    for e in range(count):
         if codes[e] < 0:
-            out.p[e] = out.tail[e] = out.evidence[e] = np.nan
             continue
-        if e + 1 < len(codes) and events.row[e + 1] != events.row[e]:
+        if e + 1 < count and events.row[e + 1] != events.row[e]:
             _prefetch(state, events.row[e + 1])
         row, code, key = events.row[e], codes[e] % JUST_LISTED, derive(events.key[e], salt)
 
@@ -108,9 +129,10 @@ def step_labels(
             frequency = population.frequency if code == codes[e] else population.earlier_frequency
             _forecast(state, row, key, population, frequency, scratch)
 
-        outcome = _find(promise.ids[row, : promise.listed[row]], code, ids[e])
+        outcome = _find(promise.ids[row, : promise.listed[row]], code, given.id[e])
         forecasts = promise.members[row, : promise.listed[row]]
-        _judge(promise.next[row, : len(forecasts)], outcome, out, e)
+        p, tail, evidence = _judge(promise.next[row, : len(forecasts)], outcome)
+        report(outlet, e, p, tail, evidence, code)
         scores.score(forecasts, outcome, board, scratch.places)
         if len(out.models):
             store(out.models[e], 0, load(forecasts[outcome], 0))
@@ -122,6 +144,8 @@ def step_labels(
 
         for k in range(promise.listed[row]):
             out.next[e, k] = promise.next[row, k]
+        _watch(watches, population.ids, out.next[e], outlet, e)
+        _report_features(state.counts.history[row], outlet, e)
         if len(out.models):
             for d in range(state.latent.dims[row]):
                 label = state.latent.tracks[row, stream.LABEL, d]
@@ -140,13 +164,29 @@ def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
 
 
 @hot
-def _judge(forecast: Array, outcome: int, out: Output, e: int) -> None:
-    """Evidence is the likelihood ratio of a flatter forecast, ∝ √p, against this one."""
+def _judge(forecast: Array, outcome: int) -> tuple[float, float, float]:
+    """p, tail and evidence: the likelihood ratio of a flatter forecast, ∝ √p, against this one."""
     p, tail, roots = forecast[outcome], 0.0, 0.0
     for k in range(len(forecast)):
         tail += forecast[k] if forecast[k] <= p else 0.0
         roots += np.sqrt(forecast[k])
-    out.p[e], out.tail[e], out.evidence[e] = p, min(tail, 1.0), 1.0 / (roots * np.sqrt(p))
+    return p, min(tail, 1.0), 1.0 / (roots * np.sqrt(p))
+
+
+@hot
+def _watch(watches: Watches, ids: Array, forecast: Array, outlet: Outlet, e: int) -> None:
+    for w in range(len(watches.ids)):
+        code = _find(ids, 0, watches.ids[w])
+        report_trigger(outlet, e, w, forecast[code] / watches.above[w] if code else 0.0, 0.0)
+
+
+@hot
+def _report_features(history: Array, outlet: Outlet, e: int) -> None:
+    """Those of `Labels.features`."""
+    report_feature(outlet, e, 0, float(history[members.LAST]))
+    if history[members.RUN] < history[STEPS]:
+        report_feature(outlet, e, 1, float(history[members.BEFORE_RUN]))
+    report_feature(outlet, e, 2, float(history[members.RUN]))
 
 
 @hot

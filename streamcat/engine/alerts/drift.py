@@ -7,12 +7,10 @@ import numpy as np
 
 from streamcat.channels.layout import Array
 from streamcat.engine.results import Alert
-from streamcat.kernels.jit import hot
 
 _BLOCK_EVENTS = 64
 _WARM_UP_BLOCKS = 32  # at the start, and as a cool-down after each change
 _MAX_BLOCKS = 2048
-_MAX_SURPRISE = 10.0  # so that one absurd value is no drift
 _SCALE = 4.0  # ADWIN's bound assumes values that vary by about 1
 
 ADWIN_OPTIONS: dict[str, Any] = {
@@ -28,20 +26,28 @@ class Drift:
     """The detector is always a function of `blocks`, so that only those need storing."""
 
     def __init__(self, snapshot: dict[str, Any] | None = None) -> None:
-        self._partial: Array = snapshot["partial"] if snapshot else np.empty(0)
+        self._partial: list[float] = snapshot["partial"].tolist() if snapshot else []
         self._blocks: list[float] = snapshot["blocks"] if snapshot else []
         self._detector: Any = None
 
-    def update(self, surprises: list[Array]) -> list[Alert]:
-        """Take each channel's surprises for a batch, and alert where their level has risen."""
-        waiting, table = len(self._partial), np.array(surprises)
-        values, rows = np.empty(waiting + table.shape[1]), np.empty(table.shape[1], np.int64)
-        values[:waiting] = self._partial
-        values = values[: waiting + _average_channels(table, values[waiting:], rows)]
-        whole = len(values) - len(values) % _BLOCK_EVENTS
-        self._partial = values[whole:]
-        if not whole:
+    def update_one(self, surprise: float) -> str | None:
+        """Take an event's mean surprise, if it has one. Returns the reason for any alert."""
+        if surprise == surprise:
+            self._partial.append(surprise)
+        if len(self._partial) < _BLOCK_EVENTS:
+            return None
+        block, self._partial = np.array(self._partial), []
+        return self._add(float(block.sum()) / _BLOCK_EVENTS)
+
+    def update(self, surprises: Array) -> list[Alert]:
+        """The same for a batch: alert where the level of surprise has risen."""
+        waiting, rows = len(self._partial), (surprises == surprises).nonzero()[0]
+        if waiting + len(rows) < _BLOCK_EVENTS:
+            self._partial += surprises[rows].tolist()
             return []
+        values = np.concatenate([self._partial, surprises[rows]])
+        whole = len(values) - len(values) % _BLOCK_EVENTS
+        self._partial = values[whole:].tolist()
 
         alerts = []
         for i, level in enumerate(values[:whole].reshape(-1, _BLOCK_EVENTS).mean(axis=1).tolist()):
@@ -52,7 +58,7 @@ class Drift:
 
     def snapshot(self) -> dict[str, Any]:
         """What the constructor takes."""
-        return {"partial": self._partial, "blocks": self._blocks}
+        return {"partial": np.array(self._partial), "blocks": self._blocks}
 
     def _add(self, level: float) -> str | None:
         if len(self._blocks) == _MAX_BLOCKS:
@@ -72,21 +78,6 @@ class Drift:
         if now <= before:  # the forecasts got better, which needs nobody's attention
             return None
         return f"Across all entities, the mean surprise has risen from {before:.2f} to {now:.2f}."
-
-
-@hot
-def _average_channels(surprises: Array, means: Array, rows: Array) -> int:
-    """The mean and the row of each event that has any channel. Returns how many there are."""
-    found = 0
-    for e in range(surprises.shape[1]):
-        whole, present = 0.0, 0
-        for j in range(len(surprises)):
-            if not np.isnan(surprises[j, e]):
-                whole, present = whole + min(surprises[j, e], _MAX_SURPRISE), present + 1
-        if present:
-            means[found], rows[found] = whole / present, e
-            found += 1
-    return found
 
 
 def new_detector() -> Callable[[float], bool]:

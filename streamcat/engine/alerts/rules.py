@@ -1,26 +1,32 @@
-"""The alerts of one entity: an unlikely event, sustained surprise, a regime change, a watch.
+"""The alerts of one entity: an unlikely event, sustained surprise, and each channel's own.
 
 Each rule has a *level*. It fires when the level reaches 1, provided that the entity is past its
 warm-up, the rule is past its cool-down, and the level has fallen back since it last fired.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.channels.layout import Array, Arrays, Layout, stable_hash
-from streamcat.engine.settings import Settings
+from streamcat.channels.kind import Trigger
+from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash
+from streamcat.channels.part import Binding, Part
+from streamcat.channels.signals import Events, Signals
+from streamcat.engine.settings import AlertSettings
 from streamcat.kernels.jit import hot
+from streamcat.kernels.program import Call
 
-UNLIKELY, SUSTAINED, FIRST_REGIME_RULE = range(3)  # the watches come after the regime rules
+UNLIKELY, SUSTAINED, FIRST_TRIGGER = range(3)  # changes come first among the triggers, then levels
 
 _REARM = 0.5  # the level under which a rule may fire again
-_WATCH_REARM = 0.8
+_LEVEL_REARM = 0.8
 _MAX_RISE = 0.4  # of the level per event, so that a run or a new regime takes at least three
 _MIN_THRESHOLD = 1.0
-_REGIME_CONFIDENCE = 0.9
+_CHANGE_CONFIDENCE = 0.9
 _CONCERN_DECAY = 0.7  # per event
+_MAX_SURPRISE = 10.0  # in the mean, so that one absurd value is no drift
 
 Waits = tuple[int, int]  # the warm-up and the cool-down, in events
 
@@ -34,64 +40,72 @@ class Rules(NamedTuple):
     memory: Array  # the length of the surprising run, or the announced regime + 1
 
 
-class Signals(NamedTuple):
-    """What the channels said of E events, NaN where an event lacks the channel."""
+class Limits(NamedTuple):
+    """What the settings ask of the rules."""
 
-    n: Array  # (E,)
-    tail: Array  # (channels, E)
-    evidence: Array  # (channels, E)
-    regime: Array  # (regime rules, E)
-    confidence: Array  # (regime rules, E)
-    watched: Array  # (watches, E) the forecast probability over its threshold
+    rarities: Array  # (2,) −ln of the rate of each of the first two; infinite for one that is off
+    waits: Waits
+    changes: int  # how many of the triggers are changes
 
 
-class AlertRules:
-    """Lays out the rules' arrays like a processor, and tunes the two rate-driven thresholds.
+class Output(NamedTuple):
+    """A row per event."""
+
+    fired: Array  # (E, rules) 0, or the rule's memory when it fired
+    raised: Array  # how many fired
+    concern: Array
+    surprise: Array  # the mean over its channels, for drift
+
+
+class AlertRules(Part):
+    """It runs after the channels, and tunes the two rate-driven thresholds.
 
     Both thresholds are in nats. At each merge they move, within bounds, toward the value at which
     the population raises the rate of alerts that the settings ask for.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._alerts = alerts = settings.alerts
-        self.regime_channels = tuple(settings.count) if alerts.regime_change else ()
-        self._rules = FIRST_REGIME_RULE + len(self.regime_channels) + len(alerts.watch)
+    def __init__(self, alerts: AlertSettings, triggers: Sequence[Trigger]) -> None:
+        self._alerts, self._triggers = alerts, triggers
+        self._rules = FIRST_TRIGGER + len(triggers)
         # Named after the rules, so that a stored entity starts afresh under a different set.
-        rules = (*self.regime_channels, *(f"{w.channel}={w.label}" for w in alerts.watch))
-        self._arrays = [f"{name}.{stable_hash(' '.join(rules)):x}" for name in Rules._fields]
+        stamp = stable_hash(" ".join(trigger.name for trigger in triggers))
+        self._arrays = [f"{name}.{stamp:x}" for name in Rules._fields]
         self._rates = (alerts.unlikely_per_1000 / 1000, alerts.sustained_per_1000 / 1000)
 
     def new_population(self) -> Arrays:
         return {"offsets": np.array([0.0, -3.3])}  # from ln(1 / rate)
 
-    def state_layout(self) -> Layout:
+    def state_layout(self, population: Arrays) -> Layout:
         kinds = zip(self._arrays, (np.float32, np.int64, np.bool_, np.int32), strict=True)
         return {name: (kind, (self._rules,)) for name, kind in kinds}
 
-    def statistics_layout(self) -> Layout:
+    def statistics_layout(self, population: Arrays) -> Layout:
         return {"tally": (np.int64, (3,))}  # alerts of the two kinds, and events past warm-up
 
-    def step(
-        self, state: Arrays, population: Arrays, statistics: Arrays, rows: Array, signals: Signals
-    ) -> Arrays:
-        """Columns `concern`, and `fired` (E, rules): 0, or the rule's memory when it fired."""
-        offsets = population["offsets"].tolist()
-        unlikely, sustained = (
-            offset - math.log(rate) if rate else math.inf
-            for offset, rate in zip(offsets, self._rates, strict=True)
-        )
-        fired, concern = np.zeros((len(rows), self._rules), np.int32), np.empty(len(rows))
-        _step_rules(
-            Rules(*[state[name] for name in self._arrays]),
-            rows,
-            signals,
-            (max(unlikely, _MIN_THRESHOLD), max(sustained, _MIN_THRESHOLD)),
+    def output_layout(self, population: Arrays) -> Layout:
+        numbers: Layout = dict.fromkeys(("concern", "surprise"), (np.float64, ()))
+        return {"fired": (np.int64, (self._rules,)), "raised": (np.int64, ()), **numbers}
+
+    def calls_with_context(self, arrays: Binding) -> list[Call]:
+        limits = Limits(
+            np.array([-math.log(rate) if rate else math.inf for rate in self._rates]),
             (int(self._alerts.warm_up), int(self._alerts.cool_down)),
-            statistics["tally"],
-            fired,
-            concern,
+            sum(trigger.style == "change" for trigger in self._triggers),
         )
-        return {"fired": fired, "concern": concern}
+        arguments = (
+            Rules(*[arrays.state[name] for name in self._arrays]),
+            arrays.population["offsets"],
+            limits,
+            arrays.statistics["tally"],
+            arrays.events,
+            arrays.outlet.signals,
+            pick(Output, arrays.outputs),
+        )
+        return [Call(_step_rules, arguments)]
+
+    def concern(self, entity: Arrays) -> float:
+        """One entity's highest level."""
+        return float(entity[self._arrays[0]].max())
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         *raised, events = statistics["tally"].tolist()
@@ -104,21 +118,26 @@ class AlertRules:
 
 @hot
 def _step_rules(
+    count: int,
     rules: Rules,
-    rows: Array,
-    signals: Signals,
-    thresholds: tuple[float, float],
-    waits: Waits,
+    offsets: Array,
+    limits: Limits,
     tally: Array,
-    fired: Array,
-    concern: Array,
+    events: Events,
+    signals: Signals,
+    out: Output,
 ) -> None:
-    first_watch = FIRST_REGIME_RULE + len(signals.regime)
-    for e in range(len(rows)):
-        row, n = rows[e], signals.n[e]
+    first_level, waits, fired = FIRST_TRIGGER + limits.changes, limits.waits, out.fired
+    thresholds = (
+        max(offsets[UNLIKELY] + limits.rarities[UNLIKELY], _MIN_THRESHOLD),
+        max(offsets[SUSTAINED] + limits.rarities[SUSTAINED], _MIN_THRESHOLD),
+    )
+    for e in range(count):
+        row, n = events.row[e], events.n[e]
         level, memory = rules.level[row], rules.memory[row]
-        rarity, evidence, present = _pool_channels(signals, e)
+        rarity, evidence, surprise, present = _pool_channels(signals, e)
         if present:
+            out.surprise[e] = surprise / present
             tally[2] += n > waits[0]
             now = rarity / thresholds[0]
             level[UNLIKELY] = max(now, _CONCERN_DECAY * level[UNLIKELY], 1e-6)
@@ -130,33 +149,33 @@ def _step_rules(
             memory[SUSTAINED] = min(memory[SUSTAINED] + 1, 2**30) if now > 0.0 else 0
             if _fires(rules, row, SUSTAINED, now, _REARM, n, waits):
                 fired[e, SUSTAINED] = memory[SUSTAINED]
-            for rule in range(FIRST_REGIME_RULE):
+            for rule in range(FIRST_TRIGGER):
                 tally[rule] += fired[e, rule] > 0
 
-        for rule in range(FIRST_REGIME_RULE, first_watch):
-            regime = signals.regime[rule - FIRST_REGIME_RULE, e]
-            confidence = signals.confidence[rule - FIRST_REGIME_RULE, e]
-            if regime >= 0:
-                fired[e, rule] = _follow_regime(rules, row, rule, regime, confidence, n, waits)
-
-        for rule in range(first_watch, len(level)):
-            now = signals.watched[rule - first_watch, e]
-            if not np.isnan(now):
+        for rule in range(FIRST_TRIGGER, len(level)):
+            given = signals.triggers[e, rule - FIRST_TRIGGER]
+            now, confidence = given[0], given[1]
+            if np.isnan(now):
+                continue
+            if rule < first_level:
+                fired[e, rule] = _follow_change(rules, row, rule, now, confidence, n, waits)
+            else:
                 level[rule] = min(now, 2.0)
-                fired[e, rule] = _fires(rules, row, rule, now, _WATCH_REARM, n, waits)
+                fired[e, rule] = _fires(rules, row, rule, now, _LEVEL_REARM, n, waits)
 
-        concern[e] = 0.0
+        out.concern[e], out.raised[e] = 0.0, 0
         for rule in range(len(level)):
-            concern[e] = max(concern[e], level[rule])
+            out.concern[e] = max(out.concern[e], level[rule])
+            out.raised[e] += fired[e, rule] != 0
 
 
 @hot
-def _follow_regime(
+def _follow_change(
     rules: Rules, row: int, rule: int, regime: float, confidence: float, n: int, waits: Waits
 ) -> int:
     """The announced regime + 1, if the entity has now been surely out of it for a few events."""
     level, announced, now = rules.level[row], rules.memory[row, rule], 1 + np.int32(regime)
-    sure = confidence >= _REGIME_CONFIDENCE
+    sure = confidence >= _CHANGE_CONFIDENCE
     if sure and (announced == 0 or n <= waits[0]):
         announced = rules.memory[row, rule] = now
     if not sure or now == announced:
@@ -170,15 +189,16 @@ def _follow_regime(
 
 
 @hot
-def _pool_channels(signals: Signals, e: int) -> tuple[float, float, int]:
-    """−ln of the smallest tail times the channels present; the log evidence; how many."""
-    tail, evidence, present = 1.0, 1.0, 0
+def _pool_channels(signals: Signals, e: int) -> tuple[float, float, float, int]:
+    """−ln(the least tail × the channels present); the log evidence; the surprise; how many."""
+    tail, evidence, surprise, present = 1.0, 1.0, 0.0, 0
     for j in range(len(signals.tail)):
         if not np.isnan(signals.tail[j, e]):
             tail, present = min(tail, signals.tail[j, e]), present + 1
             evidence *= min(max(signals.evidence[j, e], 0.01), 20.0)
+            surprise += min(signals.surprise[j, e], _MAX_SURPRISE)
     rarity = -np.log(np.float32(max(tail * present, 1e-30)))
-    return rarity, np.log(evidence), present
+    return rarity, np.log(evidence), surprise, present
 
 
 @hot

@@ -3,20 +3,20 @@
 import gzip
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, Protocol, cast
 
 import pyarrow as pa
 
-from streamcat.engine.results import LabelResults, Results
-from streamcat.engine.settings import Channel
+from streamcat.engine.results import Results
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.logs.limits import BATCH_EVENTS
 from streamcat.logs.output import StrPath, atomic_output, check_output
 from streamcat.logs.results.lines import FEW_EVENTS, csv_header, csv_lines, json_lines
-from streamcat.logs.results.table import CODED, coded_table, no_results
+from streamcat.logs.results.table import CODED, coded_table
 
 _KINDS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
 _KINDS |= dict.fromkeys((".jsonl", ".ndjson", ".json", ".txt", ".out", ""), "jsonl")
@@ -34,7 +34,7 @@ class ResultWriter(Protocol):
 @contextmanager
 def open_results(
     path: StrPath,
-    channels: Sequence[Channel],
+    settings: Settings,
     *,
     inputs: Iterable[StrPath | None] = (),
     live: bool = False,
@@ -46,7 +46,7 @@ def open_results(
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     with open_results(Path(folder, "out.csv"), [Channel("alarms", "count")]):
+    ...     with open_results(Path(folder, "out.csv"), Settings(count=["alarms"])):
     ...         pass
     ...     Path(folder, "out.csv").read_text()[:39]
     'entity,n,time,alerts,flags,alarms.value'
@@ -69,7 +69,7 @@ def open_results(
             file = cast(IO[bytes], stack.enter_context(packed))
         writer = _Parquet(file, stack) if kind == "parquet" else _Lines(file, kind)
         yield writer
-        writer.finish(no_results(channels))
+        writer.finish(Results.empty(settings))
 
 
 class _Lines:
@@ -101,7 +101,7 @@ def _rows_at_once(results: Results) -> int:
         return FEW_EVENTS
     line_bytes = 100 + 200 * len(results.channels)
     for channel in results.channels.values():
-        if isinstance(channel, LabelResults) and channel.label_sets:
+        if channel.label_sets:
             line_bytes += sum(
                 25 + len(label) for label in channel.label_sets[channel.label_set.max()]
             )

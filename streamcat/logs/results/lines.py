@@ -1,13 +1,15 @@
 """Results as lines of JSON or CSV, put together a column at a time."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import orjson
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcat.engine.results import CountResults, LabelResults, Results
+from streamcat.channels.fields import ChannelResults, Shape, nested
+from streamcat.engine.results import Results
 from streamcat.logs import arrays
 from streamcat.logs.results.table import CODED, coded_table
 from streamcat.logs.spreadsheet import defuse
@@ -17,7 +19,8 @@ FEW_EVENTS = 200  # for which dicts are the quicker way
 
 def json_lines(results: Results) -> bytes:
     """A line for each of `results.to_dicts()`."""
-    if len(results) < FEW_EVENTS or any(own.details for own in results.channels.values()):
+    detailed = any(field.detail for own in results.channels.values() for field in own.fields)
+    if len(results) < FEW_EVENTS or detailed:
         return b"\n".join([*map(orjson.dumps, results.to_dicts()), b""])
     table = coded_table(results)
     columns = {name: arrays.single(table[name]) for name in table.column_names}
@@ -25,7 +28,8 @@ def json_lines(results: Results) -> bytes:
     lines = _joined(
         *('{"entity":', _each(columns["entity"], _json), ',"n":', _numerals(columns["n"])),
         *(',"time":', _or(_numerals(columns["time"]), "null")),
-        *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]"), ',"channels":{'),
+        *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]")),
+        *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
         *_comma_separated(entries),
         _or(_each(columns["flags"], lambda flags: '},"flags":' + _json(flags.split())), "}"),
         "}\n",
@@ -46,31 +50,29 @@ def csv_lines(results: Results, delimiter: str) -> bytes:
     return arrays.uncut(_joined(lines, "\n"))[0]
 
 
-def _json_channel(
-    name: str, channel: LabelResults | CountResults, columns: dict[str, pa.Array]
-) -> pa.Array:
+def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Array]) -> pa.Array:
     """`"name":{...}`, or null where the event lacks the channel."""
-
-    def pairs(*keys: str, prefix: str = "") -> list[str | pa.Array]:
-        return [p for k in keys for p in (f',"{k}":', _numerals(columns[f"{name}.{prefix}{k}"]))]
-
-    value = columns[f"{name}.value"]
-    start = [_json(name) + ':{"value":']
-    if isinstance(channel, CountResults):
-        return _joined(
-            *(*start, _numerals(value), *pairs("p", "surprise", "tail")),
-            *(',"next":{"mean":', *pairs("mean", "q05", "q50", "q95", prefix="next_")[1:], "}"),
-            *(*pairs("regime"), ',"regime_p":[', _listed(columns[f"{name}.regime_p"]), "]}"),
-        )
-    forecast = columns[f"{name}.next"]
-    return _joined(
-        *(*start, _each(value, _json), *pairs("p", "surprise", "tail")),
-        *(',"next":{', _listed(forecast, _label_keys(channel, forecast)), "}"),
-        *(*pairs("next_other"), "}"),
-    )
+    leaves: list[list[str | pa.Array]] = []
+    for field in channel.fields:
+        column = columns[f"{name}.{field.heading}"]
+        if field.shape is Shape.BY_LABEL:
+            leaves.append(["{", _listed(column, _label_keys(channel, column)), "}"])
+        elif field.shape is Shape.LIST:
+            leaves.append(["[", _listed(column), "]"])
+        else:
+            leaves.append([_each(column, _json) if column.type == CODED else _numerals(column)])
+    return _joined(_json(name) + ":", *_object(nested(channel.fields, leaves)))
 
 
-def _label_keys(channel: LabelResults, forecast: pa.Array) -> pa.Array:
+def _object(tree: dict[str, Any]) -> list[str | pa.Array]:
+    pieces: list[str | pa.Array] = []
+    for key, node in tree.items():
+        pieces.append(("," if pieces else "{") + _json(key) + ":")
+        pieces += _object(node) if isinstance(node, dict) else node
+    return [*pieces, "}"]
+
+
+def _label_keys(channel: ChannelResults, forecast: pa.Array) -> pa.Array:
     """`"label":` for each probability in the lists of `forecast`."""
     used, which = np.unique(channel.label_set.clip(0), return_inverse=True)
     sets = [channel.label_sets[i] if len(forecast.values) else () for i in used.tolist()]

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamcat.engine.results import FLAGS, Alert, CountResults, LabelResults, Results
-from streamcat.engine.settings import Channel
+from streamcat.channels.fields import ChannelResults, Shape
+from streamcat.engine.results import FLAGS, Alert, Results, flag_names
 from streamcat.logs.arrays import Mask, strings, to_arrow, validity
 from streamcat.values.batch import Text
 
@@ -20,14 +20,15 @@ CODED = pa.dictionary(pa.int32(), pa.string())
 def results_table(results: Results) -> pa.Table:
     """One row per event, with the columns that docs/logs.md lists.
 
-    >>> results_table(no_results([Channel("alarms", "count")])).column_names[:7]
+    >>> from streamcat import Settings
+    >>> results_table(Results.empty(Settings(count=["alarms"]))).column_names[:7]
     ['entity', 'n', 'time', 'alerts', 'flags', 'alarms.value', 'alarms.p']
     """
     table = coded_table(results)
     columns = [
         # Spelled out in every row, the lists of labels would outweigh all the rest.
         column.cast(pa.string())
-        if column.type == CODED and not name.endswith(".next_labels")
+        if column.type == CODED and not name.endswith("_labels")
         else column
         for name, column in zip(table.column_names, table.columns, strict=True)
     ]
@@ -44,61 +45,37 @@ def coded_table(results: Results) -> pa.Table:
         "flags": _flags(results.flags),
     }
     for name, channel in results.channels.items():
-        own = _labels(channel) if isinstance(channel, LabelResults) else _counts(channel)
-        columns |= {f"{name}.{key}": column for key, column in own}
+        columns |= {f"{name}.{key}": column for key, column in _channel(channel)}
+    columns["concern"] = to_arrow(results.concern)
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
-def no_results(channels: Sequence[Channel]) -> Results:
-    """Results of no events, which still have columns."""
-    text, floats, ints, grid = Text.of([]), np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 3))
-    scores = (floats, floats, floats)
-    labels = LabelResults(text, *scores, grid, np.zeros(0, np.int32), [])
-    counts = CountResults(floats, *scores, floats, grid.astype(np.int64), ints, grid)
-    own = {c.name: counts if c.kind == "count" else labels for c in channels}
-    return Results(text, ints, floats, np.zeros(0, np.uint8), floats, dict(own), [])
+def _channel(channel: ChannelResults) -> Columns:
+    present, listed = ~np.isnan(channel.p), None
+    for field in channel.fields:
+        if field.shape is Shape.LABEL:
+            yield field.heading, _text(channel.columns[field.column])
+            continue
+        numbers = channel.numbers(field)
+        if field.shape is Shape.BY_LABEL:
+            if listed is None:
+                names, listed = _label_sets(channel, present)
+                yield f"{field.heading}_labels", names
+            yield field.heading, _lists(numbers[:, 1:], listed, present)
+        elif field.shape is Shape.LIST:
+            yield field.heading, _lists(numbers, present * numbers.shape[1], present)
+        else:
+            if field.shape is Shape.WHOLE and numbers.dtype.kind == "f":
+                numbers = np.where(present, numbers, 0).astype(np.int64)
+            yield field.heading, to_arrow(numbers, present)
 
 
-def _labels(channel: LabelResults) -> Columns:
-    present = channel.value.codes >= 0
+def _label_sets(channel: ChannelResults, present: Mask) -> tuple[pa.Array, NDArray[np.int32]]:
+    """Each event's labels as JSON, and how many they are."""
     sets = Text(channel.label_sets, np.where(present, channel.label_set, -1)).compact()  # type: ignore[arg-type]
     sizes = np.array([*map(len, sets.values), 0], np.int32)[sets.codes]
     names = Text.of([*(json.dumps(list(own), ensure_ascii=False) for own in sets.values), None])
-    yield "value", _text(channel.value)
-    yield from _scores(channel, present)
-    yield "next_labels", _text(names[sets.codes])
-    yield "next", _lists(channel.next[:, 1:], sizes, present)
-    yield "next_other", to_arrow(channel.next[:, 0], present)
-    yield from _details(channel.details, sizes, present)
-
-
-def _counts(channel: CountResults) -> Columns:
-    present = ~np.isnan(channel.value)
-    yield "value", to_arrow(np.where(present, channel.value, 0).astype(np.int64), present)
-    yield from _scores(channel, present)
-    yield "next_mean", to_arrow(channel.mean, present)
-    for i, name in enumerate(("next_q05", "next_q50", "next_q95")):
-        yield name, to_arrow(channel.quantiles[:, i], present)
-    yield "regime", to_arrow(channel.regime, present)
-    yield "regime_p", _lists(channel.regime_p, present * channel.regime_p.shape[1], present)
-    yield from _details(channel.details, None, present)
-
-
-def _scores(channel: LabelResults | CountResults, present: Mask) -> Columns:
-    for name in ("p", "surprise", "tail"):
-        yield name, to_arrow(getattr(channel, name), present)
-
-
-def _details(
-    details: dict[str, NDArray[Any]], sizes: NDArray[np.int32] | None, present: Mask
-) -> Columns:
-    for name, values in details.items():
-        if values.ndim == 1:
-            yield name, to_arrow(values, present)
-        else:
-            width = values.shape[1]
-            own = present * width if sizes is None else np.minimum(sizes, width)
-            yield name, _lists(values, own, present)
+    return _text(names[sets.codes]), sizes
 
 
 def _lists(grid: NDArray[Any], sizes: NDArray[Any], present: Mask) -> pa.Array:
@@ -127,10 +104,7 @@ def _alerts(alerts: Sequence[Alert], size: int) -> pa.Array:
 
 
 def _flags(flags: NDArray[np.uint8]) -> pa.Array:
-    names = [
-        " ".join(flag for i, flag in enumerate(FLAGS) if bits >> i & 1)
-        for bits in range(1, 2 ** len(FLAGS))
-    ]
+    names = [" ".join(flag_names(bits)) for bits in range(1, 2 ** len(FLAGS))]
     return _text(Text(names, flags.astype(np.int32) - 1))
 
 

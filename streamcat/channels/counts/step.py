@@ -1,0 +1,93 @@
+"""The per-event path of a count channel: `regimes.live`, and what it reports."""
+
+import math
+from typing import NamedTuple
+
+from streamcat.channels.counts import scores
+from streamcat.channels.layout import Array
+from streamcat.channels.signals import Outlet, report, report_feature, report_trigger
+from streamcat.kernels.jit import kernel
+from streamcat.regimes.live.stream import COLUMNS, step_counts
+
+_P, _TAIL, _EVIDENCE, _MEAN = map(COLUMNS.index, ("p", "tail", "evidence", "mean"))
+_AVERAGE = COLUMNS.index("forecast.mean")
+
+
+class State(NamedTuple):
+    """The entities."""
+
+    entity: Array
+    regimes: Array
+    window: Array
+
+
+class Shared(NamedTuple):
+    """The population model, or the additions to it."""
+
+    regimes: Array
+    weights: Array
+
+
+class Scratch(NamedTuple):
+    """What `step_counts` writes."""
+
+    table: Array  # (COLUMNS, E)
+    labels: Array  # (2, E)
+
+
+class Output(NamedTuple):
+    """A row per event. The last two have no rows unless details are wanted."""
+
+    mean: Array
+    quantiles: Array
+    regime: Array
+    regime_p: Array
+    models: Array
+    renes: Array
+
+
+@kernel
+def step(
+    count: int,
+    state: State,
+    population: Shared,
+    statistics: Shared,
+    board: scores.Scores,
+    scratch: Scratch,
+    rows: Array,
+    values: Array,
+    out: Output,
+    outlet: Outlet,
+) -> None:
+    """Step the events in order."""
+    table, labels = scratch
+    step_counts(
+        state.entity,
+        state.regimes,
+        state.window,
+        population.regimes,
+        population.weights,
+        statistics.regimes,
+        statistics.weights,
+        rows[:count],
+        values,
+        table,
+        labels,
+        out.quantiles,
+        out.regime_p,
+    )
+    for e in range(count):
+        if math.isnan(values[e]):
+            continue
+        regime = out.regime[e] = labels[0, e]
+        out.mean[e] = table[_MEAN, e]
+        report(outlet, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
+        if len(outlet.triggers):
+            report_trigger(outlet, e, 0, float(regime), out.regime_p[e, regime])
+        for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):
+            report_feature(outlet, e, which, value)
+        scores.score(table, e, values[e], regime, board)
+        if len(out.renes):
+            out.renes[e] = labels[1, e]
+            for k in range(out.models.shape[1]):
+                out.models[e, k] = table[scores.CHANCES[1 + k], e]

@@ -1,0 +1,110 @@
+"""What a kind of channel must provide. docs/contributing.md shows how to add one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+
+from streamcat.channels.fields import ChannelResults, Field
+from streamcat.channels.layout import Arrays, Layout
+from streamcat.channels.part import NUMBER_INPUT, Encoder, Part
+from streamcat.values.checks import names_in, read_names
+from streamcat.values.rules import NUMBER, Rule
+
+if TYPE_CHECKING:
+    from streamcat.channels.registry import Channel
+    from streamcat.engine.settings import Settings
+
+
+class Trigger(NamedTuple):
+    """An alert of one channel, which the engine holds to the warm-up and the cool-down.
+
+    The kernel reports two numbers for it. For a "level", the first reaches 1 when the alert is
+    due. For a "change", they are the state that the entity is in, and the confidence in that.
+    """
+
+    name: str  # the same from run to run
+    alert: str  # the kind of alert
+    style: Literal["change", "level"]
+    order: int = 0  # among those of its style
+
+
+class Feature(NamedTuple):
+    """Something that the risk model may learn from, in words: `before` its value, then `after`."""
+
+    key: str
+    before: str
+    after: str = ""
+    form: Literal["number", "change", "duration", "label"] = "number"
+
+
+class Kind(Part, ABC):
+    """The class describes a kind of channel, and an instance is the model of one channel."""
+
+    setting: ClassVar[str]  # its flag, its key in a settings file, and its keyword
+    flag_help: ClassVar[tuple[str, str]]  # an example of the flag's value, and what it is for
+    rule: ClassVar[Rule] = NUMBER  # how its values are read
+    results: ClassVar[str]  # its `kind` on the wire
+    fields: ClassVar[tuple[Field, ...]]  # `value` and the `SCORES`, then its outputs
+
+    def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
+        self.channel, self.settings, self.details = channel, settings, details
+
+    @classmethod
+    def read_flag(cls, flags: list[str]) -> Any:
+        """The setting, from each use of its flag."""
+        return names_in(flags)
+
+    @classmethod
+    def read_setting(cls, given: Any) -> Any:
+        """The setting, checked: the channels' names, or a map from each to its edges."""
+        return read_names(cls.setting, given)
+
+    @classmethod
+    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
+        """The highest code that the channel can report."""
+        return 2
+
+    def input_layout(self) -> Layout:
+        return NUMBER_INPUT
+
+    def front(self) -> Encoder:
+        return Encoder(self)
+
+    def detail_fields(self) -> tuple[Field, ...]:
+        """The fields that are given on request."""
+        return ()
+
+    def all_fields(self) -> tuple[Field, ...]:
+        """The fields of this channel's results."""
+        return self.fields + self.detail_fields() if self.details else self.fields
+
+    def triggers(self) -> Sequence[Trigger]:
+        """Its own alerts."""
+        return ()
+
+    def features(self) -> Sequence[Feature]:
+        """What it reports to the risk model."""
+        return ()
+
+    def say(self, results: ChannelResults, row: int) -> str:
+        """A row's value, as an alert's reason quotes it."""
+        return f"{results.value[row]:,.6g}"
+
+    def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
+        """The reason for one of its own alerts. `former` is the state that a change has left."""
+        return f"{self.channel.name} is {self.say(results, row)}."
+
+    @abstractmethod
+    def code_names(self, front: Encoder) -> Sequence[str]:
+        """What each code stands for in a graph."""
+
+    @abstractmethod
+    def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
+        """One entity's forecast and parameters, or None if it never had this channel."""
+
+    @abstractmethod
+    def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
+        """Its `kind`, its `events`, and its `models`, each with a `log_loss` and `baseline`.
+
+        One model is named `served`. `about` may add a few words to the channel's title.
+        """

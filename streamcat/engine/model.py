@@ -1,0 +1,78 @@
+"""The parts that the settings ask for, and how their arrays fit together."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamcat.channels.kind import Kind, Trigger
+from streamcat.channels.layout import Arrays, Layout, zeros
+from streamcat.channels.part import Part
+from streamcat.channels.registry import KINDS, Channel
+from streamcat.channels.signals import Outlet, Signals
+from streamcat.engine.alerts.rules import AlertRules
+from streamcat.engine.arrivals import Arrivals
+from streamcat.engine.settings import Settings
+
+ENTITY, ALERTS = "entity", "alerts"  # the parts that are no channel's
+
+Parts = dict[str, Arrays]  # each part's arrays, by its name
+
+# How a stored entity's bytes divide: the part, name, dtype and shape of each array.
+Schema = list[tuple[str, str, str, Sequence[int]]]
+
+
+def part_name(channel: Channel) -> str:
+    """Under which a channel's arrays are stored."""
+    return f"{channel.kind}:{channel.name}"
+
+
+class Model:
+    """The stateless code that every shard runs. `parts` are in the order in which they run."""
+
+    def __init__(self, settings: Settings, details: bool) -> None:
+        self.settings = settings
+        self.kinds: dict[str, Kind] = {
+            part_name(channel): KINDS[channel.kind](channel, settings, details)
+            for channel in settings.channels
+        }
+        owned = [(kind, trigger) for kind in self.kinds.values() for trigger in kind.triggers()]
+        self.triggers: list[tuple[Kind, Trigger]] = sorted(
+            owned, key=lambda pair: (pair[1].style, pair[1].order)
+        )
+        rules = AlertRules(settings.alerts, [trigger for _, trigger in self.triggers])
+        self.parts: dict[str, Part] = {
+            ENTITY: Arrivals(len(self.kinds)),
+            **self.kinds,
+            ALERTS: rules,
+        }
+
+    def state_layouts(self, populations: Parts) -> dict[str, Layout]:
+        """One entity's arrays."""
+        return {name: part.state_layout(populations[name]) for name, part in self.parts.items()}
+
+    def statistics_layouts(self, populations: Parts) -> dict[str, Layout]:
+        """The statistics."""
+        return {n: part.statistics_layout(populations[n]) for n, part in self.parts.items()}
+
+    def schema(self, populations: Parts) -> Schema:
+        """How entities are stored under these populations."""
+        return [
+            (part, name, np.dtype(dtype).str, list(shape))
+            for part, layout in self.state_layouts(populations).items()
+            for name, (dtype, shape) in layout.items()
+        ]
+
+    def outlets(self, room: int) -> dict[str, Outlet]:
+        """New signals for so many events, and where each part reports in them."""
+        scores = dict.fromkeys(("p", "surprise", "tail", "evidence"), (np.float64, (room,)))
+        by_channel = zeros({**scores, "code": (np.int64, (room,))}, len(self.kinds))
+        triggers, features = (
+            np.zeros((room, len(self.triggers), 2)),
+            np.zeros((room, 0), np.float32),
+        )
+        signals = Signals(**by_channel, triggers=triggers, features=features)
+        outlets = dict.fromkeys(self.parts, Outlet(signals, -1, np.zeros(0, np.int64), -1))
+        for j, (name, kind) in enumerate(self.kinds.items()):
+            own = [self.triggers.index((kind, trigger)) for trigger in kind.triggers()]
+            outlets[name] = Outlet(signals, j, np.array(own, np.int64), -1)
+        return outlets

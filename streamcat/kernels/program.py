@@ -1,0 +1,193 @@
+"""Many kernels behind one crossing into compiled code.
+
+Handing numba a hundred arrays costs far more than scoring an event. So a kernel's arguments are
+written down once, as addresses and shapes, and a `Program` is a table of such calls that compiled
+code walks by itself. One event and a full batch run the very same machine code.
+"""
+
+import struct
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
+
+from streamcat.kernels.jit import dispatcher_of, entry_point, hot
+from streamcat.kernels.simd import intrinsic
+
+_WORD = ir.IntType(64)
+
+
+class Call(NamedTuple):
+    """`kernel(count, *arguments)`. They are contiguous arrays, numbers, and tuples of those."""
+
+    kernel: Callable[..., None]
+    arguments: tuple[Any, ...]
+
+
+class Program:
+    """Runs its calls in order, without the GIL. Their arrays may change, but only in place.
+
+    >>> source, target = np.arange(8, dtype=np.uint8).reshape(4, 2), np.zeros((1, 2), np.uint8)
+    >>> Program([copy_rows([source], [target], np.array([3]))]).run(1)
+    >>> target.tolist()
+    [[6, 7]]
+    """
+
+    def __init__(self, calls: Sequence[Call]) -> None:
+        self._calls = calls  # keeps the arrays alive
+        words = [len(calls), *[0] * 2 * len(calls)]  # then each call's function and arguments
+        for i, (kernel, arguments) in enumerate(calls):
+            words[2 + 2 * i] = 8 * len(words)
+            words[1 + 2 * i] = _function(kernel, _write(arguments, words)).address
+        self._words = np.array(words, np.int64)
+        self._address, self._walk = address_of(self._words), dispatcher_of(_walk)
+
+    def run(self, count: int) -> None:
+        """Give every kernel this count."""
+        self._walk(self._address, count)
+
+
+def address_of(array: NDArray[Any]) -> int:
+    """Where a contiguous array starts."""
+    assert array.flags.c_contiguous, "kernels take contiguous arrays"
+    return int(array.__array_interface__["data"][0])
+
+
+def copy_rows(sources: list[NDArray[Any]], targets: list[NDArray[Any]], rows: NDArray[Any]) -> Call:
+    """Row i of each target becomes row `rows[i]` of its source, or zeros; `rows[i]` becomes i."""
+    pairs = zip(sources, targets, strict=True)
+    table = [(address_of(old), address_of(new), new[:1].nbytes) for old, new in pairs]
+    return Call(_copy_rows, (np.array(table, np.int64).reshape(-1, 3), rows))
+
+
+def fill_rows(fills: list[tuple[NDArray[Any], float]]) -> Call:
+    """Fill the first rows of each array, which are whole words, with its value."""
+    table = []
+    for array, value in fills:
+        assert array[:1].nbytes % 8 == 0, "a row must be a multiple of 8 bytes"
+        word = np.full(8 // array.itemsize, value, array.dtype).view(np.int64)[0]
+        table.append((address_of(array), array[:1].nbytes // 8, word))
+    return Call(_fill_rows, (np.array(table, np.int64).reshape(-1, 3),))
+
+
+def _write(value: Any, words: list[int]) -> Any:
+    """Append the value's words, and return a description from which its type follows."""
+    if isinstance(value, np.ndarray):
+        words += (address_of(value), *value.shape)
+        return value.dtype, value.ndim
+    if isinstance(value, tuple):
+        return type(value), tuple(_write(item, words) for item in value)
+    is_float = isinstance(value, float)
+    words.append(struct.unpack("q", struct.pack("d", value))[0] if is_float else int(value))
+    return np.dtype(np.float64 if is_float else np.int64), None
+
+
+def _type_of(description: Any) -> Any:
+    kind, inside = description
+    if isinstance(inside, tuple):
+        members = [_type_of(member) for member in inside]
+        return types.BaseTuple.from_types(members, None if kind is tuple else kind)
+    item = numba.from_dtype(kind)
+    return item if inside is None else types.Array(item, inside, "C")
+
+
+@cache
+def _function(kernel: Callable[..., None], description: Any) -> Any:
+    """The kernel as a C function of its arguments' address and the count."""
+    kind = _type_of(description)
+
+    @intrinsic
+    def read(_: Any, address: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            start, place = builder.inttoptr(args[0], _WORD.as_pointer()), iter(range(10**6))
+            return _read(
+                context,
+                builder,
+                kind,
+                lambda: builder.load(builder.gep(start, [_WORD(next(place))])),
+            )
+
+        return kind(types.int64), lower
+
+    return entry_point(kernel, read, repr(description))
+
+
+def _read(context: Any, builder: Any, kind: Any, word: Callable[[], Any]) -> Any:
+    """The inverse of `_write`, as instructions."""
+    if hasattr(kind, "types"):  # a tuple
+        members = [_read(context, builder, member, word) for member in kind.types]
+        return context.make_tuple(builder, kind, members)
+    if not isinstance(kind, types.Array):
+        return builder.bitcast(word(), context.get_value_type(kind))
+    item = context.get_data_type(kind.dtype)
+    data, shape = builder.inttoptr(word(), item.as_pointer()), [word() for _ in range(kind.ndim)]
+    strides = [_WORD(context.get_abi_sizeof(item))]
+    for length in reversed(shape[1:]):
+        strides.insert(0, builder.mul(strides[0], length))
+    array = context.make_array(kind)(context, builder)
+    return populate_array(array, data, shape, strides, strides[-1], None)._getvalue()
+
+
+@intrinsic
+def _pointer(_: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], _WORD.as_pointer())
+
+    return types.CPointer(types.int64)(types.int64), lower
+
+
+@intrinsic
+def _jump(_: Any, function: Any, arguments: Any, count: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), lower
+
+
+@intrinsic
+def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
+    """Copy bytes between addresses. A source of 0 stands for zeros."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        new, old = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])
+        with builder.if_else(cgutils.is_null(builder, old)) as (blank, known):
+            with blank:
+                cgutils.memset(builder, new, args[2], 0)
+            with known:
+                cgutils.raw_memcpy(builder, new, old, args[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), lower
+
+
+@hot
+def _walk(address: int, count: int) -> None:
+    words = _pointer(address)
+    for i in range(words[0]):
+        _jump(words[1 + 2 * i], address + words[2 + 2 * i], count)
+
+
+@hot
+def _copy_rows(count: int, table: NDArray[np.int64], rows: NDArray[np.int64]) -> None:
+    for i in range(count):
+        for k in range(len(table)):
+            source, target, size = table[k, 0], table[k, 1], table[k, 2]
+            _move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
+        rows[i] = i
+
+
+@hot
+def _fill_rows(count: int, table: NDArray[np.int64]) -> None:
+    for k in range(len(table)):
+        words, word = _pointer(table[k, 0]), table[k, 2]
+        for i in range(count * table[k, 1]):
+            words[i] = word
