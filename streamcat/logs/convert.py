@@ -5,22 +5,21 @@ them, then a column `channel NAME` for each channel, of strings or of floats wit
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamcat.engine.settings import Channel
-from streamcat.errors import InputError
 from streamcat.logs import arrays
-from streamcat.logs.columns.labels import as_text, read_labels
+from streamcat.logs.advice import FOR_FILES, Advice
+from streamcat.logs.columns.doubts import Doubts
+from streamcat.logs.columns.labels import read_labels
 from streamcat.logs.columns.numbers import Numbers
+from streamcat.logs.columns.time_parts import TimeParts
 from streamcat.logs.columns.times import Times
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.parquet import cell
-from streamcat.logs.reader import Chunk, Notice, shown
-from streamcat.logs.source import naming
+from streamcat.logs.reader import Chunk, Notice, naming_column, shown
 from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Problem, Text
 
 
@@ -33,33 +32,36 @@ class Converter:
         how: LogFormat,
         notice: Notice,
         reread: Callable[[], Iterable[Chunk]] = tuple,
+        advice: Advice = FOR_FILES,
     ) -> None:
         self.channels, self.how = channels, how
         self.time_names = how.time_columns
         self.keys = [*filter(None, [how.entity]), *self.time_names]
         self.names = [*self.keys, *(channel.name for channel in channels)]
         self.numeric = {*self.time_names, *(c.name for c in channels if not c.rule.text)}
-        self._numbers = Numbers(how.decimal)
-        self._times = Times(how, notice, lambda: map(self._time_column, reread()))
+        self._notice, self._advice = notice, advice
+        self._numbers, self._parts = Numbers(how.decimal, advice), TimeParts(how)
+        self._times = Times(how, notice, lambda: map(self._time_column, reread()), advice)
+        self._doubts: dict[str, Doubts] = {}
 
     def convert(self, chunk: Chunk) -> tuple[pa.RecordBatch, list[Problem]]:
         """The chunk's events, and all its problems by row."""
         problems = list(chunk.problems)
         events, keep = {}, np.ones(len(chunk.rows), np.bool_)
         if name := self.how.entity:
-            with _naming(name):
-                events["entity"], faults = read_labels(chunk.columns[name])
+            with naming_column(name):
+                events["entity"], faults = self._labels(name, chunk)
             keep &= arrays.is_valid(events["entity"])
             faults = dict.fromkeys(np.flatnonzero(~keep).tolist(), "") | faults
             problems += _problems(chunk, name, chunk.columns[name], faults, "the entity is blank")
         if name := self.how.time:
-            with _naming(name):
+            with naming_column(name):
                 column = self._time_column(chunk)
                 seconds = self._times.read(column)
             events["time"] = arrays.to_arrow(seconds)
             keep &= ~np.isnan(seconds)
             unread = np.flatnonzero(np.isnan(seconds)).tolist()
-            faults = dict.fromkeys(unread, "is not a time (see --time-format)")
+            faults = dict.fromkeys(unread, self._advice.not_a_time)
             problems += _problems(chunk, name, column, faults, "the time is blank")
         events |= self._channels(chunk, problems)
         batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))
@@ -74,9 +76,9 @@ class Converter:
 
     def _channel(self, channel: Channel, chunk: Chunk, problems: list[Problem]) -> pa.Array:
         column = chunk.columns[channel.name]
-        with _naming(channel.name):
+        with naming_column(channel.name):
             if channel.rule.text:
-                values, faults = read_labels(column)
+                values, faults = self._labels(channel.name, chunk)
             else:
                 numbers = self._read_numbers(channel, chunk)
                 faults = channel.rule.reject(numbers)
@@ -84,18 +86,20 @@ class Converter:
         problems += _problems(chunk, channel.name, column, faults)
         return values
 
+    def _labels(self, name: str, chunk: Chunk) -> tuple[pa.Array, dict[int, str]]:
+        if name not in self._doubts:
+            self._doubts[name] = Doubts(name, self._notice, name == self.how.entity)
+        text, faults = read_labels(chunk.columns[name], self._advice)
+        self._doubts[name].watch(chunk.columns[name], text)
+        return text, faults
+
     def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:
         others = [column for name, column in chunk.columns.items() if name in self.numeric]
         whole = channel.rule.whole
         return self._numbers.read(chunk.columns[channel.name], chunk.delimiter, whole, others)
 
     def _time_column(self, chunk: Chunk) -> pa.Array:
-        columns = [chunk.columns[name] for name in self.time_names]
-        if len(columns) == 1:
-            return columns[0]
-        date, *rest = map(as_text, columns)
-        date = pc.replace_substring_regex(date, "T00:00:00$", "")  # a date that is typed as a time
-        return pc.binary_join_element_wise(date, *rest, arrays.scalar(" "))
+        return self._parts.join([chunk.columns[name] for name in self.time_names])
 
 
 def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
@@ -135,12 +139,3 @@ def _problems(
         value = cell(column, i)
         blank = not reason or value is None or not str(value).strip()
         yield Problem(int(chunk.rows[i]), name, if_blank if blank else f"{shown(value)} {reason}")
-
-
-@contextmanager
-def _naming(column: str) -> Iterator[None]:
-    try:
-        with naming(f"column {column!r}"):
-            yield
-    except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
-        raise InputError(f"column {column!r} cannot be read ({error})") from None

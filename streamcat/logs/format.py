@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from streamcat.errors import SettingsError
+from streamcat.logs.pattern import Pattern
 from streamcat.values.checks import check_choice
+from streamcat.values.times import TICKS_PER_SECOND
 
 KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes")
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +53,16 @@ class LogFormat:
         if self.decimal is not None:
             check_choice("decimal", self.decimal, ("point", "comma"))
         if self.time_format not in (None, *DATE_ORDERS, *TICKS_PER_SECOND, "excel"):
-            _check_pattern(str(self.time_format))
+            Pattern(str(self.time_format))
         if self.encoding is not None:
             _check_encoding(self.encoding)
         if self.timezone is not None:
             _check_timezone(self.timezone)
+
+    @property
+    def date_order(self) -> str | None:
+        """The order of a date's parts, if that is what `time_format` states."""
+        return self.time_format if self.time_format in DATE_ORDERS else None
 
     @property
     def time_columns(self) -> list[str]:
@@ -73,15 +79,6 @@ def _two_columns(given: object) -> tuple[str, ...]:
 
 def _can_delimit(text: str) -> bool:
     return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
-
-
-def _check_pattern(pattern: str) -> None:
-    codes = [code for code in re.findall("%(.?)", pattern) if code != "%"]
-    if not codes or len(set(codes)) < len(codes) or not set(codes) <= set("aAbBdfHIjmMpSUwWyYzZ"):
-        raise SettingsError(
-            "time_format must be dmy, mdy, ymd, s, ms, us, ns, excel or a pattern such as"
-            f" '%d.%m.%Y %H:%M', not {pattern!r}"
-        )
 
 
 def _check_encoding(name: str) -> None:

@@ -1,19 +1,29 @@
 """Events from a table in memory."""
 
+import dataclasses
+import datetime
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.advice import FOR_TABLES
+from streamcat.logs.cells import Spell, spelled_column
+from streamcat.logs.columns.typed import simplified
 from streamcat.logs.convert import Converter, to_batch
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.parquet import table_chunk
-from streamcat.logs.formats.records import cell_text
-from streamcat.logs.reader import find_columns
+from streamcat.logs.reader import find_columns, naming_column, spell_for
 from streamcat.values.batch import Batch, Problem
+
+# Arrow keeps the meaning of Python's values when they all have one of these types.
+_SAFE_TYPES = (str, bool, int, float, datetime.date, datetime.timedelta)
+_POLARS_AS_TEXT = ("Int128", "UInt128")  # which Arrow lacks
 
 
 def batch_from_table(
@@ -22,22 +32,28 @@ def batch_from_table(
     """The rows of a pandas, Polars or Arrow table, or a dict of columns, in their own order.
 
     Values are read as in a file. A problem's row is its position in the table, from 0.
+    Whatever a file would get a notice for raises a warning.
 
     >>> table = {"bed": [7, 7, None], "alarms": [2, -1, 0]}
     >>> batch, problems = batch_from_table(table, [Channel("alarms", "count")], entity="bed")
     >>> batch.entity.tolist(), [(problem.row, problem.column) for problem in problems]
     (['7', '7'], [(1, 'alarms'), (2, 'bed')])
     """
-    converter = Converter(channels, LogFormat(entity=entity, time=time), lambda _: None)
+    how, notices = LogFormat(entity=entity, time=time), list[str]()
+    converter = Converter(channels, how, notices.append, advice=FOR_TABLES)
     header, column_at = _columns(table)
-    columns = {
-        name: _to_arrow(column_at(place), name in converter.numeric)
-        for name, place in find_columns(converter.names, header).items()
-    }
+    columns, problems = {}, list[Problem]()
+    for name, place in find_columns(converter.names, header, advice=FOR_TABLES).items():
+        spell = spell_for(name, how, converter.numeric)
+        with naming_column(name):
+            columns[name] = simplified(_to_arrow(column_at(place), name, spell, problems), spell)
     sizes = set(map(len, columns.values()))
     if len(sizes) > 1:
         raise InputError("the table's columns differ in length")
-    events, problems = converter.convert(table_chunk(columns, 0, max(sizes, default=0)))
+    chunk = table_chunk(columns, 0, max(sizes, default=0))
+    events, problems = converter.convert(dataclasses.replace(chunk, problems=problems))
+    for notice in dict.fromkeys(notices):
+        warnings.warn(notice, stacklevel=3)
     return to_batch(events, channels), problems
 
 
@@ -55,7 +71,9 @@ def _columns(table: Any) -> tuple[list[str], Callable[[int], Any]]:
             ),
         )
     if hasattr(table, "to_series"):  # Polars
-        return table.columns, lambda i: table.to_series(i).to_arrow()
+        return table.columns, table.to_series
+    if getattr(getattr(table, "dtype", None), "names", None):  # NumPy's records
+        table = {name: table[name] for name in table.dtype.names}
     if isinstance(table, Mapping):
         return list(map(str, table)), list(table.values()).__getitem__
     if hasattr(table, "__arrow_c_stream__") or hasattr(table, "__arrow_c_array__"):
@@ -68,14 +86,38 @@ def _columns(table: Any) -> tuple[list[str], Callable[[int], Any]]:
     raise InputError(f"expected a pandas, Polars or Arrow table, not {type(table).__name__}")
 
 
-def _to_arrow(column: Any, numeric: bool) -> pa.Array:
-    if isinstance(column, str | bytes) or not hasattr(column, "__len__"):
+def _to_arrow(column: Any, name: str, spell: Spell, problems: list[Problem]) -> pa.Array:
+    if isinstance(column, str | bytes | Mapping) or not hasattr(column, "__len__"):
         raise InputError(f"a column must be a sequence of values, not {type(column).__name__}")
+    if isinstance(column, np.ndarray) and column.ndim != 1:
+        raise InputError(f"a column must have one dimension, not the shape {column.shape}")
+    if type(column).__module__.startswith("polars"):
+        column = _from_polars(column)
     if not isinstance(column, pa.Array | pa.ChunkedArray):
-        try:
-            column = pa.array(column, from_pandas=True)
-        except (pa.ArrowException, OverflowError, UnicodeError):  # values of several types
-            missing = column.isna() if hasattr(column, "isna") else [False] * len(column)
-            cells = zip(column, missing, strict=True)
-            return arrays.strings([None if gap else cell_text(v, numeric) for v, gap in cells])
+        typed = _typed(column)
+        if typed is None:
+            return spelled_column(column, range(len(column)), name, spell, problems)
+        column = typed
     return arrays.single(column) if isinstance(column, pa.ChunkedArray) else column
+
+
+def _from_polars(series: Any) -> Any:
+    if str(series.dtype) == "Object":  # as Arrow's, these would be addresses in memory
+        return series.to_list()
+    return (series.cast(str) if str(series.dtype) in _POLARS_AS_TEXT else series).to_arrow()
+
+
+def _typed(column: Any) -> pa.Array | pa.ChunkedArray | None:
+    """The column by Arrow's own conversion, where that is sure to keep its meaning."""
+    kind = getattr(column, "dtype", None)
+    kind = getattr(getattr(kind, "categories", None), "dtype", kind)
+    if kind is None or (isinstance(kind, np.dtype) and kind.kind in "OSc"):
+        types = set(map(type, column)) - {type(None)}
+        if types and types <= {list, tuple, dict}:
+            raise InputError("it holds lists or maps instead of single values")
+        if len(types) > 1 or not types <= set(_SAFE_TYPES):
+            return None
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, UnicodeError, TypeError, ValueError):
+        return None

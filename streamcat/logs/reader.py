@@ -1,7 +1,9 @@
 """What every format's reader takes and gives: `read(Request)` yields `Chunk`s."""
 
+import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -10,9 +12,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamcat.errors import InputError
+from streamcat.logs.advice import FOR_FILES, Advice
+from streamcat.logs.cells import Spell, label_cell, number_cell, time_cell
 from streamcat.logs.format import LogFormat
 from streamcat.logs.limits import MAX_COLUMNS
-from streamcat.logs.source import Source
+from streamcat.logs.source import Source, naming
 from streamcat.values.batch import Problem
 from streamcat.values.checks import did_you_mean
 
@@ -31,6 +35,10 @@ class Request:
     names: Sequence[str] = ()  # none means all
     numeric: Collection[str] = ()  # those that will be taken as numbers or times
 
+    def spell(self, name: str) -> Spell:
+        """How a typed value of a column becomes text."""
+        return spell_for(name, self.how, self.numeric)
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -43,14 +51,29 @@ class Chunk:
     delimiter: str | None = None  # a hint at the decimal mark
 
 
+def spell_for(name: str, how: LogFormat, numeric: Collection[str]) -> Spell:
+    """How a typed value becomes text, given what its column is for."""
+    return time_cell if name in how.time_columns else number_cell if name in numeric else label_cell
+
+
 @lru_cache(maxsize=4096)
 def fold(name: str) -> str:
     """A column's name without regard to case and spacing."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
 
 
+def words(name: str) -> list[str]:
+    """The words of a column's name, in lower case.
+
+    >>> words("patientID"), words("ICD9_CODE"), words("case:concept:name")
+    (['patient', 'id'], ['icd', 'code'], ['case', 'concept', 'name'])
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
+    return re.findall(r"[^\W\d_]+", spaced.lower())
+
+
 def find_columns(
-    names: Sequence[str], header: Sequence[str], required: bool = True
+    names: Sequence[str], header: Sequence[str], required: bool = True, advice: Advice = FOR_FILES
 ) -> dict[str, int]:
     """Where each name is in the header. An exact match wins over one in another case."""
     if len(header) > MAX_COLUMNS:
@@ -68,11 +91,11 @@ def find_columns(
         if places:
             found[name] = places[0]
         elif required:
-            raise InputError(no_such("column", name, header))
+            raise InputError(no_such("column", name, header, advice))
     return found
 
 
-def no_such(noun: str, name: str, known: Iterable[str]) -> str:
+def no_such(noun: str, name: str, known: Iterable[str], advice: Advice = FOR_FILES) -> str:
     """The message for a name that the log does not have."""
     by_fold = {fold(item): item.strip() for item in known if item.strip()}
     close = did_you_mean(fold(name), by_fold)
@@ -83,8 +106,18 @@ def no_such(noun: str, name: str, known: Iterable[str]) -> str:
     listed = ", ".join(map(shown, list(by_fold.values())[:30])) + ", ..." * (len(by_fold) > 30)
     message = f"there is no {noun} {name!r}{close or '.'} The {noun}s are: {listed or 'none'}"
     if noun == "column" and "value" in by_fold and not close:
-        message += ". If each row holds one channel's value, use --long CHANNEL_COLUMN,VALUE_COLUMN"
+        message += f". If each row holds one channel's value, {advice.long}"
     return message
+
+
+@contextmanager
+def naming_column(name: str) -> Iterator[None]:
+    """Say in which column an error arose, even one of Arrow's."""
+    try:
+        with naming(f"column {name!r}"):
+            yield
+    except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
+        raise InputError(f"column {name!r} cannot be read ({error})") from None
 
 
 def shown(value: object) -> str:

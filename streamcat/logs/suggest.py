@@ -12,9 +12,10 @@ import pyarrow as pa
 
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.columns.dates import AmbiguousDatesError
 from streamcat.logs.columns.labels import as_text
 from streamcat.logs.columns.numbers import Numbers
-from streamcat.logs.columns.times import AmbiguousDatesError, Times
+from streamcat.logs.columns.times import Times
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.detect import kind_of, read_chunks
 from streamcat.logs.formats.xes import TRACE

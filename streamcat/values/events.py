@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcat.values.batch import Batch, Column, Problem, Text
 from streamcat.values.checks import did_you_mean
-from streamcat.values.rules import Input, Unusable, as_text, as_time, shown
+from streamcat.values.rules import LABEL, Input, Unusable, as_text, as_time, shown
 
 _FIELDS = ("entity", "time", "channels")
 
@@ -18,7 +18,10 @@ class Reader:
 
     def __init__(self, inputs: Sequence[Input]) -> None:
         self._inputs = inputs
-        self._places = {item.name: (i, item.rule.read) for i, item in enumerate(inputs)}
+        self._places = {
+            item.name: (i, as_text if item.rule == LABEL else item.rule.read)  # one call fewer
+            for i, item in enumerate(inputs)
+        }
         self._missing = [item.rule.read(None) for item in inputs]
 
     def read(
@@ -30,14 +33,14 @@ class Reader:
         except Unusable as error:
             seconds = math.nan
             problems.append(Problem(row, "time", str(error)))
-        values, places, unknown = self._missing.copy(), self._places, []
+        values, places = self._missing.copy(), self._places
+        unknown: tuple[Any, ...] = ()
         for name, value in given.items():
-            if name not in places:
-                unknown.append(name)
-                continue
-            place, read = places[name]
             try:
+                place, read = places[name]
                 values[place] = read(value)
+            except KeyError:
+                unknown = unknown or (name,)
             except Unusable as error:
                 problems.append(Problem(row, name, str(error)))
         if unknown:

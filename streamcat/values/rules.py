@@ -1,20 +1,20 @@
-"""What a label, a number and a time are."""
+"""How a channel's values are read, whichever door they come through."""
 
 import math
-from dataclasses import dataclass
-from datetime import UTC, date, datetime
-from numbers import Real
+import sys
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.errors import InputError
-from streamcat.values.limits import MAX_COUNT, MAX_TEXT_BYTES
+from streamcat.values.labels import as_text
+from streamcat.values.limits import MAX_COUNT
+from streamcat.values.numbers import as_number
+from streamcat.values.plain import Unusable, shown
+from streamcat.values.times import as_time
 
-
-class Unusable(InputError):
-    """A value cannot be used, for the reason in the message."""
+__all__ = ["COUNT", "LABEL", "NUMBER", "Input", "Rule", "Unusable", "as_text", "as_time", "shown"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,15 +24,35 @@ class Rule:
     text: bool = False
     whole: bool = False  # a count
     valid: tuple[float, float] | None = None
+    _low: float = field(init=False, repr=False, compare=False)  # of all the limits together
+    _high: float = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        low, high = (0.0, MAX_COUNT) if self.whole else (-sys.float_info.max, sys.float_info.max)
+        least, most = self.valid or (low, high)
+        object.__setattr__(self, "_low", float(max(low, least)))
+        object.__setattr__(self, "_high", float(min(high, most)))
 
     def read(self, value: Any) -> Any:
         """One value: text or None, or a number or NaN. Raises `Unusable`."""
         if self.text:
             return as_text(value)
-        number = as_count(value) if self.whole else as_number(value)
-        if self.valid and (number < self.valid[0] or number > self.valid[1]):
-            raise Unusable(f"{number:.15g} {self._outside()}")
-        return number
+        if type(value) is float:
+            number = value
+        elif type(value) is int and -MAX_COUNT <= value <= MAX_COUNT:
+            number = value + 0.0
+        elif value is None:
+            return math.nan
+        else:
+            number = as_number(value, self.whole)
+        if self._low <= number <= self._high and (not self.whole or number.is_integer()):
+            return number + 0.0
+        if number != number:
+            return math.nan
+        given = (
+            f"{number:.15g}" if isinstance(value, float) or math.isfinite(number) else shown(value)
+        )
+        raise Unusable(f"{given} {self.reject(np.array([number]))[0]}")
 
     def reject(self, numbers: NDArray[np.float64]) -> dict[int, str]:
         """Turn a column's unusable numbers into NaN. Returns why, by row, to follow the value."""
@@ -66,65 +86,3 @@ class Input(Protocol):
 
     @property
     def rule(self) -> Rule: ...
-
-
-def as_text(value: Any) -> str | None:
-    """A label or an entity. Numbers and booleans are written as JSON writes them."""
-    if type(value) is not str:
-        if value is None or (isinstance(value, Real) and value != value):
-            return None
-        if isinstance(value, bool | np.bool_):
-            return "true" if value else "false"
-        if not isinstance(value, str | Real):
-            raise Unusable(f"expected text, not {type(value).__name__}")
-        number: Any = value
-        value = str(int(number) if isinstance(value, Real) and number % 1 == 0 else value)
-    try:
-        size = len(value.encode())
-    except UnicodeEncodeError:
-        raise Unusable("the text is not valid Unicode") from None
-    if size > MAX_TEXT_BYTES:
-        raise Unusable(f"the text is over the limit of {MAX_TEXT_BYTES:,} bytes")
-    return value.strip() or None
-
-
-def as_number(value: Any) -> float:
-    """A finite number, or NaN for a missing one."""
-    if value is None or (isinstance(value, str) and not value.strip()):
-        return math.nan
-    try:
-        number = float(value if not isinstance(value, bytes) else "")
-    except (TypeError, ValueError, OverflowError):
-        raise Unusable(f"{shown(value)} is not a number") from None
-    if math.isinf(number):
-        raise Unusable("the number is not finite")
-    return number
-
-
-def as_count(value: Any) -> float:
-    """A whole number that is not negative, or NaN for a missing one."""
-    number = as_number(value)
-    if number == number and not (0 <= number <= MAX_COUNT and number % 1 == 0):
-        raise Unusable(f"{number:g} is not a count, which is a whole number from 0 to 2^53")
-    return number
-
-
-def as_time(value: Any) -> float:
-    """Seconds, from a number, a datetime or ISO 8601 text. A time without a zone is UTC."""
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]").item()
-    if isinstance(value, date):
-        value = None if value != value else value.isoformat()
-    try:
-        return as_number(value)
-    except Unusable:
-        try:
-            moment = datetime.fromisoformat(value.strip())
-        except (AttributeError, TypeError, ValueError):
-            raise Unusable(f"{shown(value)} is neither seconds nor an ISO 8601 time") from None
-    return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
-
-
-def shown(value: Any) -> str:
-    """A value as an error names it."""
-    return repr(value[:40]) if isinstance(value, str) else f"a value of type {type(value).__name__}"

@@ -1,5 +1,8 @@
+import io
 import math
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from streamcat.engine.settings import Settings
@@ -43,6 +46,17 @@ def read(tmp_path):
         return Read(content, **how)
 
     return read
+
+
+@pytest.fixture
+def parquet():
+    """Arrow columns, or a pandas frame, as the bytes of a Parquet file."""
+
+    def parquet(table, **options):
+        pq.write_table(pa.table(table), file := io.BytesIO(), **options)
+        return file.getvalue()
+
+    return parquet
 
 
 @pytest.fixture

@@ -1,144 +1,72 @@
-"""Dates as people write them, parsed a column at a time.
+"""A column's dates, grouped by how they are written, and the order of their day and month."""
 
-With every digit turned into 0, a column has few distinct shapes, such as `00/00/0000 0:00 PM`.
-A regular expression finds the fields of each shape once, and NumPy gathers their digits.
-"""
-
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.advice import Advice
+from streamcat.logs.format import DATE_ORDERS
+from streamcat.logs.reader import shown
+from streamcat.values.date_forms import ZEROS, fields_of
+from streamcat.values.dates import Shape
 
-Ints = NDArray[np.int64]
-
-_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
-_MONTHS = "january february march april may june july august september october november december"
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
-_ZONE_HOURS |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
-_ZONE_HOURS |= {"pst": -8, "pdt": -7}
-
-_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]? +)?"
-_GAP = r"(?:st|nd|rd|th)?(?:[-/]|[.,]? +|\.)"
-_DATE = (
-    rf"{_WEEKDAY}(?P<a>0000|00?|[a-z]{{3,9}})(?P<gap>{_GAP})(?P<b>0000|00?|[a-z]{{3,9}})"
-    rf"(?:{_GAP}(?P<c>0000|00?)\.?)?"
-)
-_ZONE = (
-    rf" *(?P<zone>{'|'.join(_ZONE_HOURS)})?"
-    r" *(?:(?P<sign>[+-])(?P<zone_hour>00?):?(?P<zone_minute>00)?)?(?:\[[\w/+-]+\]| [a-z]{3,5})?"
-)
-_CLOCK = (
-    r"(?P<hour>00?)[:.](?P<minute>00)(?:[:.](?P<second>00)(?:[.,](?P<fraction>0{1,6})0*)?)?"
-    rf" *(?:(?P<half>[ap])\.? ?m\.?)?{_ZONE}"
-)
-_COMPACT = (
-    r"(?P<a>0000)(?P<b>00)(?P<c>00)(?:[t_ -]?(?P<hour>00):?(?P<minute>00)"
-    rf"(?::?(?P<second>00)(?:[.,](?P<fraction>0{{1,6}})0*)?)?{_ZONE})?"
-)
-_SHAPES = [rf"{_DATE}(?:(?:t|,? +(?:at +)?|[:_]){_CLOCK})?", _COMPACT, rf"(?=00?:){_CLOCK}"]
+_FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 
 
-@dataclass(frozen=True)
-class Shape:
-    """The rows of a column that are written alike."""
-
-    rows: NDArray[np.intp]
-    match: re.Match[str]
-    starts: NDArray[np.int32]  # of each row in `chars`
-    chars: NDArray[np.uint8]
-
-    def text(self, field: str) -> str:
-        """How a field is written; empty if it is not there."""
-        return self.match.groupdict().get(field) or ""
-
-    def number(self, field: str) -> Ints:
-        """A field's value in each row: 0 if it is not there, and a month's number for its name."""
-        value = np.zeros(len(self.rows), np.int64)
-        if self.text(field).isalpha():
-            return value + _month_number(self.text(field))
-        for place in range(*self.match.span(field)) if self.text(field) else ():
-            value *= 10
-            value += self.chars[place:].take(self.starts) & 15
-        return value
-
-    @property
-    def needs_order(self) -> bool:
-        """Whether the shape leaves open which number is the day."""
-        return self.text("a") in ("0", "00") and self.text("b") in ("0", "00")
-
-    def micros(self, order: str | None) -> tuple[Ints, arrays.Mask]:
-        """Microseconds since 1970 with any written offset taken off, and which rows are valid."""
-        days, valid = self._days(order) if self.text("a") else (0, np.ones(len(self.rows), bool))
-        hour, minute, second = map(self.number, ("hour", "minute", "second"))
-        if self.text("half"):
-            valid &= hour <= 12
-            hour = hour % 12 + 12 * (self.text("half") == "p")
-        clock = hour * 3600 + minute * 60 + second
-        valid &= (minute < 60) & (second <= 60) & (clock <= 86_400)
-        offset = self.number("zone_hour") * 3600 + self.number("zone_minute") * 60
-        valid &= offset < 86_400
-        if self.text("sign"):
-            clock -= -offset if self.text("sign") == "-" else offset
-        else:
-            clock -= 3600 * _ZONE_HOURS.get(self.text("zone"), 0)
-        fraction = self.number("fraction") * 10 ** (6 - len(self.text("fraction")))
-        return (days * 86_400 + clock) * 1_000_000 + fraction, valid
-
-    @property
-    def has_zone(self) -> bool:
-        """Whether the time says where it was told."""
-        return bool(self.text("zone") or self.text("sign"))
-
-    def _days(self, order: str | None) -> tuple[Any, arrays.Mask]:
-        a, b, c = map(self.text, "abc")
-        if a == "0000":
-            order = "ymd"
-        elif not c:
-            order = "myd" if b == "0000" else None  # a month, or a date without its year
-        elif a.isalpha():
-            order = "mdy"
-        elif b.isalpha() and (order != "ymd" or c == "0000"):
-            order = "dmy"
-        if order is None:
-            return 0, np.zeros(len(self.rows), np.bool_)
-        year, month, day = (self.number("abc"[order.index(part)]) for part in "ymd")
-        if self.text("abc"[order.index("y")]) != "0000":
-            year += np.where(year < 69, 2000, 1900)
-        day += not c
-        valid = (year >= 1) & (month >= 1) & (month <= 12) & (day >= 1)
-        months = (year - 1970) * 12 + month - 1
-        first = np.arange(months.min(), months.max() + 2).astype("M8[M]").astype("M8[D]")
-        start, stop = (first.view(np.int64)[months - months.min() + i] for i in (0, 1))
-        return start + day - 1, valid & (day <= stop - start)
+class AmbiguousDatesError(InputError):
+    """No date in the column shows whether the day or the month comes first."""
 
 
 def shapes(text: pa.Array) -> Iterator[Shape]:
     """The groups of rows that look like dates or times."""
     data, offsets = arrays.uncut(text)
     chars = np.frombuffer(data, np.uint8)
-    kinds, codes = arrays.distinct(arrays.cut(data.translate(_ZEROS), offsets[1:]))
+    kinds, codes = arrays.distinct(arrays.cut(data.translate(ZEROS), offsets[1:]))
     by_kind = np.argsort(codes.astype(np.min_scalar_type(len(kinds))), kind="stable")
     groups = np.split(by_kind, np.cumsum(np.bincount(codes))[:-1]) if len(kinds) else []
     for kind, rows in zip(kinds.to_pylist(), groups, strict=True):
-        # One character a byte, so that places in the shape are places in the data.
-        shape = kind.replace("\u202f", "   ").replace("\xa0", "  ").lower()
-        found = (re.fullmatch(pattern, shape) for pattern in _SHAPES if len(shape) < 80)
-        match = next(filter(None, found), None) if shape.isascii() else None
-        if match and not _has_unknown_zone(match):
+        if match := fields_of(kind[:100]):
             yield Shape(rows, match, offsets[rows], chars)
 
 
-def _has_unknown_zone(match: re.Match[str]) -> bool:
-    """A zone's name may follow its offset, but alone it must be one that we know."""
-    last = max(match.end(field) for field in match.groupdict())
-    return not match["sign"] and bool(re.search(r"[a-z]{3}", match.string[last:]))
-
-
-def _month_number(name: str) -> int:
-    return next((i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(name)), 0)
+def date_order(columns: Iterable[pa.Array], advice: Advice) -> str:
+    """The order under which most dates exist, from as much of the text as it takes."""
+    dated = dict.fromkeys(DATE_ORDERS, 0)
+    firsts, lasts = set(), set()
+    only: dict[str, str] = {}  # a date that exists in just this one of dmy and mdy
+    example, leaders = "", []
+    dotted = short_years = alike = True
+    for text in columns:
+        for shape in (shape for shape in shapes(text) if shape.needs_order):
+            example = example or text[int(shape.rows[0])].as_py()
+            dotted &= shape.is_dotted
+            alike &= bool((shape.number("a") == shape.number("b")).all())
+            short_years &= shape.text("c") != "0000"
+            firsts |= set(np.unique(shape.number("a")).tolist())
+            lasts |= set(np.unique(shape.number("c")).tolist())
+            valid = {order: shape.micros(order)[1] for order in DATE_ORDERS}
+            dated = {order: dated[order] + int(valid[order].sum()) for order in dated}
+            for order, other in (("dmy", "mdy"), ("mdy", "dmy")):
+                for row in shape.rows[valid[order] & ~valid[other]][:1].tolist():
+                    only.setdefault(order, text[row].as_py())
+        # 24/01/31 may start with its year, but then that would be the number that changes least.
+        year_first = short_years and (len(firsts) < len(lasts) or dated["ymd"] > dated["dmy"] == 0)
+        orders = [order for order in DATE_ORDERS if order != "ymd" or year_first]
+        leaders = [order for order in orders if dated[order] == max(map(dated.__getitem__, orders))]
+        if len(leaders) == 1 or not any(dated.values()):
+            return leaders[0]
+    choices = " or ".join(map(advice.order.format, leaders))
+    if len(only) == 2 and leaders == ["dmy", "mdy"]:
+        raise AmbiguousDatesError(
+            f"{shown(only['dmy'])} and {shown(only['mdy'])} disagree on whether the day or the"
+            f" month comes first; correct one kind, or keep only the other with {choices}"
+        )
+    if (dotted or alike) and leaders == ["dmy", "mdy"]:  # on 01/01 the order does not matter
+        return "dmy"
+    raise AmbiguousDatesError(
+        f"{shown(example)} could have the {' or the '.join(map(_FIRST.__getitem__, leaders))}"
+        f" first, and no date in the log settles it; use {choices}"
+    )

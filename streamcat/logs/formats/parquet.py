@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 
 from streamcat.errors import InputError
 from streamcat.logs.arrays import scalar
+from streamcat.logs.columns.typed import is_of_pandas, simplified
 from streamcat.logs.limits import BATCH_EVENTS, BLOCK_BYTES
-from streamcat.logs.reader import Chunk, Request, find_columns, fold
+from streamcat.logs.reader import Chunk, Request, find_columns, fold, naming_column
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -63,7 +64,7 @@ def read(request: Request) -> Iterator[Chunk]:
     names = list(find_columns(request.names, header))
     for path, content in parts:
         with _opened(path, content) as file:
-            for columns, size in _batches(file, path, names):
+            for columns, size in _batches(file, path, names, request):
                 source.fraction = (done + size) / max(total, 1)
                 yield table_chunk(columns, done + 1, size)
                 done += size
@@ -87,7 +88,9 @@ def cell(column: pa.Array, row: int) -> Any:
         return "?"
 
 
-def _batches(file: Any, path: Path, names: list[str]) -> Iterator[tuple[dict[str, pa.Array], int]]:
+def _batches(
+    file: Any, path: Path, names: list[str], request: Request
+) -> Iterator[tuple[dict[str, pa.Array], int]]:
     leaves, hive = _leaves(file.schema_arrow), _hive_values(path)
     header = [*leaves, *(key for key in hive if key not in leaves)]
     own = {name: header[i] for name, i in find_columns(names, header, required=False).items()}
@@ -97,7 +100,9 @@ def _batches(file: Any, path: Path, names: list[str]) -> Iterator[tuple[dict[str
         for name in names:
             if own.get(name) in leaves:
                 top, *inner = leaves[own[name]]
-                columns[name] = pc.struct_field(batch[top], inner) if inner else batch[top]
+                column = pc.struct_field(batch[top], inner) if inner else batch[top]
+                with naming_column(name):
+                    columns[name] = simplified(column, request.spell(name), batch.field(top))
             else:  # from a folder's name, or in other files only
                 columns[name] = pa.repeat(scalar(hive.get(own.get(name, ""), "")), len(batch))
         yield columns, len(batch)
@@ -107,8 +112,10 @@ def _batches(file: Any, path: Path, names: list[str]) -> Iterator[tuple[dict[str
 def _opened(path: Path, content: Path | IO[bytes]) -> Iterator[Any]:
     from pyarrow.parquet import ParquetFile
 
-    try:
-        with ParquetFile(content, buffer_size=BLOCK_BYTES, pre_buffer=False) as file:
+    try:  # INT96 times would be read as nanoseconds, in which the year 9999 overflows
+        with ParquetFile(
+            content, buffer_size=BLOCK_BYTES, pre_buffer=False, coerce_int96_timestamp_unit="us"
+        ) as file:
             yield file
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         which = str(path) if content is path else "the file"
@@ -120,7 +127,7 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> dict[str, tuple[str, ..
     leaves: dict[str, tuple[str, ...]] = {}
     for field in fields:
         path = (*above, field.name)
-        if pa.types.is_struct(field.type):
+        if pa.types.is_struct(field.type) and not is_of_pandas(field):
             leaves |= _leaves(field.type, path)
         else:
             leaves[".".join(path[1:] if above == ("channels",) else path)] = path

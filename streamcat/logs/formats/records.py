@@ -1,6 +1,5 @@
 """Records of Python values, as JSON, msgpack and XES have them, turned into columns."""
 
-import datetime
 import json
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcat.errors import InputError
-from streamcat.logs.arrays import AS_NUL, strings
+from streamcat.logs.cells import spelled_column
 from streamcat.logs.formats.decoding import marked_encoding
 from streamcat.logs.limits import CHUNK_RECORDS, MAX_COLUMNS, MAX_NESTING
 from streamcat.logs.reader import WHOLE_ROW, Chunk, Request, fold, no_such
@@ -21,25 +20,6 @@ from streamcat.values.batch import Problem
 TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
 _NESTED = (dict, list, tuple)
 _FAIR_SAMPLE = 500
-
-
-def cell_text(value: Any, numeric: bool = False) -> str | None:
-    """A typed value as text: 3.0 is `3`, since tables turn whole numbers into floats."""
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if isinstance(value, float):
-        if value != value:
-            return None
-        if value.is_integer() and abs(value) < 1e18:
-            return str(int(value))
-        return f"{value:.17e}" if numeric else repr(value)  # so no point can seem to group digits
-    if isinstance(value, bytes):
-        return value.decode("utf-8", AS_NUL)
-    if isinstance(value, datetime.timedelta):
-        return cell_text(value.total_seconds(), numeric)
-    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
 
 
 def flatten(record: dict[Any, Any]) -> dict[str, Any]:
@@ -126,12 +106,7 @@ class Records:
         for key in spellings:
             self._unseen.pop(name, None)
             values = [flat.get(key, old) for flat, old in zip(flats.values(), values, strict=True)]
-        for i, (row, value) in enumerate(zip(flats, values, strict=True)):
-            if isinstance(value, _NESTED):
-                values[i] = None
-                problems.append(Problem(row, name, "holds several values instead of one"))
-        numeric = name in self._request.numeric
-        return strings([cell_text(value, numeric) for value in values])
+        return spelled_column(values, flats, name, self._request.spell(name), problems)
 
     def _spellings(self, name: str, keys: dict[str, None], flats: dict[int, Any]) -> list[str]:
         """The keys that mean `name`, which need not be spelled alike in every record."""
@@ -162,6 +137,6 @@ def _may_mention(source: Source, name: str) -> bool:
 
 def _text(record: Any) -> str:
     try:
-        return json.dumps(record, ensure_ascii=False, default=cell_text, skipkeys=True)
+        return json.dumps(record, ensure_ascii=False, default=str, skipkeys=True)
     except RecursionError:
         return ""

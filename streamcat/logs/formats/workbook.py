@@ -13,8 +13,8 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from streamcat.errors import InputError
 from streamcat.logs.arrays import strings
+from streamcat.logs.cells import label_cell
 from streamcat.logs.formats.header import SAMPLE_ROWS, Header, find_header
-from streamcat.logs.formats.records import cell_text
 from streamcat.logs.limits import BLOCK_BYTES, CHUNK_RECORDS, MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from streamcat.logs.reader import Chunk, Request, find_columns, fold, no_such, shown
 
@@ -41,7 +41,7 @@ def read(request: Request) -> Iterator[Chunk]:
 
 def _chunk(rows: dict[int, Row], places: dict[str, int], request: Request) -> Chunk:
     columns = {
-        name: strings([cell_text(row[place], name in request.numeric) for row in rows.values()])
+        name: strings(list(map(request.spell(name), (row[place] for row in rows.values()))))
         for name, place in places.items()
     }
     numbers = np.array(list(rows), np.int64)
@@ -91,7 +91,7 @@ def _unmerged(sheet: Any) -> Iterator[Row]:
 
 
 def _texts(row: Row) -> list[str]:
-    return [cell_text(cell) or "" for cell in row]
+    return [label_cell(cell) or "" for cell in row]
 
 
 def _check_size(file: IO[bytes]) -> None:

@@ -1,0 +1,44 @@
+"""What to do about an unclear column, in words that fit where the user stands."""
+
+from typing import NamedTuple
+
+
+class Advice(NamedTuple):
+    """The ends of messages. A command takes flags, and a table can be converted beforehand."""
+
+    decimal: str
+    order: str  # with a place for the order of a date's parts
+    pattern: str  # with a place for a `strptime` pattern
+    seconds: str
+    excel: str
+    join: str
+    zone: str
+    long: str
+    not_a_time: str
+    not_text: str
+
+
+FOR_FILES = Advice(
+    decimal="say which with --decimal point or --decimal comma",
+    order="--time-format {}",
+    pattern="--time-format '{}'",
+    seconds="--time-format s",
+    excel="--time-format excel",
+    join="--time DATE_COLUMN,TIME_COLUMN joins two columns",
+    zone="--timezone names their zone",
+    long="use --long CHANNEL_COLUMN,VALUE_COLUMN",
+    not_a_time="is not a time (see --time-format)",
+    not_text="holds bytes that are not text; check --encoding",
+)
+FOR_TABLES = Advice(
+    decimal="convert the column to numbers first",
+    order="a column of datetimes, parsed in the order {}",
+    pattern="a column of datetimes, parsed with '{}'",
+    seconds="a column of timedeltas",
+    excel="a column of datetimes",
+    join="time='DATE_COLUMN,TIME_COLUMN' joins two columns",
+    zone="they are given one",
+    long="pivot the table to a column for each channel",
+    not_a_time="is not a time",
+    not_text="holds characters that are not text",
+)

@@ -1,0 +1,66 @@
+"""Typed values as the text that a CSV file would hold, so that one reader serves every format."""
+
+from collections.abc import Callable, Iterable
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import pyarrow as pa
+
+from streamcat.logs.arrays import strings
+from streamcat.values.batch import Problem
+from streamcat.values.labels import spelled
+from streamcat.values.numbers import as_number
+from streamcat.values.plain import Unusable, plain, unwrapped
+from streamcat.values.times import start_of
+
+Spell = Callable[[Any], str | None]  # raises `Unusable`
+
+
+def spelled_column(
+    values: Iterable[Any], rows: Iterable[int], name: str, spell: Spell, problems: list[Problem]
+) -> pa.Array:
+    """Python's values as a column of text. One that means nothing is added to `problems`."""
+    texts = []
+    for row, value in zip(rows, values, strict=True):
+        try:
+            texts.append(spell(value))
+        except Unusable as error:
+            texts.append(None)
+            problems.append(Problem(row, name, str(error)))
+    return strings(texts)
+
+
+def label_cell(value: Any) -> str | None:
+    """An entity or a label."""
+    return value if value is None or type(value) is str else spelled(plain(value))
+
+
+def number_cell(value: Any) -> str | None:
+    """A number, written so that no point can seem to group digits."""
+    if value is None or type(value) is str:
+        return value
+    meant = plain(value)
+    if isinstance(meant, bool) or (isinstance(meant, str) and isinstance(value, Real)):
+        meant = as_number(value)
+    return f"{meant:.17e}" if isinstance(meant, float) and meant % 1 else spelled(meant)
+
+
+def time_cell(value: Any) -> str | None:
+    """A time, or a part of one."""
+    if value is None or type(value) is str:
+        return value
+    value = start_of(unwrapped(value))
+    if isinstance(value, timedelta):
+        return clock_text(value.total_seconds())
+    return label_cell(value) if isinstance(value, bool) else number_cell(value)
+
+
+def clock_text(seconds: float) -> str:
+    """Hours, minutes and seconds.
+
+    >>> clock_text(92_220.5)
+    '25:37:00.500000'
+    """
+    minutes, micros = divmod(round(abs(seconds) * 10**6), 60 * 10**6)
+    return f"{'-' * (seconds < 0)}{minutes // 60:02}:{minutes % 60:02}:{micros / 1e6:09.6f}"
