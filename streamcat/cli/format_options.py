@@ -10,7 +10,11 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
     add = parser.add_argument_group("log").add_argument
     add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
-    add("--time", metavar="COL", help="process in the order of this column (default: file order)")
+    add(
+        "--time",
+        metavar="COL",
+        help="process in the order of this column, or of DATE,TIME (default: file order)",
+    )
     add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
     add = parser.add_argument_group("format (detected unless given)").add_argument
     add("--input-format", choices=KINDS, help="the kind of file")
@@ -23,4 +27,4 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
         help="dmy, mdy, ymd, s, ms, us, ns, excel or a strptime pattern",
     )
     add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
-    add("--sheet", metavar="NAME", help="the worksheet")
+    add("--sheet", metavar="NAME", help="the worksheet, or the list in a JSON document")

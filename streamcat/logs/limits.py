@@ -1,4 +1,4 @@
-"""Limits on a log, beside those of `engine.limits`, and the sizes in which it is read."""
+"""Limits on a log, beside those of `values.limits`, and the sizes in which it is read."""
 
 MAX_ROW_BYTES = 2**20
 MAX_COLUMNS = 16_384  # as many as a worksheet has
@@ -6,6 +6,7 @@ MAX_NESTING = 32
 MAX_TITLE_ROWS = 100  # above the header
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is the one format that is read whole
 MAX_SHEET_CELLS = 50_000_000
+MAX_HELD_VALUES = 5_000_000  # of a JSON document that is laid out by columns
 
 BATCH_EVENTS = 65_536
 BLOCK_BYTES = 2**20

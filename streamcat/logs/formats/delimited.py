@@ -13,18 +13,25 @@ from numpy.typing import NDArray
 
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.formats.backslashes import unescaped
 from streamcat.logs.formats.decoding import Lines, line_ends, utf8_blocks, whole_lines
 from streamcat.logs.formats.dialect import Dialect, sniff
 from streamcat.logs.formats.header import SAMPLE_ROWS
 from streamcat.logs.formats.quoting import Rows, whole_rows
+from streamcat.logs.formats.shells import FOOTER, RULE, column_starts, with_tabs
 from streamcat.logs.reader import CUT_SHORT, WHOLE_ROW, Chunk, Request, find_columns
 from streamcat.values.batch import Problem
 
 
 def read(request: Request) -> Iterator[Chunk]:
     """The rows under the header, numbered as a spreadsheet would show them."""
-    blocks = whole_lines(utf8_blocks(request))
-    dialect, head = _read_head(blocks, request)
+    blocks = unescaped(whole_lines(utf8_blocks(request)), request.notice)
+    dialect, head = _read_head(blocks, request, request.how.delimiter)
+    if starts := column_starts("".join(dialect.rules[-1:])):
+        blocks = (with_tabs(lines, starts) for lines in itertools.chain([head], blocks))
+        dialect, head = _read_head(blocks, request, "\t")
+    if dialect.row_names:
+        request.notice("rows have one field more than the header; the first is taken as a row name")
     parser = _Parser(dialect, head, request)
     start = int(head.ends[dialect.header_lines - 1])
     body = Lines(head.data[start:], head.ends[dialect.header_lines :] - start, head.unfinished)
@@ -34,12 +41,14 @@ def read(request: Request) -> Iterator[Chunk]:
         first += len(rows.text)
 
 
-def _read_head(blocks: Iterator[Lines], request: Request) -> tuple[Dialect, Lines]:
+def _read_head(
+    blocks: Iterator[Lines], request: Request, delimiter: str | None
+) -> tuple[Dialect, Lines]:
     """Read just enough to know the layout: a pipe must not wait for rows that are yet to come."""
     data, unfinished, dialect = b"", False, None
     for block in blocks:
         data, unfinished = data + block.data, block.unfinished
-        dialect = sniff(data, request.names, request.how.delimiter)
+        dialect = sniff(data, request.names, delimiter)
         sure = request.source.is_pipe and dialect and dialect.matched > len(request.names) / 2
         if sure or data.count(b"\n") >= SAMPLE_ROWS:
             break
@@ -52,8 +61,10 @@ class _Parser:
     def __init__(self, dialect: Dialect, head: Lines, request: Request) -> None:
         self._dialect, self._notice = dialect, request.notice
         self._places = find_columns(request.names, dialect.header)
-        self._header = arrays.cut(head.data, head.ends)[dialect.header_lines - 1]
-        self._blank = rf'^[\s\x{{a0}}"\x{{{ord(dialect.delimiter):x}}}]*$'
+        # Files that were joined together repeat their header, and so do the pages of a shell.
+        header = arrays.cut(head.data, head.ends)[dialect.header_lines - 1]
+        self._repeats = [*[header] * (dialect.width > 1), *map(arrays.scalar, dialect.rules)]
+        self._blank = rf'^[\s\x{{a0}}"\x{{{ord(dialect.delimiter):x}}}]*$|{FOOTER}'
         self._fields = [str(place) for place in range(dialect.width)]
         wanted = [str(place) for place in sorted(set(self._places.values()))]
         self._convert = pa.csv.ConvertOptions(
@@ -67,8 +78,10 @@ class _Parser:
     def chunk(self, rows: Rows, first: int) -> Chunk:
         text = rows.text
         keep = arrays.sizes(text) > 1
-        if self._dialect.width > 1:  # files that were joined together repeat their header
-            keep &= ~arrays.to_mask(pc.equal(text, self._header))
+        for line in self._repeats:
+            keep &= ~arrays.to_mask(pc.equal(text, line))
+        if self._dialect.rules and self._dialect.width == 1:  # elsewhere its width gives it away
+            keep &= ~arrays.matches(text, FOOTER)
         keep[rows.unclosed] = False
         faults = dict.fromkeys(rows.unclosed.tolist(), "a quote opens and never closes")
         table, kept = self._parse_mending(rows, np.flatnonzero(keep), faults)
@@ -76,7 +89,8 @@ class _Parser:
         empty = self._empty_rows(columns, text, kept)
         if empty.any():
             columns = {name: c.filter(arrays.to_arrow(~empty)) for name, c in columns.items()}
-        if rows.unfinished:
+        columns = {name: self._without_nulls(column) for name, column in columns.items()}
+        if rows.unfinished and not re.match(f"{RULE}|{FOOTER}", text[-1].as_py()):
             self._warn_of_truncation(len(text) - 1, first, faults)
         return Chunk(
             columns,
@@ -85,6 +99,14 @@ class _Parser:
             [Problem(first + i, WHOLE_ROW, reason) for i, reason in faults.items()],
             self._dialect.delimiter,
         )
+
+    def _without_nulls(self, column: pa.Array) -> pa.Array:
+        if b"\\" not in arrays.uncut(column)[0]:
+            return column
+        nulls = arrays.to_mask(pc.equal(column, arrays.scalar("\\N")))
+        if nulls.any():
+            self._notice("\\N is taken as a missing value, as databases write it")
+        return arrays.blank_out(column, nulls)
 
     def _parse_mending(
         self, rows: Rows, kept: NDArray[np.int64], faults: dict[int, str]
@@ -120,6 +142,11 @@ class _Parser:
             harmless = unnamed or (dialect.ragged and not cut_short)
             return line[:-1] + dialect.delimiter * missing + "\n" if harmless else None
         mark = re.escape(dialect.delimiter)
+        if '"' not in line and line.count("\\" + dialect.delimiter) == -missing:  # MySQL's escape
+            cells = (
+                re.sub(rf"\\({mark})", r"\1", c) for c in re.split(rf"(?<!\\){mark}", line[:-1])
+            )
+            return dialect.delimiter.join(f'"{cell}"' for cell in cells) + "\n"
         # Were the last named field blank too, an unquoted delimiter could have pushed it out.
         surplus = re.search(rf"(?<=[^\s{mark}]) *(?:{mark} *){{{-missing}}}\n\Z", line[-1000:])
         return line[: -len(surplus[0])] + "\n" if surplus else None

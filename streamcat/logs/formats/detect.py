@@ -37,7 +37,7 @@ def kind_of(source: Source, how: LogFormat) -> str:
             return kind
     encoding = marked_encoding(source.head) or how.encoding or "latin-1"
     text = source.head[:4096].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
-    if re.match(r'\{\s*("|\}|$)|\[\s*(\{|\]|$)', text):
+    if re.match(r'\{\s*("|\}|$)|\[\s*(\{|\]|\[\s*"|$)', text):
         return "jsonl"
     if re.match(r"<(\?xml|!|(\w+:)?log\b)", text):
         return "xes"

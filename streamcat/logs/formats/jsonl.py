@@ -1,4 +1,4 @@
-"""JSON Lines, and JSON documents that list the events.
+"""JSON Lines. A JSON document is handed to `document`.
 
 Python reads the first lines, which shows where each column is and what type it has. Arrow then
 reads whole blocks, and hands back to Python any block that does not follow the pattern.
@@ -7,7 +7,6 @@ reads whole blocks, and hands back to Python any block that does not follow the 
 import dataclasses
 import itertools
 import json
-import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -17,9 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
-from streamcat.errors import InputError
 from streamcat.logs import arrays
 from streamcat.logs.formats.decoding import Lines, utf8_blocks, whole_lines
+from streamcat.logs.formats.document import document_records, is_document
 from streamcat.logs.formats.records import TOO_DEEP, Records
 from streamcat.logs.limits import MAX_NESTING, MAX_ROW_BYTES
 from streamcat.logs.reader import CUT_SHORT, Chunk, Request, fold
@@ -27,23 +26,30 @@ from streamcat.logs.reader import CUT_SHORT, Chunk, Request, fold
 KeyPath = tuple[str, ...]
 
 _FIRST_LINES = 1000
-_DOCUMENT = re.compile(
-    rb'\s*(\[\s*[{\]]|\{\s*\n|\{\s*"[^"\n]*"\s*:\s*\[\s*(\n|\{[^\n]*\}\s*\]\s*\}\s*\Z))'
-)
 _TYPES = {str: pa.string(), bool: pa.bool_(), int: pa.int64()}
 
 
 def read(request: Request) -> Iterator[Chunk]:
     """Rows are lines, or the records of a document counted from 1."""
     blocks = utf8_blocks(request)
-    head = next((block for block in blocks if block), b"")
+    head = _first_line(blocks)
     blocks = itertools.chain([head], blocks)
     records = Records(request)
-    if _DOCUMENT.match(head):
-        yield from records.chunks(_document_records(blocks, request))
+    if is_document(head, request):
+        yield from records.chunks(document_records(head, blocks, request))
     else:
         yield from _line_chunks(whole_lines(blocks), records, request)
     records.finish()
+
+
+def _first_line(blocks: Iterator[bytes]) -> bytes:
+    """The first blocks, up to the one in which a line ends."""
+    head = b""
+    while b"\n" not in head.lstrip() and len(head) <= MAX_ROW_BYTES:
+        if (block := next(blocks, None)) is None:
+            break
+        head += block
+    return head
 
 
 def _line_chunks(blocks: Iterator[Lines], records: Records, request: Request) -> Iterator[Chunk]:
@@ -167,34 +173,3 @@ def _overlooked(data: bytes, path: KeyPath, column: pa.Array) -> bool:
     data, quoted = data.lower(), b'"%b":' % key.encode("utf-8", arrays.AS_NUL).lower()
     surplus = data.count(quoted) - (len(column) - column.null_count)
     return surplus > 0 and surplus > data.count(quoted + b"null") + data.count(quoted + b" null")
-
-
-def _document_records(blocks: Iterator[bytes], request: Request) -> Iterator[Any]:
-    """The records of `[...]`, of `{"events": [...]}`, or of indented objects in a row."""
-    decode, between = json.JSONDecoder().raw_decode, re.compile(r"[\s,]*")
-    text, count = next(blocks).decode(), 0
-    opening = re.match(r'\s*(?:\{\s*"[^"]*"\s*:\s*)?\[(?=\s*[{\]])', text)
-    at = opening.end() if opening else 0
-    while True:
-        at = between.match(text, at).end()  # type: ignore[union-attr]
-        if opening and text.startswith("]", at):
-            if (text[at + 1 :] + b"".join(itertools.islice(blocks, 2)).decode()).strip("} \t\n"):
-                request.notice(f"what follows the list of {count:,} records was not read")
-            return
-        try:
-            record, at = decode(text, at)
-        except RecursionError:
-            raise InputError(f"record {count + 1:,} is {TOO_DEEP}") from None
-        except ValueError as error:
-            more = next(blocks, None) if len(text) - at <= MAX_ROW_BYTES else None
-            if more is not None:
-                text, at = text[at:] + more.decode(), 0
-                continue
-            if at == len(text) and not opening:
-                return
-            raise InputError(
-                f"record {count + 1:,} is truncated, damaged or over {MAX_ROW_BYTES:,} bytes"
-                f" ({getattr(error, 'msg', error)})"
-            ) from None
-        count += 1
-        yield record

@@ -19,6 +19,8 @@ from streamcat.values.batch import Problem
 
 TOO_DEEP = f"nested deeper than the limit of {MAX_NESTING} levels"
 _NESTED = (dict, list, tuple)
+# MongoDB wraps each typed value in an object with one of these keys.
+_TYPE_TAGS = {"$date", "$oid", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"}
 _FAIR_SAMPLE = 500
 
 
@@ -37,6 +39,8 @@ def _flatten_into(flat: dict[str, Any], value: Any, prefix: str, depth: int) -> 
     if depth > MAX_NESTING:
         raise RecursionError
     for key, item in value.items() if isinstance(value, dict) else (("", v) for v in value):
+        while isinstance(item, dict) and len(item) == 1 and next(iter(item)) in _TYPE_TAGS:
+            (item,) = item.values()
         if isinstance(item, _NESTED):
             _flatten_into(
                 flat if isinstance(item, dict) else {}, item, f"{prefix}{key}.", depth + 1
