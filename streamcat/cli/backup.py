@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from streamcat.store.directory import backup
+from streamcat.store.copies import backup
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -2,27 +2,25 @@
 
 import sqlite3
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from streamcat.engine.codec import pack, unpack
-from streamcat.store.sqlite import connect, damaged, reading, verified, writing
+from streamcat.store.failures import damaged, reading, verified, writing
+from streamcat.store.schema import SCHEMA, migrate
+from streamcat.store.spool import Spool
+from streamcat.store.sqlite import connect, empty_log, rewrite, tables
 
 FILE_NAME = "state.db"
 MAX_ALERTS = 100_000
 MAX_GRAPHS = 100
 
-_SCHEMA = """
-CREATE TABLE meta (name TEXT PRIMARY KEY, crc INTEGER, body BLOB);
-CREATE TABLE entities (name TEXT PRIMARY KEY, crc INTEGER, body BLOB);
-CREATE TABLE producers (name TEXT PRIMARY KEY, crc INTEGER, body BLOB);
-CREATE TABLE alerts (id INTEGER PRIMARY KEY, entity TEXT, body BLOB);
-CREATE TABLE graphs (version INTEGER PRIMARY KEY, body BLOB);
-"""
-_BLOB_TABLES = ("meta", "entities", "producers")
+_BLOB_TABLES = {"meta", "entities", "producers", "replies"}
+_NAMING_TABLES = ("names", "alerts", "replies")  # the only ones that hold entities' names
 _NAMES_PER_QUERY = 500
+_REPLACE = "DO UPDATE SET crc = excluded.crc, body = excluded.body"
 
 Blobs = dict[str, bytes | None]  # None deletes
 
@@ -31,100 +29,150 @@ Blobs = dict[str, bytes | None]  # None deletes
 class Checkpoint:
     """What changed since the one before."""
 
-    journal: int  # the last entry that it covers
-    meta: dict[str, Any]
-    entities: Blobs
+    meta: dict[str, Any]  # its `journal` is the last entry that it covers
+    entities: Spool
+    replies: Spool
     producers: Blobs
     alerts: list[dict[str, Any]]
     graphs: list[dict[str, Any]]
-    forgotten: list[str] = field(default_factory=list)
+    forgotten: list[str]
 
 
 class Checkpoints:
     """`write` may run in another thread. Reads see the last whole checkpoint."""
 
-    def __init__(self, path: Path | None) -> None:
-        self._path = path
-        self._writer = connect(path, _SCHEMA)
-        self._reader = connect(path, _SCHEMA) if path else self._writer
+    def __init__(self, path: Path | None, copy: sqlite3.Connection | None = None) -> None:
+        """`copy` is a temporary copy of some checkpoint file, to use in place of a file."""
+        self.folder, self._path = path and path.parent, path
+        self._writer = self._reader = self._committed = copy or connect(path, SCHEMA)
+        try:
+            with writing(path, self._writer):
+                migrate(self._writer)
+            if path:
+                self._reader = self._committed = connect(path, SCHEMA)
+        except BaseException:
+            self._writer.close()
+            raise
 
     def meta(self) -> dict[str, Any]:
-        """The last checkpoint's `meta`, with its `journal`. Empty before the first."""
+        """The last checkpoint's `meta`. Empty before the first."""
         return read_meta(self._reader, self._path)
 
     def producers(self) -> dict[str, bytes]:
         """Every stored producer."""
         return _read_blobs(self._reader, self._path, "SELECT * FROM producers")
 
+    def replies(self, keys: Sequence[str]) -> dict[str, bytes]:
+        """Those of these replies that are stored."""
+        return self._named("SELECT * FROM replies", keys)
+
     def entities(self, names: Sequence[str]) -> dict[str, bytes]:
         """Those of these entities that are stored."""
-        found: dict[str, bytes] = {}
-        for start in range(0, len(names), _NAMES_PER_QUERY):
-            some = names[start : start + _NAMES_PER_QUERY]
-            query = f"SELECT * FROM entities WHERE name IN ({','.join('?' * len(some))})"
-            found |= _read_blobs(self._reader, self._path, query, some)
-        return found
+        return self._named("SELECT name, crc, body FROM names LEFT JOIN entities USING (id)", names)
+
+    def names(self, after: str) -> Iterator[str]:
+        """The stored entities whose names sort after this one, in order."""
+        query = f"SELECT name FROM names WHERE name > ? ORDER BY name LIMIT {_NAMES_PER_QUERY}"
+        while rows := self._rows(query, after):
+            yield from (name for (name,) in rows)
+            (after,) = rows[-1]
 
     def alerts(self, after: int, limit: int) -> list[dict[str, Any]]:
         """The oldest stored alerts whose id is over `after`."""
-        return self._documents(
-            "SELECT body FROM alerts WHERE id > ? ORDER BY id LIMIT ?", after, limit
-        )
+        query = "SELECT body FROM alerts WHERE id > ? ORDER BY id LIMIT ?"
+        return [unpack(body) for (body,) in self._rows(query, after, limit)]
 
     def graph(self, version: int) -> dict[str, Any] | None:
         """One stored graph."""
-        found = self._documents("SELECT body FROM graphs WHERE version = ?", version)
-        return found[0] if found else None
+        found = self._rows("SELECT body FROM graphs WHERE version = ?", version)
+        return unpack(found[0][0]) if found else None
 
-    def stage(self, entities: Blobs) -> None:
-        """Write entities into the next checkpoint's transaction, and read them back from there."""
-        self._reader = self._writer
-        with writing(self._writer, self._path):
+    def write_meta(self, meta: Mapping[str, Any]) -> None:
+        """Store some items of `meta` by themselves."""
+        with writing(self._path, self._writer):
             self._begin()
-            self._put("entities", entities.items())
+            self._put_meta(meta)
+            self._writer.execute("COMMIT")
+
+    def stage(self, entities: Spool, alerts: list[dict[str, Any]]) -> None:
+        """Write these into the next checkpoint's transaction, and read them back from there."""
+        self._reader = self._writer
+        with writing(self._path, self._writer):
+            self._begin()
+            self._put_entities(entities)
+            self._put_alerts(alerts)
 
     def write(self, checkpoint: Checkpoint) -> None:
         """All of it in one transaction."""
-        run, meta = self._writer.execute, checkpoint.meta | {"journal": checkpoint.journal}
-        with writing(self._writer, self._path):
+        run, meta = self._writer.execute, checkpoint.meta
+        with writing(self._path, self._writer):
             self._begin()
-            self._put("meta", ((k, zlib.compress(pack(v), 1)) for k, v in meta.items()))
-            self._put("entities", checkpoint.entities.items())
-            self._put("producers", checkpoint.producers.items())
+            self._put_meta(meta)
+            self._put_entities(checkpoint.entities)
+            self._put("replies", checkpoint.replies)
+            self._put("producers", checkpoint.producers)
             for entity in checkpoint.forgotten:
                 run("DELETE FROM alerts WHERE entity = ?", (entity,))
-            alerts = ((alert["id"], alert["entity"], pack(alert)) for alert in checkpoint.alerts)
-            self._writer.executemany("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?)", alerts)
+            self._put_alerts(checkpoint.alerts)
             for graph in checkpoint.graphs:
                 run("INSERT OR REPLACE INTO graphs VALUES (?, ?)", (graph["version"], pack(graph)))
             run("DELETE FROM alerts WHERE id <= ?", (meta["last_alert"] - MAX_ALERTS,))
             run("DELETE FROM graphs WHERE version <= ?", (meta["last_graph"] - MAX_GRAPHS,))
+            for table in _NAMING_TABLES if checkpoint.forgotten else ():
+                rewrite(self._writer, table)
             run("COMMIT")
-            if checkpoint.forgotten:
-                run("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def empty_log(self) -> None:
+        """See `sqlite.empty_log`. No `write` may be under way."""
+        empty_log(self._writer, self._path)
 
     def close(self) -> None:
         """Release the file. Whatever was only staged is dropped."""
-        self._reader.close()
+        self._committed.close()
         self._writer.close()
 
     def _begin(self) -> None:
         if not self._writer.in_transaction:
             self._writer.execute("BEGIN IMMEDIATE")
 
-    def _put(self, table: str, blobs: Iterable[tuple[str, bytes | None]]) -> None:
-        rows = sorted(blobs)  # in the index's order, which touches fewer pages
-        gone = ((name,) for name, blob in rows if blob is None)
-        self._writer.executemany(f"DELETE FROM {table} WHERE name = ?", gone)
-        self._writer.executemany(
-            f"INSERT INTO {table} VALUES (?, ?, ?)"
-            " ON CONFLICT (name) DO UPDATE SET crc = excluded.crc, body = excluded.body",
-            ((name, zlib.crc32(blob), blob) for name, blob in rows if blob is not None),
-        )
+    def _put_meta(self, meta: Mapping[str, Any]) -> None:
+        self._put("meta", {name: zlib.compress(pack(value), 1) for name, value in meta.items()})
 
-    def _documents(self, query: str, *values: int) -> list[dict[str, Any]]:
+    def _put(self, table: str, blobs: Blobs | Spool) -> None:
+        for name in sorted(blobs):
+            if (blob := blobs[name]) is None:
+                self._writer.execute(f"DELETE FROM {table} WHERE name = ?", (name,))
+            else:
+                insert = f"INSERT INTO {table} VALUES (?, ?, ?) ON CONFLICT (name) {_REPLACE}"
+                self._writer.execute(insert, (name, zlib.crc32(blob), blob))
+
+    def _put_entities(self, entities: Spool) -> None:
+        run, own_id = self._writer.executemany, "(SELECT id FROM names WHERE name = ?)"
+        names = sorted(name for name in entities if not entities.is_deleted(name))
+        gone = [(name,) for name in entities if entities.is_deleted(name)]
+        run(f"DELETE FROM entities WHERE id = {own_id}", gone)
+        run("DELETE FROM names WHERE name = ?", gone)
+        (last,) = self._writer.execute("SELECT ifnull(max(id), 0) FROM entities").fetchone()
+        run("INSERT OR IGNORE INTO names (id, name) VALUES (?, ?)", enumerate(names, last + 1))
+        blobs = ((name, entities[name] or b"") for name in names)
+        rows = ((name, zlib.crc32(blob), blob) for name, blob in blobs)
+        run(f"INSERT INTO entities VALUES ({own_id}, ?, ?) ON CONFLICT (id) {_REPLACE}", rows)
+
+    def _put_alerts(self, alerts: list[dict[str, Any]]) -> None:
+        rows = ((alert["id"], alert["entity"], pack(alert)) for alert in alerts)
+        self._writer.executemany("INSERT OR REPLACE INTO alerts VALUES (?, ?, ?)", rows)
+
+    def _named(self, select: str, names: Sequence[str]) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
+        for start in range(0, len(names), _NAMES_PER_QUERY):
+            some = names[start : start + _NAMES_PER_QUERY]
+            query = f"{select} WHERE name IN ({','.join('?' * len(some))})"
+            found |= _read_blobs(self._reader, self._path, query, some)
+        return found
+
+    def _rows(self, query: str, *values: Any) -> list[Any]:
         with reading(self._path):
-            return [unpack(body) for (body,) in self._reader.execute(query, values).fetchall()]
+            return self._reader.execute(query, values).fetchall()
 
 
 def read_meta(connection: sqlite3.Connection, path: Path | None) -> dict[str, Any]:
@@ -137,9 +185,9 @@ def read_meta(connection: sqlite3.Connection, path: Path | None) -> dict[str, An
 
 
 def check_blobs(connection: sqlite3.Connection, path: Path) -> None:
-    """Compare every stored blob with its checksum."""
-    for table in _BLOB_TABLES:
-        for _, crc, blob in connection.execute(f"SELECT * FROM {table}"):
+    """Compare every stored blob with its checksum, in a file of any format."""
+    for table in _BLOB_TABLES & tables(connection):
+        for crc, blob in connection.execute(f"SELECT crc, body FROM {table}"):
             verified(path, f"a row of {table}", crc, blob)
 
 
@@ -149,33 +197,3 @@ def _read_blobs(
     with reading(path):
         rows = connection.execute(query, values).fetchall()
     return {name: verified(path, "a row", crc, blob) for name, crc, blob in rows}
-
-
-class StoredEntities:
-    """The engine's entity store: entities wait in memory until a checkpoint takes them."""
-
-    def __init__(self, checkpoints: Checkpoints) -> None:
-        self._checkpoints = checkpoints
-        self.waiting: Blobs = {}
-        self.sealed: Blobs = {}  # those of the checkpoint under way
-        self.waiting_bytes = 0
-
-    def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
-        found: Blobs = {}
-        for layer in (self.sealed, self.waiting):
-            found |= {name: layer[name] for name in names if name in layer}
-        stored = self._checkpoints.entities([name for name in names if name not in found])
-        return stored | {name: blob for name, blob in found.items() if blob is not None}
-
-    def put(self, entities: Mapping[str, bytes]) -> None:
-        self.waiting.update(entities)
-        self.waiting_bytes += sum(map(len, entities.values()))
-
-    def delete(self, name: str) -> None:
-        self.waiting[name] = None
-
-    def seal(self) -> Blobs:
-        """Hand what is waiting to a checkpoint, along with what a failed one left."""
-        self.sealed |= self.waiting
-        self.waiting, self.waiting_bytes = {}, 0
-        return self.sealed

@@ -1,19 +1,17 @@
-"""The state directory: claiming it, checking it before anything is written, and copying it."""
+"""The state directory: claiming it, and checking it before anything is written."""
 
 import fcntl
 import os
-import shutil
-import sqlite3
-import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError, StateError
-from streamcat.store import checkpoints, journal
-from streamcat.store.sqlite import check_pages, damaged, inspect, sync
+from streamcat.store import checkpoints, epoch, journal
+from streamcat.store.failures import damaged
+from streamcat.store.sqlite import check_pages, inspect
 
 _FULL_CHECK_BYTES = 256 * 2**20  # a larger file's entities are checked as they are read
 
@@ -76,6 +74,7 @@ def removed_if_unused(directory: Path) -> Iterator[None]:
             if unused:
                 log.unlink()
                 state.unlink()
+                (directory / epoch.FILE_NAME).unlink()
         raise
 
 
@@ -98,30 +97,6 @@ def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where:
                 " leave that setting out, or use another state directory"
             )
     return Settings.from_dict({**stored, "alerts": wanted["alerts"], "graph": wanted["graph"]})
-
-
-def backup(directory: Path, destination: Path) -> None:
-    """Copy a state, which may be in use, to a new directory that appears whole or not at all."""
-    state, log = directory / checkpoints.FILE_NAME, directory / journal.FILE_NAME
-    if not (state.exists() and log.exists()):
-        raise StateError(f"{directory} holds no streamcat state")
-    if destination.exists():
-        raise StateError(f"{destination} already exists; a backup needs a new directory")
-    destination.parent.mkdir(parents=True, exist_ok=True)
-    draft = Path(tempfile.mkdtemp(prefix=f".{destination.name}.", dir=destination.parent))
-    try:
-        # The journal first: it is only trimmed behind a checkpoint, so it reaches any later one.
-        for source in (log, state):
-            copy = draft / source.name
-            copy.touch(0o600)
-            with inspect(source, running=True) as live, closing(sqlite3.connect(copy)) as target:
-                live.backup(target)
-            sync(copy)
-        check(draft)
-        draft.rename(destination)
-        sync(destination.parent)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
 
 
 def _shown(value: Any) -> str:

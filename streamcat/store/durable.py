@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,22 +10,24 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.pool import Pool, ThreadPool, WorkerLost
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
-from streamcat.errors import SettingsError
+from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints, directory, journal
-from streamcat.store.checkpoints import Blobs, Checkpoint, Checkpoints, StoredEntities
+from streamcat.store.budget import Budget
+from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.epoch import current_epoch
+from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.producers import Producers, Reply, Submission
-from streamcat.store.sqlite import WriteError
+from streamcat.store.saver import Saver
 from streamcat.values.batch import Batch
 
 T = TypeVar("T")
 
 MAX_ENTITIES = 100_000  # resident, by default
-_SPILL_BYTES = 64 * 2**20  # of evicted entities, at which they are written out
 _COPIES_PER_TURN = 1024  # entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
-_RECOVERY_EVENTS = 8192
+_RECOVERY_EVENTS = 2048
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +39,7 @@ def open_state(
     *,
     pool: Pool | None = None,
     max_entities: int = MAX_ENTITIES,
+    budget: Budget | None = None,
     details: bool = False,
 ) -> Iterator["Durable"]:
     """Open or create a state directory, or a temporary state if `path` is None.
@@ -59,63 +61,79 @@ def open_state(
         files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
         covered = files.meta().get("journal", 0)
         entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
-        writer = stack.enter_context(ThreadPoolExecutor(1, "streamcat-checkpoint"))
         options = {"pool": pool, "max_entities": max_entities, "details": details}
-        yield Durable(settings, files, entries, writer, options)
+        state = stack.enter_context(
+            closing(Durable(files, entries, budget or Budget.of(), options))
+        )
+        state.start(settings)
+        yield state
 
 
 class Durable:
     """Get one from `open_state`. All its methods belong to one thread."""
 
-    # All of these are rebuilt from the files by `_recover`.
+    # Both are rebuilt from the files by `_recover`.
     engine: Engine
     producers: Producers
-    outputs: Outputs
-    _entities: StoredEntities
-    _covered: int  # the journal entry up to which the last checkpoint reaches
-    _unsaved_producers: Blobs
 
     def __init__(
-        self,
-        settings: Settings,
-        files: Checkpoints,
-        entries: Journal,
-        writer: ThreadPoolExecutor,
-        options: dict[str, Any],
+        self, files: Checkpoints, entries: Journal, budget: Budget, options: dict[str, Any]
     ) -> None:
-        self._files, self._journal, self._writer, self._options = files, entries, writer, options
-        self._checkpoint: Checkpoint | None = None  # under way
-        self._written: Future[None] | None = None
+        self._files, self._journal, self._options = files, entries, options
+        self._saver = Saver(files, entries, budget.unsaved)
         self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
-        self.settings = settings
+        self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
+        self.budget = budget
         self.failovers = 0
         self.latest: Results | None = None  # of the last commit, as a whole
-        if not files.meta():
-            files.write(Checkpoint(0, _meta(settings, None, 0, 0), {}, {}, [], []))
+
+    def start(self, settings: Settings) -> None:
+        """Recover, and adopt these settings."""
+        if not self._files.meta():
+            blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
+            self._files.write_meta({"settings": settings.to_dict(), "engine": None, **blank})
         self._recover()
-        if self.engine.settings != settings:
-            # The journal has been applied under the old alert settings, as it was the first time.
+        stored = self._files.meta().get("epoch")
+        self.epoch = current_epoch(self._files, stored, self.outputs.last_alert)
+        if self.settings != settings:
+            # The journal has been applied under the old settings, as it was the first time.
             self.checkpoint()
             self.engine.retune(settings)
             self.checkpoint()
 
-    def commit(self, submissions: Sequence[Submission]) -> list[Reply]:
+    def close(self) -> None:
+        """Drop whatever is not stored."""
+        self._saver.close()
+
+    @property
+    def settings(self) -> Settings:
+        """Those in force."""
+        return self.engine.settings
+
+    @property
+    def outputs(self) -> Outputs:
+        """The alerts and graphs."""
+        return self._saver.outputs
+
+    def commit(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         """Make submissions durable, then apply them. On `WriteError` nothing has changed."""
-        if self._entities.waiting_bytes > 4 * _SPILL_BYTES:
+        self._saver.settle()
+        if self._saver.fullness > 3:  # checkpoints in the background are not keeping up
             self.checkpoint()
-        self._journal.append(["events", [submission.to_plain() for submission in submissions]])
+        plain = [submission.to_plain() for submission in submissions]
+        self._journal.append(["replayed" if replayed else "events", plain])
         try:
-            return self._apply(submissions)
+            return self._apply(submissions, replayed)
         except WorkerLost as error:
             return self._fail_over(error)
 
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
+        self._saver.settle()
         results = self.engine.step(batch)
-        self.outputs.add_alerts(results)
+        self.outputs.add_alerts(results, replayed=True)
         if self.crowded:
-            self._files.stage(self._entities.seal())
-            self._entities.sealed = {}
+            self._saver.stage()
         return results
 
     def ask(self, question: Callable[[Engine], T]) -> T:
@@ -128,13 +146,32 @@ class Durable:
         return question(self.engine)
 
     def forget(self, entity: str) -> bool:
-        """Remove an entity from memory and from the files. Returns whether it was known."""
+        """Remove an entity from memory and from the files. Returns whether it was known.
+
+        After a `WriteError` its traces may remain. Calling again finishes the work.
+        """
         known = self.ask(lambda engine: engine.describe(entity)) is not None
         self._await_checkpoint()
-        self._journal.append(["forget", entity])
-        self.ask(lambda _: self._forget(entity))
-        self.checkpoint()
-        return known
+        if known or entity not in self._half_forgotten:
+            self._journal.append(["forget", entity])
+            self.ask(lambda _: self._forget(entity))
+            self._half_forgotten[entity] = known
+        try:
+            if self.outputs.forgotten:
+                self.checkpoint()
+            self.erase()
+        except WriteError as error:
+            raise WriteError(f"the entity is forgotten, but not yet erased: {error}") from error
+        return self._half_forgotten.pop(entity)
+
+    @property
+    def erasing(self) -> bool:
+        """Whether a forgotten entity may still be found in the files' bytes."""
+        return self._saver.erasing
+
+    def erase(self) -> None:
+        """Take up an erasure that a reader, a full disk or a crash has held up."""
+        self._saver.erase()
 
     def add_graph(self, graph: Document, journal: bool = True) -> Document:
         """Store a graph as the next version."""
@@ -145,60 +182,48 @@ class Durable:
     @property
     def busy(self) -> bool:
         """Whether a checkpoint is under way."""
-        return self._checkpoint is not None
+        return self._saver.checkpoint is not None
 
     @property
     def copying(self) -> bool:
         """Whether a checkpoint is waiting for calls to `advance`."""
-        return self.busy and self._written is None
+        return self.busy and self._saver.written is None
 
     @property
     def unsaved_entries(self) -> int:
         """The journal entries that a restart would apply again."""
-        return self._journal.last - self._covered
+        return self._journal.last - self._saver.covered
 
     @property
     def crowded(self) -> bool:
-        """Whether evicted entities are piling up in memory."""
-        return self._entities.waiting_bytes > _SPILL_BYTES
+        """Whether evicted entities, replies or alerts are piling up."""
+        return self._saver.fullness >= 1
 
     def begin_checkpoint(self) -> None:
         """Fix what the checkpoint will hold. Scoring goes on between calls to `advance`."""
         assert not self.busy
+        self._saver.settle()
         shared, self._next_scores = self.ask(lambda e: (e.shared_state(), e.running_scores()))
-        outputs = self.outputs
-        self._unsaved_producers |= self.producers.take_changes()
-        self._checkpoint = Checkpoint(
-            self._journal.last,
-            _meta(self.engine.settings, shared, outputs.last_alert, outputs.last_graph),
-            self._entities.seal(),
-            self._unsaved_producers,
-            *(outputs.unsaved_alerts[:], outputs.unsaved_graphs[:], outputs.forgotten[:]),
-        )
-        self.engine.entities.begin_copy(self._entities.sealed.update)
+        meta = {"settings": self.settings.to_dict(), "engine": shared}
+        checkpoint = self._saver.begin(meta, self.producers.take_changes())
+        self.engine.entities.begin_copy(checkpoint.entities.update)
 
     def advance(self) -> None:
         """Take the checkpoint's next short step.
 
         1. Copy some of the changed entities. Any that an event touches are copied first.
         2. With all copied, write it in the background.
-        3. Once it is written, trim the journal. After a `WriteError` the next one takes its load.
+        3. Once it is written, trim the journal.
         """
-        if self._checkpoint is None:
-            return
-        if self._written is None:
+        if self.copying:
+            self._saver.settle()
             done = self.ask(lambda engine: engine.entities.copy_pending(_COPIES_PER_TURN))
-            if done and self._checkpoint is not None:
-                self._written = self._writer.submit(self._files.write, self._checkpoint)
-        elif self._written.done():
-            checkpoint, written = self._checkpoint, self._written
-            self._checkpoint = self._written = None
-            written.result()
-            self._entities.sealed, self._unsaved_producers = {}, {}
-            self._covered, self._scores = checkpoint.journal, self._next_scores
-            meta, forgotten = checkpoint.meta, len(checkpoint.forgotten)
-            self.outputs.saved(meta["last_alert"], meta["last_graph"], forgotten)
-            self._journal.trim(checkpoint.journal, scrub=forgotten > 0)
+            if done and self.busy:
+                self._saver.write()
+        elif self._saver.written is not None and self._saver.written.done():
+            self._saver.finish()
+            self._scores = self._next_scores
+            self._saver.trim()
 
     def checkpoint(self) -> None:
         """Store everything up to now, and wait for it."""
@@ -212,15 +237,15 @@ class Durable:
 
     def _await_checkpoint(self) -> None:
         while self.busy:
-            if self._written is not None:
-                self._written.exception()
+            if self._saver.written is not None:
+                self._saver.written.exception()
             self.advance()
 
-    def _apply(self, submissions: Sequence[Submission]) -> list[Reply]:
+    def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         batches = [submission.batch for submission in submissions if len(submission.batch)]
         self.latest = results = self.engine.step(Batch.concat(batches)) if batches else None
         if results:
-            self.outputs.add_alerts(results)
+            self.outputs.add_alerts(results, replayed)
         replies, start = [], 0
         for batch, problems, dropped, stamp in submissions:
             own = results.part(start, start + len(batch)) if results and len(batch) else None
@@ -237,60 +262,63 @@ class Durable:
 
     def _recover(self) -> list[Reply]:
         """Rebuild everything from the files. Returns the replies to the journal's last events."""
-        meta = self._files.meta()
+        meta, saver = self._files.meta(), self._saver
         settings = Settings.from_dict(meta["settings"])
-        self._covered = meta["journal"]
-        self._entities = StoredEntities(self._files)
-        self._unsaved_producers = {}
-        self.producers = Producers(self._files.producers())
-        self.outputs = Outputs(self._files, meta)
-        self.engine = Engine(settings, store=self._entities, shared=meta["engine"], **self._options)
+        saver.reset(meta)
+        self.producers = Producers(self._files.producers(), saver.replies)
+        self.engine = Engine(settings, store=saver.entities, shared=meta["engine"], **self._options)
         if self._scores:
             self.engine.resume_scores(self._scores)
 
-        # Batching changes no result, so small entries are applied together, which is far quicker.
-        names = [channel.name for channel in settings.channels]
-        held: list[Submission] = []
-        last: list[Submission] = []
-        events = 0
-        for kind, content in self._journal.after(self._covered):
-            held += last
-            last = []
-            if kind != "events" or events >= _RECOVERY_EVENTS:
-                self._apply(held)
-                held, events = [], 0
-            if kind == "events":
-                last = [Submission.from_plain(plain, names) for plain in content]
-                events += sum(len(submission.batch) for submission in last)
-            elif kind == "forget":
+        names, replies = [channel.name for channel in settings.channels], []
+        for kind, content, last_entry in _joined(self._journal.after(saver.covered), names):
+            saver.settle()
+            if kind == "forget":
                 self._forget(content)
-            else:
+            elif kind == "graph":
                 self.outputs.add_graph(content)
-        self._apply(held)
-        return self._apply(last)
+            else:
+                replies = self._apply(content, kind == "replayed")[-last_entry:]
+        return replies
 
     def _fail_over(self, error: WorkerLost) -> list[Reply]:
         """Start new workers from the files. The old ones are never spoken to again."""
         self.failovers += 1
-        if self._written is not None:
+        if self._saver.written is not None:
             try:
                 self._await_checkpoint()
             except WriteError as failure:
                 log.error("checkpoint failed: %s", failure)
-        self._checkpoint = None
         for _ in range(_RECOVERY_ATTEMPTS):
             log.warning("recovering from the checkpoint and the journal: %s", error)
             try:
                 return self._recover()
             except WorkerLost as again:
                 error = again
+            except WriteError as failure:  # half recovered, so it cannot serve on
+                raise StateError(str(failure)) from failure
         raise error
 
 
-def _meta(settings: Settings, engine: bytes | None, alert: int, graph: int) -> dict[str, Any]:
-    return {
-        "settings": settings.to_dict(),
-        "engine": engine,
-        "last_alert": alert,
-        "last_graph": graph,
-    }
+def _joined(entries: Iterator[Any], names: list[str]) -> Iterator[tuple[str, Any, int]]:
+    """Each entry's kind and content, with short runs of events as one, which is far quicker.
+
+    The number is how many of a run's submissions come from its last entry.
+    """
+    held: list[Submission] = []
+    held_kind, events, last_entry = "", 0, 0
+    for kind, content in entries:
+        fresh = []
+        if kind in ("events", "replayed"):
+            fresh = [Submission.from_plain(plain, names) for plain in content]
+        count = sum(len(submission.batch) for submission in fresh)
+        if held and (kind != held_kind or events + count > _RECOVERY_EVENTS):
+            yield held_kind, held, last_entry
+            held, events = [], 0
+        if fresh:
+            held += fresh
+            held_kind, events, last_entry = kind, events + count, len(fresh)
+        else:
+            yield kind, content, 0
+    if held:
+        yield held_kind, held, last_entry

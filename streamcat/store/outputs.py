@@ -21,8 +21,9 @@ class Outputs:
         self.unsaved_graphs: list[Document] = []
         self.forgotten: list[str] = []  # whose stored alerts the next checkpoint deletes
 
-    def add_alerts(self, results: Results) -> None:
-        """Number and keep the alerts of a batch."""
+    def add_alerts(self, results: Results, replayed: bool = False) -> None:
+        """Number and keep the alerts of a batch. `replayed` ones are history, and page nobody."""
+        mark = {"replayed": True} if replayed else {}
         for alert in results.alerts:
             self.last_alert += 1
             time = float(results.time[alert.row])
@@ -31,7 +32,7 @@ class Outputs:
                 "n": int(results.n[alert.row]),
                 "time": None if math.isnan(time) else time,
             }
-            self.unsaved_alerts.append({"id": self.last_alert, **event, **alert.to_dict()})
+            self.unsaved_alerts.append({"id": self.last_alert, **event, **alert.to_dict(), **mark})
         if len(self.unsaved_alerts) > 2 * MAX_ALERTS:
             del self.unsaved_alerts[:-MAX_ALERTS]
 

@@ -9,9 +9,10 @@ from streamcat.engine.codec import pack, unpack
 from streamcat.engine.columnar import decode_results, encode_results
 from streamcat.engine.results import Results
 from streamcat.store.checkpoints import Blobs
+from streamcat.store.schema import CREDITS, reply_key
+from streamcat.store.spool import Overlay
 from streamcat.values.batch import Batch, Problem, Text
 
-CREDITS = 16  # the batches that a producer may have unanswered, and so the replies kept for it
 MAX_PRODUCERS = 10_000
 _MAX_KEPT_BYTES = 256 * 2**20
 
@@ -83,20 +84,21 @@ class Reply(NamedTuple):
 class _Producer:
     last: int = 0
     active_at: int = 0
-    replies: dict[int, tuple[int, bytes]] = field(default_factory=dict)  # seq: digest, reply
+    replies: dict[int, tuple[int | None, int]] = field(default_factory=dict)  # seq: digest, bytes
 
 
 class Producers:
     """The least recently active producers lose first their replies, then their place."""
 
-    def __init__(self, stored: dict[str, bytes]) -> None:
+    def __init__(self, stored: dict[str, bytes], replies: Overlay) -> None:
         loaded = []
         for name, blob in stored.items():
-            last, active_at, replies = unpack(blob)
-            loaded.append((name, _Producer(last, active_at, {s: (d, r) for s, d, r in replies})))
+            last, active_at, kept = unpack(blob)
+            loaded.append((name, _Producer(last, active_at, {s: (d, n) for s, d, n in kept})))
         self._producers = dict(sorted(loaded, key=lambda item: item[1].active_at))
+        self._replies = replies
         self._clock = max((producer.active_at for _, producer in loaded), default=0)
-        self._bytes = sum(len(r) for _, p in loaded for _, r in p.replies.values())
+        self._bytes = sum(size for _, p in loaded for _, size in p.replies.values())
         self._changed: set[str] = set()
 
     def __len__(self) -> int:
@@ -106,10 +108,10 @@ class Producers:
         """The producer's latest applied batch; 0 if it is unknown."""
         return self._producers[name].last if name in self._producers else 0
 
-    def kept(self, stamp: Stamp) -> tuple[int, Reply] | None:
+    def kept(self, stamp: Stamp) -> tuple[int | None, Reply] | None:
         """The digest and the reply of an applied batch, if they are still kept."""
         entry = self._producers.get(stamp.producer, _Producer()).replies.get(stamp.seq)
-        return entry and (entry[0], Reply.from_bytes(entry[1]))
+        return entry and (entry[0], Reply.from_bytes(self._reply(stamp.producer, stamp.seq)))
 
     def record(self, stamp: Stamp, reply: Reply) -> None:
         """Note an applied batch."""
@@ -117,10 +119,8 @@ class Producers:
         self._producers[stamp.producer] = producer
         self._clock += 1
         producer.last, producer.active_at = stamp.seq, self._clock
-        producer.replies[stamp.seq] = (stamp.digest, reply.to_bytes())
-        self._bytes += len(producer.replies[stamp.seq][1])
         self.release(stamp.producer, max(stamp.ack, stamp.seq - CREDITS))
-        self._changed.add(stamp.producer)
+        self._keep(stamp.producer, stamp.seq, stamp.digest, reply.to_bytes())
         for name, idlest in self._producers.items():
             if self._bytes <= _MAX_KEPT_BYTES or idlest is producer:
                 break
@@ -133,21 +133,28 @@ class Producers:
 
     def release(self, name: str, ack: int) -> None:
         """Drop the replies that a producer says it has."""
-        replies = self._producers.get(name, _Producer()).replies
+        replies = self._producers[name].replies if name in self._producers else {}
         for seq in [seq for seq in replies if seq <= ack]:
-            self._bytes -= len(replies.pop(seq)[1])
+            self._bytes -= replies.pop(seq)[1]
+            self._replies.delete(reply_key(name, seq))
             self._changed.add(name)
 
     def forget(self, entity: str) -> None:
         """Take an entity out of every kept reply."""
         needle = entity.encode()
         for name, producer in self._producers.items():
-            for seq, (digest, packed) in producer.replies.items():
-                if needle in packed:
-                    scrubbed = Reply.from_bytes(packed).without(entity).to_bytes()
-                    producer.replies[seq] = (digest, scrubbed)
-                    self._bytes += len(scrubbed) - len(packed)
-                    self._changed.add(name)
+            for seq, (digest, size) in producer.replies.items():
+                if needle in (packed := self._reply(name, seq)):
+                    self._bytes -= size
+                    self._keep(
+                        name, seq, digest, Reply.from_bytes(packed).without(entity).to_bytes()
+                    )
+
+    def drop_digests(self) -> None:
+        """Under other channels, a batch that is sent again reads differently than it did."""
+        for producer in self._producers.values():
+            producer.replies = {seq: (None, size) for seq, (_, size) in producer.replies.items()}
+        self._changed |= self._producers.keys()
 
     def take_changes(self) -> Blobs:
         """For a checkpoint."""
@@ -158,3 +165,13 @@ class Producers:
             changes[name] = pack([producer.last, producer.active_at, replies])
         self._changed = set()
         return changes
+
+    def _keep(self, name: str, seq: int, digest: int | None, packed: bytes) -> None:
+        self._producers[name].replies[seq] = (digest, len(packed))
+        self._replies.put({reply_key(name, seq): packed})
+        self._bytes += len(packed)
+        self._changed.add(name)
+
+    def _reply(self, name: str, seq: int) -> bytes:
+        (packed,) = self._replies.get([reply_key(name, seq)]).values()
+        return packed

@@ -1,35 +1,54 @@
-"""Opening SQLite files safely, and saying plainly what went wrong with them."""
+"""Opening SQLite files safely, and leaving nothing in them of what was deleted."""
 
 import os
 import sqlite3
-import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from streamcat.engine.engine import FORMAT_VERSION, check_version
-from streamcat.errors import StateError
+from streamcat.store.failures import WriteError, check_writable, damaged, reading, writing
 
 _APPLICATION_ID = 0x53434154  # "SCAT"
-
-
-class WriteError(StateError):
-    """The disk took nothing of a write. It may take it later."""
+_LOCK_WAIT_MS = 5000
 
 
 def connect(path: Path | None, schema: str) -> sqlite3.Connection:
     """A connection whose commits survive a power cut; to a temporary file if `path` is None."""
-    if path is not None and not path.exists():
-        _create(path, schema)
-    connection = sqlite3.connect(path or "", isolation_level=None, check_same_thread=False)
     if path is None:
-        connection.executescript(f"PRAGMA page_size = 16384; PRAGMA synchronous = OFF; {schema}")
-    else:
-        connection.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-            "PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 67108864;"
-        )
+        connection = temporary()
+        with writing(path):
+            connection.executescript(f"PRAGMA page_size = 16384; {schema}")
+        return connection
+    check_writable(path)
+    with writing(path):
+        if not path.exists():
+            _create(path, schema)
+        connection = _open(path)
+        try:
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+                "PRAGMA secure_delete = ON; PRAGMA journal_size_limit = 67108864;"
+            )
+            # The release that wrote the file must not misread what this one adds.
+            if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        except sqlite3.Error:
+            connection.close()
+            raise
     return connection
+
+
+def temporary() -> sqlite3.Connection:
+    """An empty database in a file without a name, which no crash can leave behind."""
+    connection = _open("")
+    connection.execute("PRAGMA synchronous = OFF")
+    return connection
+
+
+def _open(path: Path | str) -> sqlite3.Connection:
+    wait = _LOCK_WAIT_MS / 1000
+    return sqlite3.connect(path, wait, isolation_level=None, check_same_thread=False)
 
 
 def _create(path: Path, schema: str) -> None:
@@ -37,14 +56,16 @@ def _create(path: Path, schema: str) -> None:
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
     draft.touch(0o600)
-    with closing(sqlite3.connect(draft, isolation_level=None)) as connection:
-        connection.executescript(
-            "PRAGMA journal_mode = OFF;"
-            f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION};"
-            + schema
-        )
-    sync(draft)
-    draft.replace(path)
+    try:
+        with closing(_open(draft)) as connection:
+            connection.executescript(
+                f"PRAGMA journal_mode = OFF; PRAGMA application_id = {_APPLICATION_ID};"
+                f"PRAGMA user_version = {FORMAT_VERSION}; BEGIN; {schema} COMMIT;"
+            )
+        sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
     sync(path.parent)
 
 
@@ -73,36 +94,34 @@ def check_pages(connection: sqlite3.Connection, path: Path) -> None:
         raise damaged(path, " ".join(verdict.split()))
 
 
-@contextmanager
-def reading(path: Path | None) -> Iterator[None]:
-    """Turn a failed read into a refusal."""
-    try:
-        yield
-    except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise damaged(path, str(error)) from error
+def tables(connection: sqlite3.Connection) -> set[str]:
+    """The names of a file's tables."""
+    query = "SELECT name FROM sqlite_master WHERE type = 'table'"
+    return {name for (name,) in connection.execute(query)}
 
 
-@contextmanager
-def writing(connection: sqlite3.Connection, path: Path | None) -> Iterator[None]:
-    """Turn a failed write into a `WriteError`, with the transaction rolled back."""
-    try:
-        yield
-    except sqlite3.Error as error:
-        with suppress(sqlite3.Error):
-            connection.rollback()
-        raise WriteError(f"cannot write {path or 'a temporary file'}: {error}") from error
+def rewrite(connection: sqlite3.Connection, table: str) -> None:
+    """Move a table's rows to fresh pages, within the open transaction.
+
+    `secure_delete` zeroes a deleted row, but not the copies that SQLite left in the slack of other
+    pages whenever it moved that row. It does zero every page that a table gives up.
+    """
+    connection.execute(f"CREATE TABLE spare AS SELECT * FROM {table}")
+    connection.execute(f"DELETE FROM {table}")
+    connection.execute(f"INSERT INTO {table} SELECT * FROM spare")
+    connection.execute("DROP TABLE spare")
 
 
-def damaged(path: Path | None, why: str) -> StateError:
-    """The refusal of a damaged file."""
-    return StateError(f"{path} is damaged ({why}); restore the state from a backup")
-
-
-def verified(path: Path | None, what: str, crc: int, blob: bytes) -> bytes:
-    """The blob, if it matches its checksum. SQLite itself checks only its own structure."""
-    if not isinstance(blob, bytes) or zlib.crc32(blob) != crc:
-        raise damaged(path, f"{what} fails its checksum")
-    return blob
+def empty_log(connection: sqlite3.Connection, path: Path | None) -> None:
+    """Overwrite the file's old pages, and drop those in its write-ahead log. It never waits."""
+    with writing(path, connection):
+        connection.execute("PRAGMA busy_timeout = 0")
+        try:
+            blocked = connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
+        finally:
+            connection.execute(f"PRAGMA busy_timeout = {_LOCK_WAIT_MS}")
+    if blocked:
+        raise WriteError(f"another program, such as a backup, is still reading {path}")
 
 
 def sync(path: Path) -> None:

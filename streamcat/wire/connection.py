@@ -18,7 +18,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from streamcat.errors import InputError, ServiceError
-from streamcat.store.producers import CREDITS
+from streamcat.store.schema import CREDITS
 from streamcat.wire.bell import Bell
 from streamcat.wire.protocol import MAX_MESSAGE_BYTES, VERSION, Message
 from streamcat.wire.refusal import RETRYABLE, Refusal

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from streamcat.engine.columnar import encode_results
 from streamcat.store.durable import Durable
+from streamcat.store.failures import WriteError
 from streamcat.store.producers import Reply, Stamp, Submission
-from streamcat.store.sqlite import WriteError
 from streamcat.values.events import batch_from_events
 from streamcat.wire.protocol import Message, Recipient, listed, lone_event, submission_of
 from streamcat.wire.refusal import Refusal

@@ -10,7 +10,7 @@ from typing import Any
 
 from streamcat.engine.graph import refit
 from streamcat.store.durable import Durable
-from streamcat.store.sqlite import WriteError
+from streamcat.store.failures import WriteError
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 

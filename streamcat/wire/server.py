@@ -16,7 +16,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.store.durable import Durable
-from streamcat.store.producers import CREDITS
+from streamcat.store.schema import CREDITS
 from streamcat.values.checks import check_choice, check_range
 from streamcat.wire import security
 from streamcat.wire.bell import Bell

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 from streamcat import __version__
 from streamcat.engine.results import Results
 from streamcat.store.durable import Durable
-from streamcat.store.producers import CREDITS
-from streamcat.store.sqlite import WriteError
+from streamcat.store.failures import WriteError
+from streamcat.store.schema import CREDITS
 from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
 from streamcat.wire.intake import Intake

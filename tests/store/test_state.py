@@ -8,7 +8,7 @@ import pytest
 
 from streamcat.engine.engine import Engine
 from streamcat.errors import SettingsError, StateError
-from streamcat.store import durable
+from streamcat.store.budget import Budget
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp, Submission
 from tests.support.streams import MIXED, label_batch, mixed_batch, pieces, run
@@ -55,7 +55,7 @@ def test_a_checkpoint_holds_only_what_changed_and_trims_the_journal(folder):
         commit(state, EVENTS[600:601])
         state.begin_checkpoint()
         state.advance()
-        assert list(state._checkpoint.entities) == EVENTS[600:601].entity.tolist()
+        assert list(state._saver.checkpoint.entities) == EVENTS[600:601].entity.tolist()
         state.checkpoint()
     with closing(sqlite3.connect(folder / "journal.db")) as journal:
         assert journal.execute("SELECT count(*) FROM entries").fetchone() == (0,)
@@ -148,7 +148,7 @@ def test_a_forgotten_entity_leaves_no_trace_in_the_files(tmp_path):
 
 
 def test_loaded_history_is_stored_whole_or_not_at_all(tmp_path, monkeypatch):
-    monkeypatch.setattr(durable, "_SPILL_BYTES", 10_000)
+    monkeypatch.setattr(Budget, "unsaved", 10_000)
     expected = run(Engine(MIXED), [EVENTS])
     for finish in (False, True):
         with open_state(tmp_path, GIVEN, max_entities=5) as state:

@@ -22,8 +22,8 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
 from streamcat.store import durable
 from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
-from streamcat.store.sqlite import WriteError
 from streamcat.wire.columns import write_columns
 from streamcat.wire.refusal import RETRYABLE
 from streamcat.wire.service import Service

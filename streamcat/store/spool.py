@@ -1,0 +1,156 @@
+"""Blobs on their way to the checkpoint file, in a bounded amount of memory."""
+
+import os
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from streamcat.errors import StateError
+from streamcat.store.failures import WriteError, writing
+
+_ENTRY_BYTES = 256  # of memory, for a blob that is in the file
+_CROWDED_FILE_BYTES = 512 * 2**20
+
+
+class _Place(NamedTuple):
+    offset: int
+    size: int
+    crc: int
+
+
+class Spool:
+    """Blobs by name, where None is a deletion. Those beyond `memory_bytes` go to a file.
+
+    The file has no name and is never synced: after a crash, the journal makes its blobs again.
+    """
+
+    def __init__(self, folder: Path | None, memory_bytes: int) -> None:
+        self._folder, self._memory_bytes = folder, memory_bytes
+        self._entries: dict[str, bytes | _Place | None] = {}
+        self._file: IO[bytes] | None = None
+        self._held_bytes = self._file_bytes = 0
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._entries
+
+    def __getitem__(self, name: str) -> bytes | None:
+        entry = self._entries[name]
+        if not isinstance(entry, _Place):
+            return entry
+        assert self._file is not None
+        blob = os.pread(self._file.fileno(), entry.size, entry.offset)
+        if zlib.crc32(blob) != entry.crc:
+            raise StateError(
+                f"the disk of {self._folder or tempfile.gettempdir()} garbled a temporary file;"
+                " check the device, and start again: the stored state is not affected"
+            )
+        return blob
+
+    def __setitem__(self, name: str, blob: bytes | None) -> None:
+        """This never fails. What the disk does not take stays in memory until `settle`."""
+        former = self._entries.get(name)
+        self._held_bytes -= len(former) if isinstance(former, bytes) else 0
+        self._held_bytes += len(blob or b"")
+        self._entries[name] = blob
+        if blob and self._held_bytes > self._memory_bytes:
+            fits = isinstance(former, _Place) and former.size >= len(blob)
+            with suppress(WriteError):
+                self._write(name, blob, former.offset if fits else None)  # type: ignore[union-attr]
+
+    def update(self, blobs: Mapping[str, bytes | None]) -> None:
+        """Add or replace several."""
+        for name, blob in blobs.items():
+            self[name] = blob
+
+    def is_deleted(self, name: str) -> bool:
+        """Whether the name is here as a deletion."""
+        return self._entries.get(name, b"") is None
+
+    @property
+    def fullness(self) -> float:
+        """From 1 on, it is time to empty it."""
+        listed = len(self._entries) * _ENTRY_BYTES / max(self._memory_bytes, _ENTRY_BYTES)
+        return max(listed, self._file_bytes / _CROWDED_FILE_BYTES)
+
+    def settle(self) -> None:
+        """Come back within the memory, or raise `WriteError`."""
+        if self._held_bytes > self._memory_bytes:
+            for name, entry in self._entries.items():
+                if isinstance(entry, bytes) and self._held_bytes > self._memory_bytes:
+                    self._write(name, entry, None)
+
+    def clear(self) -> None:
+        """Drop everything."""
+        if self._file is not None:
+            self._file.close()
+        self._entries, self._file = {}, None
+        self._held_bytes = self._file_bytes = 0
+
+    def _write(self, name: str, blob: bytes, offset: int | None) -> None:
+        offset = self._file_bytes if offset is None else offset
+        with writing(self._folder and self._folder / "a temporary file"):
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
+            done = 0
+            while done < len(blob):
+                done += os.pwrite(self._file.fileno(), memoryview(blob)[done:], offset + done)
+        self._entries[name] = _Place(offset, len(blob), zlib.crc32(blob))
+        self._held_bytes -= len(blob)
+        self._file_bytes = max(self._file_bytes, offset + len(blob))
+
+
+class Overlay:
+    """A table of the checkpoint file, with the changes that it does not hold yet."""
+
+    def __init__(
+        self,
+        read: Callable[[Sequence[str]], dict[str, bytes]],
+        folder: Path | None,
+        memory_bytes: int,
+    ) -> None:
+        self._read = read
+        self.waiting = Spool(folder, memory_bytes // 2)
+        self.sealed = Spool(folder, memory_bytes // 2)  # for the checkpoint under way
+
+    def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
+        """Those of these blobs that exist."""
+        found: dict[str, bytes | None] = {}
+        for layer in (self.waiting, self.sealed):
+            found |= {name: layer[name] for name in names if name in layer and name not in found}
+        stored = self._read([name for name in names if name not in found])
+        return stored | {name: blob for name, blob in found.items() if blob is not None}
+
+    def put(self, blobs: Mapping[str, bytes]) -> None:
+        """Add or replace blobs."""
+        self.waiting.update(blobs)
+
+    def delete(self, name: str) -> None:
+        """Remove a blob if it is there."""
+        self.waiting[name] = None
+
+    def is_deleted(self, name: str) -> bool:
+        """Whether the latest change to this name was its deletion."""
+        return (self.waiting if name in self.waiting else self.sealed).is_deleted(name)
+
+    def seal(self) -> Spool:
+        """Hand what is waiting to a checkpoint, along with what a failed one left."""
+        if not self.sealed:
+            self.waiting, self.sealed = self.sealed, self.waiting
+        for name in self.waiting:
+            self.sealed[name] = self.waiting[name]
+        self.waiting.clear()
+        return self.sealed
+
+    def close(self) -> None:
+        """Drop the changes."""
+        self.waiting.clear()
+        self.sealed.clear()
