@@ -18,6 +18,10 @@ class Epoch(NamedTuple):
     id: str
     after_alert: int  # later alerts were raised in this epoch
 
+    def to_dict(self) -> dict[str, str | int]:
+        """As on the wire."""
+        return {"epoch": self.id, "epoch_after_alert": self.after_alert}
+
 
 def current_epoch(files: Checkpoints, stored: list | None, last_alert: int) -> Epoch:
     """The `stored` epoch if these are still the files that it began in, and else a new one."""

@@ -75,7 +75,7 @@ def inspect(path: Path, running: bool = False) -> Iterator[sqlite3.Connection]:
     if running:
         options = "mode=ro"
     elif not Path(f"{path}-wal").exists():
-        options = "immutable=1"
+        options = "mode=ro&immutable=1"
     else:
         options = "mode=ro" + "&readonly_shm=1" * Path(f"{path}-shm").exists()
     uri = f"{path.resolve().as_uri()}?{options}"
