@@ -33,6 +33,8 @@ def main() -> None:
 
     with Subscriber(args.subscribe, "results") as feed:
         for message in feed:
+            if message["replaced"]:
+                print("the service's state was replaced", file=sys.stderr)
             if message["missed"]:
                 print(f"missed {message['missed']:,} purchases", file=sys.stderr)
             for offer in filter(None, map(coupon, message["results"])):

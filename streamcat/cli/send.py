@@ -6,21 +6,22 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, closing, suppress
-from typing import Any
+from contextlib import ExitStack, suppress
 
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
 from streamcat.engine.columnar import decode_results
 from streamcat.engine.settings import Settings
-from streamcat.errors import InputError, SettingsError
+from streamcat.errors import ServiceError, SettingsError
 from streamcat.logs import open_results
 from streamcat.values.batch import Batch
 from streamcat.values.checks import check_range, did_you_mean
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
+from streamcat.wire.refusal import Refusal
+from streamcat.wire.requests import Fields, Job
 from streamcat.wire.security import ClientKeys
 
 _PACED_BATCHES_PER_SECOND = 50
@@ -62,7 +63,8 @@ def send(args: argparse.Namespace) -> int:
         if wanted.channels:  # a file that cannot be read then fails without a service
             log = stack.enter_context(options.open_log_from(args, wanted))
         keys = ClientKeys(args.key, args.server_key)
-        connection = stack.enter_context(closing(Connection(endpoint, keys, args.timeout)))
+        connection = Connection(endpoint, keys, args.timeout, stop_if_replaced=True)
+        stack.callback(connection.close)
         served = _served_settings(connection, endpoint, wanted)
         log = log or stack.enter_context(options.open_log_from(args, served))
         writer, inputs = None, [args.file, args.config]
@@ -83,7 +85,10 @@ def send(args: argparse.Namespace) -> int:
                     writer.write(results)
                 show(events, log.fraction)
 
-        _pipeline(connection, _paced(log, args.rate), take)
+        try:
+            _pipeline(connection, _paced(log, args.rate), take)
+        except Refusal as refusal:
+            raise ServiceError(f"stopped after {counted(events, 'event')}: {refusal}") from None
     return events
 
 
@@ -110,16 +115,17 @@ def _pipeline(
     connection: Connection, batches: Iterable[Batch], take: Callable[[Message], None]
 ) -> None:
     """Keep a few batches in flight. Another thread takes the replies, as the log may be a pipe."""
-    replies: queue.Queue[Future[Message] | None] = queue.Queue(_IN_FLIGHT)
+    replies: queue.Queue[Future[list[Message]] | None] = queue.Queue(_IN_FLIGHT)
 
     def take_all() -> None:
-        while (reply := replies.get()) is not None:
-            take(reply.result())
+        while (parts := replies.get()) is not None:
+            for reply in parts.result():
+                take(reply)
 
-    def hand_over(reply: Future[Message] | None) -> bool:
+    def hand_over(parts: Future[list[Message]] | None) -> bool:
         while not taker.done():
             with suppress(queue.Full):
-                replies.put(reply, timeout=0.1)
+                replies.put(parts, timeout=0.1)
                 return True
         return False
 
@@ -127,9 +133,8 @@ def _pipeline(
         taker = thread.submit(take_all)
         try:
             for batch in batches:
-                for reply in _submit(connection, batch):
-                    if not hand_over(reply):
-                        taker.result()  # raises what stopped it
+                if not hand_over(connection.run(_job(batch))):
+                    taker.result()  # raises what stopped it
             hand_over(None)
             taker.result()
         except KeyboardInterrupt:
@@ -139,14 +144,11 @@ def _pipeline(
             hand_over(None)
 
 
-def _submit(connection: Connection, batch: Batch) -> Iterator[Future[Any]]:
-    try:
-        yield connection.submit("score", {"batch": write_columns(batch)}, dict)
-    except InputError:  # too large, because of many channels or long text
-        if len(batch) == 1:
-            raise
-        yield from _submit(connection, batch[: len(batch) // 2])
-        yield from _submit(connection, batch[len(batch) // 2 :])
+def _job(batch: Batch) -> Job:
+    def fields(start: int, stop: int) -> Fields:
+        return Fields.of({"batch": write_columns(batch[start:stop])})
+
+    return Job("score", len(batch), fields, list)
 
 
 def _paced(log: Iterable[Batch], rate: float | None) -> Iterator[Batch]:

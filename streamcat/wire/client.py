@@ -7,10 +7,12 @@ from datetime import datetime
 from operator import itemgetter
 from typing import Any, Self
 
-from streamcat.errors import InputError
+import msgpack
+
 from streamcat.values.events import attach_problems
 from streamcat.wire.connection import Connection
-from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
+from streamcat.wire.protocol import DEFAULT_ENDPOINT, Message
+from streamcat.wire.requests import Fields, Job, pack
 from streamcat.wire.security import ClientKeys, StrPath
 
 Time = float | str | datetime | None
@@ -29,6 +31,11 @@ class _Requests:
     ) -> None:
         self._connection = Connection(endpoint, ClientKeys(key, server_key), timeout)
 
+    @property
+    def epoch(self) -> str | None:
+        """Names the state that gave the latest reply. It changes when that state is replaced."""
+        return self._connection.epoch
+
     def _event(self, op: str, entity: str, channels: Mapping[str, Any], time: Time) -> Future[Any]:
         body = {"entity": entity, "time": time, "channels": dict(channels)}
         return self._connection.submit(
@@ -36,12 +43,16 @@ class _Requests:
         )
 
     def _events(self, events: Iterable[Mapping[str, Any]]) -> Future[Any]:
-        listed = [dict(event) for event in events]
-        if len(listed) > MAX_EVENTS:
-            raise InputError(f"{len(listed):,} events; one call takes {MAX_EVENTS:,} at most")
-        return self._connection.submit(
-            "score", {"events": listed}, lambda r: attach_problems(r["results"], r["problems"])
-        )
+        packed = [pack(dict(event)) for event in events]
+
+        def fields(start: int, stop: int) -> Fields:
+            head = pack("events") + msgpack.Packer().pack_array_header(stop - start)
+            return Fields(1, b"".join([head, *packed[start:stop]]))
+
+        def join(replies: list[Message]) -> list[Message]:
+            return [one for r in replies for one in attach_problems(r["results"], r["problems"])]
+
+        return self._connection.run(Job("score", len(packed), fields, join))
 
     def _ask(self, op: str, answer: str, **body: Any) -> Future[Any]:
         given = {name: value for name, value in body.items() if value is not None}
@@ -61,7 +72,7 @@ class Client(_Requests):
         return self._event("score", entity, channels, time).result()
 
     def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Message]:
-        """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}` in one message."""
+        """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
         return self._events(events).result()
 
     def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:

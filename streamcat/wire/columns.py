@@ -81,7 +81,8 @@ def _are_clean(values: list[Any]) -> bool:
     """The usual case, checked without a Python step per value."""
     try:
         trimmed = list(map(str.strip, values))
-    except TypeError:
+        "".join(values).encode()
+    except (TypeError, UnicodeEncodeError):
         return False
     short = max(map(len, values), default=0) <= MAX_TEXT_BYTES // 4
     return trimmed == values and short and all(values) and len(set(values)) == len(values)

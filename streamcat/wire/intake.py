@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 from streamcat.engine.columnar import encode_results
 from streamcat.store.durable import Durable
-from streamcat.store.failures import WriteError
+from streamcat.store.failures import InDoubt, WriteError
 from streamcat.store.producers import Reply, Stamp, Submission
+from streamcat.values.batch import Batch
 from streamcat.values.events import batch_from_events
-from streamcat.wire.protocol import Message, Recipient, listed, lone_event, submission_of
+from streamcat.wire.protocol import Message, Recipient, listed, lone_event, sendable, submission_of
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.sizes import EventSize, reply_memory
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,9 @@ class Intake:
         self._waiting: list[_Waiting] = []
         self._lone: list[tuple[Message, Recipient]] = []  # checked together, which is cheaper
         self._reached: dict[str, int] = {}  # each producer's last waiting seq
+        self._worst_event_bytes = EventSize.at_worst(state.settings).memory(as_columns=False)
+        self._bytes = 0  # that the waiting events will take
+        self.most_bytes = state.budget.commit  # for one request
         self.events = 0  # waiting
         self.failure: str | None = None  # why the latest commit was refused
 
@@ -45,14 +50,19 @@ class Intake:
         """Take a `score` request."""
         event = lone_event(message)
         if event is not None and "producer" not in message and "seq" not in message:
+            self._make_room(self._worst_event_bytes)
             self._lone.append((event, recipient))
             self.events += 1
             return
         submission, form = submission_of(message, self._channels), _form(message)
-        if submission.stamp and (original := self._original(submission.stamp)):
+        if submission.stamp and (original := self._original(submission.stamp, message)):
             self._counters["duplicates"] += 1
             self._respond(recipient, _bodies(original, form)[0])
             return
+        self._make_room(self._memory_for(submission.batch, form))
+        if stamp := submission.stamp:
+            self._original(stamp, message)  # the one before may just have been refused
+            self._reached[stamp.producer] = stamp.seq
         self._close_lone()
         self._waiting.append(_Waiting(submission, form, [recipient]))
         self.events += len(submission.batch)
@@ -60,6 +70,7 @@ class Intake:
     def peek(self, message: Message) -> Message:
         """Answer a `peek` request."""
         batch, problems, dropped, _ = submission_of(message, self._channels)
+        self._memory_for(batch, _form(message))
         results = self._state.ask(lambda engine: engine.peek(batch)) if len(batch) else None
         return _bodies(Reply(results, problems, dropped), _form(message))[0]
 
@@ -67,7 +78,7 @@ class Intake:
         """Commit what is waiting, and answer it."""
         self._close_lone()
         waiting, events = self._waiting, self.events
-        self._waiting, self._reached, self.events = [], {}, 0
+        self._waiting, self._reached, self.events, self._bytes = [], {}, 0, 0
         if not waiting:
             return
         try:
@@ -77,9 +88,9 @@ class Intake:
                 log.error("refusing events: %s", error)
             self.failure = str(error)
             self._counters["refused"] += events
-            refusal = Refusal("unavailable", f"nothing was applied: {error}").to_dict()
-            for recipient in (recipient for entry in waiting for recipient in entry.recipients):
-                self._respond(recipient, refusal)
+            for submission, _, recipients in waiting:
+                for recipient in recipients:
+                    self._respond(recipient, unwritten(error, submission.stamp).to_dict())
             return
         if self.failure is not None:
             log.info("accepting events again")
@@ -91,32 +102,69 @@ class Intake:
                 self._respond(recipient, body)
         self._committed()
 
+    def _memory_for(self, batch: Batch, form: str) -> int:
+        """What a request will take. Refuses one that cannot fit; a single event always does."""
+        needed = len(batch) * self._worst_event_bytes
+        if len(batch) > 1 and needed > self.most_bytes // 64:
+            needed = self._state.ask(lambda engine: reply_memory(engine, batch, form == "batch"))
+        if len(batch) > 1 and needed > self.most_bytes:
+            fitting = max(len(batch) * self.most_bytes // needed * 7 // 8, 1)
+            raise Refusal(
+                "too_large",
+                f"the reply would take {needed / 1e6:,.0f} MB of memory, and"
+                f" {self.most_bytes / 1e6:,.0f} MB are allowed; send {fitting:,} events at a time",
+                fitting,
+            )
+        return needed
+
+    def _make_room(self, needed: int) -> None:
+        if self._bytes + needed > self.most_bytes:
+            self.flush()
+        self._bytes += needed
+
     def _close_lone(self) -> None:
         if self._lone:
             events, recipients = zip(*self._lone, strict=True)
-            submission = Submission(*batch_from_events(events, self._channels))
+            batch, problems, dropped = batch_from_events(events, self._channels)
+            submission = Submission(batch, sendable(problems), dropped)
             self._waiting.append(_Waiting(submission, "lone", list(recipients)))
             self._lone = []
 
-    def _original(self, stamp: Stamp) -> Reply | None:
-        """The reply to a batch that was sent before, or None for the producer's next batch."""
+    def _original(self, stamp: Stamp, message: Message) -> Reply | None:
+        """The reply to a request that was sent before, or None for the producer's next one."""
         if stamp.seq <= self._reached.get(stamp.producer, 0):
             self.flush()
         producers = self._state.producers
-        last = self._reached.get(stamp.producer) or max(producers.last(stamp.producer), stamp.ack)
+        known = self._reached.get(stamp.producer) or producers.last(stamp.producer)
+        epoch = message.get("ack_epoch")
+        if known < stamp.ack and epoch is not None and (known or epoch != self._state.epoch.id):
+            raise Refusal(
+                "replaced",
+                "the service's state was replaced, and now lacks the last"
+                f" {stamp.ack - known:,} of the requests that it had answered for this producer",
+            )
+        last = max(known, stamp.ack)
         if stamp.seq == last + 1:
-            self._reached[stamp.producer] = stamp.seq
             return None
         if stamp.seq > last:
-            raise Refusal("out_of_order", f"expected seq {last + 1}, not {stamp.seq}")
+            unknown = "; if earlier ones were answered, say so with ack" * (not last)
+            raise Refusal("out_of_order", f"expected seq {last + 1}, not {stamp.seq}{unknown}")
         kept = producers.kept(stamp)
         if kept is None:
             raise Refusal(
                 "expired", f"seq {stamp.seq} was applied, and its reply is no longer kept"
             )
-        if kept[0] != stamp.digest:
+        if kept[0] not in (stamp.digest, None):
             raise Refusal("conflict", f"seq {stamp.seq} was already used for other events")
         return kept[1]
+
+
+def unwritten(error: WriteError, stamp: Stamp | None) -> Refusal:
+    """The answer to a request that the journal did not take."""
+    if not isinstance(error, InDoubt):
+        return Refusal("unavailable", f"nothing was applied: {error}")
+    message = f"it was not applied, but may yet be if the service crashes: {error}"
+    return Refusal("unavailable" if stamp else "in_doubt", message)
 
 
 def _form(message: Message) -> str:

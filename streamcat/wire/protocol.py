@@ -1,7 +1,9 @@
 """Reading requests. Everything here treats its input as hostile."""
 
+import itertools
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,57 +23,92 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
 
 OPERATIONS = ("score", "peek", "hello", "state", "forget", "stats", "alerts", "graph", "refit")
+STAMPED = ("score", "close")  # those that a producer numbers
 
 Message = dict[str, Any]
 
-_ENVELOPE = ("v", "op", "id", "producer", "seq", "ack")
+_ENVELOPE = ("v", "op", "id", "producer", "seq", "ack", "ack_epoch")
+_ID_KEYS = (b"\xa2id", b"\xd9\x02id", b"\xda\0\x02id", b"\xdb\0\0\0\x02id")
+_MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
+_MAX_KEYS = 1024
 _MAX_CONTAINERS = 2 * MAX_EVENTS + 1000  # a small message can ask for millions of empty maps
 _MAX_NAME_CHARACTERS = 128
 
 
 def decode(payload: bytes) -> Message:
-    """Unpack a request. `check_envelope` comes next."""
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise Refusal("too_large", f"a message may have {MAX_MESSAGE_BYTES:,} bytes at most")
-    containers = 0
+    """Unpack a request. `check_envelope` comes next.
 
-    def count(container: Any) -> Any:
-        nonlocal containers
-        containers += 1
-        if containers > _MAX_CONTAINERS:
-            raise Refusal("too_large", "the message has too many maps and arrays")
-        return container
-
+    A key that is not text, or text that is not UTF-8, is let through: it costs only its value.
+    """
     size = len(payload)
+    if size > MAX_MESSAGE_BYTES:
+        raise Refusal("too_large", f"a message may have {MAX_MESSAGE_BYTES:,} bytes at most")
+    count = _container_counter() if size > _MAX_CONTAINERS else None
     try:
         message = msgpack.unpackb(
             payload,
             object_hook=count,
             list_hook=count,
             timestamp=1,  # as seconds
+            strict_map_key=False,
+            unicode_errors="surrogateescape",
             max_array_len=min(size, MAX_EVENTS),
-            max_map_len=min(size, 1024),
+            max_map_len=min(size, _MAX_KEYS),
             max_str_len=size,
             max_bin_len=size,
             max_ext_len=min(size, 12),
         )
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+    except _MALFORMED as error:
         why = "it is nested too deeply" if isinstance(error, msgpack.StackError) else str(error)
         why = why.split(":")[0][:80] or "it is malformed"
+        if f"max_map_len({_MAX_KEYS})" in why:
+            why = f"a map has over {_MAX_KEYS:,} keys"
         raise Refusal("bad_message", f"the message is not msgpack within limits: {why}") from None
     if not isinstance(message, dict):
         raise Refusal("bad_message", f"a message is a map, not {type(message).__name__}")
     return message
 
 
+def _container_counter() -> Callable[[Any], Any]:
+    seen = itertools.count(1)
+
+    def count(container: Any) -> Any:
+        if next(seen) > _MAX_CONTAINERS:
+            raise Refusal("too_large", "the message has too many maps and arrays")
+        return container
+
+    return count
+
+
 def request_id(message: Message) -> int | str | None:
     """What the reply echoes."""
     given = message.get("id")
-    if isinstance(given, int) or (isinstance(given, str) and len(given) <= _MAX_NAME_CHARACTERS):
+    if given is None or isinstance(given, int) or _is_name(given):
         return given
-    if given is not None:
-        raise Refusal("bad_message", "id must be an integer or short text")
+    raise Refusal("bad_message", "id must be an integer or short text")
+
+
+def salvage_id(payload: bytes) -> int | str | None:
+    """The id of a request that `decode` refused, so that its sender can tell which it was."""
+    reader = msgpack.Unpacker(max_buffer_size=len(payload) + 1)
+    reader.feed(payload)
+    with suppress(*_MALFORMED, Refusal):
+        for _ in range(min(reader.read_map_header(), _MAX_KEYS * 64)):
+            key = reader.tell()
+            reader.skip()
+            value = reader.tell()
+            reader.skip()
+            if payload[key:value] in _ID_KEYS and reader.tell() - value < 1024:
+                return request_id({"id": msgpack.unpackb(payload[value : reader.tell()])})
     return None
+
+
+def _is_name(given: Any) -> bool:
+    return isinstance(given, str) and len(given) <= _MAX_NAME_CHARACTERS and given == _valid(given)
+
+
+def _valid(text: str) -> str:
+    return text.encode(errors="replace").decode()
 
 
 def check_envelope(message: Message) -> str:
@@ -98,7 +135,7 @@ def whole(message: Message, name: str, default: int | None, low: int, high: int 
 def producer_of(message: Message) -> str | None:
     """The sender's name, if it gave one."""
     name = message.get("producer")
-    if name is not None and not (isinstance(name, str) and 0 < len(name) <= _MAX_NAME_CHARACTERS):
+    if name is not None and not (name and _is_name(name)):
         raise Refusal("bad_message", f"producer must be 1 to {_MAX_NAME_CHARACTERS} characters")
     return name
 
@@ -113,21 +150,25 @@ def lone_event(message: Message) -> Message | None:
 def submission_of(message: Message, channels: Sequence[Channel]) -> Submission:
     """A message's events, checked, and stamped if it names a producer."""
     if "batch" in message:
-        submission = Submission(*read_columns(message["batch"], channels, MAX_EVENTS))
+        batch, problems, dropped = read_columns(message["batch"], channels, MAX_EVENTS)
     else:
         events = message["events"] if "events" in message else [lone_event(message)]
         if not isinstance(events, list):
             raise Refusal("bad_message", "events must be an array of maps")
-        submission = Submission(*batch_from_events(events, channels))
-    submission = submission._replace(problems=submission.problems[:MAX_PROBLEMS])
+        batch, problems, dropped = batch_from_events(events, channels)
+    problems = sendable(problems[:MAX_PROBLEMS])
+    stamp = stamp_of(message, lambda: _digest(batch))
+    return Submission(batch, problems, dropped, stamp)
 
+
+def stamp_of(message: Message, digest: Callable[[], int]) -> Stamp | None:
+    """A request's place in its producer's sequence, if it has one."""
     producer, seq = producer_of(message), whole(message, "seq", None, 1)
     if producer is None and seq is None:
-        return submission
+        return None
     if producer is None or seq is None:
         raise Refusal("bad_message", "producer and seq go together")
-    stamp = Stamp(producer, seq, whole(message, "ack", 0, 0, seq - 1), _digest(submission.batch))
-    return submission._replace(stamp=stamp)
+    return Stamp(producer, seq, whole(message, "ack", 0, 0, seq - 1), digest())
 
 
 def _digest(batch: Batch) -> int:
@@ -148,12 +189,19 @@ class Recipient:
     address: Any
     id: int | str | None = None
 
-    def answer(self, body: Message) -> Message:
+    def answer(self, body: Message, epoch: str) -> Message:
         """A reply with its envelope."""
-        head = {"v": VERSION, "ok": "error" not in body}
-        return head | body if self.id is None else head | {"id": self.id} | body
+        reply: Message = {"v": VERSION, "ok": "error" not in body, "epoch": epoch}
+        if self.id is not None:
+            reply["id"] = self.id
+        return reply | body
 
 
 def listed(problems: Sequence[Problem]) -> list[Message]:
     """Problems as they appear in a reply."""
     return [problem._asdict() for problem in problems]
+
+
+def sendable(problems: Sequence[Problem]) -> list[Problem]:
+    """Problems quote the sender, whose text may not be valid Unicode."""
+    return [Problem(row, _valid(column), _valid(reason)) for row, column, reason in problems]

@@ -1,31 +1,52 @@
 """What subscribers receive. Every message says where it stands, so that a gap shows."""
 
+import logging
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 
 import msgpack
 import zmq
 
 from streamcat.engine.columnar import encode_results
 from streamcat.engine.results import Results
+from streamcat.errors import SettingsError
 from streamcat.store.durable import Durable
+from streamcat.wire import security
 from streamcat.wire.protocol import VERSION, Message
 from streamcat.wire.service import Observer
+from streamcat.wire.sizes import EventSize
+from streamcat.wire.unsent import Unsent
+
+QUEUE_MESSAGES = 256  # that ZeroMQ holds for each subscriber
 
 _HEARTBEAT_SECONDS = 1.0
-_ALERTS_PER_MESSAGE = 1000
+_ALERTS_PER_MESSAGE = 200
+_MAX_FULL_SECONDS = 2.0
+
+log = logging.getLogger(__name__)
 
 
 class Publisher(Observer):
-    """Publishes on an XPUB socket, which tells it what is wanted: the rest is never encoded."""
+    """Publishes on an XPUB socket, which tells it what is wanted: the rest is never encoded.
 
-    def __init__(self, socket: zmq.Socket[bytes], state: Durable) -> None:
-        self._socket, self._state = socket, state
+    Messages are cut so small that a subscriber's full queue takes half of `most_bytes`.
+    """
+
+    def __init__(self, socket: zmq.Socket[bytes], state: Durable, most_bytes: int) -> None:
+        self._socket, self._state, self._most_bytes = socket, state, most_bytes
+        self._endpoint, self._bound = socket.getsockopt_string(zmq.LAST_ENDPOINT), True
+        self._unsent = Unsent(socket)
         self._prefixes: set[bytes] = set()
         self._last_alert = state.outputs.last_alert
-        self._beat_at = 0.0
+        self._beat_at = self._had_room_at = 0.0
+        self._head = {"v": VERSION, **state.epoch.to_dict()}
 
     def tend(self) -> None:
         """Note who has subscribed, and send a heartbeat when one is due."""
+        if not self._bound:
+            with suppress(SettingsError):  # until ZeroMQ has closed the old listener
+                self._bound = bool(security.bind(self._socket, self._endpoint))
         self._read_subscriptions()
         if time.monotonic() - self._beat_at >= _HEARTBEAT_SECONDS:
             self._beat_at = time.monotonic()
@@ -35,12 +56,17 @@ class Publisher(Observer):
 
     def scored(self, results: Results, seconds: float) -> None:
         self._read_subscriptions()
-        position, outputs = self._state.engine.position, self._state.outputs
-        span = {"after": position - len(results), "upto": position}
         if self._wanted(b"results"):
-            self._publish(b"results", span | {"results": results.to_dicts()})
+            for span, part in self._parts(results, EventSize.of(results).plain):
+                self._publish(b"results", span | {"results": part.to_dicts()})
         if self._wanted(b"batches"):
-            self._publish(b"batches", span | {"batch": encode_results(results)})
+            for span, part in self._parts(results, EventSize.of(results).columns):
+                self._publish(b"batches", span | {"batch": encode_results(part)})
+        self.raised()
+
+    def raised(self) -> None:
+        """Publish the alerts that are new."""
+        outputs = self._state.outputs
         while self._wanted(b"alerts") and (
             alerts := outputs.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
         ):
@@ -55,8 +81,15 @@ class Publisher(Observer):
         span = {"after": version - len(graphs), "upto": version}
         self._publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})
 
+    def _parts(self, results: Results, event_bytes: int) -> Iterator[tuple[Message, Results]]:
+        after = self._state.engine.position - len(results)
+        size = max(self._most_bytes // (2 * QUEUE_MESSAGES * event_bytes), 1)
+        for start in range(0, len(results), size):
+            part = results.part(start, start + size)
+            yield {"after": after + start, "upto": after + start + len(part)}, part
+
     def _read_subscriptions(self) -> None:
-        while self._socket.poll(0):
+        while self._socket.get(zmq.EVENTS) & 1:  # type: ignore[operator]
             notice = self._socket.recv()
             if notice[:1] == b"\x01" and len(self._prefixes) < 1000:
                 self._prefixes.add(notice[1:])
@@ -67,4 +100,11 @@ class Publisher(Observer):
         return any(map(topic.startswith, self._prefixes))
 
     def _publish(self, topic: bytes, body: Message) -> None:
-        self._socket.send_multipart([topic, msgpack.packb({"v": VERSION, **body})], zmq.DONTWAIT)
+        if self._unsent.size() <= self._most_bytes:
+            self._unsent.send((topic,), msgpack.packb(self._head | body))
+            self._had_room_at = time.monotonic()
+        elif self._bound and time.monotonic() - self._had_room_at > _MAX_FULL_SECONDS:
+            # ZeroMQ can neither say who is behind nor drop just them. The others come back.
+            log.warning("subscribers that do not read hold too much memory; hanging up on all")
+            self._socket.unbind(self._endpoint)
+            self._bound, self._had_room_at = False, time.monotonic()

@@ -1,11 +1,13 @@
 """Who can reach the service: loopback by default, and CURVE with an allow-list beyond it."""
 
+import errno
 import ipaddress
 import os
-import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from socket import AF_UNIX
+from socket import socket as PlainSocket
 
 import zmq
 import zmq.auth
@@ -45,33 +47,64 @@ def is_local(endpoint: str) -> bool:
 def bind(socket: zmq.Socket[bytes], endpoint: str) -> str:
     """Bind, and return the endpoint with any wildcard port filled in."""
     path = Path(endpoint[6:]) if endpoint.startswith("ipc://") and endpoint[6] not in "@*" else None
-    # libzmq would delete whatever is in the way.
-    if path and path.exists() and not stat.S_ISSOCK(path.stat().st_mode):
-        raise SettingsError(f"cannot listen on {endpoint}: a file of that name exists")
+    if path and os.path.lexists(path):
+        _check_abandoned(path, endpoint)
     socket.ipv6 = "[" in endpoint
+    umask = os.umask(0o077)  # so that the path is never open to others, even for a moment
     try:
         socket.bind(endpoint.replace("//localhost:", "//127.0.0.1:"))
     except zmq.ZMQError as error:
         raise SettingsError(
             f"cannot listen on {endpoint}: {os.strerror(error.errno or 0)}"
         ) from None
+    finally:
+        os.umask(umask)
     if path:
         path.chmod(0o600)
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
 
+def _check_abandoned(path: Path, endpoint: str) -> None:
+    """libzmq would delete whatever is in the way, a running service's socket too."""
+    if not path.is_socket():
+        raise SettingsError(f"cannot listen on {endpoint}: a file of that name exists")
+    with PlainSocket(AF_UNIX) as probe:
+        probe.settimeout(1.0)
+        if probe.connect_ex(str(path)) not in (errno.ECONNREFUSED, errno.ENOENT):
+            raise SettingsError(f"cannot listen on {endpoint}: something is listening there")
+
+
+def admit_only_owner(socket: zmq.Socket[bytes], endpoint: str) -> None:
+    """An `ipc://@name` has no file, and so no permissions to keep other users out."""
+    try:
+        socket.set(zmq.IPC_FILTER_UID, os.geteuid())
+    except zmq.ZMQError:
+        raise SettingsError(
+            f"{endpoint} cannot be kept from other users here: write ipc://PATH"
+        ) from None
+
+
+class _AllowList:
+    def __init__(self, folder: StrPath) -> None:
+        files = list(Path(folder).glob("*.key"))
+        if not files:
+            raise SettingsError(
+                f"{folder} holds no client keys (*.key); `streamcat keys` makes them"
+            )
+        self._keys = {_read_key(file)[0] for file in files}
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        return key in self._keys
+
+
 @contextmanager
 def allow_list(context: zmq.Context[zmq.Socket[bytes]], folder: StrPath) -> Iterator[None]:
     """Admit only the clients whose public keys are in `folder`, as *.key files."""
-    keys = list(Path(folder).glob("*.key"))
-    if not keys:
-        raise SettingsError(f"{folder} holds no client keys (*.key); `streamcat keys` makes them")
-    for key in keys:
-        _read_key(key)
     authenticator = ThreadAuthenticator(context)
+    # pyzmq's own reader would take the folder's name for a pattern.
+    authenticator.configure_curve_callback(_DOMAIN, _AllowList(folder))
     authenticator.start()
     try:
-        authenticator.configure_curve(_DOMAIN, folder)
         yield
     finally:
         authenticator.stop()
@@ -82,6 +115,7 @@ def secure_server(socket: zmq.Socket[bytes], key: StrPath) -> None:
     socket.curve_publickey, socket.curve_secretkey = _read_pair(key)
     socket.curve_server = True
     socket.zap_domain = _DOMAIN.encode()
+    socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
 class ClientKeys:

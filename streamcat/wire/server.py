@@ -12,7 +12,6 @@ from typing import Any
 
 import msgpack
 import zmq
-from zmq.utils.monitor import recv_monitor_message
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.store.durable import Durable
@@ -20,20 +19,21 @@ from streamcat.store.schema import CREDITS
 from streamcat.values.checks import check_choice, check_range
 from streamcat.wire import security
 from streamcat.wire.bell import Bell
-from streamcat.wire.outbox import Outbox
+from streamcat.wire.monitor import Monitor
+from streamcat.wire.outbox import Address, Outbox
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_MESSAGE_BYTES, Message
-from streamcat.wire.publisher import Publisher
+from streamcat.wire.publisher import QUEUE_MESSAGES, Publisher
 from streamcat.wire.service import Service
 
 _COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
 _COMMIT_MESSAGES = 1024  # ...or messages from one socket
 _DRAIN_SECONDS = 3.0
 _LINGER_MS = 1000
-_REFUSALS = (
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
+_UNREAD_MS = 300_000  # after which TCP drops a peer that has taken nothing, and frees its queue
+_TEND_SECONDS = 0.005  # between turns of housekeeping, while requests keep coming
+_MAX_ENVELOPE_FRAMES = 16
+_MAX_ENVELOPE_BYTES = 1024
+_REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 
 log = logging.getLogger(__name__)
 
@@ -81,18 +81,20 @@ class Server:
     ) -> None:
         self.service = Service(state, self._reply, listening.checkpoint_seconds)
         self._listening, self._context, self._stack = listening, context, stack
-        self._poller, self._monitors = zmq.Poller(), list[Any]()
+        self._poller, self._monitors = zmq.Poller(), list[Monitor]()
+        self._tend_at = 0.0
         self._stopping = threading.Event()
         self._calls: queue.SimpleQueue[tuple[Future[Message], bytes]] = queue.SimpleQueue()
         self._bell = stack.enter_context(closing(Bell()))
         self._poller.register(self._bell.fileno, zmq.POLLIN)
 
         self._router = self._listen("bind", zmq.ROUTER)
-        self._outbox = Outbox(self._router)
+        self._outbox = Outbox(self._router, state.budget.replies)
         self._pull = listening.push and self._listen("push", zmq.PULL)
         self._publisher = None
         if listening.publish:
-            self._publisher = Publisher(self._listen("publish", zmq.XPUB), state)
+            socket = self._listen("publish", zmq.XPUB)
+            self._publisher = Publisher(socket, state, state.budget.subscribers)
             self.service.observers.append(self._publisher)
 
     def run(self) -> None:
@@ -135,20 +137,25 @@ class Server:
 
         if self._outbox:
             self._outbox.retry()
+            self.service.limit_replies(self._outbox.is_full)
+        if not ready or self.service.state.copying or time.monotonic() >= self._tend_at:
+            self._tend()
+        return self._router in ready or self._pull in ready
+
+    def _tend(self) -> None:
+        self._tend_at = time.monotonic() + _TEND_SECONDS
         self.service.tend()
         if self._publisher:
             self._publisher.tend()
         for monitor in self._monitors:
-            if monitor in ready:
-                _log_disconnect(recv_monitor_message(monitor)["event"])
-        return self._router in ready or self._pull in ready
+            for event, _ in monitor.events():
+                _log_disconnect(event, secured=bool(self._listening.key))
 
     def _read_requests(self) -> None:
-        for peer, *frames in self._read(self._router, _COMMIT_EVENTS):
-            delimited = len(frames) > 1 and not frames[0]
-            address = (peer, b"") if delimited else (peer,)
+        for frames in self._read(self._router, _COMMIT_EVENTS):
+            address, payload = _opened(frames)
             if self._outbox.admits(address):
-                self.service.receive(address, frames[-1] if len(frames) == len(address) else b"")
+                self.service.receive(address, payload)
 
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
         for _ in range(_COMMIT_MESSAGES):
@@ -168,27 +175,47 @@ class Server:
 
     def _listen(self, name: str, kind: int) -> Any:
         socket = self._stack.enter_context(self._context.socket(kind))
-        socket.linger = _LINGER_MS
+        endpoint, listening = getattr(self._listening, name), self._listening
+        socket.linger, socket.tcp_maxrt, socket.tcp_keepalive = _LINGER_MS, _UNREAD_MS, 1
         # Past this size libzmq hangs up. Below it an oversized message still gets its error.
         socket.maxmsgsize = 1024 if kind == zmq.XPUB else 2 * MAX_MESSAGE_BYTES
-        socket.rcvhwm, socket.sndhwm = 4 * CREDITS, 256 if kind == zmq.XPUB else 4 * CREDITS
+        fitting = self.service.state.budget.requests // MAX_MESSAGE_BYTES
+        socket.rcvhwm = min(max(fitting, 4), 4 * CREDITS)
+        socket.sndhwm = QUEUE_MESSAGES if kind == zmq.XPUB else 4 * CREDITS
         if kind == zmq.ROUTER:
             socket.router_mandatory = socket.router_handover = 1
-        if self._listening.key:
-            security.secure_server(socket, self._listening.key)
+        if listening.key:
+            security.secure_server(socket, listening.key)
+        elif endpoint.startswith("ipc://@") and not listening.insecure:
+            security.admit_only_owner(socket, endpoint)
         if kind != zmq.XPUB:
             self._poller.register(socket, zmq.POLLIN)
-            monitor = socket.get_monitor_socket(zmq.EVENT_DISCONNECTED | _REFUSALS)
-            self._stack.callback(monitor.close, 0)
-            self._stack.callback(socket.disable_monitor)
-            self._poller.register(monitor, zmq.POLLIN)
-            self._monitors.append(monitor)
-        self.service.endpoints[name] = security.bind(socket, getattr(self._listening, name))
+            monitor = Monitor(socket, zmq.EVENT_DISCONNECTED | _REFUSALS)
+            self._monitors.append(self._stack.enter_context(closing(monitor)))
+        self.service.endpoints[name] = security.bind(socket, endpoint)
         return socket
 
 
-def _log_disconnect(event: int) -> None:
-    if event & _REFUSALS:
-        log.warning("a client failed the handshake: its key is not allowed, or it has none")
-    else:
-        log.info("a client disconnected, or was cut off for a frame over the size limit")
+def _opened(frames: list[bytes]) -> tuple[Address, bytes]:
+    """The address and the request, which is empty unless it is one frame.
+
+    REQ sockets and proxies put frames before the request, and need them back before the reply.
+    They end with an empty one, or else just before the last.
+    """
+    if len(frames) == 2:
+        return (frames[0],), frames[1]
+    head = frames[:-1]
+    address = tuple(head[: head.index(b"") + 1] if b"" in head else head)
+    if len(address) > _MAX_ENVELOPE_FRAMES or sum(map(len, address)) > _MAX_ENVELOPE_BYTES:
+        return address[:1], b""
+    return address, frames[-1] if len(address) == len(head) else b""
+
+
+def _log_disconnect(event: int, secured: bool) -> None:
+    if event == zmq.EVENT_DISCONNECTED:  # libzmq does not say who hung up, or why
+        log.info("a connection closed")
+    elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+        log.warning("a client failed the handshake: its key is not allowed")
+    elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
+        why = "it lacks the right keys" if secured else "it uses CURVE, or another protocol"
+        log.warning("a client failed the handshake: %s", why)

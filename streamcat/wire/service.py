@@ -4,6 +4,7 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, Protocol
 
 from streamcat import __version__
@@ -20,6 +21,7 @@ from streamcat.wire.refusal import Refusal
 
 _CHECKPOINT_EVENTS = 2_000_000  # bounds the time to restart
 _RETRY_SECONDS = 5.0  # after a checkpoint has failed
+_ERASE_SECONDS = 0.5  # between tries, while a reader holds an erasure up
 _COUNTERS = ("events", "rejected", "refused", "duplicates", "bad_messages")
 
 log = logging.getLogger(__name__)
@@ -58,7 +60,7 @@ class Service:
         self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
         self._started = self._checkpointed_at = self._hold_until = time.monotonic()
         self._checkpointed_position = state.engine.position
-        self._first_read = 0.0
+        self._first_read = self._erase_at = 0.0
 
     @property
     def waiting_events(self) -> int:
@@ -68,7 +70,7 @@ class Service:
     @property
     def patience_seconds(self) -> float:
         """How long `tend` can wait."""
-        if self.state.copying:
+        if self.state.copying and time.monotonic() >= self._hold_until:
             return 0.0
         return 0.01 if self.state.busy or self._refits.busy else 0.1
 
@@ -78,7 +80,11 @@ class Service:
             self._first_read = time.perf_counter()
         recipient = Recipient(address)
         try:
-            message = protocol.decode(payload)
+            try:
+                message = protocol.decode(payload)
+            except Refusal:
+                recipient = Recipient(address, protocol.salvage_id(payload))
+                raise
             recipient = Recipient(address, protocol.request_id(message))
             operation = protocol.check_envelope(message)
             if operation == "score":
@@ -103,20 +109,34 @@ class Service:
         """Move checkpoints and refits along."""
         state, now = self.state, time.monotonic()
         try:
-            if state.busy:
-                state.advance()
-            elif state.unsaved_entries and now >= self._hold_until and self._checkpoint_due(now):
-                self._checkpointed_at, self._checkpointed_position = now, state.engine.position
-                state.begin_checkpoint()
+            if now >= self._hold_until:
+                self._move_checkpoint(now)
         except WriteError as error:
             log.error("a checkpoint failed, so the journal keeps growing: %s", error)
             self._hold_until = now + _RETRY_SECONDS
+        if state.erasing and now >= self._erase_at:
+            self._erase_at = now + _ERASE_SECONDS
+            with suppress(WriteError):  # whoever asked for it has been told
+                state.erase()
         self._refits.tend()
+
+    def limit_replies(self, tightly: bool) -> None:
+        """While unread replies fill their share of the memory, take only small requests."""
+        self._intake.most_bytes = self.state.budget.commit // (16 if tightly else 1)
+
+    def _move_checkpoint(self, now: float) -> None:
+        state = self.state
+        if state.busy:
+            state.advance()
+        elif state.unsaved_entries and self._checkpoint_due(now):
+            self._checkpointed_at, self._checkpointed_position = now, state.engine.position
+            state.begin_checkpoint()
 
     def _checkpoint_due(self, now: float) -> bool:
         events = self.state.engine.position - self._checkpointed_position
         overdue = now - self._checkpointed_at >= self._checkpoint_seconds
-        return overdue or events >= _CHECKPOINT_EVENTS or self.state.crowded
+        pressing = self.state.crowded or bool(self.state.outputs.forgotten)
+        return overdue or events >= _CHECKPOINT_EVENTS or pressing
 
     def _respond(self, recipient: Recipient, body: Message) -> None:
         code = body["error"]["code"] if "error" in body else None
@@ -126,7 +146,7 @@ class Service:
             if (count := self.counters["bad_messages"]).bit_count() == 1:
                 log.warning("refused a message as %s (%d so far)", code, count)
         if recipient.address is not None:
-            self._send(recipient.address, recipient.answer(body))
+            self._send(recipient.address, recipient.answer(body, self.state.epoch.id))
 
     def _committed(self) -> None:
         if results := self.state.latest:
@@ -148,6 +168,7 @@ class Service:
             "max_events": protocol.MAX_EVENTS,
             "max_bytes": protocol.MAX_MESSAGE_BYTES,
             "seq": self.state.producers.last(producer),
+            **self.state.epoch.to_dict(),
         }
 
     def _peek(self, message: Message, recipient: Recipient) -> Message:
@@ -178,6 +199,8 @@ class Service:
             "uptime_seconds": time.monotonic() - self._started,
             "store_error": self._intake.failure,
             "refit_error": self._refits.failure,
+            "erasing": state.erasing,
+            **state.epoch.to_dict(),
         }
         if message.get("scores"):
             stats["channels"] = state.ask(lambda engine: engine.scores())

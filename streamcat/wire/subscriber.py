@@ -1,5 +1,7 @@
 """Following what a service publishes."""
 
+import os
+import time
 from collections.abc import Iterator
 from typing import Self
 
@@ -7,18 +9,21 @@ import msgpack
 import zmq
 
 from streamcat.values.checks import check_choice
+from streamcat.wire.link import Link
 from streamcat.wire.protocol import Message
 from streamcat.wire.security import ClientKeys, StrPath
 
 # Each topic, and the field of a heartbeat that says how far it has come.
 _TOPICS = {"results": "position", "alerts": "last_alert", "graphs": "last_graph"}
+_WATCH_SECONDS = 0.25
 
 
 class Subscriber:
     """Follows the "results", "alerts" or "graphs" on a service's `--publish` endpoint.
 
     Each message covers the numbers over `after` and up to `upto`. Its `missed` is how many
-    were lost just before it; `Client.alerts` and `Client.graph` can fetch those.
+    were lost just before it; `Client.alerts` and `Client.graph` can fetch those. If `replaced`
+    is true, the service now has another state, in which the earlier numbers mean nothing.
     """
 
     def __init__(
@@ -30,33 +35,33 @@ class Subscriber:
         server_key: StrPath | None = None,
     ) -> None:
         check_choice("topic", topic, tuple(_TOPICS))
-        keys = ClientKeys(key, server_key)
-        self._topic = topic
-        self._reached: int | None = None
-        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
-        for name in (topic, "heartbeat"):
-            self._socket.subscribe(name)
-        keys.connect(self._socket, endpoint)
+        self._endpoint, self._topic, self._keys = endpoint, topic, ClientKeys(key, server_key)
+        self._last: tuple[str | None, int] | None = None  # the epoch, and the number reached
+        self._connect()
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None if nothing at all comes for `timeout` seconds.
 
         A heartbeat gives a message with an empty list, so that a loss shows within a second.
         """
-        if not self._socket.poll(None if timeout is None else round(timeout * 1000)):
+        if not self._wait(float("inf") if timeout is None else timeout):
             return None
-        topic, payload = self._socket.recv_multipart()
+        topic, payload = self._link.socket.recv_multipart()
+        self._link.heard()
         message: Message = msgpack.unpackb(payload)
         if topic == b"heartbeat":
             reached = message[_TOPICS[self._topic]]
-            message = {"after": reached, "upto": reached, self._topic: []}
-        missed = 0 if self._reached is None else max(message["after"] - self._reached, 0)
-        self._reached = message["upto"]
-        return message | {"missed": missed}
+            epoch = {name: message.get(name) for name in ("epoch", "epoch_after_alert")}
+            message = {"after": reached, "upto": reached, self._topic: [], **epoch}
+        now = (message.get("epoch"), message["after"])
+        last, self._last = self._last or now, (now[0], message["upto"])
+        replaced = last[0] not in (None, now[0]) or now[1] < last[1]
+        return message | {"missed": 0 if replaced else now[1] - last[1], "replaced": replaced}
 
     def close(self) -> None:
         """Disconnect."""
-        self._socket.close()
+        if self._process == os.getpid():
+            self._link.close()
 
     def __iter__(self) -> Iterator[Message]:
         return iter(self.receive, None)
@@ -66,3 +71,20 @@ class Subscriber:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    def _connect(self) -> None:
+        self._process, topics = os.getpid(), (self._topic, "heartbeat")
+        self._link = Link(zmq.Context.instance(), zmq.SUB, self._endpoint, self._keys, topics)
+
+    def _wait(self, seconds: float) -> bool:
+        """Whether a message is there in time. Without heartbeats, the connection is replaced."""
+        if self._process != os.getpid():  # a socket does not survive a fork
+            self._connect()
+        link, deadline = self._link, time.monotonic() + seconds
+        while not link.socket.poll(1000 * min(max(seconds, 0), _WATCH_SECONDS)):
+            link.events()
+            if not link.is_moving() and link.silence > 1:
+                link.give_up()
+            if (seconds := deadline - time.monotonic()) <= 0:
+                return False
+        return True

@@ -1,11 +1,17 @@
+import os
+import sys
 import time
+import uuid
 
 import pytest
+import zmq
 
-from streamcat.errors import SettingsError
+from streamcat import Client
+from streamcat.errors import ServiceError, SettingsError
 from streamcat.store.durable import open_state
-from streamcat.wire import refits
+from streamcat.wire import refits, security
 from streamcat.wire.server import Listening, open_server
+from tests.support.serving import ANY_PORT, serving
 from tests.support.streams import label_batch
 
 
@@ -35,6 +41,57 @@ def test_an_ipc_endpoint_never_replaces_a_file(tmp_path):
     ):
         pass
     assert (tmp_path / "notes").read_text() == "keep"
+
+
+def test_an_ipc_path_is_taken_over_only_when_nothing_listens_there(tmp_path):
+    given, where = {"count": ["n"]}, {"bind": f"ipc://{tmp_path}/s"}
+    for _ in range(2):
+        with serving(None, given, where), Client(where["bind"]) as client:
+            first = client.stats()["epoch"]
+            with pytest.raises(SettingsError, match="is listening"), serving(None, given, where):
+                pass
+            with Client(where["bind"]) as later:
+                assert later.stats()["epoch"] == first
+            assert (tmp_path / "s").stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has abstract sockets")
+def test_an_abstract_ipc_name_admits_only_its_owner(monkeypatch):
+    def hello():
+        where = {"bind": f"ipc://@streamcat-test-{uuid.uuid4().hex}"}
+        with serving(None, {"count": ["n"]}, where), Client(where["bind"], timeout=1) as client:
+            return client.stats()["position"]
+
+    assert hello() == 0
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    with pytest.raises(ServiceError, match="no result"):
+        hello()
+
+
+def test_the_folder_of_allowed_keys_is_no_pattern(tmp_path):
+    for name in ("server", "keys[prod]/ward", "keysp/stranger"):
+        security.make_keys(tmp_path / name)
+    curve = {"key": str(tmp_path / "server.key_secret"), "allow": str(tmp_path / "keys[prod]")}
+    with serving(None, {"count": ["n"]}, curve) as server:
+
+        def position(name):
+            keys = {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "server.key"}
+            with Client(server.service.endpoints["bind"], **keys) as client:
+                return client.stats()["position"]
+
+        assert position("keys[prod]/ward") == 0
+        with pytest.raises(ServiceError, match="does not allow"):
+            position("keysp/stranger")
+
+
+def test_curve_admits_nobody_while_no_allow_list_answers(tmp_path):
+    public, secret = security.make_keys(tmp_path / "server")
+    with zmq.Context() as context, context.socket(zmq.PULL) as server:
+        security.secure_server(server, secret)
+        with context.socket(zmq.PUSH) as client:
+            security.ClientKeys(secret, public).connect(client, security.bind(server, ANY_PORT))
+            client.send(b"let me in")
+            assert not server.poll(500)
 
 
 def test_refits_follow_the_schedule_and_a_failed_one_keeps_the_last_graph(monkeypatch):

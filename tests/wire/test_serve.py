@@ -6,7 +6,6 @@ import random
 import resource
 import subprocess
 import time
-from contextlib import closing
 
 import msgpack
 import pytest
@@ -14,10 +13,11 @@ import zmq
 
 from streamcat import AsyncClient, Client, Engine, InputError, ServiceError, Subscriber
 from streamcat.cli.main import main
+from streamcat.wire.monitor import Monitor
 from tests.support.processes import COMMAND, ServeProcess, free_port, streamcat
+from tests.support.serving import ANY_PORT, connect, eventually
 
 CHANNELS = ("--categorical", "x,y")
-ANY_PORT = "tcp://127.0.0.1:*"
 
 
 def events(count, entities=5):
@@ -31,21 +31,6 @@ def events(count, entities=5):
 
 def expected(stream):
     return Engine(categorical=["x", "y"]).score_many(stream)
-
-
-def connect(kind, endpoint, **options):
-    socket = zmq.Context.instance().socket(kind)
-    for name, value in {"linger": 0, "rcvtimeo": 30_000, **options}.items():
-        setattr(socket, name, value)
-    socket.connect(endpoint)
-    return closing(socket)
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 30
-    while not condition() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return condition()
 
 
 @pytest.fixture(scope="module")
@@ -110,11 +95,14 @@ def test_a_client_that_reads_nothing_holds_up_nobody_and_loses_nothing(service, 
         assert [msgpack.unpackb(slow.recv())["id"] for _ in range(400)] == list(range(400))
 
 
-def test_a_huge_frame_is_a_logged_disconnect(service, client):
-    before = service.log().count("cut off")
+def test_a_huge_frame_costs_its_connection_and_no_disconnect_is_blamed_on_one(service, client):
     with connect(zmq.DEALER, service.endpoint) as socket:
+        monitor = Monitor(socket, zmq.EVENT_DISCONNECTED)
         socket.send(bytes(20_000_000))
-        assert eventually(lambda: service.log().count("cut off") > before)
+        assert monitor.socket.poll(30_000)
+        monitor.close()
+    assert eventually(lambda: "a connection closed" in service.log())
+    assert "size" not in service.log()
     assert client.score("after", {"x": "a"})["n"] == 1
 
 

@@ -1,0 +1,112 @@
+"""What a client asks of the service: a job, which travels as one request or as several."""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any, NamedTuple
+
+import msgpack
+import numpy as np
+
+from streamcat.errors import InputError
+from streamcat.wire.protocol import MAX_MESSAGE_BYTES, Message
+from streamcat.wire.refusal import Refusal
+
+_ENVELOPE_BYTES = 256
+
+
+class Fields(NamedTuple):
+    """Part of a msgpack map."""
+
+    pairs: int
+    packed: bytes
+
+    @classmethod
+    def of(cls, body: Message) -> "Fields":
+        """All of a map but its header."""
+        return cls(len(body), b"".join(pack(part) for item in body.items() for part in item))
+
+
+class Job:
+    """`fields(start, stop)` packs some of its events. `reply` gets `pick` of all their replies."""
+
+    def __init__(
+        self,
+        operation: str,
+        events: int,
+        fields: Callable[[int, int], Fields],
+        pick: Callable[[list[Message]], Any],
+    ) -> None:
+        self.operation, self.events, self.fields, self._pick = operation, events, fields, pick
+        self.reply = Future[Any]()
+        self.reply.set_running_or_notify_cancel()  # once given, it is delivered
+        self._replies: dict[int, Message] = {}  # by first event
+        self._unanswered = events
+
+    def answer(self, start: int, stop: int, reply: Message) -> None:
+        """Take the reply to some of its events."""
+        self._replies[start] = reply
+        self._unanswered -= stop - start
+        if not self._unanswered and not self.reply.done():
+            try:
+                self.reply.set_result(self._pick([self._replies[i] for i in sorted(self._replies)]))
+            except Exception as error:
+                self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        """End it, unless it has ended."""
+        if not self.reply.done():
+            self.reply.set_exception(error)
+
+
+@dataclass
+class Request:
+    """A job's events from `start` to `stop`."""
+
+    job: Job
+    start: int
+    stop: int
+    seq: int = 0
+    travelling: bool = False  # it, or its reply, is on the present connection
+    refusal: Refusal | None = None  # held until the requests before it are answered
+    fields: Fields = field(default=Fields(0, b""))
+
+    @property
+    def events(self) -> int:
+        """How many it carries."""
+        return self.stop - self.start
+
+    def pack(self) -> bool:
+        """Fill in `fields`. Returns whether they fit in a message."""
+        self.fields = self.job.fields(self.start, self.stop)
+        return len(self.fields.packed) + _ENVELOPE_BYTES <= MAX_MESSAGE_BYTES
+
+    def split(self, most: int) -> list["Request"]:
+        """Its events as requests of equal size."""
+        count = -(-self.events // most)
+        cuts = [self.start + self.events * i // count for i in range(count + 1)]
+        return [Request(self.job, cuts[i], cuts[i + 1]) for i in range(count)]
+
+    def message(self, envelope: Message) -> bytes:
+        """The request as it is sent."""
+        packer = msgpack.Packer()
+        header = packer.pack_map_header(len(envelope) + self.fields.pairs)
+        own = (packer.pack(part) for item in envelope.items() for part in item)
+        return b"".join([header, *own, self.fields.packed])
+
+
+def pack(value: Any) -> bytes:
+    """Text that is not valid Unicode is sent too, since it costs only its own value."""
+    try:
+        return bytes(msgpack.packb(value, default=_plain, unicode_errors="surrogatepass"))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"the request cannot be sent: {error}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, date | np.datetime64):
+        return str(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"a value of type {type(value).__name__} is not plain data")

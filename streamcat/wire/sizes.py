@@ -1,0 +1,75 @@
+"""How large results are, known before they are made. Each figure errs on the high side."""
+
+import heapq
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+from streamcat.engine.engine import Engine
+from streamcat.engine.results import Results
+from streamcat.engine.settings import Settings
+from streamcat.values.batch import Batch, Text
+from streamcat.values.events import batch_from_events
+from streamcat.values.limits import MAX_TEXT_BYTES
+
+_COLUMN_COPIES = 6  # in the engine, as a kept reply, and as a message
+_PLAIN_COPIES = 3  # msgpack's buffer grows by doubling, and is then copied
+
+
+class EventSize(NamedTuple):
+    """The bytes of one event's result."""
+
+    columns: int
+    plain: int  # as a map in a message, which spells out every listed label
+    objects: int  # as Python's dicts
+
+    @classmethod
+    def listing(cls, channels: Iterable[Sequence[int]]) -> Self:
+        """Given the bytes of each label that each channel lists."""
+        columns, plain, objects = 40, 140, 700
+        for labels in channels:
+            columns += 100 + 8 * len(labels)
+            plain += 200 + sum(labels) + 12 * len(labels) + max(labels, default=0)
+            objects += 900 + 70 * len(labels)
+        return cls(columns, plain, objects)
+
+    @classmethod
+    def at_worst(cls, settings: Settings) -> Self:
+        """Under these settings, whatever the events."""
+        return cls.listing(
+            [MAX_TEXT_BYTES] * (len(channel.edges) + 1 if channel.edges else settings.max_labels)
+            for channel in settings.channels
+        )
+
+    @classmethod
+    def of(cls, results: Results) -> Self:
+        """For the last of these results."""
+        return cls.listing(map(_lengths, _listed(results).values()))
+
+    def memory(self, as_columns: bool) -> int:
+        """What it takes on its way from the engine to a reply."""
+        plain = 0 if as_columns else self.objects + _PLAIN_COPIES * self.plain
+        return _COLUMN_COPIES * self.columns + plain
+
+
+def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> int:
+    """The bytes that scoring and answering this batch would take, with the labels that it adds."""
+    channels, label_sets = [], 0
+    blank = batch_from_events([{"entity": "?"}], engine.settings.channels)[0]
+    for name, listed in _listed(engine.peek(blank)).items():
+        lengths, column = _lengths(listed), batch.channels.get(name)
+        if isinstance(column, Text):
+            every = lengths + _lengths(set(column.compact().values).difference(listed))
+            lengths = heapq.nlargest(engine.settings.max_labels, every)
+            label_sets += (1 + len(lengths) - len(listed)) * sum(lengths)  # one for each new label
+        channels.append(lengths)
+    events = len(batch) * EventSize.listing(channels).memory(as_columns)
+    return events + _PLAIN_COPIES * (label_sets + sum(_lengths(batch.entity.values)))
+
+
+def _listed(results: Results) -> dict[str, Sequence[str]]:
+    sets = {name: getattr(channel, "label_sets", ()) for name, channel in results.channels.items()}
+    return {name: own[-1] if own else () for name, own in sets.items()}
+
+
+def _lengths(texts: Iterable[str]) -> list[int]:
+    return list(map(len, map(str.encode, texts)))
