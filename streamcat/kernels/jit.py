@@ -4,17 +4,13 @@ A kernel that calls another gets its own inlined copy. Were the copy shared, a p
 just compiled would run differently optimised code than one that read the cache, and results
 would differ in their last bits.
 
-numba's own cache misses a change to a callee in another file, and raises when it finds
-nowhere to write. Here the cache directory is named after the source of the kernel's module and
-of every streamcat module it imports, and an unwritable cache only costs a compile.
+numba's own cache misses a change to a callee in another file. Here the cache directory is named
+after the source of the kernel's module and of every streamcat module it imports.
 """
 
 import hashlib
-import os
 import re
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -22,14 +18,15 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.ccallback import CFunc
 
 from streamcat.kernels import inlining
+from streamcat.kernels.caching import enable_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-_CONFIG_LOCK = threading.RLock()
 
 # Lets sums vectorise. Unlike fastmath=True, it keeps NaN and infinity meaningful.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -67,8 +64,10 @@ def entry_point(step: Any, read: Any, variant: str) -> Any:
     bound.__qualname__ = f"{step.__name__}_{_digest((step.__module__ + variant).encode())}"
     source = Path(getattr(step, "py_func", step).__code__.co_filename)
     sources = _fingerprint(source) + _fingerprint(Path(__file__).with_name("program.py"))
-    with _caching_in(_digest(sources.encode())) as cached:
-        return numba.cfunc("void(int64, int64)", cache=cached, error_model="numpy")(bound)
+    compiled = CFunc(bound, ((numba.int64, numba.int64), numba.void), {}, {"error_model": "numpy"})
+    enable_cache(compiled, bound, _digest(sources.encode()))
+    compiled.compile()
+    return compiled
 
 
 def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
@@ -80,9 +79,7 @@ def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
     @cache
     def dispatcher() -> Any:
         compiled = numba.njit(**options)(function)
-        with _caching_in(fingerprint) as cached:
-            if cached and hasattr(compiled, "enable_caching"):
-                compiled.enable_caching()
+        enable_cache(compiled, function, fingerprint)
         return compiled
 
     if not inlining.SUPPORTED:
@@ -92,36 +89,8 @@ def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
     return cast(F, lean)
 
 
-@contextmanager
-def _caching_in(fingerprint: str) -> Iterator[bool]:
-    """Point numba's cache at this fingerprint's folder. Yields whether there is a cache."""
-    root, config = _cache_root(), cast(Any, numba.config)
-    with _CONFIG_LOCK:
-        usual, config.CACHE_DIR = config.CACHE_DIR, str((root or Path()) / fingerprint)
-        try:
-            yield root is not None
-        finally:
-            config.CACHE_DIR = usual
-
-
 def _digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
-
-
-@cache
-def _cache_root() -> Path | None:
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for place in (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache):
-        if not place:
-            continue
-        root = Path(place, "streamcat-kernels")
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(root, os.W_OK):
-            return root
-    return None
 
 
 @cache
