@@ -5,6 +5,7 @@ from typing import Any
 
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.errors import SettingsError
+from streamcat.store.budget import Budget
 from streamcat.store.durable import MAX_ENTITIES
 
 
@@ -14,6 +15,11 @@ def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, metavar="N", help="cores or Ray actors to use (default 1)")
     add("--ray", metavar="ADDRESS", help="run the workers on this Ray cluster")
     add(
+        "--memory",
+        metavar="SIZE",
+        help="the most to use, such as 800MB (default: half the machine, or 80%% of a container)",
+    )
+    add(
         "--max-entities",
         type=int,
         metavar="N",
@@ -22,11 +28,11 @@ def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def engine_options(
-    workers: int | None, ray: str | None, max_entities: int | None
+    workers: int | None, ray: str | None, max_entities: int | None, memory: str | None = None
 ) -> dict[str, Any]:
     """The keywords of `open_state`."""
     limit = MAX_ENTITIES if max_entities is None else max_entities
-    return {"pool": _pool(workers, ray), "max_entities": limit}
+    return {"budget": Budget.of(memory), "pool": _pool(workers, ray), "max_entities": limit}
 
 
 def _pool(workers: int | None, address: str | None) -> Pool:

@@ -97,8 +97,8 @@ def _served_settings(connection: Connection, endpoint: str, wanted: Settings) ->
     if not wait([hello], _NOTICE_SECONDS).done:
         options.report(f"waiting for the service at {endpoint}")
     served: Settings = hello.result()
-    known = {channel.name: channel for channel in served.channels}
-    for channel in wanted.channels:
+    known = {channel.name: channel for channel in served.inputs}
+    for channel in wanted.inputs:
         if channel.name not in known:
             hint = did_you_mean(channel.name, known)
             raise SettingsError(f"the service has no channel {channel.name!r}{hint}")

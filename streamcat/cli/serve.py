@@ -35,6 +35,7 @@ class Serving(Listening):
     workers: int | None = None
     ray: str | None = None
     max_entities: int | None = None
+    memory: str | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -98,14 +99,18 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         access = Access.of(serving.http, serving.http_token_file)
 
     with ExitStack() as stack:
-        resources = engine_options(serving.workers, serving.ray, serving.max_entities)
+        resources = engine_options(
+            serving.workers, serving.ray, serving.max_entities, serving.memory
+        )
         given = options.given_settings(args)
         state = stack.enter_context(open_state(Path(serving.state), given, **resources))
         warm_up(state.settings)
         server = stack.enter_context(open_server(state, serving))
         endpoints = server.service.endpoints
         if serving.http:
-            live = stack.enter_context(open_live(access, state.settings, server.call))
+            live = stack.enter_context(
+                open_live(access, state.settings, server.call, state.budget.page)
+            )
             server.service.observers.append(live)
             endpoints["http"] = live.url
 
@@ -113,7 +118,8 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         gc.freeze()
         sys.setswitchinterval(0.0005)
         counts = {"position": state.engine.position, "entities": state.engine.entities.total}
-        log.info("listening", extra={"fields": endpoints | counts})
+        about = {"epoch": state.epoch.id, "memory": state.budget.total}
+        log.info("listening", extra={"fields": endpoints | counts | about})
         yield server
 
 

@@ -1,6 +1,7 @@
 """The entity table: which worker and row hold each resident entity, and who makes way for whom."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import repeat
 from typing import Any, Protocol
 
@@ -19,7 +20,7 @@ _SLOT: Layout = {
     "pending": (np.bool_, ()),  # a checkpoint needs it as it is now, and has yet to copy it
 }
 _HEADER_BYTES = 2  # a stored entity starts with the number of its schema
-_DUMP_ENTITIES = 2048  # at a time, which bounds the copies in flight
+_MOVE_BYTES = 2**22  # of entities stored or loaded at a time, which bounds the copies in flight
 
 Receiver = Callable[[Mapping[str, bytes]], None]
 
@@ -60,18 +61,42 @@ class EntityTable:
         self.store, self.limit = store, limit
         self.total = 0  # resident or not
         self.schemas: list[Schema] = []  # every one used so far; the last is current
-        self._resize({}, 0)
         self._pool = pool
+        self._clock = 0
+        self._receiver: Receiver | None = None
+        self._sized: tuple[int, int] = (0, 0)  # a number of schemas, and the last one's bytes
+        self._empty()
+
+    def _empty(self) -> None:
+        pool = self._pool
+        self._resize({}, 0)
         self._index: dict[str, int] = {}
         self._names: list[str] = []
         self._free_slots: list[int] = []
         self._free_rows: list[list[int]] = [[] for _ in range(pool.size)]
         self._rows = [0] * pool.size
-        self._clock = 0
-        self._receiver: Receiver | None = None
 
     def __len__(self) -> int:
         return len(self._index)
+
+    @property
+    def rows(self) -> int:
+        """Those that the workers have set aside, in use or not."""
+        return sum(self._rows)
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of an entity under the current schema."""
+        if self._sized[0] != len(self.schemas):
+            sizes = (
+                np.dtype(kind).itemsize * math.prod(shape) for *_, kind, shape in self.schemas[-1]
+            )
+            self._sized = (len(self.schemas), sum(sizes))
+        return self._sized[1]
+
+    def names(self) -> Iterable[str]:
+        """Of the resident entities."""
+        return self._index.keys()
 
     def fetch(self, names: Sequence[str], create: bool) -> Array:
         """Make up to `limit` distinct entities resident. Unknown ones get -1 unless `create`."""
@@ -79,13 +104,13 @@ class EntityTable:
         self._clock += 1
         absent = (slots < 0).nonzero()[0].tolist()
         self.slots["used_at"][slots[slots >= 0] if absent else slots] = self._clock
-        if absent:
-            stored = self.store.get([names[i] for i in absent])
-            absent = [i for i in absent if create or names[i] in stored]
-            self._make_room(len(absent))
-            slots[absent] = self._place([names[i] for i in absent])
+        for some in self._in_moves(absent):
+            stored = self.store.get([names[i] for i in some])
+            coming = [i for i in some if create or names[i] in stored]
+            self._make_room(len(coming))
+            slots[coming] = self._place([names[i] for i in coming])
             self._load(stored)
-            self.total += len(absent) - len(stored)
+            self.total += len(coming) - len(stored)
         if create:
             self._copy_if_pending(slots)
             self.slots["changed"][slots] = True
@@ -141,6 +166,16 @@ class EntityTable:
         self.total -= 1
         return True
 
+    def evict_all(self) -> None:
+        """Move every entity to the store, and give the memory of their rows back."""
+        self._evict(self.resident())
+        self._pool.tell("release", dict.fromkeys(range(self._pool.size), ()))
+        self._empty()
+
+    def _in_moves(self, entities: Any) -> Iterator[Any]:
+        size = max(_MOVE_BYTES // self.row_bytes, 1) if len(entities) else 1
+        return (entities[start : start + size] for start in range(0, len(entities), size))
+
     def _make_room(self, needed: int) -> None:
         """Evict the longest idle, a good few at once so that the search is rare."""
         excess = len(self) + needed - self.limit
@@ -149,9 +184,11 @@ class EntityTable:
         used_at = self.slots["used_at"]
         idle = ((used_at > 0) & (used_at < self._clock)).nonzero()[0]
         count = min(max(excess, self.limit // 64), len(idle))
-        evicted = idle[np.argpartition(used_at[idle], count - 1)[:count]]
-        self._copy(evicted[self.slots["changed"][evicted]], self.store.put)
-        self._release(evicted)
+        self._evict(idle[np.argpartition(used_at[idle], count - 1)[:count]])
+
+    def _evict(self, slots: Array) -> None:
+        self._copy(slots[self.slots["changed"][slots]], self.store.put)
+        self._release(slots)
 
     def _place(self, names: list[str]) -> Array:
         if len(names) > len(self._free_slots):
@@ -170,7 +207,8 @@ class EntityTable:
         for worker, picks in self.by_worker(slots):
             free, size = self._free_rows[worker], self._rows[worker]
             if len(picks) > len(free):
-                self._rows[worker] = _grown(size, len(picks) - len(free), self.limit)
+                fair = self.limit // self._pool.size
+                self._rows[worker] = _grown(size, len(picks) - len(free), fair)
                 self._pool.tell("reserve", {worker: (self._rows[worker],)})
                 free[:0] = range(self._rows[worker] - 1, size - 1, -1)
             self.slots["row"][slots[picks]] = [free.pop() for _ in picks]
@@ -202,8 +240,7 @@ class EntityTable:
 
     def _copy(self, slots: Array, receiver: Receiver) -> None:
         header = (len(self.schemas) - 1).to_bytes(_HEADER_BYTES, "little")
-        for start in range(0, len(slots), _DUMP_ENTITIES):
-            chunk = slots[start : start + _DUMP_ENTITIES]
+        for chunk in self._in_moves(slots):
             shares = {worker: chunk[picks] for worker, picks in self.by_worker(chunk)}
             rows = {worker: (self.slots["row"][share],) for worker, share in shares.items()}
             for share, dumped in zip(shares.values(), self._pool.call("dump", rows), strict=True):
@@ -225,4 +262,11 @@ class EntityTable:
 
 
 def _grown(size: int, lacking: int, limit: int) -> int:
-    return min(max(2 * size, size + lacking, 16), limit)
+    """Growing holds the old rows twice, so the last step starts from at most half the limit.
+
+    One worker among several may need a little more than its fair `limit`.
+    """
+    wanted = max(2 * size, size + lacking, 16)
+    if size + lacking > limit:
+        return size + max(lacking, size // 16)
+    return wanted if 2 * wanted <= limit else limit

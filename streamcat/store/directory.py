@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from streamcat.channels.registry import KINDS
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints, epoch, journal
@@ -86,8 +87,10 @@ def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where:
     if stored is None:
         return Settings.from_dict(given)
     settings = Settings.from_dict(stored)
-    no_channels: dict[str, Any] = {"categorical": (), "bins": {}, "count": ()}
-    named = no_channels if any(map(given.get, no_channels)) else {}  # naming one means naming all
+    no_channels = {
+        kind: type(value)() for kind, value in settings.to_dict().items() if kind in KINDS
+    }
+    named = no_channels if any(map(given.get, KINDS)) else {}  # naming one means naming all
     wanted = Settings.from_dict({**stored, **named, **given}).to_dict()
     for name, kept in settings.to_dict().items():
         same = set(wanted[name]) == set(kept) if isinstance(kept, tuple) else wanted[name] == kept

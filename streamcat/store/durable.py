@@ -19,13 +19,14 @@ from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.producers import Producers, Reply, Submission
+from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
 from streamcat.values.batch import Batch
 
 T = TypeVar("T")
 
 MAX_ENTITIES = 100_000  # resident, by default
-_COPIES_PER_TURN = 1024  # entities that a checkpoint copies between two batches
+_COPY_BYTES = 2**22  # of entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
 _RECOVERY_EVENTS = 2048
 
@@ -83,6 +84,7 @@ class Durable:
         self._saver = Saver(files, entries, budget.unsaved)
         self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
         self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
+        self._residency = Residency(budget, options["max_entities"])
         self.budget = budget
         self.failovers = 0
         self.latest: Results | None = None  # of the last commit, as a whole
@@ -99,6 +101,7 @@ class Durable:
             # The journal has been applied under the old settings, as it was the first time.
             self.checkpoint()
             self.engine.retune(settings)
+            self._residency.make_room(self.engine)
             self.checkpoint()
 
     def close(self) -> None:
@@ -130,8 +133,7 @@ class Durable:
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         self._saver.settle()
-        results = self.engine.step(batch)
-        self.outputs.add_alerts(results, replayed=True)
+        results = self._step(batch, replayed=True)
         if self.crowded:
             self._saver.stage()
         return results
@@ -217,7 +219,8 @@ class Durable:
         """
         if self.copying:
             self._saver.settle()
-            done = self.ask(lambda engine: engine.entities.copy_pending(_COPIES_PER_TURN))
+            most = max(_COPY_BYTES // self.engine.entities.row_bytes, 1)
+            done = self.ask(lambda engine: engine.entities.copy_pending(most))
             if done and self.busy:
                 self._saver.write()
         elif self._saver.written is not None and self._saver.written.done():
@@ -241,11 +244,15 @@ class Durable:
                 self._saver.written.exception()
             self.advance()
 
+    def _step(self, batch: Batch, replayed: bool) -> Results:
+        self._residency.make_room(self.engine, batch)
+        results = self.engine.step(batch)
+        self.outputs.add_alerts(results, replayed)
+        return results
+
     def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         batches = [submission.batch for submission in submissions if len(submission.batch)]
-        self.latest = results = self.engine.step(Batch.concat(batches)) if batches else None
-        if results:
-            self.outputs.add_alerts(results, replayed)
+        self.latest = results = self._step(Batch.concat(batches), replayed) if batches else None
         replies, start = [], 0
         for batch, problems, dropped, stamp in submissions:
             own = results.part(start, start + len(batch)) if results and len(batch) else None
@@ -267,10 +274,11 @@ class Durable:
         saver.reset(meta)
         self.producers = Producers(self._files.producers(), saver.replies)
         self.engine = Engine(settings, store=saver.entities, shared=meta["engine"], **self._options)
+        self._residency.make_room(self.engine)
         if self._scores:
             self.engine.resume_scores(self._scores)
 
-        names, replies = [channel.name for channel in settings.channels], []
+        names, replies = [item.name for item in settings.inputs], []
         for kind, content, last_entry in _joined(self._journal.after(saver.covered), names):
             saver.settle()
             if kind == "forget":

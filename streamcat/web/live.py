@@ -52,14 +52,16 @@ class Live:
 
 
 @contextmanager
-def open_live(access: Access, settings: Settings, call: Call) -> Iterator[Live]:
+def open_live(
+    access: Access, settings: Settings, call: Call, memory_bytes: int = 2**26
+) -> Iterator[Live]:
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
     True
     """
-    memory, closing = Memory(), threading.Event()
+    memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
     views = Views(settings, memory, call)
 
     def keep_up() -> None:

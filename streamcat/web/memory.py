@@ -15,7 +15,7 @@ __all__ = ["Memory"]
 Document = dict[str, Any]
 
 _RECENT_BYTES = 48 << 20
-_MAX_WAITING_EVENTS = 1 << 18
+_SMALL_EVENTS = 64  # fewer cannot pile up between two digests, and are not worth measuring
 _TIMELINE_EVENTS = 120
 _FOLLOWED_ENTITIES = 32
 
@@ -29,7 +29,7 @@ class Memory:
         self.recent = Recent(recent_bytes)
         self._ranking = Ranking()
         self._waiting: deque[tuple[Results, float, float]] = deque()
-        self._received = 0
+        self._waiting_bytes, self._most_waiting_bytes = 0, recent_bytes // 3
         # The timelines that were asked for lately, each with the position that it has reached.
         self._followed: dict[str, tuple[int, list[Document]]] = {}
         self._erasures = 0
@@ -37,13 +37,16 @@ class Memory:
     def add(self, results: Results, seconds: float) -> None:
         """Queue a commit's results."""
         self._waiting.append((results, time.monotonic(), seconds))
-        self._received += len(results.n)
-        if self._received - self.recent.position > _MAX_WAITING_EVENTS:  # `digest` is behind
-            self.digest()
+        if len(results.n) >= _SMALL_EVENTS:
+            columns = (column for table in results.tables() for column in table.values())
+            self._waiting_bytes += sum(getattr(column, "nbytes", 0) for column in columns)
+            if self._waiting_bytes > self._most_waiting_bytes:  # `digest` is behind
+                self.digest()
 
     def digest(self) -> None:
         """File the queued results."""
         with self.lock:
+            self._waiting_bytes = 0
             commits = [self._waiting.popleft() for _ in range(len(self._waiting))]
             if not commits:
                 return

@@ -36,7 +36,7 @@ class Intake:
     ) -> None:
         self._state, self._respond, self._committed = state, respond, committed
         self._counters = counters
-        self._channels = state.settings.channels
+        self._channels = state.settings.inputs
         self._waiting: list[_Waiting] = []
         self._lone: list[tuple[Message, Recipient]] = []  # checked together, which is cheaper
         self._reached: dict[str, int] = {}  # each producer's last waiting seq
@@ -105,10 +105,13 @@ class Intake:
     def _memory_for(self, batch: Batch, form: str) -> int:
         """What a request will take. Refuses one that cannot fit; a single event always does."""
         needed = len(batch) * self._worst_event_bytes
-        if len(batch) > 1 and needed > self.most_bytes // 64:
-            needed = self._state.ask(lambda engine: reply_memory(engine, batch, form == "batch"))
-        if len(batch) > 1 and needed > self.most_bytes:
-            fitting = max(len(batch) * self.most_bytes // needed * 7 // 8, 1)
+        if len(batch) == 1 or needed <= self.most_bytes // 64:
+            return needed
+        each, text = reply_memory(self._state.engine, batch, as_columns=form == "batch")
+        needed = len(batch) * each + text
+        if needed > self.most_bytes:
+            room = max(self.most_bytes - text, self.most_bytes // 4)
+            fitting = max(min(room // each, len(batch)) * 7 // 8, 1)
             raise Refusal(
                 "too_large",
                 f"the reply would take {needed / 1e6:,.0f} MB of memory, and"

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from datetime import date
 from typing import Any, NamedTuple
 
 import msgpack
-import numpy as np
 
 from streamcat.errors import InputError
+from streamcat.values.plain import plain
 from streamcat.wire.protocol import MAX_MESSAGE_BYTES, Message
 from streamcat.wire.refusal import Refusal
 
@@ -99,14 +98,6 @@ class Request:
 def pack(value: Any) -> bytes:
     """Text that is not valid Unicode is sent too, since it costs only its own value."""
     try:
-        return bytes(msgpack.packb(value, default=_plain, unicode_errors="surrogatepass"))
+        return bytes(msgpack.packb(value, default=plain, unicode_errors="surrogatepass"))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"the request cannot be sent: {error}") from None
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, date | np.datetime64):
-        return str(value)
-    if isinstance(value, np.generic):
-        return value.item()
-    raise TypeError(f"a value of type {type(value).__name__} is not plain data")

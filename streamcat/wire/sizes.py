@@ -8,7 +8,6 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text
-from streamcat.values.events import batch_from_events
 from streamcat.values.limits import MAX_TEXT_BYTES
 
 _COLUMN_COPIES = 6  # in the engine, as a kept reply, and as a message
@@ -43,7 +42,8 @@ class EventSize(NamedTuple):
     @classmethod
     def of(cls, results: Results) -> Self:
         """For the last of these results."""
-        return cls.listing(map(_lengths, _listed(results).values()))
+        sets = (channel.label_sets for channel in results.channels.values())
+        return cls.listing(_lengths(own[-1] if own else ()) for own in sets)
 
     def memory(self, as_columns: bool) -> int:
         """What it takes on its way from the engine to a reply."""
@@ -51,24 +51,18 @@ class EventSize(NamedTuple):
         return _COLUMN_COPIES * self.columns + plain
 
 
-def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> int:
-    """The bytes that scoring and answering this batch would take, with the labels that it adds."""
+def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, int]:
+    """The bytes that scoring and answering a batch would take: for each event, and for its text."""
     channels, label_sets = [], 0
-    blank = batch_from_events([{"entity": "?"}], engine.settings.channels)[0]
-    for name, listed in _listed(engine.peek(blank)).items():
+    for name, listed in engine.listed().items():
         lengths, column = _lengths(listed), batch.channels.get(name)
         if isinstance(column, Text):
             every = lengths + _lengths(set(column.compact().values).difference(listed))
             lengths = heapq.nlargest(engine.settings.max_labels, every)
             label_sets += (1 + len(lengths) - len(listed)) * sum(lengths)  # one for each new label
         channels.append(lengths)
-    events = len(batch) * EventSize.listing(channels).memory(as_columns)
-    return events + _PLAIN_COPIES * (label_sets + sum(_lengths(batch.entity.values)))
-
-
-def _listed(results: Results) -> dict[str, Sequence[str]]:
-    sets = {name: getattr(channel, "label_sets", ()) for name, channel in results.channels.items()}
-    return {name: own[-1] if own else () for name, own in sets.items()}
+    text = label_sets + sum(_lengths(batch.entity.values))
+    return EventSize.listing(channels).memory(as_columns), _PLAIN_COPIES * text
 
 
 def _lengths(texts: Iterable[str]) -> list[int]:

@@ -52,7 +52,7 @@ class Simulation:
 
     def run(self):
         with (
-            mock.patch.object(durable, "_COPIES_PER_TURN", 2),
+            mock.patch.object(durable, "_COPY_BYTES", 20_000),
             mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_order)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
             mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write)),

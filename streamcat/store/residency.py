@@ -1,0 +1,79 @@
+"""How many entities stay in memory. It never changes a result."""
+
+import ctypes
+import logging
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from streamcat.engine.engine import Engine
+from streamcat.engine.pool import ThreadPool
+from streamcat.store.budget import Budget
+from streamcat.values.batch import Batch, Text
+
+_SLOT_BYTES = 300  # a resident entity's name and its place in the table
+_LEAST_ENTITIES = 16
+_LEAST_SQUEEZE = 1 / 16
+_CHECK_SECONDS = 0.25
+
+log = logging.getLogger(__name__)
+
+
+class Residency:
+    """Entities have their share of the budget, and yield some if the process nears its limit."""
+
+    def __init__(self, budget: Budget, max_entities: int) -> None:
+        self._budget, self._max_entities = budget, max_entities
+        self._squeeze = 1.0  # the part of their share that they may use
+        self._check_at, self._warned = 0.0, False
+
+    def make_room(self, engine: Engine, batch: Batch | None = None) -> None:
+        """Call before stepping a batch, whose new labels may make every entity larger."""
+        if not isinstance(engine.pool, ThreadPool):  # they are in other processes
+            return
+        table = engine.entities
+        now = after = table.row_bytes
+        if batch is not None and _may_add_labels(engine, batch):
+            after = max(engine.entity_bytes_after(batch), now)
+        if time.monotonic() >= self._check_at:
+            self._check_at = time.monotonic() + _CHECK_SECONDS
+            self._follow_the_process()
+        share = int(self._budget.entities * self._squeeze)
+        table.limit = min(max(share // (after + _SLOT_BYTES), _LEAST_ENTITIES), self._max_entities)
+        # While arrays widen, the old and the new are both there.
+        if len(table) > table.limit or (after > now and table.rows * (now + after) > share):
+            table.evict_all()
+
+    def _follow_the_process(self) -> None:
+        total, used = self._budget.total, resident_bytes()
+        if used > 0.85 * total:
+            _return_free_memory()
+            used = resident_bytes()
+        if used < 0.75 * total - self._budget.entities * self._squeeze:
+            self._squeeze = min(2 * self._squeeze, 1.0)
+        elif used > 0.9 * total and self._squeeze > _LEAST_SQUEEZE:
+            self._squeeze /= 2
+        elif used > total and not self._warned:
+            self._warned = True
+            log.warning("these settings take %d MB, which is over --memory", used // 10**6)
+
+
+def resident_bytes() -> int:
+    """This process's memory, or 0 where the system does not tell."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
+
+
+def _return_free_memory() -> None:
+    """glibc keeps what was freed, for later."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _may_add_labels(engine: Engine, batch: Batch) -> bool:
+    listed = engine.listed()
+    texts = ((name, column) for name, column in batch.channels.items() if isinstance(column, Text))
+    return any(set(column.values).difference(listed.get(name, ())) for name, column in texts)
