@@ -10,7 +10,7 @@ from streamcat.engine import engine as core
 from streamcat.engine.graph import refit
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
-from streamcat.errors import InputError, SettingsError, StateError
+from streamcat.errors import InputError, SettingsError, StateError, state_error
 from streamcat.values.batch import Problem
 from streamcat.values.events import attach_problems, batch_from_events
 from streamcat.values.rules import Unusable, as_text
@@ -67,6 +67,8 @@ class Engine:
 
     def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Result]:
         """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
+        if isinstance(events, Mapping) or hasattr(events, "columns"):
+            raise InputError("score_many takes a list of events; for a table, use score_table")
         batch, problems, dropped = batch_from_events(list(events), self.settings.inputs)
         results: list[Result | None] = list(self._core.step(batch).to_dicts()) if len(batch) else []
         for row in dropped:
@@ -125,9 +127,12 @@ class Engine:
         """Write the whole state to one file, which only its owner can read."""
         from streamcat.logs import atomic_output
 
-        with atomic_output(path) as draft:
-            draft.chmod(0o600)
-            draft.write_bytes(self._core.snapshot())
+        try:
+            with atomic_output(path) as draft:
+                draft.chmod(0o600)
+                draft.write_bytes(self._core.snapshot())
+        except OSError as error:
+            raise state_error(error, "write", path) from None
 
     @classmethod
     def load(cls, path: "str | PathLike[str]", *, workers: int = 1, details: bool = False) -> Self:
@@ -135,6 +140,8 @@ class Engine:
         engine = cls.__new__(cls)
         try:
             engine.__setstate__((Path(path).read_bytes(), {"workers": workers, "details": details}))
+        except OSError as error:
+            raise state_error(error, "read", path) from None
         except StateError as error:
             raise StateError(f"{path}: {error}") from None
         return engine
@@ -151,7 +158,7 @@ class Engine:
         try:
             name = as_text(entity)
         except Unusable as error:
-            raise InputError(str(error)) from None
+            raise InputError(f"the entity cannot be used: {error}") from None
         if name is None:
             raise InputError("the event has no entity")
         if type(channels) is not dict and not isinstance(channels, Mapping):

@@ -19,3 +19,30 @@ class StateError(StreamcatError):
 
 class ServiceError(StreamcatError):
     """A running service refused a request or could not be reached."""
+
+
+class _UnreadableState(StateError, OSError):
+    pass
+
+
+class _MissingState(StateError, FileNotFoundError):
+    pass
+
+
+class _ForbiddenState(StateError, PermissionError):
+    pass
+
+
+class _FolderForState(StateError, IsADirectoryError):
+    pass
+
+
+class _FileForFolder(StateError, NotADirectoryError):
+    pass
+
+
+def state_error(error: OSError, action: str, path: object) -> StateError:
+    """The system's error about a file of state, which is caught as either kind."""
+    kinds = (_UnreadableState, _MissingState, _ForbiddenState, _FolderForState, _FileForFolder)
+    kind = next((kind for kind in kinds if issubclass(kind, type(error))), _UnreadableState)
+    return kind(error.errno, f"cannot {action} the saved engine: {error.strerror}", str(path))

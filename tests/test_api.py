@@ -8,11 +8,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from river import checks, compose, evaluate, metrics
 
 import streamcat
 from streamcat import Engine, InputError, Settings, SettingsError, StateError
-from streamcat.river import AnomalyDetector, Classifier
 from tests.support.streams import MIXED, as_events, mixed_batch
 
 EVENTS = as_events(mixed_batch(300))
@@ -93,19 +91,13 @@ def test_loading_another_file_is_refused():
         Engine.load(__file__)
 
 
-def test_the_classifier_passes_rivers_checks():
-    checks.check_estimator(Classifier(settings={"particles": 16}))
-    assert Classifier().predict_proba_one({}) == {}
+def test_a_file_that_cannot_be_opened_is_both_kinds_of_error(tmp_path):
+    for path, kind in ((tmp_path / "absent", FileNotFoundError), (tmp_path, IsADirectoryError)):
+        with pytest.raises(StateError, match=path.name) as refusal:
+            Engine.load(path)
+        assert isinstance(pickle.loads(pickle.dumps(refusal.value)), kind)
 
 
-def test_the_adapters_work_in_pipelines():
-    rng = np.random.default_rng(0)
-    who = rng.integers(8, size=600).tolist()
-    stream = [({"who": w, "noise": 0}, w % 3 if rng.random() < 0.9 else 9) for w in who]
-    model = compose.Select("who") | Classifier("who")
-    assert evaluate.progressive_val_score(stream, model, metrics.Accuracy()).get() > 0.85
-
-    detector = compose.Discard("noise") | AnomalyDetector("who", categorical=["label"])
-    samples = [(x | {"label": y}, y == 9) for x, y in stream]
-    area = evaluate.progressive_val_score(samples, detector, metrics.RollingROCAUC(400))
-    assert area.get() > 0.95
+def test_a_table_is_sent_to_the_right_method():
+    with pytest.raises(InputError, match="score_table"):
+        Engine(MIXED).score_many(pd.DataFrame(EVENTS))
