@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from streamcat.errors import InputError, SettingsError
 from streamcat.granger.estimators import MLTD, MTD, Estimator
 from streamcat.granger.graph import Graph
-from streamcat.granger.patterns import Floats, History, Ints
+from streamcat.granger.patterns import Floats, History
+from streamcat.granger.table import read_codes
 from streamcat.granger.target import Job, fit_target
 from streamcat.granger.within import marked
+from streamcat.values.series import as_floats, read_table
 
 MODELS = ("mtd", "mltd")
 PENALTIES = ("l1", "group")
@@ -24,11 +26,11 @@ _MAX_ROWS = 2**16 - 1  # of a target's extended table, since a row's number take
 
 
 def fit_graph(
-    codes: ArrayLike,
+    codes: Any,
     *,
     names: Sequence[str] | None = None,
     labels: Sequence[Sequence[str]] | None = None,
-    entity: ArrayLike | None = None,
+    entity: ArrayLike | str | None = None,
     weights: ArrayLike | None = None,
     model: str = "mtd",
     penalty: str = "l1",
@@ -45,10 +47,12 @@ def fit_graph(
     """Find which channels help to predict which.
 
     Args:
-        codes: (events, channels) integers in stream order, with -1 for a missing value.
-        names: Each channel's name. By default "x0", "x1" and so on.
+        codes: (events, channels) integers in stream order, or a data frame of integers or
+            labels. -1, NaN, None and masked values are missing.
+        names: Each channel's name. By default a frame's own, or "x0", "x1" and so on.
         labels: `labels[j][code]` is the text of a code in channel j. By default, its number.
-        entity: An integer per event. A transition never spans two entities.
+        entity: An id per event, or the name of a frame's column of them. A transition never
+            spans two entities.
         weights: A weight per event. An event of weight 0 serves only as history.
         model: "mtd" or "mltd".
         penalty: "l1" or "group". mLTD always takes the group penalty.
@@ -76,11 +80,11 @@ def fit_graph(
     lam, threshold = _optional_size("lambda", lam), _optional_size("threshold", threshold)
     if not (isinstance(effort, Real) and 0 < effort <= 1e6):
         raise SettingsError(f"effort must be above 0 and at most 1,000,000, not {effort!r}")
-    table = _codes(codes)
+    table, names, texts, entities = read_codes(codes, names, labels, entity)
     events, channels = table.shape
     names = _names(names, channels)
-    history = History.of(table, _entities(entity, events), _weights(weights, events), int(lags))
-    texts = _labels(labels, history, names)
+    history = History.of(table, entities, _weights(weights, events), int(lags))
+    listed = _labels(texts, history, names)
 
     earlier = start.targets if start is not None and start.model == model else {}
     jobs = [
@@ -88,7 +92,7 @@ def fit_graph(
             target=j,
             history=history,
             names=names,
-            labels=texts,
+            labels=listed,
             estimator=estimator,
             lam=lam,
             threshold=threshold,
@@ -136,48 +140,13 @@ def _optional_size(name: str, value: Any) -> float | None:
     return float(value)
 
 
-def _array(name: str, values: ArrayLike, kinds: str, noun: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise InputError(f"{name} must be an array of {noun}: {error}") from None
-    if array.size and array.dtype.kind not in kinds:
-        raise InputError(f"{name} must hold {noun}, not {array.dtype}")
-    return array
-
-
-def _per_event(name: str, array: np.ndarray, events: int) -> np.ndarray:
-    if array.shape != (events,):
-        raise InputError(f"{name} must have shape ({events},), one per event, not {array.shape}")
-    return array
-
-
-def _codes(codes: ArrayLike) -> Ints:
-    table = _array("codes", codes, "iub", "integers")
-    if table.ndim == 1:
-        table = table[:, None]
-    if table.ndim != 2:
-        raise InputError(f"codes must have shape (events, channels), not {table.shape}")
-    if table.size and table.min() < -1:
-        event, channel = np.argwhere(table < -1)[0]
-        raise InputError(
-            f"codes[{event}, {channel}] is {table[event, channel]}; a code is at least 0,"
-            " or -1 for a missing value"
-        )
-    return table
-
-
-def _entities(entity: ArrayLike | None, events: int) -> Ints:
-    if entity is None:
-        return np.zeros(events, np.int64)
-    return _per_event("entity", _array("entity", entity, "iub", "integers"), events)
-
-
 def _weights(weights: ArrayLike | None, events: int) -> Floats:
     if weights is None:
         return np.ones(events)
-    array = _per_event("weights", _array("weights", weights, "iubf", "numbers"), events)
-    array = array.astype(np.float64)
+    table = read_table("weights", weights)
+    if (table.rows, len(table.columns)) != (events, 1):
+        raise InputError(f"weights must have {events:,} values, one per event, not {table.rows:,}")
+    array = as_floats("weights", table.columns[0])
     if len(bad := np.flatnonzero(~((array >= 0) & (array <= 1e30)))):
         raise InputError(f"weights[{bad[0]}] is {array[bad[0]]}; a weight is from 0 to 1e30")
     # Forgetting leaves weights too small to move any fit, but small enough to overflow one.
@@ -193,23 +162,19 @@ def _names(names: Sequence[str] | None, channels: int) -> list[str]:
 
 
 def _labels(
-    labels: Sequence[Sequence[str]] | None, history: History, names: list[str]
+    labels: Sequence[Sequence[str] | None], history: History, names: list[str]
 ) -> list[list[str]]:
     """The text of the labels that occur, in the history's order."""
-    if labels is not None and len(labels) != len(names):
-        raise InputError(f"labels must have {len(names)} lists, one per channel, not {len(labels)}")
     texts = []
-    for j, (name, codes) in enumerate(zip(names, history.codes, strict=True)):
+    for name, codes, own in zip(names, history.codes, labels, strict=True):
         if len(codes) > MAX_LABELS:
             raise InputError(
                 f"channel {name!r} has {len(codes):,} labels and the limit is {MAX_LABELS:,};"
                 " merge the rare ones"
             )
-        if labels is not None and len(codes) and codes.max() >= len(labels[j]):
-            raise InputError(
-                f"channel {name!r} has code {codes.max()} but only {len(labels[j])} labels"
-            )
-        texts.append([str(c if labels is None else labels[j][c]) for c in codes.tolist()])
+        if own is not None and len(codes) and codes.max() >= len(own):
+            raise InputError(f"channel {name!r} has code {codes.max()} but only {len(own)} labels")
+        texts.append([str(c if own is None else own[c]) for c in codes.tolist()])
     rows = 2 + history.lags * sum(len(text) + 1 for text in texts)
     if rows > _MAX_ROWS:
         raise InputError(

@@ -1,6 +1,6 @@
 """Batch estimation of the latent VAR model: LAMORE and the methods it is compared with."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from streamcat.lava import bam
 from streamcat.lava.noise import MAX_PARTICLES
 from streamcat.lava.passes import Series, Trace, sweep
 from streamcat.lava.resolution import MAX_PERSISTENCE
+from streamcat.values.series import Table, as_floats, check_upright, read_table
 
 METHODS = ("lamore", "amore", "baseline", "bpem")
 MAX_CATEGORIES = 64
@@ -30,6 +31,7 @@ class LatentFit:
     c: NDArray[np.float64]
     phi: NDArray[np.float64]
     log_likelihood: float  # a particle estimate
+    names: tuple[str, ...] = ()  # of a data frame's columns
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that JSON can hold."""
@@ -57,6 +59,7 @@ def fit_latent(
 
     `series` holds labels, of which the last in `categories` is the reference (by default they
     are sorted). With `continuous` it holds measurements (T, D) of the state under unit noise.
+    It may be a data frame. A step with a missing value is passed over.
 
     >>> from streamcat.lava.simulation import simulate
     >>> labels = simulate([0.3], [[0.8]], 2000, np.random.default_rng(1))
@@ -65,14 +68,16 @@ def fit_latent(
     ((0, 1), 0.8)
     """
     _check_options(method, phi, sigma, particles, iterations)
+    table = read_table("series", series if continuous else _flat(series))
+    names = tuple(table.names)
     if continuous:
-        known, (data, centre) = (), _measurements(series, sigma)
+        known, (data, centre) = (), _measurements(table, sigma)
     else:
-        known, data = _labels(series, categories, sigma)
+        known, data = _labels(table, categories, sigma)
         centre = np.zeros_like(data.mean)
     dims = len(data.mean)
     if dims == 0:
-        return LatentFit(known, np.zeros(0), np.zeros((0, 0)), 0.0)
+        return LatentFit(known, np.zeros(0), np.zeros((0, 0)), 0.0, names)
 
     full = phi == "full"
     start = np.eye(dims) if full else np.ones((dims, 1))
@@ -81,7 +86,7 @@ def fit_latent(
     model = _iterate(data, model, method, particles, keys)
     matrix = _matrix(model)
     likelihood = log_likelihood(data, model, particles, seed)
-    return LatentFit(known, model[:, 0] + centre - matrix @ centre, matrix, likelihood)
+    return LatentFit(known, model[:, 0] + centre - matrix @ centre, matrix, likelihood, names)
 
 
 def log_likelihood(data: Series, model: NDArray[np.float64], particles: int, seed: int) -> float:
@@ -138,17 +143,31 @@ def _workspace(model: NDArray[np.float64], steps: int, particles: int) -> tuple[
     return trace, bam.new_sums(dims, full=model.shape[1] > 2)
 
 
+def _flat(series: Any) -> Any:
+    """A plain sequence as it is, since a label may be a tuple and 1 is not 1.0."""
+    if isinstance(series, Mapping) or hasattr(series, "__array__"):
+        return series
+    items = list(series)
+    is_table = any(isinstance(item, list | np.ndarray) for item in items)
+    return items if is_table else np.fromiter(items, object, len(items))
+
+
 def _labels(
-    series: Any, categories: Sequence[Hashable] | None, sigma: float
+    table: Table, categories: Sequence[Hashable] | None, sigma: float
 ) -> tuple[tuple[Any, ...], Series]:
-    items = series.tolist() if hasattr(series, "tolist") else list(series)
-    if any(isinstance(item, list) for item in items):
-        raise InputError("labels are one-dimensional; for measurements pass continuous=True")
-    items = [item for item in items if item is not None and item == item]
+    if len(table.columns) != 1:
+        raise InputError(
+            f"labels are one series, not {table.rows:,} rows of {len(table.columns):,} columns;"
+            " choose a column, or for measurements pass continuous=True"
+        )
+    items = [item for item in table.columns[0].tolist() if item is not None and item == item]
     if not items:
         raise InputError("the series has no values")
     if categories is None:
-        categories = sorted(set(items), key=lambda item: (isinstance(item, str), item))
+        try:
+            categories = sorted(set(items), key=lambda item: (isinstance(item, str), item))
+        except TypeError:  # such as the members of an enum
+            categories = sorted(set(items), key=str)
     index = {label: code for code, label in enumerate(categories)}
     if len(index) > MAX_CATEGORIES:
         raise InputError(f"{len(index):,} labels; a batch fit takes at most {MAX_CATEGORIES}")
@@ -161,12 +180,13 @@ def _labels(
     return tuple(categories), Series(codes, np.empty((0, 0)), mean, float(sigma))
 
 
-def _measurements(series: Any, sigma: float) -> tuple[Series, NDArray[np.float64]]:
+def _measurements(table: Table, sigma: float) -> tuple[Series, NDArray[np.float64]]:
     """Centred, since the particles are float32, and the centre that was taken away."""
-    values = np.asarray(series, float)
-    if values.ndim not in (1, 2) or not values.size or not np.isfinite(values).all():
+    check_upright("series", table, "measurements")
+    values = np.array([as_floats("measurements", column) for column in table.columns]).T
+    values = values[~np.isnan(values).any(axis=-1)]
+    if not values.size or not np.isfinite(values).all():
         raise InputError("measurements must be finite numbers with shape (T,) or (T, D)")
-    values = values.reshape(len(values), -1)
     centre = values.mean(axis=0)
     centred = np.ascontiguousarray(values - centre)
     return Series(np.empty(0, np.int64), centred, np.zeros_like(centre), float(sigma)), centre

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamcat.errors import InputError, SettingsError
+from streamcat.values.series import as_floats, read_series
 
 MAX_STATES = 8
 MAX_ORDER = 8
@@ -14,7 +15,7 @@ MAX_ORDER = 8
 
 def as_counts(counts: ArrayLike) -> NDArray[np.float64]:
     """One series of whole numbers from 0 to 2^53, as floats."""
-    x = _series("counts", counts)
+    x = numbers_of("counts", counts)
     for t in np.flatnonzero(~((x >= 0) & (x <= 2.0**53) & (x == np.floor(x)))):
         raise InputError(f"counts[{t}] is {x[t]:g}; a count is a whole number from 0 to 2^53")
     return x
@@ -22,7 +23,7 @@ def as_counts(counts: ArrayLike) -> NDArray[np.float64]:
 
 def as_labels(labels: ArrayLike, length: int, states: int) -> NDArray[np.int64]:
     """A regime from 0 to `states` − 1 for each count."""
-    z = _series("states", labels)
+    z = numbers_of("states", labels)
     if len(z) != length:
         raise InputError(f"there are {len(z):,} states for {length:,} counts")
     for t in np.flatnonzero(~np.isin(z, np.arange(states))):
@@ -37,11 +38,6 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def _series(name: str, values: ArrayLike) -> NDArray[np.float64]:
-    try:
-        array = np.array(values, np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{name} must be numbers: {error}") from None
-    if array.ndim != 1 or not array.size:
-        raise InputError(f"{name} must be one series with a value, not of shape {array.shape}")
-    return array
+def numbers_of(name: str, values: ArrayLike) -> NDArray[np.float64]:
+    """One series as floats, with NaN for a missing value."""
+    return as_floats(name, read_series(name, values))

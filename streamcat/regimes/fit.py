@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamcat.errors import SettingsError
-from streamcat.regimes.checks import MAX_ORDER, MAX_STATES, as_counts, as_labels, whole
+from streamcat.errors import InputError, SettingsError
+from streamcat.regimes.checks import MAX_ORDER, MAX_STATES, as_counts, as_labels, numbers_of, whole
 from streamcat.regimes.cluster import (
     Floats,
     Ints,
@@ -70,7 +70,8 @@ def fit_regimes(
     """Find the regimes of one series of counts, and fit a model to it.
 
     Args:
-        counts: whole numbers from 0, in time order.
+        counts: whole numbers from 0, in time order. The fit passes over a missing one, which
+            is given the regime of the count before it.
         method: "renes" clusters smoothed pre-estimates, and "kmeans" the values themselves.
             "model" runs EM from RENES and labels each count by the smoother.
         states: the number of regimes; by default the model's BIC chooses it. Or each count's
@@ -90,12 +91,29 @@ def fit_regimes(
     >>> len(fit.model.means), bool((fit.states == truth).mean() > 0.9)
     (2, True)
     """
-    x = as_counts(counts)
+    numbers = numbers_of("counts", counts)
+    present = ~np.isnan(numbers)
+    if not present.any():
+        raise InputError("every count is missing")
+    x = as_counts(np.where(present, numbers, 0))[present]
     _check_options(method, family, order, variant, seed)
     given_weights = _check_weights(weights)
     search = Search(x, family, order, variant, seed)
     if states is not None and np.ndim(states) > 0:
-        return _conditional(search, "given", as_labels(states, len(x), MAX_STATES), {}, None)
+        given = numbers_of("states", states)
+        known = np.where(present, given, 0) if len(given) == len(present) else given
+        labels = as_labels(known, len(present), MAX_STATES)[present]
+        fit = _conditional(search, "given", labels, {}, None)
+    else:
+        fit = _find(search, method, states, given_weights, seed)
+    latest = np.maximum(np.cumsum(present) - 1, 0)
+    return replace(fit, states=fit.states[latest], probabilities=fit.probabilities[latest])
+
+
+def _find(
+    search: Search, method: str, states: Any, given_weights: Weights | None, seed: int
+) -> RegimeFit:
+    x = search.x
     if states is None:
         number, bic = search.choose_states()
     else:
@@ -107,7 +125,7 @@ def fit_regimes(
         labels = cluster(search.points, number, chosen, seed)
         return _conditional(search, method, labels, bic, chosen)
     found = search.over_all_paths(number, chosen)
-    model = unpack(found.model, variant)
+    model = unpack(found.model, search.variant)
     smoothed = model.smooth(x)
     labels = smoothed.argmax(axis=1)
     return RegimeFit(
