@@ -95,4 +95,4 @@ def test_a_transposed_input_is_noticed():
     with pytest.raises(InputError, match="transposing"):
         fit_regimes(COUNTS[None])
     with pytest.warns(UserWarning, match="transpose"):
-        fit_graph([DOOR[:5], LIGHT[:5]], lam=0.1)
+        fit_graph([DOOR[:9], LIGHT[:9]], lam=0.1)

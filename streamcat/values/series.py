@@ -14,6 +14,8 @@ from streamcat.values.rules import NUMBER
 # Integers, booleans, floats with NaN for a gap, or objects with None for one.
 Values = NDArray[Any]
 
+_FEW_COLUMNS = 8  # too few to be the events of any fit
+
 
 class Table(NamedTuple):
     """Columns of one length. `names` is empty if the data had none."""
@@ -67,7 +69,7 @@ def as_floats(what: str, values: Values) -> NDArray[np.float64]:
 def check_upright(what: str, table: Table, noun: str) -> None:
     """Rows are events. Unnamed columns that outnumber them were probably meant as rows."""
     columns = len(table.columns)
-    if table.names or not 0 < table.rows < columns:
+    if table.names or not table.rows or columns <= max(table.rows, _FEW_COLUMNS):
         return
     message = (
         f"{what} has {table.rows:,} rows, which are events, and {columns:,} columns, which are"
