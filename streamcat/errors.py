@@ -21,28 +21,35 @@ class ServiceError(StreamcatError):
     """A running service refused a request or could not be reached."""
 
 
-class _UnreadableState(StateError, OSError):
+# A program that catches the system's error about a saved engine still does: see `state_error`.
+class UnreadableStateError(StateError, OSError):
     pass
 
 
-class _MissingState(StateError, FileNotFoundError):
+class MissingStateError(StateError, FileNotFoundError):
     pass
 
 
-class _ForbiddenState(StateError, PermissionError):
+class ForbiddenStateError(StateError, PermissionError):
     pass
 
 
-class _FolderForState(StateError, IsADirectoryError):
+class StateIsAFolderError(StateError, IsADirectoryError):
     pass
 
 
-class _FileForFolder(StateError, NotADirectoryError):
+class StateInAFileError(StateError, NotADirectoryError):
     pass
 
 
 def state_error(error: OSError, action: str, path: object) -> StateError:
     """The system's error about a file of state, which is caught as either kind."""
-    kinds = (_UnreadableState, _MissingState, _ForbiddenState, _FolderForState, _FileForFolder)
-    kind = next((kind for kind in kinds if issubclass(kind, type(error))), _UnreadableState)
+    kinds = (
+        UnreadableStateError,
+        MissingStateError,
+        ForbiddenStateError,
+        StateIsAFolderError,
+        StateInAFileError,
+    )
+    kind = next((kind for kind in kinds if issubclass(kind, type(error))), UnreadableStateError)
     return kind(error.errno, f"cannot {action} the saved engine: {error.strerror}", str(path))

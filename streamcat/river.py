@@ -185,4 +185,5 @@ def _absence(role: str, name: Hashable, x: Sample) -> str:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)
+    # From one place, so that Python shows it once. The caller is often deep inside river anyway.
+    warnings.warn(message, stacklevel=1)

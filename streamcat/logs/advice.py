@@ -1,5 +1,6 @@
 """What to do about an unclear column, in words that fit where the user stands."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -7,7 +8,7 @@ class Advice(NamedTuple):
     """The ends of messages. A command takes flags, and a table can be converted beforehand."""
 
     decimal: str
-    order: str  # with a place for the order of a date's parts
+    order: Callable[[Sequence[str]], str]  # given the orders that a date's parts could have
     pattern: str  # with a place for a `strptime` pattern
     seconds: str
     excel: str
@@ -20,7 +21,7 @@ class Advice(NamedTuple):
 
 FOR_FILES = Advice(
     decimal="say which with --decimal point or --decimal comma",
-    order="--time-format {}",
+    order=lambda orders: " or ".join(f"--time-format {order}" for order in orders),
     pattern="--time-format '{}'",
     seconds="--time-format s",
     excel="--time-format excel",
@@ -32,7 +33,7 @@ FOR_FILES = Advice(
 )
 FOR_TABLES = Advice(
     decimal="convert the column to numbers first",
-    order="a column of datetimes, parsed in the order {}",
+    order=lambda _: "a column of datetimes, or of dates that start with their year",
     pattern="a column of datetimes, parsed with '{}'",
     seconds="a column of timedeltas",
     excel="a column of datetimes",

@@ -58,11 +58,11 @@ def date_order(columns: Iterable[pa.Array], advice: Advice) -> str:
         leaders = [order for order in orders if dated[order] == max(map(dated.__getitem__, orders))]
         if len(leaders) == 1 or not any(dated.values()):
             return leaders[0]
-    choices = " or ".join(map(advice.order.format, leaders))
+    choices = advice.order(leaders)
     if len(only) == 2 and leaders == ["dmy", "mdy"]:
         raise AmbiguousDatesError(
             f"{shown(only['dmy'])} and {shown(only['mdy'])} disagree on whether the day or the"
-            f" month comes first; correct one kind, or keep only the other with {choices}"
+            f" month comes first; correct them, or use {choices}"
         )
     if (dotted or alike) and leaders == ["dmy", "mdy"]:  # on 01/01 the order does not matter
         return "dmy"

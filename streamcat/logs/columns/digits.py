@@ -81,6 +81,6 @@ def guessed_layout(
     elif not found and short and kinds > 1:
         notice(
             f"times such as {example} are taken as seconds; if they are dates, use"
-            f" {advice.order.format('dmy, mdy or ymd')}"
+            f" {advice.order(DATE_ORDERS)}"
         )
     return found
