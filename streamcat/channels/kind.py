@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 from streamcat.channels.fields import ChannelResults, Field
 from streamcat.channels.layout import Arrays, Layout
-from streamcat.channels.part import NUMBER_INPUT, Encoder, Part
+from streamcat.channels.part import NUMBER_INPUT, Encoder, Feature, Part
 from streamcat.values.checks import names_in, read_names
 from streamcat.values.rules import NUMBER, Rule
 
 if TYPE_CHECKING:
     from streamcat.channels.registry import Channel
     from streamcat.engine.settings import Settings
+
+
+__all__ = ["Feature", "Kind", "Trigger"]
 
 
 class Trigger(NamedTuple):
@@ -26,15 +29,6 @@ class Trigger(NamedTuple):
     alert: str  # the kind of alert
     style: Literal["change", "level"]
     order: int = 0  # among those of its style
-
-
-class Feature(NamedTuple):
-    """Something that the risk model may learn from, in words: `before` its value, then `after`."""
-
-    key: str
-    before: str
-    after: str = ""
-    form: Literal["number", "change", "duration", "label"] = "number"
 
 
 class Kind(Part, ABC):
@@ -80,10 +74,6 @@ class Kind(Part, ABC):
 
     def triggers(self) -> Sequence[Trigger]:
         """Its own alerts."""
-        return ()
-
-    def features(self) -> Sequence[Feature]:
-        """What it reports to the risk model."""
         return ()
 
     def say(self, results: ChannelResults, row: int) -> str:

@@ -12,8 +12,8 @@ The `Part` runs in the workers. All its data is named arrays:
 The `Front` sees every event in order, and keeps the population.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,16 @@ class Binding(NamedTuple):
     outlet: Outlet
 
 
+class Feature(NamedTuple):
+    """Something that the risk model may learn from, in words: `before` its value, then `after`."""
+
+    key: str
+    before: str
+    after: str = ""
+    form: Literal["number", "change", "share", "duration", "label"] = "number"
+    fine: bool = False  # whether its effect may turn sharply, and so needs more knots
+
+
 class Part:
     """It holds settings only, so any worker can have a copy."""
 
@@ -60,6 +70,10 @@ class Part:
     def output_layout(self, population: Arrays) -> Layout:
         """One event's columns. Each starts as NaN, or as -1 if whole, or as zeros if a row."""
         return {}
+
+    def features(self) -> Sequence[Feature]:
+        """What it reports to the risk model. A label is reported as its code, from 1."""
+        return ()
 
     def calls(self, arrays: Binding) -> list[Call]:
         """The kernels that score, learn and forecast."""
@@ -102,7 +116,7 @@ class Front:
 class Encoder(Front):
     """Turns values into a kernel's inputs. This one passes numbers on, as the input `value`."""
 
-    labels: tuple[str, ...] = ()  # those that its forecasts list now
+    labels: Sequence[str] = ()  # those of codes 1, 2 and so on, which its forecasts list
 
     def state_layout_after(self, column: Column) -> Layout:
         """An entity's arrays, at their largest once these values have been learned."""

@@ -7,11 +7,15 @@ from streamcat.channels.counts.kind import Counts
 from streamcat.channels.kind import Kind
 from streamcat.channels.labels.bins import Bins, bin_labels, cut
 from streamcat.channels.labels.kind import Labels
+from streamcat.channels.measures.kind import Measure
 from streamcat.values.batch import Column, Text
 from streamcat.values.rules import LABEL, Rule
 
 # By setting, in the order of the results.
-KINDS: dict[str, type[Kind]] = {kind.setting: kind for kind in (Labels, Bins, Counts)}
+KINDS: dict[str, type[Kind]] = {kind.setting: kind for kind in (Labels, Bins, Counts, Measure)}
+
+
+COVARIATE, OUTCOME = "covariates", "risk"  # the settings of the inputs that are not forecast
 
 
 def kind_named(results: str) -> type[Kind]:

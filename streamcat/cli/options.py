@@ -16,7 +16,7 @@ from streamcat.engine.settings import Channel, Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.output import check_output
-from streamcat.values.checks import did_you_mean, from_table
+from streamcat.values.checks import did_you_mean, from_table, names_in, numbers_in
 
 __all__ = [
     "add_format_arguments",
@@ -39,6 +39,11 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("channels").add_argument
     for setting, kind in KINDS.items():
         add(f"--{setting}", action="append", metavar=kind.flag_help[0], help=kind.flag_help[1])
+    add("--valid", action="append", metavar="SPO2=50,100", help="a value outside is missing")
+    add("--covariates", action="append", metavar="A,B", help="known, and not forecast, such as age")
+    add = parser.add_argument_group("risk").add_argument
+    add("--risk", metavar="COL", help="learn the chance of the outcome in this column")
+    add("--horizon", metavar="6h", help="within this long (default: it is the entity's verdict)")
     add = parser.add_argument_group("settings").add_argument
     add("--config", metavar="FILE.toml", help="a settings file; flags win over it")
     add("--seed", type=int, metavar="N", help=f"random seed (default {Settings.seed})")
@@ -77,6 +82,13 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
             given[key] = {name: edges for name, edges in given[key].items() if name not in flagged}
         elif isinstance(given.get(key), list):
             given[key] = [name for name in given[key] if str(name) not in flagged]
+    if args.covariates:
+        given["covariates"] = names_in(args.covariates)
+    if args.valid:
+        ranges = numbers_in(args.valid, "--valid", "its lowest and highest, such as spo2=50,100")
+        given["valid"] = {**config_table(args, "valid"), **ranges}
+    if args.risk or args.horizon:
+        given["risk"] = _risk(args, given.get("risk"))
     for key in _NUMBER_FLAGS:
         if getattr(args, key) is not None:
             given[key] = getattr(args, key)
@@ -115,6 +127,8 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
     how = log_format_from(args)
     if not settings.channels:
         raise InputError(_ask_for_channels(args.file, how))
+    if settings.risk and settings.risk.horizon and not how.time:
+        raise InputError("a horizon needs times: name their column with --time, or leave it out")
     if args.rejects is not None:
         _check_rejects(args)
     channels = {channel.name: channel for channel in (*extra, *settings.inputs)}
@@ -138,7 +152,7 @@ def _ask_for_channels(file: str, how: LogFormat) -> str:
     from streamcat.logs.suggest import suggest
 
     suggestion = suggest(file, how)
-    request = "name the channels with --categorical, --count or --bins."
+    request = "name the channels with --categorical, --count, --measure or --bins."
     if not any(guess.kind for guess in suggestion.guesses):
         return f"{request} No column of this log looks like one."
     return (
@@ -155,6 +169,14 @@ def _check_rejects(args: argparse.Namespace) -> None:
         other = getattr(args, flag, None)
         if other and os.path.realpath(other) == os.path.realpath(args.rejects):
             raise InputError(f"--rejects and --{flag} name the same file")
+
+
+def _risk(args: argparse.Namespace, from_file: Any) -> dict[str, Any]:
+    risk = dict(from_file) if isinstance(from_file, dict) else {"outcome": from_file}
+    risk |= {key: flag for key, flag in (("outcome", args.risk), ("horizon", args.horizon)) if flag}
+    if risk.get("outcome") is None:
+        raise SettingsError("--horizon goes with --risk, which names the outcome's column")
+    return risk
 
 
 def _config(args: argparse.Namespace) -> dict[str, Any]:

@@ -99,7 +99,7 @@ def _open_state(args: argparse.Namespace) -> Any:
     stored = args.state and Path(args.state).is_dir() and any(Path(args.state).iterdir())
     if not stored and not Settings.from_dict(given).channels:
         options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
-    resources = engine_options(args.workers, args.ray, args.max_entities)
+    resources = engine_options(args.workers, args.ray, args.max_entities, args.memory)
     details = bool(args.details or args.report)  # the report draws the members' learning curves
     return open_state(args.state and Path(args.state), given, details=details, **resources)
 
@@ -130,6 +130,9 @@ def _score(
                 f"{name!r} has {entry['labels']:,} labels: the {entry['modelled']} most frequent"
                 " are modelled and the rest share next_other (see --max-labels)"
             )
+    risk = state.ask(lambda engine: engine.risk_summary())
+    if risk and risk["note"]:
+        options.report(risk["note"])
     return {
         "events": events,
         "entities": state.engine.entities.total,
@@ -138,6 +141,7 @@ def _score(
         "flagged": {flag: int(flags[1 << bit]) for bit, flag in enumerate(FLAGS)},
         "alerts": dict(sorted(alerts.items())),
         "channels": channels,
+        **({"risk": risk} if risk else {}),
     }
 
 
@@ -156,7 +160,9 @@ def _open_log(args: argparse.Namespace, state: Durable) -> Any:
 def _step_on_cluster(state: Durable, batch: Batch) -> Results:
     """Through the journal, since a worker may be lost at any time."""
     channels = {channel.name: batch.channels[channel.name] for channel in state.settings.inputs}
-    (reply,) = state.commit([Submission(Batch(batch.entity, batch.time, channels), [], [])])
+    (reply,) = state.commit(
+        [Submission(Batch(batch.entity, batch.time, channels), [], [])], replayed=True
+    )
     if state.crowded or state.unsaved_entries >= _CLUSTER_CHECKPOINT_BATCHES:
         state.checkpoint()
     assert reply.results is not None

@@ -7,6 +7,7 @@ import numpy as np
 from streamcat.channels.fields import ChannelResults, Shape
 from streamcat.channels.registry import kind_named
 from streamcat.engine.results import Alert, Results
+from streamcat.engine.risk.results import RiskResults
 from streamcat.values.batch import Text
 
 _WHOLE = {"n": "<i8", "time": "<f8", "flags": "u1", "concern": "<f8"}
@@ -25,6 +26,7 @@ def encode_results(results: Results) -> dict[str, Any]:
         **{name: _buffer(getattr(results, name), kind) for name, kind in _WHOLE.items()},
         "channels": {name: _encode_channel(part) for name, part in results.channels.items()},
         "alerts": [{"row": alert.row, **alert.to_dict()} for alert in results.alerts],
+        **({"risk": results.risk.encode()} if results.risk else {}),
     }
 
 
@@ -36,6 +38,7 @@ def decode_results(plain: dict[str, Any]) -> Results:
         **{name: np.frombuffer(plain[name], kind) for name, kind in _WHOLE.items()},
         channels={name: _decode_channel(c, len(entity)) for name, c in plain["channels"].items()},
         alerts=[Alert(a["row"], a["kind"], a["channel"], a["reason"]) for a in plain["alerts"]],
+        risk=RiskResults.decode(plain["risk"]) if "risk" in plain else None,
     )
 
 

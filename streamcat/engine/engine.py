@@ -21,6 +21,7 @@ from streamcat.engine.model import ALERTS, ENTITY, Model, Parts, part_name
 from streamcat.engine.parts import add_up, interleave, join
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.results import Alert, Results
+from streamcat.engine.risk.model import RiskModel
 from streamcat.engine.runner import Work
 from streamcat.engine.settings import Settings
 from streamcat.engine.single import SingleEvent
@@ -66,7 +67,9 @@ class Engine:
     ) -> None:
         """`shared` is an earlier engine's `shared_state`, whose entities are in the `store`."""
         if not settings.channels:
-            raise SettingsError("there are no channels: name a categorical, binned or count one")
+            raise SettingsError(
+                "there are no channels: name a categorical, binned, count or measured one"
+            )
         check_range("max_entities", max_entities, 1, 2**31)
         self.pool = pool or ThreadPool()
         self.entities = EntityTable(self.pool, store or MemoryStore(), max_entities)
@@ -83,6 +86,9 @@ class Engine:
             n: cast(Encoder, self._fronts[n]) for n in map(part_name, settings.inputs)
         }
         self._newness = [encoder.is_new for encoder in self._encoders.values()]
+        self._risk = (
+            RiskModel(next(reversed(self._encoders)), self._encoders) if settings.risk else None
+        )
         self._history = History(settings.graph.retain_events, len(settings.channels))
         self._drift = Drift()
         self._singles: dict[tuple[int, bool], SingleEvent] = {}  # by worker, and whether it learns
@@ -108,7 +114,7 @@ class Engine:
             return self._run(self.reader.batch([entity], [time], [values]), learn).to_dicts()[0]
         single, key, shown = self._run_alone(entity, time, values, learn)
         result = single.result(entity, time, shown)
-        if single.raised[0]:
+        if single.has_alerts():
             alerts = self._results_alone(single, entity, time, shown).alerts
             result["alerts"] = [alert.to_dict() for alert in alerts]
         if learn and (drift := self._finish_alone(single, key)):
@@ -125,18 +131,35 @@ class Engine:
             kind.channel.name: kind.describe(own[name], self._encoders[name])
             for name, kind in self._model.kinds.items()
         }
-        return {
+        state: dict[str, Any] = {
             "entity": entity,
             "n": int(own[ENTITY]["n"]),
             "time": latest_time(own[ENTITY]),
             "concern": cast(AlertRules, self._model.parts[ALERTS]).concern(own[ALERTS]),
-            "channels": {name: state for name, state in states.items() if state is not None},
+            "channels": {name: known for name, known in states.items() if known is not None},
         }
+        if self._risk and (risk := self._risk.describe(own[self._risk.name])):
+            state |= {"risk": risk, "concern": max(state["concern"], self._risk.concern(risk["p"]))}
+        return state
 
     def forget(self, entity: str) -> bool:
         """Drop an entity and its retained events. Returns whether it was known."""
         self._history.forget(stable_hash(entity))
+        if self._risk:
+            self._risk.learner.forget(stable_hash(entity))
         return self.entities.forget(entity)
+
+    def close(self, entity: str) -> bool:
+        """End an entity's episode, so that its next event is its first. Returns whether it had one.
+
+        Its events go on waiting for their outcome, and stay in the graphs as another entity's.
+        """
+        known = self.entities.forget(entity)
+        if known:
+            self._history.close(stable_hash(entity))
+            if self._risk:
+                self._risk.learner.end_episode(stable_hash(entity), self.position)
+        return known
 
     @property
     def entity_bytes(self) -> int:
@@ -161,6 +184,10 @@ class Engine:
             kind.channel.name: kind.summary(sums[name], self._encoders[name])
             for name, kind in self._model.kinds.items()
         }
+
+    def risk_summary(self) -> dict[str, Any] | None:
+        """The same for the risk, with what it has learned."""
+        return self._risk and self._risk.summary(self._statistics(scores=True)[self._risk.name])
 
     def running_scores(self) -> Any:
         """A copy of the sums behind `scores`, for the engine that takes over from this one."""
@@ -261,17 +288,21 @@ class Engine:
         single = self._singles.get((worker, learn))
         if single is None or single.runner.stale:
             runner = cast(ThreadPool, self.pool).shards[worker].runner(learn)
-            single = self._singles[worker, learn] = SingleEvent(runner, self._model, self._encoders)
+            single = SingleEvent(runner, self._model, self._encoders, self._risk)
+            self._singles[worker, learn] = single
         return single, key, single.run(row, key, time, values, learn)
 
     def _results_alone(self, single: SingleEvent, entity: str, time: float, shown: Any) -> Results:
-        encoders = zip(self._encoders.items(), shown, strict=True)
-        closed = {name: encoder.close_one(value) for (name, encoder), value in encoders}
-        return self._results(Text.of([entity]), np.array([time]), single.columns(), closed)
+        values, columns = zip(self._model.kinds, shown, strict=False), single.columns()
+        closed = {name: self._encoders[name].close_one(value) for name, value in values}
+        if self._risk:
+            self._risk.take(columns[self._risk.name])
+        return self._results(Text.of([entity]), np.array([time]), columns, closed)
 
     def _finish_alone(self, single: SingleEvent, key: int) -> Alert | None:
         """What the front learns from a single event. Returns any alert of drift."""
         self._history.append_one(key, single.codes)
+        single.teach(key, self.position)
         reason = self.settings.alerts.drift and self._drift.update_one(single.surprise[0])
         self.position += 1
         if self.position == self._merge_at:
@@ -292,7 +323,7 @@ class Engine:
 
         entities = batch.entity.compact()
         columns = self._in_pieces(batch, entities, self._learn if learn else self._try)
-        closed = {name: encoder.close() for name, encoder in self._encoders.items()}
+        closed = {name: self._encoders[name].close() for name in self._model.kinds}
         results = self._results(entities, batch.time, columns, closed)
         watching = learn and self.settings.alerts.drift
         if watching and (drifts := self._drift.update(columns[ALERTS]["surprise"])):
@@ -323,7 +354,12 @@ class Engine:
             channels[kind.channel.name] = results
         alerts = explain(columns[ALERTS], channels, self._model)
         n, flags = columns[ENTITY]["n"], columns[ENTITY]["flags"].astype(np.uint8)
-        return Results(entity, n, time, flags, columns[ALERTS]["concern"], channels, alerts)
+        concern, risk = columns[ALERTS]["concern"], None
+        if self._risk:
+            risk, raised = self._risk.results(columns[self._risk.name])
+            concern = np.maximum(concern, columns[self._risk.name]["concern"])
+            alerts = sorted(raised + alerts, key=lambda alert: alert.row)
+        return Results(entity, n, time, flags, concern, channels, alerts, risk)
 
     def _learn(self, entity: Text, time: Array, offset: int) -> list[Parts]:
         """Step segments in which the population model is frozen.
@@ -344,6 +380,8 @@ class Engine:
             for name in self._model.kinds:
                 self._encoders[name].observe(start, columns[name]["code"])
             self._history.append(work.key, [columns[name]["code"] for name in self._model.kinds])
+            if self._risk:
+                self._risk.take(columns[self._risk.name], work.key, self.position)
             pieces.append(columns)
 
             self.position, start = self.position + stop - start, stop
@@ -354,7 +392,10 @@ class Engine:
     def _try(self, entity: Text, time: Array, offset: int) -> list[Parts]:
         slots = self.entities.fetch(entity.values, create=False)[entity.codes]
         keys = np.array([stable_hash(name) for name in entity.values], np.uint64)[entity.codes]
-        return [self._spread("peek", slots, self._work(slots, time, offset)._replace(key=keys))]
+        columns = self._spread("peek", slots, self._work(slots, time, offset)._replace(key=keys))
+        if self._risk:
+            self._risk.take(columns[self._risk.name])
+        return [columns]
 
     def _work(self, slots: Array, time: Array, start: int) -> Work:
         inputs = {
@@ -384,6 +425,8 @@ class Engine:
         reassigned = {name: front.merge(statistics[name]) for name, front in self._fronts.items()}
         for index, name in enumerate(self._model.kinds):
             self._history.unlist(index, reassigned[name])
+            if self._risk and reassigned[name]:
+                self._risk.learner.unlist(name, reassigned[name])
         self.pool.tell("begin_period", self._everyone(self._populations()))
         self._merge_at = next_merge(self.position)
 

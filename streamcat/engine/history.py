@@ -6,6 +6,8 @@ import numpy as np
 
 from streamcat.channels.layout import Array
 
+_EPISODE_BITS = np.uint64(12)
+
 
 class Retained(NamedTuple):
     """Events in stream order, ready for `granger.fit_graph`."""
@@ -53,9 +55,14 @@ class History:
         for code in codes:
             ring[ring == code] = 0
 
+    def close(self, key: int) -> None:
+        """Set an entity's events apart from those to come, by counting up in its key's top bits."""
+        own = self._keys << _EPISODE_BITS == np.uint64(key) << _EPISODE_BITS
+        self._keys[own] += np.uint64(1) << np.uint64(64) - _EPISODE_BITS
+
     def forget(self, key: int) -> None:
-        """Blank an entity's events."""
-        gone = self._keys == np.uint64(key)
+        """Blank an entity's events, those of its closed episodes too."""
+        gone = self._keys << _EPISODE_BITS == np.uint64(key) << _EPISODE_BITS
         self._keys[gone], self._codes[:, gone] = 0, -1
 
     def snapshot(self) -> dict[str, Any]:

@@ -4,13 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamcat.channels.covariates import Covariate
 from streamcat.channels.kind import Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, zeros
 from streamcat.channels.part import Part
-from streamcat.channels.registry import KINDS, Channel
+from streamcat.channels.registry import COVARIATE, KINDS, Channel
 from streamcat.channels.signals import Outlet, Signals
 from streamcat.engine.alerts.rules import AlertRules
 from streamcat.engine.arrivals import Arrivals
+from streamcat.engine.risk.features import Features, padded
+from streamcat.engine.risk.part import Risk
 from streamcat.engine.settings import Settings
 
 ENTITY, ALERTS = "entity", "alerts"  # the parts that are no channel's
@@ -40,11 +43,15 @@ class Model:
             owned, key=lambda pair: (pair[1].style, pair[1].order)
         )
         rules = AlertRules(settings.alerts, [trigger for _, trigger in self.triggers])
-        self.parts: dict[str, Part] = {
-            ENTITY: Arrivals(len(self.kinds)),
-            **self.kinds,
-            ALERTS: rules,
+        covariates = {
+            part_name(c): Covariate(c.name) for c in settings.inputs if c.kind == COVARIATE
         }
+        inputs: dict[str, Part] = {**self.kinds, **covariates}
+        self.parts: dict[str, Part] = {ENTITY: Arrivals(len(self.kinds)), **inputs, ALERTS: rules}
+        self.features: Features | None = None
+        if settings.risk:
+            self.features = Features(settings, {n: part.features() for n, part in inputs.items()})
+            self.parts[part_name(settings.inputs[-1])] = Risk(settings, self.features)
 
     def state_layouts(self, populations: Parts) -> dict[str, Layout]:
         """One entity's arrays."""
@@ -66,13 +73,15 @@ class Model:
         """New signals for so many events, and where each part reports in them."""
         scores = dict.fromkeys(("p", "surprise", "tail", "evidence"), (np.float64, (room,)))
         by_channel = zeros({**scores, "code": (np.int64, (room,))}, len(self.kinds))
-        triggers, features = (
-            np.zeros((room, len(self.triggers), 2)),
-            np.zeros((room, 0), np.float32),
+        triggers = np.zeros((room, len(self.triggers), 2))
+        features = np.zeros(
+            (room, padded(self.features.reported) if self.features else 0), np.float32
         )
         signals = Signals(**by_channel, triggers=triggers, features=features)
         outlets = dict.fromkeys(self.parts, Outlet(signals, -1, np.zeros(0, np.int64), -1))
         for j, (name, kind) in enumerate(self.kinds.items()):
             own = [self.triggers.index((kind, trigger)) for trigger in kind.triggers()]
             outlets[name] = Outlet(signals, j, np.array(own, np.int64), -1)
+        for name, first in self.features.first.items() if self.features else ():
+            outlets[name] = outlets[name]._replace(feature=first)
         return outlets

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from streamcat.channels.fields import ChannelResults
 from streamcat.channels.registry import KINDS
+from streamcat.engine.risk.results import RiskResults
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Selection, Text, concat
 
@@ -26,7 +27,7 @@ class Alert(NamedTuple):
     """An alert raised by the event in `row` of the results."""
 
     row: int
-    kind: str  # unlikely, sustained, regime_change, watch or drift
+    kind: str  # unlikely, sustained, regime_change, watch, drift or risk
     channel: str | None
     reason: str
 
@@ -46,6 +47,7 @@ class Results:
     concern: Floats  # how much attention the entity needs now; 1 is the edge of an alert
     channels: dict[str, ChannelResults]
     alerts: list[Alert]  # by rising row
+    risk: RiskResults | None = None
 
     @classmethod
     def empty(cls, settings: Settings) -> "Results":
@@ -53,7 +55,8 @@ class Results:
         kinds = {channel.name: KINDS[channel.kind] for channel in settings.channels}
         channels = {name: ChannelResults.empty(k.results, k.fields) for name, k in kinds.items()}
         n, floats, flags = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.uint8)
-        return cls(Text.of([]), n, floats, flags, floats, channels, [])
+        risk = RiskResults.empty() if settings.risk else None
+        return cls(Text.of([]), n, floats, flags, floats, channels, [], risk)
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """Plain data that JSON can hold, one dict per event."""
@@ -73,6 +76,8 @@ class Results:
             for result, entry in zip(results, channel.to_dicts(), strict=True):
                 if entry is not None:
                     result["channels"][name] = entry
+        for result, risk in zip(results, self.risk.to_dicts() if self.risk else (), strict=False):
+            result["risk"] = risk
         for alert in self.alerts:
             results[alert.row]["alerts"].append(alert.to_dict())
         for row in self.flags.nonzero()[0]:
@@ -107,7 +112,7 @@ class Results:
 
     @classmethod
     def concat(cls, parts: Sequence["Results"]) -> "Results":
-        """One after another. They must have the same label sets."""
+        """One after another. They must have the same label sets, and the same list of phrases."""
         starts = accumulate((len(part) for part in parts), initial=0)
         alerts = [
             alert._replace(row=start + alert.row)
@@ -117,9 +122,13 @@ class Results:
         return cls._rebuilt(parts, concat, alerts)
 
     def tables(self) -> list[Mapping[str, Any]]:
-        """Every column, by name: the events' own first, and then each channel's."""
+        """Every column, by name: the events' own, the risk's, and then each channel's."""
         own = {name: getattr(self, name) for name in ("entity", "n", "time", "flags", "concern")}
-        return [own, *(channel.columns for channel in self.channels.values())]
+        return [
+            own,
+            self.risk.columns if self.risk else {},
+            *(channel.columns for channel in self.channels.values()),
+        ]
 
     def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
         return self._rebuilt([self], lambda columns: columns[0][rows], alerts)
@@ -130,7 +139,7 @@ class Results:
     ) -> "Results":
         """Results like the first part's, with each column made from that column of every part."""
         first = parts[0]
-        own, *tables = (
+        own, risks, *tables = (
             {name: make([table[name] for table in alike]) for name in alike[0]}
             for alike in zip(*[part.tables() for part in parts], strict=True)
         )
@@ -138,7 +147,9 @@ class Results:
             name: ChannelResults(old.kind, old.fields, columns, old.label_sets)
             for (name, old), columns in zip(first.channels.items(), tables, strict=True)
         }
-        return Results(**own, channels=channels, alerts=first.alerts if alerts is None else alerts)
+        risk = first.risk and RiskResults(risks, first.risk.phrases)
+        alerts = first.alerts if alerts is None else alerts
+        return Results(**own, channels=channels, alerts=alerts, risk=risk)
 
 
 def flag_names(bits: int) -> list[str]:

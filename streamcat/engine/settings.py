@@ -1,17 +1,21 @@
 """Everything that decides the engine's results, with each default stated once."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
-from streamcat.channels.registry import KINDS, Channel
+from streamcat.channels.registry import COVARIATE, KINDS, OUTCOME, Channel
 from streamcat.errors import SettingsError
-from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table
+from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table, read_names
+from streamcat.values.durations import read_duration
 from streamcat.values.limits import MAX_CHANNELS, MAX_LABELS
 
 __all__ = ["AlertSettings", "Channel", "GraphSettings", "Settings", "Watch"]
+
+_OPEN_END = 1e308  # in place of infinity, which JSON cannot hold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +38,7 @@ class AlertSettings:
 
     unlikely_per_1000: float = 1.0
     sustained_per_1000: float = 1.0
+    risk_per_1000: float = 5.0
     regime_change: bool = True
     drift: bool = True
     watch: Sequence[Watch] = ()
@@ -43,6 +48,7 @@ class AlertSettings:
     def __post_init__(self) -> None:
         check_range("alerts.unlikely_per_1000", self.unlikely_per_1000, 0.0, 100.0)
         check_range("alerts.sustained_per_1000", self.sustained_per_1000, 0.0, 100.0)
+        check_range("alerts.risk_per_1000", self.risk_per_1000, 0.0, 200.0)
         check_choice("alerts.regime_change", self.regime_change, (True, False))
         check_choice("alerts.drift", self.drift, (True, False))
         check_range("alerts.warm_up", self.warm_up, 0, 10**9)
@@ -74,6 +80,20 @@ class GraphSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class RiskSettings:
+    """The outcome whose chance is learned. Without a horizon it is one verdict per entity."""
+
+    outcome: str
+    horizon: Any = None  # kept in seconds
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.outcome, str) and self.outcome):
+            raise SettingsError(f"risk.outcome must name a column, not {self.outcome!r}")
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", read_duration("risk.horizon", self.horizon))
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings:
     """The channels and the models' sizes. See docs/settings.md for each field.
 
@@ -85,6 +105,10 @@ class Settings:
     categorical: Sequence[str] = ()
     bins: Mapping[str, Sequence[float]] = field(default_factory=dict)
     count: Sequence[str] = ()
+    measure: Sequence[str] = ()
+    valid: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    covariates: Sequence[str] = ()
+    risk: RiskSettings | None = None
     seed: int = 0
     particles: int = 256
     phi: str = "diagonal"
@@ -97,9 +121,13 @@ class Settings:
     other_kinds: Mapping[str, Any] = field(default_factory=dict, repr=False)  # that have no field
 
     def __post_init__(self) -> None:
+        risk: Any = {"outcome": self.risk} if isinstance(self.risk, str) else self.risk
         tidy = {
             **{k: KINDS[k].read_setting(getattr(self, k)) for k in KINDS if hasattr(self, k)},
             "other_kinds": {k: KINDS[k].read_setting(v) for k, v in self.other_kinds.items()},
+            "valid": _ranges(self.valid),
+            "covariates": read_names("covariates", self.covariates),
+            "risk": None if risk is None else from_table(RiskSettings, risk, "risk."),
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
         }
@@ -117,17 +145,20 @@ class Settings:
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
         """Every channel, in the order of the results."""
-        channels = []
+        channels, valid = [], cast(Any, self.valid)
         for kind in KINDS:
             named = getattr(self, kind, None) or self.other_kinds.get(kind, ())
             edges = named if isinstance(named, Mapping) else {}
-            channels += [Channel(name, kind, edges.get(name, ())) for name in named]
+            channels += [
+                Channel(name, kind, edges.get(name, ()), valid.get(name)) for name in named
+            ]
         return tuple(channels)
 
     @cached_property
     def inputs(self) -> tuple[Channel, ...]:
         """Every value that an event may carry."""
-        return self.channels
+        outcome = [Channel(self.risk.outcome, OUTCOME)] if self.risk else []
+        return (*self.channels, *(Channel(name, COVARIATE) for name in self.covariates), *outcome)
 
     @cached_property
     def most_codes(self) -> int:
@@ -155,11 +186,19 @@ class Settings:
 
     def _check_channels(self) -> None:
         by_name = {channel.name: channel for channel in self.channels}
-        if len(self.channels) > MAX_CHANNELS:
-            raise SettingsError(f"{len(self.channels)} channels; the limit is {MAX_CHANNELS}")
-        for channel in self.channels:
-            if by_name[channel.name] is not channel:
-                raise SettingsError(f"channel {channel.name!r} is named twice")
+        if len(self.inputs) > MAX_CHANNELS:
+            raise SettingsError(f"{len(self.inputs)} channels; the limit is {MAX_CHANNELS}")
+        seen: dict[str, Channel] = {}
+        for item in self.inputs:
+            if (earlier := seen.setdefault(item.name, item)) is not item:
+                roles = f", under {earlier.kind} and {item.kind}" * (earlier.kind != item.kind)
+                raise SettingsError(f"channel {item.name!r} is named twice{roles}")
+        for name in self.valid if by_name else ():
+            if name not in by_name or by_name[name].rule.text:
+                raise SettingsError(
+                    f"valid names {name!r}, which is no measured, binned or count channel"
+                    + did_you_mean(name, by_name.keys() - {name})
+                )
         for rule in self.alerts.watch:
             watched = by_name.get(rule.channel)
             if watched is None or not watched.has_labels:
@@ -169,3 +208,18 @@ class Settings:
                 )
             if watched.edges:
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
+
+
+def _ranges(given: Any) -> dict[str, tuple[float, float]]:
+    if not isinstance(given, Mapping):
+        raise SettingsError("valid must map each channel to a range, such as spo2 = [50, 100]")
+    ranges = {}
+    for name, pair in given.items():
+        try:
+            low, high = () if isinstance(pair, str) else map(float, pair)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise SettingsError(f"valid for {name!r} needs a lowest and a highest, not {pair!r}")
+        ranges[name] = (max(low, -_OPEN_END), min(high, _OPEN_END))
+    return ranges

@@ -3,19 +3,24 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from streamcat.channels.fields import entry_maker
 from streamcat.channels.layout import Array
 from streamcat.channels.part import Encoder
 from streamcat.engine.model import ALERTS, ENTITY, Model, Parts
 from streamcat.engine.results import flag_names
+from streamcat.engine.risk.model import RiskModel
 from streamcat.engine.runner import Runner
 
 
 class SingleEvent:
     """The first row of a runner's buffers, through memoryviews, which are the quickest way."""
 
-    def __init__(self, runner: Runner, model: Model, encoders: Mapping[str, Encoder]) -> None:
-        self.runner = runner
+    def __init__(
+        self, runner: Runner, model: Model, encoders: Mapping[str, Encoder], risk: RiskModel | None
+    ) -> None:
+        self.runner, self._risk = runner, risk
         self.codes = runner.signals.code[:, 0]
         self._row, self._key, self._time = map(_view, runner.events[:3])
         self._puts = [
@@ -37,7 +42,8 @@ class SingleEvent:
         ]
         self._n, self._flags = views[ENTITY]["n"], views[ENTITY]["flags"]
         self._concern = views[ALERTS]["concern"]
-        self.raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
+        self._risks = views[risk.name] if risk else {}
+        self._raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
 
     def run(self, row: int, key: int, time: float, values: Sequence[Any], learn: bool) -> list[Any]:
         """Step the event. Returns its values as a result shows them."""
@@ -61,9 +67,24 @@ class SingleEvent:
             "concern": self._concern[0],
             "channels": channels,
         }
+        if self._risk:
+            own = self._risks
+            result["concern"] = max(self._concern[0], own["concern"][0])
+            reasons = (own["reasons"][0], own["effects"][0], own["values"][0])
+            result["risk"] = self._risk.entry(own["p"][0], *reasons)
         if self._flags[0]:
             result["flags"] = flag_names(self._flags[0])
         return result
+
+    def has_alerts(self) -> bool:
+        """Whether any rule, or the risk, raised one."""
+        return bool(self._raised[0] or (self._risk and self._risks["alert"][0] > 0.0))
+
+    def teach(self, key: int, position: int) -> None:
+        """Give the risk model the event to learn from."""
+        if self._risk:
+            facts, features = self._risks["facts"][0], np.array(self._risks["features"][0])
+            self._risk.learner.take_one(key, position, facts.tolist(), features)
 
     def columns(self) -> Parts:
         """What `Runner.run` would give."""

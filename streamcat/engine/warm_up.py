@@ -9,7 +9,7 @@ from streamcat.values.events import batch_from_events
 
 def warm_up(settings: Settings, graph: bool = True) -> None:
     """Run a throwaway engine that has two channels of each kind in use."""
-    table = settings.to_dict() | {"alerts": {}, "graph": {"retain_events": 64}}
+    table = settings.to_dict() | {"alerts": {}, "valid": {}, "graph": {"retain_events": 64}}
     for kind in KINDS.keys() & table.keys():
         named = table[kind]
         table[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]

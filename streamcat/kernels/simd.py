@@ -267,6 +267,12 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def first(_: Any, value: Any) -> Any:
+    """Lane 0."""
+    return _operation(lambda builder, x: builder.extract_element(x, _I32(0)), types.float32, value)
+
+
+@intrinsic
 def running_total(_: Any, value: Any) -> Any:
     """The cumulative sum along the lanes."""
 

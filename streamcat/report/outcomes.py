@@ -11,8 +11,9 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.engine.results import Results
 from streamcat.values.batch import Column, Text
+from streamcat.values.durations import span
 
-__all__ = ["Outcomes", "span"]
+__all__ = ["Outcomes"]
 
 WINDOW_EVENTS = 20
 
@@ -111,17 +112,6 @@ class Outcomes:
             course.caught = True
             self._caught += 1
             self._leads.append((course.onset[0] - n, course.onset[1] - time))
-
-
-def span(seconds: float) -> str:
-    """A length of time in a unit that suits it.
-
-    >>> span(5400), span(-90_000)
-    ('90 min', '-25 h')
-    """
-    units = ((86_400, "days"), (3600, "h"), (60, "min"))
-    size, unit = next(((s, u) for s, u in units if abs(seconds) >= 2 * s), (1, "s"))
-    return f"{round(seconds / size, 1):,g} {unit}"
 
 
 def _marks(column: Column) -> Array:

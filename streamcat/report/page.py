@@ -9,8 +9,8 @@ from streamcat.channels.layout import Array
 from streamcat.report.channel import best_baseline, channel_section
 from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.network import describe_graph
-from streamcat.report.outcomes import span
 from streamcat.report.recorder import Recorder
+from streamcat.values.durations import span
 
 __all__ = ["render_report"]
 

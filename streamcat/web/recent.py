@@ -92,7 +92,8 @@ def gathered(batches: Sequence[Results]) -> list[Results]:
 def _joinable(results: Results) -> list[Any] | None:
     if len(results.n) >= _SMALL_EVENTS:
         return None
-    return [channel.label_sets for channel in results.channels.values()]
+    phrases = results.risk and id(results.risk.phrases)
+    return [phrases, *(channel.label_sets for channel in results.channels.values())]
 
 
 def _size(results: Results) -> int:

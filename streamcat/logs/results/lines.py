@@ -31,7 +31,13 @@ def json_lines(results: Results) -> bytes:
         *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]")),
         *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
         *_comma_separated(entries),
-        _or(_each(columns["flags"], lambda flags: '},"flags":' + _json(flags.split())), "}"),
+        "}",
+        *(
+            [',"risk":', arrays.strings(list(map(_json, results.risk.to_dicts())))]
+            if results.risk
+            else []
+        ),
+        _or(_each(columns["flags"], lambda flags: ',"flags":' + _json(flags.split())), ""),
         "}\n",
     )
     return arrays.uncut(lines)[0]

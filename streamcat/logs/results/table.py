@@ -47,6 +47,8 @@ def coded_table(results: Results) -> pa.Table:
     for name, channel in results.channels.items():
         columns |= {f"{name}.{key}": column for key, column in _channel(channel)}
     columns["concern"] = to_arrow(results.concern)
+    if results.risk:
+        columns["risk.p"] = to_arrow(results.risk.p, ~np.isnan(results.risk.p))
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 

@@ -1,0 +1,85 @@
+"""The per-event path of a measurement channel: score, learn, forecast, report."""
+
+import math
+from typing import NamedTuple
+
+from streamcat.channels.layout import Array
+from streamcat.channels.measures import issue, scores, tracker
+from streamcat.channels.measures.issue import Course, within
+from streamcat.channels.measures.learning import Sums
+from streamcat.channels.measures.units import Units, unbend
+from streamcat.channels.signals import Events, Outlet, report, report_feature
+from streamcat.kernels.jit import hot
+
+_LARGEST = 1e30  # beyond it, a value counts as that
+_AVERAGE_RATE, _USUAL_RATE = 0.01, 0.1
+
+
+class Output(NamedTuple):
+    """A row per event."""
+
+    level: Array
+    mean: Array
+    quantiles: Array
+
+
+@hot
+def step(
+    count: int,
+    entities: tracker.Entities,
+    population: tracker.Population,
+    sums: Sums,
+    courses: Array,
+    tuning: issue.Tuning,
+    reviews: issue.Sums,
+    board: scores.Scores,
+    events: Events,
+    values: Array,
+    out: Output,
+    outlet: Outlet,
+) -> None:
+    """Step the events in order."""
+    units = population.units[0]
+    for e in range(count):
+        if math.isnan(values[e]):
+            continue
+        row, value = events.row[e], min(max(values[e], -_LARGEST), _LARGEST)
+        track, course = entities.tracks[row], courses[row]
+        is_first = track.values == 0.0
+        p, tail, believed = tracker.observe(entities, population, sums, events, e, value)
+        level = unbend(track.anchor, units.knee)
+        report(
+            outlet, e, p, tail, 0.5 / math.sqrt(tail), _third(value if believed else level, units)
+        )
+        surprise = outlet.signals.surprise[outlet.channel, e]
+        if believed and not is_first:
+            issue.review(course, units, value, reviews)
+        scores.score(course, units, value, surprise, believed, is_first, board)
+        if believed:
+            _follow(course, track.values, value, level, outlet, e)
+
+        centre, scale = tracker.forecast(entities, population, row, tracker.usual_gap(track, units))
+        if not track.values:  # nothing is known of it but a fault
+            course.last = course.smoothed = course.average = level
+        issue.issue(course, units, tuning, centre, scale)
+        out.level[e], out.mean[e] = within(level, units), course.mean
+        out.quantiles[e, 0], out.quantiles[e, 1] = course.q05, course.q50
+        out.quantiles[e, 2] = course.q95
+
+
+@hot
+def _follow(
+    course: Course, values: float, value: float, level: float, outlet: Outlet, e: int
+) -> None:
+    """Report `Measure.features`, and move the entity's averages."""
+    course.average += max(1.0 / values, _AVERAGE_RATE) * (value - course.average)
+    report_feature(outlet, e, 0, value)
+    report_feature(outlet, e, 1, course.average)
+    if values > 1.0:
+        report_feature(outlet, e, 2, level - course.usual)
+    course.usual += max(1.0 / values, _USUAL_RATE) * (value - course.usual)
+
+
+@hot
+def _third(value: float, units: Units) -> int:
+    return int(value >= units.lower_third) + int(value > units.upper_third)

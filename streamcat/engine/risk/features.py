@@ -1,0 +1,91 @@
+"""The features of the risk model: those that the parts report, and those that it keeps itself."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from streamcat.channels.part import Feature
+from streamcat.engine.settings import Settings
+from streamcat.kernels.simd import LANES
+
+# What is kept for each channel, and then for the entity as a whole.
+SINCE, SHARE = range(2)
+ELAPSED, EVENTS, GAP, PACE, BREADTH, OUTCOMES, SINCE_OUTCOME, OUTCOME_PACE = range(8)
+# Why an event has no risk.
+FEW_YES, FEW_NO, NO_TIME = range(3)
+
+ENOUGH = 10  # outcomes of each kind, before there is a risk
+
+
+class Source(NamedTuple):
+    """A feature, with the name that its reasons go by."""
+
+    name: str
+    feature: Feature
+    group: int  # features of one group make one reason
+    part: str = ""  # the one that reports it
+
+
+class Features:
+    """In order: the reported ones, two for each channel, and the entity's."""
+
+    def __init__(self, settings: Settings, reported: dict[str, Sequence[Feature]]) -> None:
+        assert settings.risk
+        self.sources: list[Source] = []
+        self.first: dict[str, int] = {}  # of each part
+        for part, features in reported.items():
+            self.first[part] = len(self.sources)
+            self._add(part.partition(":")[2], features, part)
+        self.reported = len(self.sources)
+        for channel in settings.channels:
+            self._add(
+                channel.name, _of_channel(channel.name, "seen" if channel.rule.text else "measured")
+            )
+        for name, feature in _of_entity(settings.risk.outcome):
+            self._add(name, [feature])
+        self.width = padded(len(self.sources))
+        self.notes = [Source("", note, -1) for note in _notes(settings.risk.outcome)]
+
+    def keys(self) -> list[str]:
+        """What each is stored under."""
+        return [f"{source.part or source.name}:{source.feature.key}" for source in self.sources]
+
+    def _add(self, name: str, features: Sequence[Feature], part: str = "") -> None:
+        group = len(self.sources)
+        self.sources += [Source(name, feature, group, part) for feature in features]
+
+
+def padded(features: int) -> int:
+    """Rounded up to whole vectors."""
+    return -(-features // LANES) * LANES
+
+
+def _of_channel(name: str, verb: str) -> list[Feature]:
+    return [
+        Feature("since", f"{name} was last {verb} ", " ago", "duration"),
+        Feature("share", f"{name} has been {verb} in ", " of recent events", "share"),
+    ]
+
+
+def _of_entity(outcome: str) -> list[tuple[str, Feature]]:
+    return [
+        ("time", Feature("elapsed", "the first event was ", " ago", "duration", fine=True)),
+        ("events", Feature("events", "this is event ", fine=True)),
+        ("time", Feature("gap", "the event before was ", " ago", "duration")),
+        ("time", Feature("pace", "recent events have come ", " apart", "duration")),
+        ("events", Feature("breadth", "recent events have had ", " values each")),
+        (outcome, Feature("outcomes", f"the number of earlier {outcome} outcomes is ", fine=True)),
+        (outcome, Feature("since outcome", f"the last {outcome} was ", " ago", "duration", True)),
+        (
+            outcome,
+            Feature("outcome pace", f"{outcome} has come about every ", "", "duration", True),
+        ),
+    ]
+
+
+def _notes(outcome: str) -> list[Feature]:
+    start, needed = f"Still learning: {outcome} has been ", f" of the {ENOUGH} times that it needs."
+    return [
+        Feature("yes", f"{start}yes ", needed),
+        Feature("no", f"{start}no ", needed),
+        Feature("time", "A horizon needs times, and this entity has had none.", form="label"),
+    ]
