@@ -47,7 +47,7 @@ def run(quick: bool) -> list[Table]:
                 f"{losses['latent'][later].mean():.3f}",
             ]
         )
-        sizes = ({"latent_labels": 0}, {"particles": 16}, {}, {"particles": 2560})
+        sizes = ({"latent_labels": 0}, {"particles": 16}, {}, {"particles": 256})
         pairs = [_losses(batch, **size)[0] for size in sizes]
         cells = [
             f"{p['served'][later].mean():.4f} ({p['latent'][later].mean():.3f})" for p in pairs
@@ -77,7 +77,13 @@ def run(quick: bool) -> list[Table]:
         Table(
             "What the latent model and its particles add",
             "The served log-loss as above, with the latent model's own in brackets.",
-            ["Log", "No latent model", "16 particles", "256 particles", "2,560 particles"],
+            [
+                "Log",
+                "No latent model",
+                "16 particles",
+                f"{Settings.particles} particles",
+                "256 particles",
+            ],
             particles,
         ),
         Table(

@@ -1,12 +1,23 @@
-"""The LAMORE paper's comparison of four ways to fit the latent model."""
+"""The LAMORE paper's comparison of four ways to fit the latent model, and live estimates."""
 
 import time
 
 import numpy as np
 
 from benchmarks.common import Table
+from streamcat.engine.engine import Engine
+from streamcat.engine.settings import Settings
 from streamcat.lava.fit import METHODS, fit_latent
 from streamcat.lava.simulation import random_parameters, simulate
+from streamcat.values.batch import Batch, Text
+
+POPULATIONS = {
+    "0.2 to 0.97": np.linspace(0.2, 0.97, 40),
+    "0.2, 0.5, 0.8, 0.95": np.repeat([0.2, 0.5, 0.8, 0.95], 10),
+    "all 0.2": np.full(40, 0.2),
+    "all 0.5": np.full(40, 0.5),
+    "all 0.9": np.full(40, 0.9),
+}
 
 
 def run(quick: bool) -> list[Table]:
@@ -36,7 +47,74 @@ def run(quick: bool) -> list[Table]:
                 for n in (64, 256, 1024, 4096)
             ],
         ),
+        _live(1 if quick else 8),
     ]
+
+
+def simulated(phi: np.ndarray, seed: int, c=0.0, length: int = 500) -> np.ndarray:
+    """(entities, length) labels: three of them, with Σ = I and each entity's Φ = `phi` I."""
+    c = c + np.zeros((len(phi), 2))
+    return simulate(c, phi[:, None, None] * np.eye(2), length, np.random.default_rng(seed))
+
+
+def live(labels: np.ndarray, **settings) -> tuple[dict[str, np.ndarray], float]:
+    """What `state` says of each entity and label, and the latent member's log-loss."""
+    entities, length = labels.shape
+    names = list(map(str, range(entities)))
+    who = Text(names, np.tile(np.arange(entities, dtype="i4"), length))
+    column = Text(["0", "1", "2"], labels.T.ravel().astype("i4"))
+    engine = Engine(Settings(categorical=["x"], **settings), details=True)
+    results = engine.step(Batch(who, np.full(labels.size, np.nan), {"x": column}))
+    states = [engine.describe(name)["channels"]["x"]["latent"] for name in names]
+    found = {
+        key: np.array([[own.get(k, {}).get(key, np.nan) for k in "012"] for own in states])
+        for key in ("c", "phi", "phi_sd", "sigma")
+    }
+    return found, -np.log(results.channels["x"].details["models.latent"]).mean()
+
+
+def true_loss(labels: np.ndarray, phi: np.ndarray) -> float:
+    """The log-loss of an exact filter on a grid that knows Φ, Σ = I and c = 0."""
+    axis, loss = np.arange(-14, 14.1, 0.7), 0.0
+    odds = np.exp([*np.meshgrid(axis, axis, indexing="ij"), np.zeros((len(axis),) * 2)])
+    chances = odds / odds.sum(axis=0)
+    move = np.exp(-0.5 * (axis - phi[:, None, None] * axis[:, None]) ** 2)
+    move /= move.sum(axis=2, keepdims=True)
+    start = np.linalg.matrix_power(move, 300)[:, 0]
+    belief = start[:, :, None] * start[:, None]
+    for shown in labels.T:
+        belief = move.transpose(0, 2, 1) @ belief @ move * chances[shown]
+        p = belief.sum(axis=(1, 2), keepdims=True)
+        belief, loss = belief / p, loss - np.log(p).mean()
+    return loss / labels.shape[1]
+
+
+def _live(runs: int) -> Table:
+    sizes, rows = (16, 32, 48, 64, 256), []
+    for name, phi in POPULATIONS.items():
+        figures = []
+        for seed in range(runs):
+            labels = simulated(phi, seed)
+            (found, _), best = live(labels), true_loss(labels, phi)
+            errors = found["phi"] - phi[:, None]
+            covered = np.mean(np.abs(errors) < 1.645 * found["phi_sd"])
+            excess = (live(labels, particles=n)[1] / best - 1 for n in sizes)
+            figures.append([np.nanmean(found["phi"]), np.nanmean(errors**2), covered, *excess])
+        means, (mean, square, covered, *excess) = np.array(figures)[:, 0], np.mean(figures, axis=0)
+        reads = f"{mean:.2f} ({means.min():.2f} to {means.max():.2f})"
+        rows.append(
+            [name, reads, f"{square**0.5:.3f}", f"{covered:.0%}", *map("{:.2%}".format, excess)]
+        )
+    return Table(
+        "Live persistence",
+        "Simulated: 40 entities take turns for 500 events each, with 3 labels, Σ = I and c = 0;"
+        f" {runs} logs a row. Φ is read from each entity's state at the end, for every label, with"
+        " default settings. In brackets is the range of the logs' means. The last columns are the"
+        " latent member's log-loss from a cold start, above that of an exact filter with the true"
+        " parameters, by number of particles.",
+        ["True Φ", "Mean read", "RMSE", "Within 1.645 `phi_sd`", *(f"{n}" for n in sizes)],
+        rows,
+    )
 
 
 def _errors(title: str, count: int, length: int, particles=256, continuous=False) -> list[str]:

@@ -162,7 +162,8 @@ class AnomalyDetector(_Adapter, base.AnomalyDetector):
 
     def score_one(self, x: Sample) -> float:
         """How surprising this would be as the entity's next event. Nothing is learned."""
-        return float(sum(channel["surprise"] for channel in self._take(x, learn=False).values()))
+        channels = self._take(x, learn=False).values()
+        return float(sum(entry.get("own_surprise", entry["surprise"]) for entry in channels))
 
     def _take(self, x: Sample, learn: bool) -> dict[str, Any]:
         names = [item.name for item in self._engine.settings.inputs]

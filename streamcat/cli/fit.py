@@ -18,6 +18,7 @@ from streamcat.values.batch import Batch, Text
 from streamcat.values.checks import did_you_mean
 
 _ENTITIES_SHOWN = 20
+_PARTICLES = 256  # unless set: EM over one series needs more than the stream's default
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -86,9 +87,10 @@ def _fit_each(
 ) -> dict[str, LatentFit]:
     if not usable.any():
         raise InputError(f"{args.file} has no values to fit")
+    chosen = args.particles or settings.particles != Settings.particles
     how: dict[str, Any] = {
         "phi": settings.phi,
-        "particles": settings.particles,
+        "particles": settings.particles if chosen else _PARTICLES,
         "seed": settings.seed,
     }
     fits, done = {}, 0

@@ -65,7 +65,9 @@ def _decode_channel(plain: dict[str, Any], events: int) -> ChannelResults:
         if field.shape is Shape.LABEL:
             columns[field.column] = _decode_text(plain[field.column])
         else:
-            numbers = np.frombuffer(plain[field.column], field.dtype)
+            # A reply that format 1 kept has no label's own scores, only the pooled ones.
+            stored = field.column if field.column in plain else field.column.removeprefix("own_")
+            numbers = np.frombuffer(plain[stored], field.dtype)
             columns[field.column] = numbers.reshape(events, -1) if field.has_rows else numbers
     if "label_set" in plain:
         columns["label_set"] = np.frombuffer(plain["label_set"], "<i4")

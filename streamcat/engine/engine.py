@@ -7,6 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from streamcat.channels.fields import ChannelResults
+from streamcat.channels.labels import persistence
 from streamcat.channels.labels.kind import Labels
 from streamcat.channels.layout import Array, size_of, stable_hash
 from streamcat.channels.part import Encoder
@@ -209,12 +210,13 @@ class Engine:
         self._start(settings, shared)
         self.resume_scores(scores)
 
-    def persistence(self, most: int = 10_000) -> dict[str, Array]:
-        """Each categorical channel's Φ, averaged over its diagonal, for resident entities."""
+    def persistence(self, most: int = 10_000) -> dict[str, Any]:
+        """Each categorical channel's `Persistence`, for resident entities."""
         slots = self.entities.resident()[:most]
-        parts = self._read(slots, ("coefficients", "dims")) if len(slots) else {}
+        keys = self.entities.slots["key"][slots]
+        parts = self._read(slots, persistence.ARRAYS) if len(slots) else {}
         return {
-            kind.channel.name: kind.persistence(parts[name])
+            kind.channel.name: persistence.persistence(keys, parts[name], self._encoders[name])
             for name, kind in self._model.kinds.items()
             if parts and isinstance(kind, Labels)
         }

@@ -54,7 +54,8 @@ class Runner:
         )
         for j, name in enumerate(model.kinds):
             reported = ("p", "surprise", "tail", "code")
-            self.outputs[name] |= {key: getattr(signals, key)[j] for key in reported}
+            own = self.outputs[name]  # a kind may keep a column's name for a pooled score
+            own |= {"own_" * (key in own) + key: getattr(signals, key)[j] for key in reported}
 
         blanks = [(array, _blank(array)) for own in self.outputs.values() for array in own.values()]
         blanks += [(array, np.nan) for array in (signals.triggers, signals.features)]

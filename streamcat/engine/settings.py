@@ -110,7 +110,7 @@ class Settings:
     covariates: Sequence[str] = ()
     risk: RiskSettings | None = None
     seed: int = 0
-    particles: int = 256
+    particles: int = 64
     phi: str = "diagonal"
     max_labels: int = 63
     latent_labels: int = 8

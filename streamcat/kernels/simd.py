@@ -167,32 +167,25 @@ def tally(_: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_pair(_: Any, array: Any, start: Any, high: Any, low: Any) -> Any:
-    """Round two values to 16 bits each, and write them as the halves of an int32 array."""
+def store_high(_: Any, array: Any, start: Any, value: Any) -> Any:
+    """Round a value to 16 bits, and write it as the high halves of an int32 array."""
 
-    def emit(builder: Any, place: Any, *halves: Any) -> None:
-        upper, lower = (builder.fptosi(_round(builder, x), _INTS) for x in halves)
-        upper, lower = builder.shl(upper, _all(_INTS, 16)), builder.and_(lower, _all(_INTS, 0xFFFF))
-        builder.store(builder.or_(upper, lower), place, 4)
+    def emit(builder: Any, place: Any, x: Any) -> None:
+        builder.store(
+            builder.shl(builder.fptosi(_round(builder, x), _INTS), _all(_INTS, 16)), place, 4
+        )
 
-    return _operation(emit, types.void, array, start, high, low)
-
-
-def _half(builder: Any, place: Any, shift: int) -> Any:
-    bits = builder.shl(builder.load(place, align=4), _all(_INTS, shift))
-    return builder.sitofp(builder.ashr(bits, _all(_INTS, 16)), _FLOATS)
+    return _operation(emit, types.void, array, start, value)
 
 
 @intrinsic
 def load_high(_: Any, array: Any, start: Any) -> Any:
-    """The first value given to `store_pair`."""
-    return _operation(lambda builder, place: _half(builder, place, 0), _lanes, array, start)
+    """What `store_high` wrote, whatever the low halves hold."""
 
+    def emit(builder: Any, place: Any) -> Any:
+        return builder.sitofp(builder.ashr(builder.load(place, align=4), _all(_INTS, 16)), _FLOATS)
 
-@intrinsic
-def load_low(_: Any, array: Any, start: Any) -> Any:
-    """The second value given to `store_pair`."""
-    return _operation(lambda builder, place: _half(builder, place, 16), _lanes, array, start)
+    return _operation(emit, _lanes, array, start)
 
 
 @intrinsic

@@ -42,16 +42,30 @@ def propagate(
     coefficients: Array, sigma: float, before: Array, dims: int, key: np.uint64, after: Array
 ) -> None:
     """after = c + Φ before + σ ε."""
-    diagonal = is_diagonal(coefficients)
     for d in range(dims):
-        row, noise = coefficients[d], NORMALS[normals_start(derive(key, d)) :]
-        old, new = before[d], after[d]
-        c, own, scale = splat(row[0]), splat(row[1] if diagonal else 0.0), splat(sigma)
+        propagate_one(coefficients, sigma, before, d, dims, key, after)
+
+
+@hot
+def propagate_one(
+    coefficients: Array,
+    sigma: float,
+    before: Array,
+    d: int,
+    dims: int,
+    key: np.uint64,
+    after: Array,
+) -> None:
+    """Row d of `propagate`."""
+    diagonal = is_diagonal(coefficients)
+    row, noise = coefficients[d], NORMALS[normals_start(derive(key, d)) :]
+    old, new = before[d], after[d]
+    c, own, scale = splat(row[0]), splat(row[1] if diagonal else 0.0), splat(sigma)
+    for i in range(0, len(new), LANES):
+        store(new, i, c + own * load(old, i) + scale * load(noise, i))
+    for j in range(0 if diagonal else dims):
         for i in range(0, len(new), LANES):
-            store(new, i, c + own * load(old, i) + scale * load(noise, i))
-        for j in range(0 if diagonal else dims):
-            for i in range(0, len(new), LANES):
-                store(new, i, load(new, i) + row[1 + j] * load(before[j], i))
+            store(new, i, load(new, i) + row[1 + j] * load(before[j], i))
 
 
 @hot
@@ -80,6 +94,15 @@ def mean(values: Array) -> float:
     running = splat(0.0)
     for i in range(0, len(values), LANES):
         running += load(values, i)
+    return float(total(running)) * (1.0 / len(values))
+
+
+@hot
+def mean_square(values: Array) -> float:
+    """The average of their squares."""
+    running = splat(0.0)
+    for i in range(0, len(values), LANES):
+        running += load(values, i) * load(values, i)
     return float(total(running)) * (1.0 / len(values))
 
 

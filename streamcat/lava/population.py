@@ -1,9 +1,8 @@
-"""What entities share in streaming LAMORE: each label's starting (c, φ), and the noise scale σ.
+"""What entities share in the stream: where each label's parameters start, and how far they stray.
 
-The pairs take a BAM step on the sums of all entities. For σ the EM update hardly moves, because
-one label says almost nothing about one step's noise. It follows the forecast error instead: σ
-rises when the next outcome shows that an event moved the state too little, and falls when it
-moved it too much.
+Every label has five numbers, each the channel's common value plus the label's own offset. They take
+one joint Gauss-Newton step on the log-likelihood of all forecasts, because they trade against each
+other: more noise looks much like more persistence, and so do unlike levels.
 """
 
 from typing import NamedTuple
@@ -11,60 +10,96 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcat.kernels.jit import hot, kernel
-from streamcat.lava import bam
+from streamcat.kernels.linear import solve_symmetric
 from streamcat.lava.particles import Array
 
-START_PAIR = (0.0, 0.9)
-START_SIGMA = 0.5
+# The mean level μ, the mean of θ = atanh Φ, ln σ, and ln of the entities' spread in μ and in θ.
+LEVEL, THETA, NOISE, LEVEL_SPREAD, THETA_SPREAD = range(5)
+SIZE = 5
+COMMON = 0  # code 0 never has a dimension, so its row holds the common values
 
-_UNIT = 2.0**20  # sums are integers, in multiples of 1 / _UNIT
-_PENALTIES = bam.Penalties(amor=0.0, bayes=300.0, keep=0.0, decay=0.0)
-_PERSISTENCE_RANGE = (-0.5, 0.99)
-_SIGMA_RANGE = (0.05, 2.5)
+# Noise of 0.8 on every label is about Σ = I against a reference. Its prior is narrow, so that
+# labels without memory read as a low Φ, and not as any Φ with no noise.
+START = np.array([0.0, 0.7, np.log(0.8), np.log(0.8), np.log(0.4)])
+LOWEST = np.array([-6.0, -1.0, -3.0, -3.0, -2.5])
+HIGHEST = np.array([6.0, 2.7, 1.0, 1.2, 0.0])
+COMMON_PRECISION = 1.0 / np.array([1.0, 1.0, 0.15, 1.0, 0.6]) ** 2
+_OFFSET_PRECISION = 1.0 / np.array([0.5, 0.12, 0.4, 0.01, 0.001]) ** 2
+
+_UNIT = 2.0**28  # sums are integers, in multiples of 1 / _UNIT
+_MAX_STEP = 0.15
+_MAX_MEMORY_EVENTS = 200_000.0
 
 
 class Prior(NamedTuple):
-    """The frozen population parameters."""
+    """The frozen population. All zeros is one that has seen nothing."""
 
-    pairs: Array  # (codes, 2)
-    sigma: Array  # (1,)
-
-
-class PriorSums(NamedTuple):
-    """Additive statistics since the last merge."""
-
-    transitions: Array  # (codes, 5) Σ of 1, z, z², x, xz
-    scale: Array  # (2,) Σ of slope, curvature
+    departures: Array  # (codes, SIZE) from START
+    quadratic: Array  # (codes, SIZE + 1, SIZE) the rows of A, then b, in the loss wᵀAw / 2 − bᵀw
 
 
 @hot
-def add_transition(pooled: PriorSums, label: int, gram: Array, cross: Array, own: int) -> None:
-    """Pool one dimension's BAM sums."""
-    moments = (1.0, gram[0, own], gram[own, own], cross[0], cross[own])
-    for j in range(5):
-        pooled.transitions[label, j] += np.int64(moments[j] * _UNIT)
+def value(prior: Prior, label: int, which: int) -> float:
+    """One of a label's five numbers."""
+    return START[which] + prior.departures[label, which]
 
 
 @hot
-def add_scale_signal(pooled: PriorSums, slope: float, curvature: float) -> None:
-    """Pool one forecast's evidence about σ."""
-    pooled.scale[0] += np.int64(slope * _UNIT)
-    pooled.scale[1] += np.int64(curvature * _UNIT)
+def add_forecast(sums: Array, slopes: Array, residual: float, weight: float) -> None:
+    """Pool one forecast of one label. `slopes` are those of its log-odds in the five numbers."""
+    for a in range(SIZE):
+        sums[SIZE, a] += np.int64(slopes[a] * residual * _UNIT)
+        for b in range(a + 1):
+            sums[a, b] += np.int64(slopes[a] * slopes[b] * weight * _UNIT)
 
 
 @kernel
-def merge_prior(prior: Prior, pooled: PriorSums) -> None:
-    """Move the population parameters by what the entities saw."""
-    gram, cross, memory = np.empty((2, 2)), np.empty(2), np.zeros((2, 2))
-    for label in range(len(prior.pairs)):
-        sums, pair = pooled.transitions[label], prior.pairs[label]
-        if sums[0]:
-            gram[0, 0], gram[1, 1] = sums[0] / _UNIT, sums[2] / _UNIT
-            gram[0, 1] = gram[1, 0] = sums[1] / _UNIT
-            cross[0], cross[1] = sums[3] / _UNIT, sums[4] / _UNIT
-            bam.update_pair(pair, memory, gram, cross, 0.0, _PENALTIES)
-            pair[1] = min(max(pair[1], _PERSISTENCE_RANGE[0]), _PERSISTENCE_RANGE[1])
+def merge_prior(prior: Prior, sums: Array, events: int, seen: int) -> None:
+    """Add the new evidence, and move to the most probable common values and offsets.
 
-    newton_step = pooled.scale[0] / (pooled.scale[1] + 30.0 * _UNIT)
-    sigma = prior.sigma[0] * np.exp(min(max(0.6 * newton_step, -0.1), 0.1))
-    prior.sigma[0] = min(max(sigma, _SIGMA_RANGE[0]), _SIGMA_RANGE[1])
+    With Ω the offsets' precision, a label's offset is (A + Ω)⁻¹ (b − A common). Old evidence fades,
+    because it was linearised at values that have since moved.
+    """
+    keep = np.exp(-events / min(0.7 * seen + 200.0, _MAX_MEMORY_EVENTS))
+    system, common = np.zeros((SIZE, SIZE)), np.zeros(SIZE)
+    shrunk, scratch = np.zeros(sums.shape), np.empty((SIZE, SIZE))
+    for label in range(len(sums)):
+        _extend(prior.quadratic[label], sums[label], prior.departures[label], keep)
+        _shrink(prior.quadratic[label], shrunk[label], scratch)
+        for a in range(SIZE):
+            common[a] += _OFFSET_PRECISION[a] * shrunk[label, SIZE, a]
+            for b in range(SIZE):
+                system[a, b] += _OFFSET_PRECISION[a] * shrunk[label, b, a]
+    for a in range(SIZE):
+        system[a, a] += COMMON_PRECISION[a]
+    solve_symmetric(system, common, SIZE)
+
+    for label in range(len(sums)):
+        for a in range(SIZE):
+            best, now = common[a] + shrunk[label, SIZE, a], prior.departures[label, a]
+            for b in range(SIZE):
+                best -= shrunk[label, b, a] * common[b]
+            best = min(max(best, LOWEST[a] - START[a]), HIGHEST[a] - START[a])
+            prior.departures[label, a] = min(max(best, now - _MAX_STEP), now + _MAX_STEP)
+
+
+@hot
+def _extend(quadratic: Array, sums: Array, at: Array, keep: float) -> None:
+    for a in range(SIZE):
+        quadratic[SIZE, a] = keep * quadratic[SIZE, a] + sums[SIZE, a] / _UNIT
+        for b in range(SIZE):
+            information = sums[max(a, b), min(a, b)] / _UNIT
+            quadratic[a, b] = keep * quadratic[a, b] + information
+            quadratic[SIZE, a] += information * at[b]
+
+
+@hot
+def _shrink(quadratic: Array, shrunk: Array, scratch: Array) -> None:
+    """Each row of `shrunk` is (A + Ω)⁻¹ times that row of `quadratic`."""
+    for row in range(SIZE + 1):
+        for a in range(SIZE):
+            shrunk[row, a] = quadratic[row, a]
+            for b in range(SIZE):
+                scratch[a, b] = quadratic[a, b]
+            scratch[a, a] += _OFFSET_PRECISION[a]
+        solve_symmetric(scratch, shrunk[row], SIZE)

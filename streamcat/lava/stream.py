@@ -1,9 +1,9 @@
-"""Streaming LAMORE: one filter step and one BAM step per event, for each of many entities.
+"""Streaming LAVA-Cat: one filter step and one BAM step per event, for each of many entities.
 
 An entity's log-odds are the population's plus its latent state, so label k has probability
-∝ frequency[k] exp(x_k). A label gets a latent dimension when the entity first shows it. All other
-labels stay at x = 0 and together form the reference, which is never left empty. When there are
-more labels than dimensions, the one that the entity has gone longest without gives up its place.
+∝ frequency[k] exp(x_k). A label gets a dimension when the entity first shows it. All other labels
+stay at x = 0 and together form the *rest*. When there are more labels than dimensions, the one that
+the entity has gone longest without gives up its place.
 """
 
 from typing import Any, NamedTuple
@@ -11,40 +11,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.kernels.jit import hot
-from streamcat.kernels.simd import (
-    LANES,
-    aligned_zeros,
-    clip,
-    load,
-    load_high,
-    load_low,
-    store,
-    store_pair,
-)
-from streamcat.lava import bam
+from streamcat.kernels.simd import LANES, aligned_zeros, clip, load, load_high, store, store_high
+from streamcat.lava import population, scoring, tangents
 from streamcat.lava.noise import NORMALS, derive, normals_start, uniform
 from streamcat.lava.particles import (
     LOG_ODDS_LIMIT,
     Array,
     is_diagonal,
     mean,
+    mean_square,
     normalise,
-    propagate,
+    propagate_one,
     resample,
     select,
     softmax,
 )
-from streamcat.lava.population import Prior, PriorSums, add_scale_signal, add_transition
-from streamcat.lava.resolution import coarsen, combine
+from streamcat.lava.population import NOISE, Prior
+from streamcat.lava.scoring import MU, PHI, SIGMA
+from streamcat.lava.tangents import GAP, GAP_THETA
 
-_PENALTIES = bam.Penalties(amor=0.005, bayes=50.0, keep=0.04, decay=0.9995)
 _RESOLUTION = 1024.0  # stored particles are 16-bit multiples of 1 / _RESOLUTION
-_MAX_START_SPREAD = 3.0
+_MAX_START_VARIANCE = 9.0
+_TINY = 1e-6
 
-IN_USE, FINE, COARSE = range(3)  # the sets of coefficients
 LABEL, LAST_SHOWN = range(2)  # the rows of `tracks`
-# The rows of `outlook`: the next x, its label's chance, and the last event's part in that x.
-MEAN, SHARE, KICK = range(3)
 
 
 class Latent(NamedTuple):
@@ -53,24 +43,22 @@ class Latent(NamedTuple):
     cloud: Array
     dims: Array
     tracks: Array
-    outlook: Array
-    coefficients: Array
-    memory: Array
+    expected: Array
+    tangents: Array
+    evidence: Array
+    couplings: Array
 
 
 def latent_layout(dims: int, particles: int, full: bool) -> dict[str, tuple[Any, tuple[int, ...]]]:
-    """The type and shape of one entity's arrays."""
-    sums = bam.new_sums(dims, full)
+    """The type and shape of one entity's arrays. The last three work from zeros."""
     return {
-        "cloud": (np.int32, (dims, -(-particles // LANES) * LANES)),  # x_t and its ancestor
+        "cloud": (np.int32, (dims, -(-particles // LANES) * LANES)),  # in each word's high half
         "dims": (np.int64, ()),  # how many are in use
         "tracks": (np.int64, (2, dims)),
-        "outlook": (
-            np.float64,
-            (3, dims),
-        ),  # see MEAN, SHARE and KICK
-        "coefficients": (np.float64, (3, *sums.cross.shape)),
-        "memory": (np.float64, (2, *sums.gram.shape)),  # of the fine and the coarse estimate
+        "expected": (np.float64, (dims,)),  # the mean of the next x
+        "tangents": (np.float64, (dims, tangents.TANGENTS)),
+        "evidence": (np.float64, (dims, scoring.EVIDENCE)),
+        "couplings": (np.float64, (dims, dims * full, 2)),  # Φ off its diagonal
     }
 
 
@@ -78,26 +66,29 @@ class Workspace(NamedTuple):
     """Scratch for one entity's step."""
 
     parents: Array  # (D, P) x_{t-1}
-    grandparents: Array  # (D, P) x_{t-2}
     children: Array  # (D, P) x_t
     shares: Array  # (D + 1, P)
     marks: Array  # (P + 1,) or longer
     ancestors: Array  # (P,)
     packed: Array  # (P,)
-    base: Array  # (D + 1,) population frequency of each dimension, then of the reference
-    target: Array  # (D,) μ̂
-    sums: bam.Sums
+    base: Array  # (D + 1,) population frequency of each dimension, then of the rest
+    chances: Array  # (D + 1,) the forecast of the same
+    gaps: Array  # (D,) each dimension's distance from its level, a step ago
+    slopes: Array  # (population.SIZE,)
+    estimates: Array  # (D, scoring.ESTIMATES)
+    model: Array  # [c Φ], as in `particles`
 
 
 def new_workspace(latent: Latent) -> Workspace:
     """Allocate scratch to match."""
     _, dims, count = latent.cloud.shape
-    clouds = aligned_zeros((7, dims + 1, count), np.float32)
-    indices = clouds[4:].view(np.int32).reshape(3, -1)
+    clouds = aligned_zeros((6, dims + 2, count), np.float32)
+    indices = clouds[3:].view(np.int32).reshape(3, -1)
     return Workspace(
-        *(clouds[0], clouds[1], clouds[2], clouds[3], indices[0]),
-        *(indices[1, :count], indices[2, :count], np.zeros(dims + 1), np.zeros(dims)),
-        bam.new_sums(dims, full=latent.coefficients.shape[-1] > 2),
+        *(clouds[0], clouds[1], clouds[2], indices[0], indices[1, :count], indices[2, :count]),
+        *(np.zeros(dims + 1), np.zeros(dims + 1), np.zeros(dims), np.zeros(population.SIZE)),
+        np.zeros((dims, scoring.ESTIMATES)),
+        np.zeros((dims, 1 + max(latent.couplings.shape[2], 1))),
     )
 
 
@@ -111,23 +102,27 @@ def learn(
     counts: Array,
     frequency: Array,
     prior: Prior,
-    pooled: PriorSums,
+    pooled: Array,
     work: Workspace,
 ) -> None:
     """Take in the entity's event number `step` (from 0).
 
     `counts` are its earlier labels and `frequency` the population's, both by code. Code 0 stands
-    for every label that is not modelled.
+    for every label that is not modelled. `pooled` gathers the population's evidence, by code.
     """
-    _signal_scale(latent, row, label, pooled)
-    shown, started = _track(latent, row, label, step, key, len(frequency) - 1, prior)
-    dims = latent.dims[row]
-    if dims:
-        weigh(latent, row, shown, derive(key, step), frequency, prior.sigma[0], work)
-        if not started:  # a dimension starts because its label came, which is no fair sample
-            _aim(latent.tracks[row, LABEL], dims, counts, work)
-            _adapt(latent, row, step, work.shares[shown], prior, pooled, work)
-        renew(latent.cloud[row], dims, work.shares[shown], derive(key, step), work)
+    shown, step_key = _find(latent, row, label, step), derive(key, step)
+    if latent.dims[row]:
+        _move(latent, row, step_key, frequency, prior, work)
+        _adapt(latent, row, shown, step, prior, pooled, work)
+    if label and shown == latent.dims[row] and latent.tracks.shape[2]:
+        # The dimension starts because its label came, so this event can only tell of its level.
+        shown = _place(latent, row, label, step)
+        _start(latent, row, shown, label, prior, derive(key, -2 - step))
+        _move(latent, row, step_key, frequency, prior, work)
+        _correct(latent, row, shown, shown, _attenuation(latent.dims[row], work), work)
+    if latent.dims[row]:
+        _aim(latent, row, label, counts, frequency)
+        _renew(latent.cloud[row], latent.dims[row], work.shares[shown], step_key, work)
 
 
 @hot
@@ -137,50 +132,20 @@ def forecast(
     step: int,
     key: np.uint64,
     frequency: Array,
-    sigma: float,
+    prior: Prior,
     work: Workspace,
     out: Array,
 ) -> None:
     """out[k] = E[softmax(x)_k] for the entity's event number `step`."""
-    dims, outlook, model = latent.dims[row], latent.outlook[row], latent.coefficients[row, IN_USE]
-    reference = 1.0
+    dims, rest = latent.dims[row], 1.0
     if dims:
-        _move(latent, row, derive(key, step), frequency, sigma, work)
-        reference = mean(work.shares[dims]) / work.base[dims]
+        _move(latent, row, derive(key, step), frequency, prior, work)
+        rest = work.chances[dims] / work.base[dims]
     for k in range(len(frequency)):
-        out[k] = reference * frequency[k]
+        out[k] = rest * frequency[k]
     for d in range(dims):
-        outlook[KICK, d] = -_coast(model, d, dims, outlook[MEAN])
-    for d in range(dims):
-        outlook[SHARE, d] = out[latent.tracks[row, LABEL, d]] = mean(work.shares[d])
-        outlook[MEAN, d] = mean(work.children[d])
-        outlook[KICK, d] += outlook[MEAN, d]
-
-
-@hot
-def weigh(
-    latent: Latent,
-    row: int,
-    shown: int,
-    key: np.uint64,
-    frequency: Array,
-    sigma: float,
-    work: Workspace,
-) -> float:
-    """Move the particles, leave their weights in `work.shares[shown]`, and give the likelihood."""
-    _move(latent, row, key, frequency, sigma, work)
-    return normalise(work.shares[shown])
-
-
-@hot
-def renew(cloud: Array, dims: int, weights: Array, key: np.uint64, work: Workspace) -> None:
-    """Resample. A particle and its ancestor share one word, so they travel together."""
-    resample(weights, uniform(key), work.marks, work.ancestors)
-    for d in range(dims):
-        for i in range(0, len(weights), LANES):
-            child = clip(load(work.children[d], i), -LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
-            store_pair(work.packed, i, child * _RESOLUTION, load(work.parents[d], i) * _RESOLUTION)
-        select(work.packed, work.ancestors, cloud[d])
+        out[latent.tracks[row, LABEL, d]] = work.chances[d]
+        latent.expected[row, d] = mean(work.children[d])
 
 
 @hot
@@ -193,138 +158,162 @@ def drop_label(latent: Latent, row: int, label: int) -> None:
 
 @hot
 def _move(
-    latent: Latent, row: int, key: np.uint64, frequency: Array, sigma: float, work: Workspace
+    latent: Latent, row: int, key: np.uint64, frequency: Array, prior: Prior, work: Workspace
 ) -> None:
+    """Step the particles ahead under the entity's estimates, and forecast from them."""
     dims, cloud = latent.dims[row], latent.cloud[row]
+    scoring.estimate(latent.evidence[row], latent.tracks[row, LABEL, :dims], prior, work.estimates)
     rest = 1.0
     for d in range(dims):
         work.base[d] = frequency[latent.tracks[row, LABEL, d]]
         rest -= work.base[d]
+        _write_row(work.model, d, dims, work.estimates, latent.couplings[row])
         for i in range(0, cloud.shape[1], LANES):
             store(work.parents[d], i, load_high(cloud[d], i) * (1.0 / _RESOLUTION))
     work.base[dims] = max(rest, frequency[0])
-    propagate(latent.coefficients[row, IN_USE], sigma, work.parents, dims, key, work.children)
+    for d in range(dims):
+        sigma = work.estimates[d, SIGMA]
+        propagate_one(work.model, sigma, work.parents, d, dims, key, work.children)
     softmax(work.children, dims, work.base, work.shares)
+    for d in range(dims + 1):
+        work.chances[d] = mean(work.shares[d])
 
 
 @hot
-def _coast(model: Array, d: int, dims: int, state: Array) -> float:
-    """(c + Φ state)[d]: where the state would have gone had no event corrected it."""
+def _write_row(model: Array, d: int, dims: int, estimates: Array, couplings: Array) -> None:
+    """Row d of [c Φ], where c = (I − Φ) μ."""
     if is_diagonal(model):
-        return model[d, 0] + model[d, 1] * state[d]
-    moved = model[d, 0]
+        model[d, 0], model[d, 1] = (1.0 - estimates[d, PHI]) * estimates[d, MU], estimates[d, PHI]
+        return
+    model[d, 0] = estimates[d, MU]
     for j in range(dims):
-        moved += model[d, 1 + j] * state[j]
-    return moved
+        model[d, 1 + j] = estimates[d, PHI] if j == d else couplings[d, j, 0]
+        model[d, 0] -= model[d, 1 + j] * estimates[j, MU]
 
 
 @hot
-def _track(
-    latent: Latent, row: int, label: int, step: int, key: np.uint64, labels: int, prior: Prior
-) -> tuple[int, bool]:
-    """The label's dimension, or `dims` if it is in the reference; and whether it starts now."""
-    tracks, dims = latent.tracks[row], latent.dims[row]
-    room, stalest = tracks.shape[1], 0
+def _renew(cloud: Array, dims: int, weights: Array, key: np.uint64, work: Workspace) -> None:
+    """Resample by `weights`, each particle's chance of the outcome."""
+    normalise(weights)
+    resample(weights, uniform(key), work.marks, work.ancestors)
     for d in range(dims):
-        if tracks[LABEL, d] == label:
-            tracks[LAST_SHOWN, d] = step
-            return d, False
-        if tracks[LAST_SHOWN, d] < tracks[LAST_SHOWN, stalest]:
-            stalest = d
-    if label == 0 or room == 0 or dims >= labels - 1:
-        return dims, False
-    d = dims if dims < room else stalest
-    latent.dims[row] = max(dims, d + 1)
+        for i in range(0, len(weights), LANES):
+            child = clip(load(work.children[d], i), -LOG_ODDS_LIMIT, LOG_ODDS_LIMIT)
+            store_high(work.packed, i, child * _RESOLUTION)
+        select(work.packed, work.ancestors, cloud[d])
+
+
+@hot
+def _find(latent: Latent, row: int, label: int, step: int) -> int:
+    """The label's dimension, marked as just shown, or `dims` if the label is among the rest."""
+    for d in range(latent.dims[row]):
+        if latent.tracks[row, LABEL, d] == label:
+            latent.tracks[row, LAST_SHOWN, d] = step
+            return d
+    return latent.dims[row]
+
+
+@hot
+def _place(latent: Latent, row: int, label: int, step: int) -> int:
+    """Give the label a free dimension, or else the stalest."""
+    tracks, d = latent.tracks[row], latent.dims[row]
+    if d < tracks.shape[1]:
+        latent.dims[row] += 1
+    else:
+        d = 0
+        for other in range(tracks.shape[1]):
+            if tracks[LAST_SHOWN, other] < tracks[LAST_SHOWN, d]:
+                d = other
     tracks[LABEL, d], tracks[LAST_SHOWN, d] = label, step
-    _start(latent, row, d, prior.pairs[label], prior.sigma[0], derive(key, -2 - step))
-    return d, True
+    return d
 
 
 @hot
-def _start(latent: Latent, row: int, d: int, pair: Array, sigma: float, key: np.uint64) -> None:
-    """Give dimension d the population's (c, φ), and particles from its stationary distribution."""
-    coefficients, memory, cloud = latent.coefficients[row], latent.memory[row], latent.cloud[row, d]
-    c, phi, dims = pair[0], pair[1], latent.dims[row]
-    diagonal = is_diagonal(coefficients)
-    if not diagonal:
-        for j in range(dims):
-            coefficients[FINE, d, 1 + j] = coefficients[FINE, j, 1 + d] = 0.0
-    coefficients[FINE, d, 0], coefficients[FINE, d, 1 if diagonal else 1 + d] = c, phi
-    for estimate in range(2):
-        gram = memory[estimate, d if diagonal else 0]
-        for a in range(len(gram)):
-            for b in range(len(gram)):
-                gram[a, b] = 0.0
-    first, stop = (d, d + 1) if diagonal else (0, dims)
-    fine, coarse = coefficients[FINE, first:stop], coefficients[COARSE, first:stop]
-    coarsen(fine, stop - first, coarse)
-    combine(fine, coarse, stop - first, coefficients[IN_USE, first:stop])
-
-    spread = min(sigma / np.sqrt(1.0 - phi * phi), _MAX_START_SPREAD)
-    centre = min(max(c / (1.0 - phi), -spread), spread)
-    latent.outlook[row, MEAN, d] = centre
-    older, newer = normals_start(derive(key, 0)), normals_start(derive(key, 1))
-    for i in range(0, len(cloud), LANES):
-        parent = centre + spread * load(NORMALS, older + i)
-        child = clip(c + phi * parent + sigma * load(NORMALS, newer + i), -20.0, 20.0)
-        store_pair(cloud, i, child * _RESOLUTION, parent * _RESOLUTION)
+def _start(latent: Latent, row: int, d: int, label: int, prior: Prior, key: np.uint64) -> None:
+    """Clear dimension d, and draw it from the population's stationary distribution."""
+    for k in range(scoring.EVIDENCE):
+        latent.evidence[row, d, k] = 0.0
+    for j in range(latent.couplings.shape[2]):
+        for k in range(2):
+            latent.couplings[row, d, j, k] = latent.couplings[row, j, d, k] = 0.0
+    phi = np.tanh(population.value(prior, label, population.THETA))
+    variance = np.exp(2.0 * population.value(prior, label, NOISE)) / (1.0 - phi * phi)
+    variance = min(variance, _MAX_START_VARIANCE)
+    tangents.start(latent.tangents[row, d], phi, variance)
+    level, draws = population.value(prior, label, population.LEVEL), normals_start(key)
+    for i in range(0, latent.cloud.shape[2], LANES):
+        x = level + np.sqrt(variance) * load(NORMALS, draws + i)
+        store_high(latent.cloud[row, d], i, x * _RESOLUTION)
 
 
 @hot
-def _aim(labels: Array, dims: int, counts: Array, work: Workspace) -> None:
-    """μ̂: the entity's smoothed log-odds against the reference, less the population's."""
-    rest = 0.0
+def _aim(latent: Latent, row: int, label: int, counts: Array, frequency: Array) -> None:
+    """μ̂: how much commoner each label is in the entity, smoothed, than in the population."""
+    events = 1.0
     for k in range(len(counts)):
-        rest += counts[k]
-    for d in range(dims):
-        rest -= counts[labels[d]]
-    reference = 1.0 / (max(rest, 0.0) / work.base[dims] + 2.0)
-    for d in range(dims):
-        work.target[d] = np.log(np.float32((counts[labels[d]] / work.base[d] + 2.0) * reference))
+        events += counts[k]
+    for d in range(latent.dims[row]):
+        k = latent.tracks[row, LABEL, d]
+        ratio = ((counts[k] + (k == label)) / frequency[k] + 2.0) / (events + 2.0)
+        latent.evidence[row, d, scoring.TARGET] = np.log(np.float32(ratio))
 
 
 @hot
 def _adapt(
-    latent: Latent,
-    row: int,
-    step: int,
-    weights: Array,
-    prior: Prior,
-    pooled: PriorSums,
-    work: Workspace,
+    latent: Latent, row: int, shown: int, step: int, prior: Prior, pooled: Array, work: Workspace
 ) -> None:
-    """BAM at every event, and at low resolution at every second one."""
-    coefficients, memory, dims = latent.coefficients[row], latent.memory[row], latent.dims[row]
-    sums, diagonal = work.sums, is_diagonal(coefficients)
-    bam.gather(weights, work.parents, work.children, dims, sums)
-    bam.update(coefficients[FINE], memory[0], sums, work.target, dims, _PENALTIES)
+    """Turn each dimension's residual into evidence, for the entity and for the population.
 
-    # A young entity follows the population, which may still be learning fast.
-    follow = 1.0 / (step + 10.0)
+    The slope of ln p(outcome) in a dimension's mean is about κ (shown − chance).
+    """
+    dims, slopes = latent.dims[row], latent.tangents[row]
     for d in range(dims):
-        label, fine = latent.tracks[row, LABEL, d], coefficients[FINE, d]
-        gram, own = (sums.gram[d], 1) if diagonal else (sums.gram[0], 1 + d)
-        add_transition(pooled, label, gram, sums.cross[d], own)
-        fine[0] += follow * (prior.pairs[label, 0] - fine[0])
-        fine[own] += follow * (prior.pairs[label, 1] - fine[own])
-
-    if step % 2:
-        for d in range(dims):
-            for i in range(0, len(weights), LANES):
-                store(work.grandparents[d], i, load_low(latent.cloud[row, d], i) / _RESOLUTION)
-        bam.gather(weights, work.grandparents, work.children, dims, sums)
-        bam.update(coefficients[COARSE], memory[1], sums, work.target, dims, _PENALTIES)
-    combine(coefficients[FINE], coefficients[COARSE], dims, coefficients[IN_USE])
+        work.gaps[d] = slopes[d, GAP]
+        tangents.predict(slopes[d], work.estimates[d, PHI], work.estimates[d, SIGMA])
+    kappa, overlap = _attenuation(dims, work), _overlap(slopes, dims, work.chances)
+    for d in range(dims):
+        label, chance = latent.tracks[row, LABEL, d], work.chances[d]
+        sums, estimates = latent.evidence[row, d], work.estimates[d]
+        residual = kappa * ((d == shown) - chance)
+        weight = kappa * kappa * overlap * chance * abs(1.0 - chance)
+        log_sigma = population.value(prior, label, NOISE)
+        scoring.add_theta(sums, slopes[d], estimates, log_sigma, residual, weight, step)
+        scoring.population_slopes(slopes[d], estimates, work.slopes)
+        population.add_forecast(pooled[label], work.slopes, residual, weight)
+        if latent.couplings.shape[2]:
+            pairs, phi = latent.couplings[row, d], estimates[PHI]
+            scoring.add_couplings(pairs, d, work.gaps[:dims], slopes[d], phi, residual, weight)
+        _correct(latent, row, d, shown, kappa, work)
 
 
 @hot
-def _signal_scale(latent: Latent, row: int, label: int, pooled: PriorSums) -> None:
-    """Slope and curvature of the last forecast's log-likelihood, were its kick stretched."""
-    slope = first = second = 0.0
-    for d in range(latent.dims[row]):
-        kick = min(max(latent.outlook[row, KICK, d], -4.0), 4.0)
-        share = latent.outlook[row, SHARE, d]
-        first, second = first + share * kick, second + share * kick * kick
-        if latent.tracks[row, LABEL, d] == label:
-            slope = kick
-    add_scale_signal(pooled, slope - first, second - first * first)
+def _correct(latent: Latent, row: int, d: int, shown: int, kappa: float, work: Workspace) -> None:
+    """Add the outcome to dimension d's level and tangents."""
+    chance, rest = work.chances[d], work.chances[latent.dims[row]]
+    residual, slopes = kappa * ((d == shown) - chance), latent.tangents[row, d]
+    # When all dimensions move at once, each one's information is its chance p. Against the rest
+    # alone, which stays put, it is p (1 − p).
+    weight = kappa * chance * max(1.0 - chance * rest / (abs(1.0 - chance) + _TINY), 0.0)
+    scoring.add_level(latent.evidence[row, d], slopes, work.estimates[d], residual, kappa * weight)
+    tangents.correct(slopes, residual, weight)
+
+
+@hot
+def _attenuation(dims: int, work: Workspace) -> float:
+    """κ: how much less the forecast follows the mean than it would if the state were known."""
+    known = averaged = 1.0 + _TINY
+    for d in range(dims + 1):
+        known -= mean_square(work.shares[d])
+        averaged -= work.chances[d] ** 2
+    return min(max(known, _TINY) / max(averaged, _TINY), 1.0)
+
+
+@hot
+def _overlap(slopes: Array, dims: int, chances: Array) -> float:
+    """The information on a θ that all dimensions share, over the sum of each one's own."""
+    first, second, apart = 0.0, _TINY, _TINY
+    for d in range(dims):
+        moment = chances[d] * slopes[d, GAP_THETA] ** 2
+        first += chances[d] * slopes[d, GAP_THETA]
+        second, apart = second + moment, apart + moment * abs(1.0 - chances[d])
+    return min(max(second - first * first, 0.0) / apart, 2.0)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.channels.layout import Array
 from streamcat.report.charts import Axis, Chart, percent_axis
 from streamcat.report.markup import Markup, shortened, table, tag
+from streamcat.report.persistence import persistence_figures
 from streamcat.report.recorder import Recorder
 from streamcat.report.scores import SCORE_COLUMNS
 
@@ -18,7 +18,7 @@ _ROC_LABELS = 6
 _EXAMPLES, _EXAMPLE_COUNTS = 2, 600
 
 
-def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Array | None) -> list[Any]:
+def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Any) -> list[Any]:
     """The charts, and the models beside the baselines."""
     if not entry["events"]:
         return [tag("p.empty", "No event had a value for this channel.")]
@@ -26,7 +26,7 @@ def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Array | No
     if entry["kind"] == "count":
         charts += _regimes(name, recorder)
     elif entry["kind"] == "categorical":
-        charts += [_calibration(entry), _roc(entry), _persistence(phi)]
+        charts += [_calibration(entry), _roc(entry), *persistence_figures(phi, recorder)]
     poisson = "The baselines are Poisson forecasts, which do badly on widely spread counts."
     note = tag("p.note", poisson) if entry["kind"] == "count" else None
     return [tag("div.charts", charts), _models(entry), note]
@@ -120,20 +120,6 @@ def _roc(entry: Entry) -> Markup | None:
         chart.line(*rates, f"{shortened(label, 40)} ({curve['auroc']:.2f})")
     chart.line([0, 1], [0, 1], kind="guide")
     return chart.figure(f"The {_ROC_LABELS} commonest labels." * (len(curves) > _ROC_LABELS))
-
-
-def _persistence(phi: Array | None) -> Markup | None:
-    if phi is None or not len(phi):
-        return None
-    low = min(np.floor(phi.min() * 10) / 10, 0.5)
-    counts, edges = np.histogram(phi, 40, (low, max(phi.max(), 1.0)))
-    y = Axis("entities", 0, counts.max(), finest=1)
-    chart = Chart("Persistence across entities", Axis("Φ", low, edges[-1]), y)
-    chart.bars(edges, counts)
-    return chart.figure(
-        f"Median {np.median(phi):.2f} over {len(phi):,}. Near 1 a leaning lasts;"
-        " near 0 it is gone by the next event."
-    )
 
 
 def _regimes(name: str, recorder: Recorder) -> list[Markup]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.fields import ChannelResults
-from streamcat.channels.layout import Array
+from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.report.outcomes import Outcomes
@@ -147,7 +147,9 @@ class _Entities:
 
     def add(self, results: Results) -> None:
         names, codes = results.entity.values, results.entity.codes
-        surprises = np.array([channel.surprise for channel in results.channels.values()])
+        surprises = np.array(
+            [c.columns.get("own_surprise", c.surprise) for c in results.channels.values()]
+        )
         values, surprise = (surprises >= 0.0).sum(axis=0), np.nansum(surprises, axis=0)
         self._values += values.sum()
         self._surprise += surprise.sum()
@@ -167,6 +169,10 @@ class _Entities:
             kept, known = self._ranked()[: _MAX_ENTITIES // 2], list(self._rows)
             self._rows = dict(zip(map(known.__getitem__, kept.tolist()), count()))
             self._totals, self.complete = self._totals[kept], False
+
+    def names(self) -> dict[int, str]:
+        """By their hashes."""
+        return {stable_hash(name): name for name in self._rows}
 
     def most_surprising(self, most: int) -> list[Surprising]:
         names, rows = list(self._rows), self._ranked()[:most]

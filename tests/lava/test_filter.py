@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from streamcat.channels.layout import zeros
 from streamcat.kernels.jit import hot
-from streamcat.lava import particles, stream
+from streamcat.lava import particles, population, stream
 from streamcat.lava.fit import log_likelihood
 from streamcat.lava.noise import NORMALS, derive, normals_start
 from streamcat.lava.passes import Series
@@ -56,22 +56,26 @@ def test_the_likelihood_is_that_of_the_exact_filter(case):
 
 
 @hot
-def filter_in_stream(latent, work, labels, frequency, out):
+def filter_in_stream(latent, work, labels, frequency, prior, out):
     dims, key = latent.dims[0], np.uint64(5)
     for t in range(len(labels)):
-        stream.forecast(latent, 0, t, key, frequency, 1.0, work, out[t])
-        stream.weigh(latent, 0, labels[t], derive(key, t), frequency, 1.0, work)
-        stream.renew(latent.cloud[0], dims, work.shares[labels[t]], derive(key, t), work)
+        stream.forecast(latent, 0, t, key, frequency, prior, work, out[t])
+        stream._renew(latent.cloud[0], dims, work.shares[labels[t]], derive(key, t), work)
 
 
 def test_the_streaming_filter_with_its_packed_particles_forecasts_like_the_exact_one(case):
     labels, model, exact = case
-    dims = len(model)
-    latent = stream.Latent(**zeros(stream.latent_layout(dims, 4096, model.shape[1] > 2), 1))
+    dims, full = len(model), model.shape[1] > 2
+    latent = stream.Latent(**zeros(stream.latent_layout(dims, 4096, full), 1))
     latent.dims[0], latent.tracks[0, stream.LABEL] = dims, np.arange(1, dims + 1)
-    latent.coefficients[0, stream.IN_USE] = model
+    phi = model[:, 1:] if full else np.diag(model[:, 1])
+    latent.couplings[0, :, :, 0] = phi[:, : dims * full]
+    wanted = np.zeros((dims + 2, population.SIZE))
+    wanted[1:-1, population.LEVEL] = np.linalg.solve(np.eye(dims) - phi, model[:, 0])
+    wanted[1:-1, population.THETA] = np.arctanh(phi.diagonal())
+    prior = population.Prior(wanted - population.START, np.zeros((0, 0, 0)))
     frequency, out = np.r_[0.0, np.full(dims + 1, 1 / (dims + 1))], np.zeros((300, dims + 2))
-    filter_in_stream(latent, stream.new_workspace(latent), labels, frequency, out)
+    filter_in_stream(latent, stream.new_workspace(latent), labels, frequency, prior, out)
     assert np.abs(out[20:, 1:] - exact[20:]).max() < 0.03
     assert np.abs((out[20:, 1:] - exact[20:]).mean(axis=0)).max() < 0.002
 

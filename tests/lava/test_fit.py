@@ -60,4 +60,5 @@ def test_the_stream_learns_whether_the_noise_is_small_or_large(phi):
         engine = Engine(categorical=["x"], phi=phi)
         engine.score_table({"e": np.tile(np.arange(40), 1000), "x": labels.T.ravel()}, entity="e")
         learned.append(engine.scores()["x"]["sigma"])
-    assert learned == pytest.approx([0.3, 1.2], rel=0.4)
+    # Two of the three labels have the noise.
+    assert learned == pytest.approx(np.sqrt(2 / 3) * np.array([0.3, 1.2]), rel=0.3)

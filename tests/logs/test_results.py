@@ -43,6 +43,7 @@ def simulated(names=("007", 'a,"b"', "é\nü"), size=40):
     value = Text(names, random.integers(-1, len(names), size=size).astype(np.int32))
     columns = {"value": value, "next": mass, "label_set": label_set, **scores(value.codes < 0)}
     columns |= {"models.latent": random.random(size), "latent_mean": random.random(mass.shape)}
+    columns |= {"own_surprise": 2 * columns["surprise"], "own_tail": columns["tail"] / 2}
     sets = [names[:k] for k in range(len(names) + 1)]
     labels = ChannelResults("labels", Labels.fields + details, columns, sets)
 

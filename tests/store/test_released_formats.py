@@ -35,6 +35,9 @@ def test_a_state_directory_opens(released):
         assert state.producers.last("p") == 2
         reply = state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts()
         for now, then in zip(reply, expected["reply"], strict=True):
+            for entry in now["channels"].values():
+                assert entry.pop("own_surprise", entry["surprise"]) == entry["surprise"]
+                assert entry.pop("own_tail", entry["tail"]) == entry["tail"]
             assert then.items() <= now.items()
         assert state.outputs.alerts(0, len(expected["alerts"])) == expected["alerts"] != []
         assert state.outputs.graph() == expected["graph"]

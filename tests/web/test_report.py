@@ -50,7 +50,8 @@ def test_curves_end_at_the_engines_own_scores_and_totals_add_up(size):
 
     surprises = defaultdict(list)
     for result in results:
-        surprises[result["entity"]] += [entry["surprise"] for entry in result["channels"].values()]
+        entries = result["channels"].values()
+        surprises[result["entity"]] += [e.get("own_surprise", e["surprise"]) for e in entries]
     for found in recorder.entities.most_surprising(20):
         own = [r for r in results if r["entity"] == found.entity]
         assert found.events == len(own)

@@ -124,6 +124,7 @@ class LabelEncoder(Encoder):
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         super().restore(snapshot)
+        self._kind.fit_population(self.population)
         self._vocabulary = Vocabulary(**snapshot["vocabulary"])
         self._index_labels()
 

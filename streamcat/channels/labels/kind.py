@@ -7,15 +7,15 @@ import numpy as np
 
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
 from streamcat.channels.kind import Feature, Kind, Trigger
-from streamcat.channels.labels import blend, members, scores, step
+from streamcat.channels.labels import blend, members, scores, step, unlisted
 from streamcat.channels.labels.encoder import LabelEncoder
-from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
+from streamcat.channels.layout import Arrays, Layout, pick, stable_hash, widen, zeros
 from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.granger.online import merge_mtd, solve_mtd
 from streamcat.kernels.program import Call
 from streamcat.kernels.simd import LANES
-from streamcat.lava import stream
-from streamcat.lava.population import START_PAIR, START_SIGMA, Prior, PriorSums, merge_prior
+from streamcat.lava import readout, stream
+from streamcat.lava.population import COMMON, NOISE, SIZE, START, Prior, merge_prior
 from streamcat.values.rules import LABEL
 
 if TYPE_CHECKING:
@@ -38,6 +38,8 @@ class Labels(Kind):
         *SCORES,
         Field("next", Shape.BY_LABEL),
         Field("next_other", source="next", at=0),
+        Field("own_surprise"),
+        Field("own_tail"),
     )
 
     def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
@@ -89,14 +91,13 @@ class Labels(Kind):
     def new_population(self) -> Arrays:
         population = zeros(self._population_layout(_FIRST_CAPACITY))
         population["codes"][:] = 1
-        population["sigma"][:] = START_SIGMA
         population["weights"][:] = blend.START_WEIGHTS
         self._refresh(population)
         return population
 
     def state_layout(self, population: Arrays) -> Layout:
         capacity, settings = len(population["ids"]), self.settings
-        dims = min(capacity - 2, settings.latent_labels)
+        dims = min(capacity - 1, settings.latent_labels)
         return {
             "listed": (np.int64, ()),
             "ids": (np.uint64, (capacity,)),
@@ -114,8 +115,9 @@ class Labels(Kind):
             "outcomes": (capacity,),
             "pooled": population["pooled"].shape,
             "recency": population["recency"].shape,
-            "transitions": (capacity, 5),
-            "scale": (2,),
+            "latent_slopes": population["quadratic"].shape,
+            "sketch": population["sketch"].shape,
+            "rarities": population["rarities"].shape,
             "slopes": population["blend_model"].shape,
             "shares": population["joint"].shape,
         }
@@ -129,7 +131,8 @@ class Labels(Kind):
     def output_layout(self, population: Arrays) -> Layout:
         by_label = (np.float64, (int(population["codes"][0]),))
         details: Layout = {"models": (np.float32, (LANES,)), "latent_mean": by_label}
-        return {"next": by_label, **(details if self.details else {})}
+        pooled: Layout = dict.fromkeys(("surprise", "tail"), (np.float64, ()))
+        return {**pooled, "next": by_label, **(details if self.details else {})}
 
     def calls(self, arrays: Binding) -> list[Call]:
         return [Call(step.report_codes, (arrays.inputs["code"], arrays.outlet))]
@@ -152,13 +155,15 @@ class Labels(Kind):
                 pick(Prior, population),
                 population["weights"],
                 population["joint"],
+                pick(unlisted.Unlisted, population),
             ),
             step.Statistics(
                 statistics["outcomes"],
                 pick(members.Pooled, statistics),
-                pick(PriorSums, statistics),
+                statistics["latent_slopes"],
                 statistics["slopes"],
                 statistics["shares"],
+                pick(unlisted.UnlistedSums, statistics),
             ),
             pick(scores.Scores, statistics, SCORE),
             step.Scratch(
@@ -189,7 +194,8 @@ class Labels(Kind):
         population["totals"] += statistics["outcomes"]
         pooled, additions = pick(members.Pooled, population), pick(members.Pooled, statistics)
         members.merge_counts(pooled, additions, population["codes"][0])
-        merge_prior(pick(Prior, population), pick(PriorSums, statistics))
+        merge_prior(pick(Prior, population), statistics["latent_slopes"], events, seen)
+        unlisted.merge(population, pick(unlisted.UnlistedSums, statistics), events)
         model = population["blend_model"]
         blend.merge_blend(population["weights"], model, statistics["slopes"], events, seen)
         if self._sources:
@@ -204,7 +210,8 @@ class Labels(Kind):
         entry = scores.summarise(sums, front.labels, distinct, self._members())
         about = f"{entry['labels']:,} label{'s' * (entry['labels'] != 1)}"
         about += f" (the {modelled} most frequent are modelled)" * (entry["labels"] > modelled)
-        sigma = float(front.population["sigma"][0])
+        noises = np.exp(START[NOISE] + front.population["departures"][:, NOISE])
+        sigma = float(np.sqrt(front.population["frequency"] @ noises**2))
         return entry | {"modelled": modelled, "sigma": sigma, "about": about}
 
     def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
@@ -216,37 +223,29 @@ class Labels(Kind):
         current = entity["ids"][:listed] == population["ids"][:listed]
         forecast = {names[k]: float(entity["next"][k]) for k in range(1, listed) if current[k]}
         tracked = entity["tracks"][stream.LABEL, : entity["dims"]].tolist()
-        model = entity["coefficients"][stream.IN_USE]
+        alone = stream.Latent._make(entity[name][None] for name in stream.Latent._fields)
+        found = readout.read(alone, pick(Prior, population))._asdict()
         return {
             "events": int(entity["history"][members.STEPS]),
             "next": forecast,
             "next_other": float(entity["next"][0] + entity["next"][:listed][~current].sum()),
             "latent": {
                 names[code]: {
-                    "mean": float(entity["outlook"][stream.MEAN, d]),
-                    "c": float(model[d, 0]),
-                    "phi": float(model[d, 1 if model.shape[1] == 2 else 1 + d]),
+                    "mean": float(entity["expected"][d]),
+                    **{key: float(found[key][0, d]) for key in ("c", "phi", "phi_sd", "sigma")},
                 }
                 for d, code in enumerate(tracked)
                 if current[code]
             },
         }
 
-    def persistence(self, state: Arrays) -> Array:
-        """The mean of Φ's diagonal, for each of these entities that has a latent dimension."""
-        phi, dims = state["coefficients"][:, stream.IN_USE, :, 1:], state["dims"]
-        diagonal = phi[:, :, 0] if phi.shape[2] == 1 else phi.diagonal(axis1=1, axis2=2)
-        in_use = np.arange(diagonal.shape[1]) < dims[:, None]
-        return (diagonal * in_use).sum(axis=1)[dims > 0] / dims[dims > 0]
-
     def add_label(self, population: Arrays, label_id: int) -> None:
         """Give the next free code to a label."""
         code = int(population["codes"][0])
-        if code == len(population["ids"]):
-            population.update(widen(population, self._population_layout(2 * code)))
-        population["earlier_frequency"][:] = population["frequency"]
         population["codes"] += 1
-        population["ids"][code], population["pairs"][code] = label_id, START_PAIR
+        self.fit_population(population)
+        population["earlier_frequency"][:] = population["frequency"]
+        self._start_label(population, code, label_id)
         self._refresh(population)
 
     def replace_label(self, population: Arrays, code: int, label_id: int, share: float) -> None:
@@ -257,8 +256,20 @@ class Labels(Kind):
             counts[..., 0] += counts[..., code] - inherited
             counts[..., code] = inherited
         population["pooled"][code] = 0.0
-        population["ids"][code], population["pairs"][code] = label_id, START_PAIR
+        self._start_label(population, code, label_id)
         self._refresh(population)
+
+    def fit_population(self, population: Arrays) -> None:
+        """Give it exactly the arrays that its codes need. Any that it lacks start from zeros."""
+        codes, capacity = int(population["codes"][0]), len(population["ids"])
+        full = codes > self.settings.max_labels and not self.channel.edges
+        arrays = widen(population, self._population_layout(capacity << (codes > capacity), full))
+        population.clear()
+        population.update(arrays)
+
+    def _start_label(self, population: Arrays, code: int, label_id: int) -> None:
+        population["ids"][code], population["quadratic"][code] = label_id, 0.0
+        population["departures"][code] = population["departures"][COMMON]
 
     def _members(self) -> dict[str, int]:
         """The lane of each member that has something to say."""
@@ -279,7 +290,7 @@ class Labels(Kind):
         if self._sources:
             solve_mtd(population["expected"], frequency, population["joint"])
 
-    def _population_layout(self, capacity: int) -> Layout:
+    def _population_layout(self, capacity: int, full: bool = False) -> Layout:
         mtd = (1 + self._sources, self._source_codes if self._sources else 1, capacity)
         return {
             "codes": (np.int64, (1,)),  # in use, code 0 included
@@ -290,10 +301,11 @@ class Labels(Kind):
             "earlier_frequency": (np.float64, (capacity,)),
             "pooled": (np.float32, (members.POOLED_ROWS, capacity)),
             "recency": (np.float32, (members.RECENCY_CELLS, 2)),
-            "pairs": (np.float64, (capacity, 2)),
-            "sigma": (np.float64, (1,)),
+            "departures": (np.float64, (capacity, SIZE)),
+            "quadratic": (np.float64, (capacity, SIZE + 1, SIZE)),
             "weights": (np.float32, (blend.GATES, LANES)),
             "blend_model": (np.float64, (blend.GATES, LANES + 1, LANES)),
             "expected": (np.float64, mtd),
             "joint": (np.float64, mtd),
+            **unlisted.population_layout(full),
         }

@@ -1,10 +1,11 @@
 """The per-event path of a categorical channel: score, learn, forecast."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.channels.labels import blend, members, scores
+from streamcat.channels.labels import blend, members, scores, unlisted
 from streamcat.channels.labels.members import COUNTS, FREQUENCY, LATENT, MTD, STEPS
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import Events, Outlet, report, report_feature, report_trigger
@@ -13,7 +14,7 @@ from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LINE_BYTES, load, prefetch, store
 from streamcat.lava import stream
 from streamcat.lava.noise import derive
-from streamcat.lava.population import Prior, PriorSums
+from streamcat.lava.population import Prior
 
 JUST_LISTED = 256  # added to the code at the event that introduces its label
 
@@ -49,6 +50,7 @@ class Population(NamedTuple):
     prior: Prior
     weights: Array
     joint: Array
+    unlisted: unlisted.Unlisted
 
 
 class Statistics(NamedTuple):
@@ -56,9 +58,10 @@ class Statistics(NamedTuple):
 
     outcomes: Array  # (codes,)
     counts: members.Pooled
-    prior: PriorSums
+    prior: Array
     slopes: Array
     shares: Array
+    unlisted: unlisted.UnlistedSums
 
 
 class Scratch(NamedTuple):
@@ -87,6 +90,8 @@ class Input(NamedTuple):
 class Output(NamedTuple):
     """A row per event. The last two have no rows unless details are wanted."""
 
+    surprise: Array  # of the outcome as the forecast listed it; the signals have the label's own
+    tail: Array
     next: Array
     models: Array  # (E, LANES)
     latent_mean: Array  # (E, codes)
@@ -131,8 +136,12 @@ def step_labels(
 
         outcome = _find(promise.ids[row, : promise.listed[row]], code, given.id[e])
         forecasts = promise.members[row, : promise.listed[row]]
-        p, tail, evidence = _judge(promise.next[row, : len(forecasts)], outcome)
-        report(outlet, e, p, tail, evidence, code)
+        served, listed_ids = promise.next[row, : len(forecasts)], promise.ids[row]
+        share = unlisted.take_in(population.unlisted, statistics.unlisted, given.id[e], code > 0)
+        own, tail, evidence = _judge(served, listed_ids, outcome, codes[e], share, population)
+        report(outlet, e, own, tail, evidence, code)
+        p = outlet.signals.p[outlet.channel, e] = served[outcome]
+        out.surprise[e], out.tail[e] = abs(math.log(p)), min(_mass_up_to(served, p), 1.0)
         scores.score(forecasts, outcome, board, scratch.places)
         if len(out.models):
             store(out.models[e], 0, load(forecasts[outcome], 0))
@@ -149,7 +158,7 @@ def step_labels(
         if len(out.models):
             for d in range(state.latent.dims[row]):
                 label = state.latent.tracks[row, stream.LABEL, d]
-                out.latent_mean[e, label] = state.latent.outlook[row, stream.MEAN, d]
+                out.latent_mean[e, label] = state.latent.expected[row, d]
 
 
 @hot
@@ -164,13 +173,55 @@ def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
 
 
 @hot
-def _judge(forecast: Array, outcome: int) -> tuple[float, float, float]:
-    """p, tail and evidence: the likelihood ratio of a flatter forecast, ∝ √p, against this one."""
-    p, tail, roots = forecast[outcome], 0.0, 0.0
-    for k in range(len(forecast)):
-        tail += forecast[k] if forecast[k] <= p else 0.0
+def _judge(
+    forecast: Array,
+    listed_ids: Array,
+    outcome: int,
+    given: int,
+    share: float,
+    population: Population,
+) -> tuple[float, float, float]:
+    """The label's own p, tail and evidence, with the forecast's unlisted mass shared out.
+
+    Labels listed since the forecast was made have their frequency's part of that mass. The others
+    divide the remainder, and this label has `share` of it. Evidence is the likelihood ratio of a
+    flatter forecast, ∝ √p, against this one.
+    """
+    code, frequency = given % JUST_LISTED, population.frequency
+    remainder, newer = frequency[0], 0.0
+    for k in range(1, len(frequency)):
+        if _is_newer(k, forecast, listed_ids, population.ids):
+            newer += frequency[k]
+    if given != code:  # a label that no entity has shown is as likely as any such label
+        remainder, newer = remainder + frequency[code], newer - frequency[code]
+    scale = forecast[0] / (remainder + newer)
+    remainder = remainder * scale if newer > 1e-12 else forecast[0]
+    p = remainder * share if code == 0 or given != code else frequency[code] * scale
+    p = forecast[outcome] if outcome else p
+
+    rarer = unlisted.mass_up_to(population.unlisted, p / remainder)
+    tail = _mass_up_to(forecast, p) + (remainder * rarer - forecast[0] * (forecast[0] <= p))
+    roots = np.sqrt(remainder) * unlisted.roots(population.unlisted)
+    for k in range(1, len(forecast)):
         roots += np.sqrt(forecast[k])
-    return p, min(tail, 1.0), 1.0 / (roots * np.sqrt(p))
+    for k in range(1, len(frequency) if newer > 1e-12 else 0):
+        if k + JUST_LISTED != given and _is_newer(k, forecast, listed_ids, population.ids):
+            tail += frequency[k] * scale * (frequency[k] * scale <= p * (1.0 + 1e-12))
+            roots += np.sqrt(frequency[k] * scale)
+    return p, min(max(tail, p), 1.0), 1.0 / (roots * np.sqrt(p))
+
+
+@hot
+def _is_newer(code: int, forecast: Array, listed_ids: Array, ids: Array) -> bool:
+    return code >= len(forecast) or listed_ids[code] != ids[code]
+
+
+@hot
+def _mass_up_to(forecast: Array, p: float) -> float:
+    mass = 0.0
+    for k in range(len(forecast)):
+        mass += forecast[k] if forecast[k] <= p else 0.0
+    return mass
 
 
 @hot
@@ -242,9 +293,8 @@ def _forecast(
     forecasts, column = promise.members[row, :codes], scratch.column[:codes]
     members.forecast_counts(state.counts, row, population.counts, frequency, forecasts)
 
-    sigma = population.prior.sigma[0]
     stream.forecast(
-        state.latent, row, history[STEPS], key, frequency, sigma, scratch.latent, column
+        state.latent, row, history[STEPS], key, frequency, population.prior, scratch.latent, column
     )
     for k in range(codes):
         forecasts[k, LATENT] = column[k]
@@ -279,9 +329,9 @@ def _prefetch(state: State, row: int) -> None:
     _prefetch_row(counts.recency_cells, row)
     _prefetch_row(latent.dims, row)
     _prefetch_row(latent.tracks, row)
-    _prefetch_row(latent.outlook, row)
-    _prefetch_row(latent.coefficients, row)
-    _prefetch_row(latent.memory, row)
+    _prefetch_row(latent.expected, row)
+    _prefetch_row(latent.tangents, row)
+    _prefetch_row(latent.evidence, row)
     _prefetch_row(latent.cloud, row)
 
 

@@ -39,6 +39,6 @@ def _sustained(row: int, name: str, value: str, events: int) -> Alert:
 def _rarest(row: int, channels: dict[str, ChannelResults], model: Model) -> tuple[str, str, float]:
     """The name, value and tail of the event's least likely channel."""
     kinds = {kind.channel.name: kind for kind in model.kinds.values()}
-    tails = ((float(channel.tail[row]), name) for name, channel in channels.items())
+    tails = ((float(c.columns.get("own_tail", c.tail)[row]), name) for name, c in channels.items())
     tail, name = min(entry for entry in tails if entry[0] >= 0.0)
     return name, kinds[name].say(channels[name], row), tail

@@ -44,9 +44,11 @@ def coded_table(results: Results) -> pa.Table:
         "alerts": _alerts(results.alerts, len(results)),
         "flags": _flags(results.flags),
     }
+    last = {"concern": to_arrow(results.concern)}  # the first release's columns keep their places
     for name, channel in results.channels.items():
-        columns |= {f"{name}.{key}": column for key, column in _channel(channel)}
-    columns["concern"] = to_arrow(results.concern)
+        for key, column in _channel(channel):
+            (last if key.startswith("own_") else columns)[f"{name}.{key}"] = column
+    columns |= last
     if results.risk:
         columns["risk.p"] = to_arrow(results.risk.p, ~np.isnan(results.risk.p))
     return pa.Table.from_arrays(list(columns.values()), list(columns))

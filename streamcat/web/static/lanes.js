@@ -21,12 +21,15 @@ function value(frame, i, y, tail) {
   return svg("circle.dot", { cx: x, cy: y, r });
 }
 
+// A label's own, where the forecast pooled it with other unlisted ones.
+const surpriseOf = (entry) => entry.own_surprise ?? entry.surprise;
+
 // An event that lacks the channel reads as the last one that had it.
 const reader = (events, entries, say) => (index) => {
   const { i, entry } = entries.findLast((item) => item.i <= index) ?? {};
   if (!entry) return "no value";
   if (i < index) return `no value; it was ${say(entry)} at event ${whole(events[i].n)}`;
-  return `${say(entry)} · given ${percent(entry.p)} · surprise ${entry.surprise.toFixed(1)}`;
+  return `${say(entry)} · given ${percent(entry.p * Math.exp(entry.surprise - surpriseOf(entry)))} · surprise ${surpriseOf(entry).toFixed(1)}`;
 };
 
 // A channel's entries, each with the forecast that came before it, if that is remembered.
@@ -52,7 +55,7 @@ export function concernLane(frame, events) {
 
 export function surpriseLane(frame, events) {
   const height = 30;
-  const totals = events.map((event) => Object.values(event.channels).reduce((sum, e) => sum + e.surprise, 0));
+  const totals = events.map((event) => Object.values(event.channels).reduce((sum, e) => sum + surpriseOf(e), 0));
   const top = Math.ceil(Math.max(...totals, 4));
   const bars = totals.map((total, i) => box(frame.x(i) - 0.35 * frame.step, height, 0.7 * frame.step, (-height * total) / top));
   const marks = [path("bar", bars), leftLabel(frame, 5, `${top} nats`)];
@@ -78,7 +81,7 @@ export function labelLane(frame, events, { name, bins }, state) {
   const marks = [
     shades.slice(1).map((cells, k) => path("shade", cells, { opacity: (0.5 * (k + 1)) / SHADES })),
     names.map((label, row) => leftLabel(frame, row * ROW + 6, label)),
-    entries.map(({ i, entry }) => value(frame, i, rowOf(entry.value) * ROW + 6, entry.tail)),
+    entries.map(({ i, entry }) => value(frame, i, rowOf(entry.value) * ROW + 6, entry.own_tail ?? entry.tail)),
     chances(state).flatMap((p, row) => [
       svg("rect.bar", { x: frame.next, y: row * ROW + 2, width: Math.max(frame.bar * p, 0.5), height: ROW - 5 }),
       svg("text", { x: frame.width, y: row * ROW + 10, "text-anchor": "end" }, percent(p)),
