@@ -12,14 +12,21 @@ from streamcat.cli.options import add_format_arguments, log_format_from, report
 from streamcat.engine.settings import AlertSettings, Settings
 from streamcat.errors import InputError
 from streamcat.logs import atomic_output
+from streamcat.logs.guess import Guess, Suggestion, suggest
 from streamcat.logs.output import check_output
-from streamcat.logs.suggest import Suggestion, suggest
 
 _SIZES = {
     "seed": "two runs with one seed agree",
     "particles": "per filter; more is slower and a little more exact",
     "max_labels": "modelled per channel; rarer labels share next_other",
     "states": "regimes of a count channel",
+}
+_LISTS = {
+    "categorical": "Channels that hold labels.",
+    "count": "Channels that hold counts: 0, 1, 2 and so on.",
+    "measure": "Channels that hold measurements.",
+    "basket": "Channels whose value is several items at once.",
+    "covariates": "Traits that inform the forecasts, and are not forecast themselves.",
 }
 _ALERTS = {
     "unlikely_per_1000": "alerts on single events, per 1,000 ordinary ones; 0 is off",
@@ -53,8 +60,8 @@ def run(args: argparse.Namespace) -> None:
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())  # TOML is UTF-8, whatever the terminal is
     sys.stdout.flush()
-    if suggestion.doubt:
-        report(suggestion.doubt)
+    for setting, doubt in suggestion.doubts.items():
+        report(f"check {setting}: {doubt}")
     if args.out != "-":
         command = shlex.join(["streamcat", "replay", args.file, "--config", args.out])
         report(f"wrote {args.out}; check its guesses, then run: {command}")
@@ -65,23 +72,31 @@ def _lines(suggestion: Suggestion, file: str) -> Iterator[str]:
     yield f"# Settings for {_quoted(Path(file).name)}, guessed from {suggestion.rows:,} rows."
     yield "# Pass this file with --config. Flags win over it."
     yield "\n# Whose event a row is. Without it the log is one entity."
+    yield from _doubt(suggestion, "entity")
     yield f"entity = {_quoted(how.entity)}" if how.entity else '# entity = "COLUMN"'
     yield "\n# Events are processed in the order of this column. Without it, in file order."
+    yield from _doubt(suggestion, "time")
     yield f"time = {_quoted(how.time)}" if how.time else '# time = "COLUMN"'
-    for kind, holds in (("categorical", "labels"), ("count", "counts: 0, 1, 2 and so on")):
-        yield f"\n# Channels that hold {holds}."
-        listed = [f"    {_quoted(guess.name)},  # {guess.why}" for guess in suggestion.named(kind)]
-        yield from [f"{kind} = [", *listed, "]"] if listed else [f"{kind} = []"]
+    for kind, holds in _LISTS.items():
+        listed = [f"    {_quoted(g.name)},  # {_reason(g)}" for g in suggestion.named(kind)]
+        if listed or kind != "basket":
+            yield f"\n# {holds}"
+            yield from [f"{kind} = [", *listed, "]"] if listed else [f"{kind} = []"]
     if suggestion.named(None):
         yield "\n# Left out:"
         yield from (f"#   {_quoted(guess.name)}: {guess.why}" for guess in suggestion.named(None))
     yield "\n# The defaults, to change if need be."
     yield from (f"# {key} = {getattr(Settings, key)}  # {why}" for key, why in _SIZES.items())
-    yield "\n# Channels that hold measurements, each cut into labels at these edges."
+    yield "\n# Channels of numbers that are cut into labels at these edges."
     yield "[bins]"
     for guess in suggestion.named("bins"):
         edges = ", ".join(f"{edge:.15g}" for edge in guess.edges)
-        yield f"{_key(guess.name)} = [{edges}]  # {guess.why}"
+        yield f"{_key(guess.name)} = [{edges}]  # {_reason(guess)}"
+    if suggestion.offers:
+        yield "\n# What each label was offered at, in the columns ATTRIBUTE.LABEL."
+        yield "[offers]"
+        for name, keys in suggestion.offers.items():
+            yield f"{_key(name)} = [{', '.join(map(_quoted, keys))}]"
     yield "\n[alerts]"
     yield from (f"# {key} = {getattr(AlertSettings, key)}  # {why}" for key, why in _ALERTS.items())
     yield from _log_table(suggestion)
@@ -95,9 +110,18 @@ def _log_table(suggestion: Suggestion) -> Iterator[str]:
             yield f"long = [{', '.join(map(_quoted, value))}]  # the channel's name, and its value"
         elif key not in ("entity", "time") and value:
             yield f"{key} = {_quoted(value)}"
-    if suggestion.doubt:
+    if "time_format" in suggestion.doubts:
         yield '# The dates are ambiguous. Choose "dmy" (day first), "mdy" or "ymd".'
         yield '# time_format = "dmy"'
+
+
+def _doubt(suggestion: Suggestion, setting: str) -> Iterator[str]:
+    if setting in suggestion.doubts:
+        yield f"# Check this: {suggestion.doubts[setting]}."
+
+
+def _reason(guess: Guess) -> str:
+    return f"{guess.why}; could also go under {guess.other}" if guess.other else guess.why
 
 
 def _key(name: str) -> str:

@@ -12,7 +12,8 @@ ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest":
 ZONE_HOURS |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6}
 ZONE_HOURS |= {"pst": -8, "pdt": -7}
 
-_MONTHS = "january february march april may june july august september october november december"
+MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august"]
+MONTHS += ["september", "october", "november", "december"]
 # Each becomes a space for every byte, so that places in the shape are places in the data.
 _AS_SPACES = {ord(char): " " * len(char.encode()) for char in "\xa0\u202f年月日"}
 
@@ -76,4 +77,4 @@ def fields_of(shape: str) -> re.Match[str] | None:
 
 def month_number(name: str) -> int:
     """From 1, for an English name or its start in lower case. 0 for any other word."""
-    return next((i for i, month in enumerate(_MONTHS.split(), 1) if month.startswith(name)), 0)
+    return next((i for i, month in enumerate(MONTHS, 1) if month.startswith(name)), 0)

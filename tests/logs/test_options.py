@@ -93,7 +93,7 @@ def test_the_suggested_flags_work(tmp_path):
     flags = shlex.split(str(refusal.value).splitlines()[2])
     assert flags[:-1] == [
         *("--entity", "Patient ID", "--time", "when", "--categorical", "it's"),
-        *("--count", "alarms", "--bins"),
+        *("--count", "alarms", "--measure"),
     ]
     assert len(read_all("log", *flags)) == 28
 

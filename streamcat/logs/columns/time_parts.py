@@ -17,6 +17,7 @@ from streamcat.logs.columns.labels import as_text
 from streamcat.logs.columns.numbers import Numbers
 from streamcat.logs.format import LogFormat
 from streamcat.logs.reader import words
+from streamcat.values.date_forms import MONTHS
 from streamcat.values.dates import DAY_SECONDS
 from streamcat.values.times import ticks_of
 
@@ -34,6 +35,7 @@ _PARTS = {
     "second": "second seconds sec ss",
 }
 _UNNAMED_DATE = ("date", "its middle", "its end")  # in one column, or three in any order
+_MONTHS = {str(i): name for i, name in enumerate(MONTHS, 1)}
 _SHORT = r"^(\d{1,4}(\.0)?|[A-Za-z]{1,9}\.? ?\d{0,2})$"  # such as 3, March or W10
 _CLOCK = r"^\d{1,2}([:h]\d\d|\.\d\d\.\d\d$| ?[AaPp]\.?[Mm])"
 _DUMMY_DATE = r"^(\d+[-/.]\w+[-/.]\d+[T ]+|0 days |T)(\d)"
@@ -74,6 +76,9 @@ class TimeParts:
         named = dict(zip(self._parts, texts, strict=True))
         rest = [text for part, text in named.items() if part.startswith("other")]
         day, clock = _calendar_date(named), self._clock(named)
+        if "month" in named and "year" not in named:  # as a system log writes it
+            clock = arrays.scalar("00:00") if clock is None else clock
+            return _joined(" ", day, clock, *rest)
         if clock is None:
             return _joined(" ", day, *rest)
         zoned = bool(rest) or arrays.matches(clock[:100], r"[A-Z]{3}|Z|[+-]\d").any()
@@ -171,6 +176,8 @@ def _calendar_date(named: dict[str, pa.Array]) -> pa.Array:
                 number = pc.replace_substring_regex(named[part], r"^\D+", "")
                 return _joined(f"-{letter}", year, _padded(number, 1))
     parts = [_padded(named[part], 1) for part in ("year", "month", "day") if part in named]
+    if "month" in named and "year" not in named:
+        parts[0] = _mapped(parts[0], lambda month: _MONTHS.get(month.lstrip("0"), month))
     if "year" in named:  # with its century, so that it cannot pass for a day
         parts[0] = _mapped(
             parts[0], lambda y: y if len(y) > 2 else f"{19 + (y.zfill(2) < '69')}{y:0>2}"
