@@ -68,6 +68,8 @@ def fit_latent(
     ((0, 1), 0.8)
     """
     _check_options(method, phi, sigma, particles, iterations)
+    if seed is not None and seed < 0:
+        raise SettingsError(f"seed must be at least 0, not {seed}")
     table = read_table("series", series if continuous else _flat(series))
     names = tuple(table.names)
     if continuous:
@@ -169,6 +171,8 @@ def _labels(
         except TypeError:  # such as the members of an enum
             categories = sorted(set(items), key=str)
     index = {label: code for code, label in enumerate(categories)}
+    if len(index) < len(categories):
+        raise InputError(f"categories must be distinct, not {categories!r}")
     if len(index) > MAX_CATEGORIES:
         raise InputError(f"{len(index):,} labels; a batch fit takes at most {MAX_CATEGORIES}")
     try:

@@ -52,7 +52,7 @@ def time_cell(value: Any) -> str | None:
         return value
     value = start_of(unwrapped(value))
     if isinstance(value, timedelta):
-        return clock_text(value.total_seconds())
+        return f"0 days {clock_text(value.total_seconds())}"  # not to pass for a time of day
     return label_cell(value) if isinstance(value, bool) else number_cell(value)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import datetime
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def _columns(table: Any) -> tuple[list[str], Callable[[int], Any]]:
 
 
 def _to_arrow(column: Any, name: str, spell: Spell, problems: list[Problem]) -> pa.Array:
-    if isinstance(column, str | bytes | Mapping) or not hasattr(column, "__len__"):
+    if isinstance(column, str | bytes | Mapping | Set) or not hasattr(column, "__len__"):
         raise InputError(f"a column must be a sequence of values, not {type(column).__name__}")
     if isinstance(column, np.ndarray) and column.ndim != 1:
         raise InputError(f"a column must have one dimension, not the shape {column.shape}")

@@ -67,7 +67,7 @@ def unwrapped(value: Any) -> Any:
         return value.value if simple else value.name
     if isinstance(value, np.ndarray) and not value.ndim:
         return unwrapped(value[()])
-    if kind.__module__ == "pyarrow.lib":
+    if kind.__module__ == "pyarrow.lib" or kind.__name__ == "MonthDayNano":
         return _from_arrow(value)
     return value
 

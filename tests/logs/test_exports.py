@@ -157,6 +157,7 @@ def test_binary_and_encoded_columns(read, parquet):
         (pd.Series(pd.arrays.SparseArray([4.0, np.nan])), [4, np.nan]),
         (pa.RunEndEncodedArray.from_arrays([2], [4]), [4, 4]),
         (np.array([4, 5], ">i4"), [4, 5]),
+        (pa.array([(0, 1, 5 * 10**8)], pa.month_day_nano_interval()), [86_400.5]),
         ([np.float32(0.1), 0.2], [0.1, 0.2]),
     ],
 )

@@ -16,6 +16,8 @@ from streamcat.logs.reader import Notice, shown
 
 _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
 _MAY_MISLEAD = r"[^\P{Zs} ]|\p{Cf}|\p{Mn}|[\x{1160}-\x{11ff}\x{2126}\x{212a}\x{212b}]"
+# How the usual ones start in UTF-8.
+_ODD_BYTES = (b"\xc2\xa0", b"\xc2\xad", b"\xcc", b"\xe2\x80", b"\xe3\x82\x99", b"\xe1\x85")
 _ROUNDED = r"^-?\d([.,]\d+)?[eE]\+(1\d|2\d)$"
 _NULL = r"NULL|\\N|\(null\)|\[NULL\]|<NA>|#N/A"
 _FIRST_ROWS = 2**16  # that are searched for what an export does throughout
@@ -36,7 +38,7 @@ class Doubts:
         # A glance at the bytes spares most of a long log the search.
         worthwhile = {
             _lost_digits: early or b"+" in data or pa.types.is_floating(column.type),
-            _look_alike: not data.isascii(),
+            _look_alike: not data.isascii() and (early or any(map(data.__contains__, _ODD_BYTES))),
             _null_entity if self._is_entity else _null_label: early,
             _spreadsheet_text: early,
             _float_twin: early,

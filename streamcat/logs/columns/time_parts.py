@@ -111,7 +111,7 @@ class TimeParts:
         if part is None:
             return None
         text, sample = named[part], named[part].drop_null()[:100]
-        if arrays.matches(sample, _DUMMY_DATE).any():
+        if b"days" in arrays.uncut(text)[0] or arrays.matches(sample, _DUMMY_DATE).any():
             return pc.replace_substring_regex(text, _DUMMY_DATE, r"\2")
         if self._to_seconds is None and arrays.matches(sample, _CLOCK).any():
             return text

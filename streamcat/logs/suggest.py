@@ -1,3 +1,0 @@
-from streamcat.logs.guess import suggest
-
-__all__ = ["suggest"]
