@@ -149,7 +149,7 @@ def report(message: str) -> None:
 
 
 def _ask_for_channels(file: str, how: LogFormat) -> str:
-    from streamcat.logs.suggest import suggest
+    from streamcat.logs.guess import suggest
 
     suggestion = suggest(file, how)
     request = "name the channels with --categorical, --count, --measure or --bins."
