@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from streamcat.engine.engine import Engine
+from streamcat.engine.history import Retained
 from streamcat.engine.pool import Pool, ThreadPool, WorkerLost
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
@@ -19,6 +20,7 @@ from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.producers import Producers, Reply, Submission
+from streamcat.store.refit_size import within
 from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
 from streamcat.values.batch import Batch
@@ -146,6 +148,10 @@ class Durable:
             except WorkerLost as error:
                 self._fail_over(error)
         return question(self.engine)
+
+    def retained(self, entity: str | None = None) -> Retained:
+        """The events to fit a graph from: the latest that leave the fit within its memory."""
+        return within(self.engine.retained(entity), self.engine, self.budget.refit)
 
     def forget(self, entity: str) -> bool:
         """Remove an entity from memory and from the files. Returns whether it was known.

@@ -1,4 +1,4 @@
-"""How many entities stay in memory. It never changes a result."""
+"""How many entities stay in memory, which never changes a result."""
 
 import ctypes
 import logging

@@ -9,6 +9,7 @@ from concurrent.futures import Future
 from typing import Any
 
 from streamcat.engine.graph import refit
+from streamcat.errors import SettingsError
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.wire.protocol import Message
@@ -72,7 +73,12 @@ class Refits:
         if entity is None:
             self._position, self._started = engine.position, time.monotonic()
         start = self._warm_start if entity is None else None
-        retained = engine.retained(entity)
+        self._running = (entity, done, future)
+        try:
+            retained = self._state.retained(entity)
+        except SettingsError as error:
+            future.set_exception(error)
+            return
 
         def fit() -> None:
             try:
@@ -80,7 +86,6 @@ class Refits:
             except Exception as error:
                 future.set_exception(error)
 
-        self._running = (entity, done, future)
         threading.Thread(target=fit, name="streamcat-refit", daemon=True).start()
 
     def _finish(self, entity: str | None, done: Callback, future: Future[Any]) -> None:

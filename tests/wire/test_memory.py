@@ -149,3 +149,14 @@ def test_subscribers_that_never_read_are_hung_up_on_and_the_others_come_back(mon
             )
             with Subscriber(endpoints["publish"], "alerts") as feed:
                 assert feed.receive(30) is not None
+
+
+def test_a_refit_takes_the_latest_events_that_fit(monkeypatch):
+    with open_state(None, GIVEN) as state:
+        state.load(label_batch("a" * 3000 + "bc" * 1000))
+        assert len(state.retained().codes) == 5000
+        monkeypatch.setattr(Budget, "refit", 200_000)
+        assert set(state.retained().codes.ravel()) == {2, 3}
+        monkeypatch.setattr(Budget, "refit", 1000)
+        with pytest.raises(SettingsError, match="--memory"):
+            state.retained()
