@@ -5,7 +5,7 @@ import os
 import tempfile
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import msgpack
@@ -21,6 +21,7 @@ from streamcat.wire.columns import write_columns
 from tests.support.processes import ServeProcess, free_port, streamcat
 
 _BATCH = 8192
+_TURN = 200
 
 
 def run(quick: bool) -> list[Table]:
@@ -112,13 +113,25 @@ def _echo(endpoint: str, path: Path) -> None:
             socket.send_multipart(frames)
 
 
-def _timed(exchange, count: int, going=lambda: True) -> np.ndarray:
+def _timed(exchange, going) -> np.ndarray:
     times = []
-    while len(times) < count and going():
+    while not times or going():
         start = time.perf_counter()
         exchange(len(times))
         times.append(time.perf_counter() - start)
     return np.percentile(times, [50, 99]) * 1e3
+
+
+def _in_turns(exchanges: dict, count: int) -> dict[str, np.ndarray]:
+    """`_timed` for several, which take turns so that they meet the disk in the same moods."""
+    times = {name: [] for name in exchanges}
+    for first in range(-_TURN, count, _TURN):  # the first turn only connects
+        for name, exchange in exchanges.items():
+            for number in range(first, first + _TURN):
+                start = time.perf_counter()
+                exchange(number)
+                times[name].append(time.perf_counter() - start)
+    return {name: np.percentile(own[_TURN:], [50, 99]) * 1e3 for name, own in times.items()}
 
 
 def _plain(socket, channels: int = 1):
@@ -130,51 +143,47 @@ def _plain(socket, channels: int = 1):
 
 
 def _round_trips(folder: Path, count: int) -> Table:
-    endpoint, found = f"tcp://127.0.0.1:{free_port()}", {}
-    echo = multiprocessing.get_context("spawn").Process(
-        target=_echo, args=(endpoint, folder / "echo")
-    )
-    echo.start()
-    for name, channels in (("one", 1), ("eight", 8)):
-        (folder / name).mkdir()
-        log = write_csv(stream(40 * count, 1000, channels=channels), folder / name / "log.csv")
-        names = ",".join(f"x{j}" for j in range(channels))
-        streamcat(
-            "replay", log, *FLAGS[:3], names, "--no-graph", "--state", folder / name / "state"
-        )
     (folder / "still.toml").write_text("[graph]\nevery_events = 0\n")
-    still = ("--config", folder / "still.toml")
-    try:
-        with _dealer(endpoint) as socket:
-            _timed(_plain(socket), 50)
-            found["Bare ZeroMQ echo with one fsync"] = _timed(_plain(socket), count)
-    finally:
-        echo.kill()
-    with ServeProcess(folder / "one", *still) as service:
-        with _dealer(service.endpoint) as socket:
-            found["A plain socket"] = _timed(_plain(socket), count)
-        with Client(service.endpoint) as client:
-            found["`Client.score`"] = _timed(lambda n: client.score(**_event(n)), count)
-    with (
-        ServeProcess(folder / "eight", *still) as service,
-        _dealer(service.endpoint) as socket,
-        Client(service.endpoint, timeout=600) as client,
-    ):
-        found["A plain socket, 8 channels"] = _timed(_plain(socket, 8), count)
-        refit = threading.Thread(target=client.refit)
+    with ExitStack() as stack:
+        endpoints = {}
+        for channels in (1, 8):
+            own = folder / str(channels)
+            own.mkdir()
+            log = write_csv(stream(40 * count, 1000, channels=channels), own / "log.csv")
+            names = ",".join(f"x{j}" for j in range(channels))
+            streamcat("replay", log, *FLAGS[:3], names, "--no-graph", "--state", own / "state")
+            service = ServeProcess(own, "--config", folder / "still.toml")
+            endpoints[channels] = stack.enter_context(service).endpoint
+        bare = f"tcp://127.0.0.1:{free_port()}"
+        spawn = multiprocessing.get_context("spawn")
+        echo = spawn.Process(target=_echo, args=(bare, folder / "echo"))
+        echo.start()
+        stack.callback(echo.kill)
+
+        client, wide = (stack.enter_context(Client(endpoints[n], timeout=600)) for n in (1, 8))
+        sockets = [stack.enter_context(_dealer(e)) for e in (bare, *endpoints.values())]
+        exchanges = {
+            "Bare ZeroMQ echo with one fsync": _plain(sockets[0]),
+            "A plain socket": _plain(sockets[1]),
+            "`Client.score`": lambda number: client.score(**_event(number)),
+            "A plain socket, 8 channels": _plain(sockets[2], 8),
+        }
+        found = _in_turns(exchanges, count)
+        refit = threading.Thread(target=wide.refit)
         refit.start()
-        found["The same during a graph refit"] = _timed(_plain(socket, 8), 10**9, refit.is_alive)
+        found["The same during a graph refit"] = _timed(_plain(sockets[2], 8), refit.is_alive)
         refit.join()
     floor = next(iter(found.values()))
     return Table(
         "The round trip of one event",
         f"{count:,} events, one at a time, to a service that has {40 * count:,} simulated events of"
-        " history. Each reply follows an fsync. The refit is of all that history.",
+        " history. Each reply follows an fsync, and the cases take turns."
+        " The refit is of all that history.",
         ["Case", "p50", "p99"],
         [
             [
                 name,
-                *(f"{ms:.2f} ms ({ms / base:.1f}×)" for ms, base in zip(times, floor, strict=True)),
+                *(f"{ms:.2f} ms ({ms / base:.2f}×)" for ms, base in zip(times, floor, strict=True)),
             ]
             for name, times in found.items()
         ],

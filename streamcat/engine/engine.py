@@ -115,12 +115,23 @@ class Engine:
             return self._run(self.reader.batch([entity], [time], [values]), learn).to_dicts()[0]
         single, key, shown = self._run_alone(entity, time, values, learn)
         result = single.result(entity, time, shown)
+        self._scored = (single, entity, time, shown)
         if single.has_alerts():
             alerts = self._results_alone(single, entity, time, shown).alerts
             result["alerts"] = [alert.to_dict() for alert in alerts]
         if learn and (drift := self._finish_alone(single, key)):
             result["alerts"].append(drift.to_dict())
         return result
+
+    def can_recall(self, values: Sequence[Any]) -> bool:
+        """Whether `recall` could follow the `score` that learns from these values."""
+        return self.position + 1 != self._merge_at and self._fits_alone(values, learn=True)
+
+    def recall(self, result: dict[str, Any]) -> Results:
+        """The result that `score` has just given, as `step` would have given it."""
+        results = self._results_alone(*self._scored)
+        results.alerts[:] = [Alert(0, **alert) for alert in result["alerts"]]
+        return results
 
     def describe(self, entity: str) -> dict[str, Any] | None:
         """An entity's forecasts and parameters, or None if it is unknown."""

@@ -19,7 +19,8 @@ from streamcat.store.epoch import current_epoch
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Document, Outputs
-from streamcat.store.producers import Producers, Reply, Submission
+from streamcat.store.producers import Event, Producers, Reply, Submission
+from streamcat.store.recovery import steps
 from streamcat.store.refit_size import within
 from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
@@ -30,7 +31,6 @@ T = TypeVar("T")
 MAX_ENTITIES = 100_000  # resident, by default
 _COPY_BYTES = 2**22  # of entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
-_RECOVERY_EVENTS = 2048
 
 log = logging.getLogger(__name__)
 
@@ -132,6 +132,24 @@ class Durable:
         except WorkerLost as error:
             return self._fail_over(error)
 
+    def commit_alone(
+        self, event: Event, answer: Callable[[dict[str, Any]], None], observed: bool
+    ) -> None:
+        """`commit` for an event that the engine `can_recall`, which gets its `answer` soonest.
+
+        Whatever can wait comes after that. `latest` is made only if it is `observed`.
+        """
+        self._saver.settle()
+        self._journal.append(["event", event])
+        result = self.engine.score(event.entity, event.time, event.values, learn=True)
+        answer(result)
+        self.latest = None
+        if observed or event.stamp or result["alerts"]:
+            self.latest = self.engine.recall(result)
+            self.outputs.add_alerts(self.latest)
+        if event.stamp:
+            self.producers.record(event.stamp, Reply(self.latest, event.problems, []))
+
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         self._saver.settle()
@@ -206,6 +224,10 @@ class Durable:
     def crowded(self) -> bool:
         """Whether evicted entities, replies or alerts are piling up."""
         return self._saver.fullness >= 1
+
+    def watch_memory(self) -> None:
+        """Have the entities yield if the process is near its limit. Batches do this themselves."""
+        self._residency.make_room(self.engine)
 
     def begin_checkpoint(self) -> None:
         """Fix what the checkpoint will hold. Scoring goes on between calls to `advance`."""
@@ -284,8 +306,8 @@ class Durable:
         if self._scores:
             self.engine.resume_scores(self._scores)
 
-        names, replies = [item.name for item in settings.inputs], []
-        for kind, content, last_entry in _joined(self._journal.after(saver.covered), names):
+        replies = []
+        for kind, content, last_entry in steps(self._journal.after(saver.covered), settings):
             saver.settle()
             if kind == "forget":
                 self._forget(content)
@@ -312,27 +334,3 @@ class Durable:
             except WriteError as failure:  # half recovered, so it cannot serve on
                 raise StateError(str(failure)) from failure
         raise error
-
-
-def _joined(entries: Iterator[Any], names: list[str]) -> Iterator[tuple[str, Any, int]]:
-    """Each entry's kind and content, with short runs of events as one, which is far quicker.
-
-    The number is how many of a run's submissions come from its last entry.
-    """
-    held: list[Submission] = []
-    held_kind, events, last_entry = "", 0, 0
-    for kind, content in entries:
-        fresh = []
-        if kind in ("events", "replayed"):
-            fresh = [Submission.from_plain(plain, names) for plain in content]
-        count = sum(len(submission.batch) for submission in fresh)
-        if held and (kind != held_kind or events + count > _RECOVERY_EVENTS):
-            yield held_kind, held, last_entry
-            held, events = [], 0
-        if fresh:
-            held += fresh
-            held_kind, events, last_entry = kind, events + count, len(fresh)
-        else:
-            yield kind, content, 0
-    if held:
-        yield held_kind, held, last_entry

@@ -1,5 +1,6 @@
 """Who has sent what: the sequence numbers and kept replies behind exactly-once delivery."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from streamcat.store.checkpoints import Blobs
 from streamcat.store.schema import CREDITS, reply_key
 from streamcat.store.spool import Overlay
 from streamcat.values.batch import Batch, Problem, Text
+from streamcat.values.events import Reader
 
 MAX_PRODUCERS = 10_000
 _MAX_KEPT_BYTES = 256 * 2**20
@@ -48,6 +50,29 @@ class Submission(NamedTuple):
         entity, time, *values = decoded
         batch = Batch(entity, time, dict(zip(channels, values, strict=True)))
         return cls(batch, [Problem(*p) for p in problems], dropped, stamp and Stamp(*stamp))
+
+
+class Event(NamedTuple):
+    """A submission of one usable event, as plain data, which is far quicker than columns."""
+
+    entity: str
+    time: float
+    values: list[Any]  # one for each input
+    problems: list[Problem]
+    stamp: Stamp | None
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Event":
+        """From the journal."""
+        entity, time, values, problems, stamp = plain
+        return cls(entity, time, values, [Problem(*p) for p in problems], stamp and Stamp(*stamp))
+
+
+def submission_from(events: Sequence[Event], reader: Reader) -> Submission:
+    """Events in columns. Only one that is alone may have a stamp."""
+    entities, times, rows, problems, stamps = map(list, zip(*events, strict=True))
+    placed = [problem._replace(row=row) for row, own in enumerate(problems) for problem in own]
+    return Submission(reader.batch(entities, times, rows), placed, [], stamps[0])
 
 
 class Reply(NamedTuple):

@@ -47,10 +47,10 @@ class Saver:
 
     def settle(self) -> None:
         """Raise `WriteError` if the disk does not take what the memory should not hold."""
-        for overlay in (self.entities, self.replies):
-            overlay.waiting.settle()
-            if self.written is None:
-                overlay.sealed.settle()
+        self.entities.waiting.settle()
+        self.replies.waiting.settle()
+        if self.written is None:
+            self.entities.sealed.settle()
 
     def stage(self) -> None:
         """Relieve the memory into a transaction that only the next checkpoint commits."""

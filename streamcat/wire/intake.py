@@ -1,17 +1,19 @@
 """Scoring requests: gathered into one commit, applied exactly once, and answered."""
 
 import logging
+import time
 from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
 
 from streamcat.engine.columnar import encode_results
 from streamcat.store.durable import Durable
 from streamcat.store.failures import InDoubt, WriteError
-from streamcat.store.producers import Reply, Stamp, Submission
+from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
 from streamcat.values.batch import Batch
-from streamcat.values.events import batch_from_events
-from streamcat.wire.protocol import Message, Recipient, listed, lone_event, sendable, submission_of
+from streamcat.values.events import Reader
+from streamcat.wire.protocol import Message, Recipient, event_of, listed, submission_of
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.sizes import EventSize, reply_memory
 
@@ -31,76 +33,105 @@ class Intake:
         self,
         state: Durable,
         respond: Callable[[Recipient, Message], None],
-        committed: Callable[[], None],
+        observers: Sequence[Any],
         counters: Counter[str],
     ) -> None:
-        self._state, self._respond, self._committed = state, respond, committed
-        self._counters = counters
-        self._channels = state.settings.inputs
+        self._state, self._respond = state, respond
+        self._observers, self._counters = observers, counters
+        self._inputs = state.settings.inputs
+        self._reader = Reader(self._inputs)
         self._waiting: list[_Waiting] = []
-        self._lone: list[tuple[Message, Recipient]] = []  # checked together, which is cheaper
+        self._lone: list[tuple[Event, Recipient]] = []  # they come after those in `_waiting`
         self._reached: dict[str, int] = {}  # each producer's last waiting seq
         self._worst_event_bytes = EventSize.at_worst(state.settings).memory(as_columns=False)
         self._bytes = 0  # that the waiting events will take
+        self._first_read = 0.0
         self.most_bytes = state.budget.commit  # for one request
         self.events = 0  # waiting
         self.failure: str | None = None  # why the latest commit was refused
 
     def add(self, message: Message, recipient: Recipient) -> None:
         """Take a `score` request."""
-        event = lone_event(message)
-        if event is not None and "producer" not in message and "seq" not in message:
-            self._make_room(self._worst_event_bytes)
-            self._lone.append((event, recipient))
-            self.events += 1
-            return
-        submission, form = submission_of(message, self._channels), _form(message)
-        if submission.stamp and (original := self._original(submission.stamp, message)):
+        if not self.events:
+            self._first_read = time.perf_counter()
+        event = event_of(message, self._reader)
+        request = event or submission_of(message, self._inputs)
+        stamp, form = request.stamp, "lone" if event else _form(message)
+        if stamp and (original := self._original(stamp, message)):
             self._counters["duplicates"] += 1
             self._respond(recipient, _bodies(original, form)[0])
             return
-        self._make_room(self._memory_for(submission.batch, form))
-        if stamp := submission.stamp:
-            self._original(stamp, message)  # the one before may just have been refused
-            self._reached[stamp.producer] = stamp.seq
-        self._close_lone()
-        self._waiting.append(_Waiting(submission, form, [recipient]))
-        self.events += len(submission.batch)
+        if isinstance(request, Event):
+            self._make_room(self._worst_event_bytes, stamp, message)
+            self._lone.append((request, recipient))
+            self.events += 1
+        else:
+            self._make_room(self._memory_for(request.batch, form), stamp, message)
+            self._close_lone()
+            self._waiting.append(_Waiting(request, form, [recipient]))
+            self.events += len(request.batch)
 
     def peek(self, message: Message) -> Message:
         """Answer a `peek` request."""
-        batch, problems, dropped, _ = submission_of(message, self._channels)
+        batch, problems, dropped, _ = submission_of(message, self._inputs)
         self._memory_for(batch, _form(message))
         results = self._state.ask(lambda engine: engine.peek(batch)) if len(batch) else None
         return _bodies(Reply(results, problems, dropped), _form(message))[0]
 
     def flush(self) -> None:
         """Commit what is waiting, and answer it."""
-        self._close_lone()
-        waiting, events = self._waiting, self.events
-        self._waiting, self._reached, self.events, self._bytes = [], {}, 0, 0
-        if not waiting:
+        if not (self._lone or self._waiting):
             return
+        alone = self._lone[0] if len(self._lone) == 1 and not self._waiting else None
+        if alone and self._state.engine.can_recall(alone[0].values):
+            committed = self._commit_alone(*self._lone.pop())
+        else:
+            committed = self._commit_together()
+        events, self._reached, self.events, self._bytes = self.events, {}, 0, 0
+        self._counters["events" if committed else "refused"] += events
+        if committed and self.failure is not None:
+            log.info("accepting events again")
+            self.failure = None
+        if committed and (results := self._state.latest):
+            for observer in self._observers:
+                observer.scored(results, time.perf_counter() - self._first_read)
+
+    def _commit_alone(self, event: Event, recipient: Recipient) -> bool:
+        problems = event.problems and listed(event.problems)
+
+        def answer(result: Message) -> None:
+            self._respond(recipient, {"result": result, "problems": problems})
+
+        try:
+            self._state.commit_alone(event, answer, observed=bool(self._observers))
+        except WriteError as error:
+            self._refuse(recipient, event.stamp, error)
+            return False
+        self._counters["rejected"] += bool(event.problems)
+        return True
+
+    def _commit_together(self) -> bool:
+        self._close_lone()
+        waiting, self._waiting = self._waiting, []
         try:
             replies = self._state.commit([entry.submission for entry in waiting])
         except WriteError as error:
-            if self.failure is None:
-                log.error("refusing events: %s", error)
-            self.failure = str(error)
-            self._counters["refused"] += events
             for submission, _, recipients in waiting:
                 for recipient in recipients:
-                    self._respond(recipient, unwritten(error, submission.stamp).to_dict())
-            return
-        if self.failure is not None:
-            log.info("accepting events again")
-        self.failure = None
+                    self._refuse(recipient, submission.stamp, error)
+            return False
         for (_, form, recipients), reply in zip(waiting, replies, strict=True):
             if reply.problems:
                 self._counters["rejected"] += len({problem.row for problem in reply.problems})
             for recipient, body in zip(recipients, _bodies(reply, form), strict=True):
                 self._respond(recipient, body)
-        self._committed()
+        return True
+
+    def _refuse(self, recipient: Recipient, stamp: Stamp | None, error: WriteError) -> None:
+        if self.failure is None:
+            log.error("refusing events: %s", error)
+        self.failure = str(error)
+        self._respond(recipient, _unwritten(error, stamp).to_dict())
 
     def _memory_for(self, batch: Batch, form: str) -> int:
         """What a request will take. Refuses one that cannot fit; a single event always does."""
@@ -120,18 +151,22 @@ class Intake:
             )
         return needed
 
-    def _make_room(self, needed: int) -> None:
+    def _make_room(self, needed: int, stamp: Stamp | None, message: Message) -> None:
         if self._bytes + needed > self.most_bytes:
             self.flush()
+            if stamp:
+                self._original(stamp, message)  # the one before it may just have been refused
         self._bytes += needed
+        if stamp:
+            self._reached[stamp.producer] = stamp.seq
 
     def _close_lone(self) -> None:
-        if self._lone:
-            events, recipients = zip(*self._lone, strict=True)
-            batch, problems, dropped = batch_from_events(events, self._channels)
-            submission = Submission(batch, sendable(problems), dropped)
+        """Events without a stamp are put in columns together, which is cheaper."""
+        for _, run in groupby(self._lone, key=lambda entry: entry[0].stamp):
+            events, recipients = zip(*run, strict=True)
+            submission = submission_from(events, self._reader)
             self._waiting.append(_Waiting(submission, "lone", list(recipients)))
-            self._lone = []
+        self._lone = []
 
     def _original(self, stamp: Stamp, message: Message) -> Reply | None:
         """The reply to a request that was sent before, or None for the producer's next one."""
@@ -162,7 +197,7 @@ class Intake:
         return kept[1]
 
 
-def unwritten(error: WriteError, stamp: Stamp | None) -> Refusal:
+def _unwritten(error: WriteError, stamp: Stamp | None) -> Refusal:
     """The answer to a request that the journal did not take."""
     if not isinstance(error, InDoubt):
         return Refusal("unavailable", f"nothing was applied: {error}")

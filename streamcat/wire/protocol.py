@@ -1,19 +1,20 @@
 """Reading requests. Everything here treats its input as hostile."""
 
 import itertools
+import struct
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
 from streamcat.engine.settings import Channel
-from streamcat.store.producers import Stamp, Submission
+from streamcat.store.producers import Event, Stamp, Submission
 from streamcat.values.batch import Batch, Problem, Text
 from streamcat.values.checks import did_you_mean
-from streamcat.values.events import batch_from_events
+from streamcat.values.events import Reader, batch_from_events, open_event
+from streamcat.values.rules import Unusable
 from streamcat.wire.columns import MAX_PROBLEMS, read_columns
 from streamcat.wire.refusal import Refusal
 
@@ -27,7 +28,7 @@ STAMPED = ("score", "close")  # those that a producer numbers
 
 Message = dict[str, Any]
 
-_ENVELOPE = ("v", "op", "id", "producer", "seq", "ack", "ack_epoch")
+_ENVELOPE = frozenset(("v", "op", "id", "producer", "seq", "ack", "ack_epoch"))
 _ID_KEYS = (b"\xa2id", b"\xd9\x02id", b"\xda\0\x02id", b"\xdb\0\0\0\x02id")
 _MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 _MAX_KEYS = 1024
@@ -41,6 +42,12 @@ def decode(payload: bytes) -> Message:
     A key that is not text, or text that is not UTF-8, is let through: it costs only its value.
     """
     size = len(payload)
+    if size <= _MAX_KEYS:  # too short to pass any limit, and usually sound
+        try:
+            if type(message := msgpack.unpackb(payload, timestamp=1)) is dict:
+                return message
+        except _MALFORMED:
+            pass
     if size > MAX_MESSAGE_BYTES:
         raise Refusal("too_large", f"a message may have {MAX_MESSAGE_BYTES:,} bytes at most")
     count = _container_counter() if size > _MAX_CONTAINERS else None
@@ -144,6 +151,8 @@ def lone_event(message: Message) -> Message | None:
     """The event of a message that is one event rather than `events` or a `batch`."""
     if "events" in message or "batch" in message:
         return None
+    if _ENVELOPE.isdisjoint(message):
+        return message
     return {key: value for key, value in message.items() if key not in _ENVELOPE}
 
 
@@ -159,6 +168,22 @@ def submission_of(message: Message, channels: Sequence[Channel]) -> Submission:
     problems = sendable(problems[:MAX_PROBLEMS])
     stamp = stamp_of(message, lambda: _digest(batch))
     return Submission(batch, problems, dropped, stamp)
+
+
+def event_of(message: Message, reader: Reader) -> Event | None:
+    """Like `submission_of` for the request of one usable event, and None for any other."""
+    if (given := lone_event(message)) is None:
+        return None
+    try:
+        entity, channels = open_event(given)
+    except Unusable:
+        return None
+    problems: list[Problem] = []
+    time, values = reader.read(given.get("time"), channels, problems)
+    stamp = None
+    if "producer" in message or "seq" in message:
+        stamp = stamp_of(message, lambda: _digest_of_one([entity, time, *values]))
+    return Event(entity, time, values, problems and sendable(problems), stamp)
 
 
 def stamp_of(message: Message, digest: Callable[[], int]) -> Stamp | None:
@@ -182,8 +207,18 @@ def _digest(batch: Batch) -> int:
     return digest
 
 
-@dataclass(frozen=True, slots=True)
-class Recipient:
+def _digest_of_one(values: list[Any]) -> int:
+    """`_digest`, without making the batch."""
+    parts = []
+    for value in values:
+        if isinstance(value, float):
+            parts.append(struct.pack("=d", value))
+        else:
+            parts += [str(value or "").encode(), struct.pack("=i", 0 if value else -1)]
+    return zlib.crc32(b"".join(parts))
+
+
+class Recipient(NamedTuple):
     """Where a reply goes: to an address, or nowhere for the PUSH input."""
 
     address: Any
@@ -194,7 +229,8 @@ class Recipient:
         reply: Message = {"v": VERSION, "ok": "error" not in body, "epoch": epoch}
         if self.id is not None:
             reply["id"] = self.id
-        return reply | body
+        reply.update(body)
+        return reply
 
 
 def listed(problems: Sequence[Problem]) -> list[Message]:

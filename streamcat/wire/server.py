@@ -29,8 +29,9 @@ _COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
 _COMMIT_MESSAGES = 1024  # ...or messages from one socket
 _DRAIN_SECONDS = 3.0
 _LINGER_MS = 1000
+_NOW, _MORE, _EVENTS = map(int, (zmq.DONTWAIT, zmq.RCVMORE, zmq.EVENTS))  # enums are slow
 _UNREAD_MS = 300_000  # after which TCP drops a peer that has taken nothing, and frees its queue
-_TEND_SECONDS = 0.005  # between turns of housekeeping, while requests keep coming
+_TEND_SECONDS = 0.02  # between turns of housekeeping, while requests keep coming
 _MAX_ENVELOPE_FRAMES = 16
 _MAX_ENVELOPE_BYTES = 1024
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -82,7 +83,7 @@ class Server:
         self.service = Service(state, self._reply, listening.checkpoint_seconds)
         self._listening, self._context, self._stack = listening, context, stack
         self._poller, self._monitors = zmq.Poller(), list[Monitor]()
-        self._tend_at = 0.0
+        self._tend_at, self._packer = 0.0, msgpack.Packer()
         self._stopping = threading.Event()
         self._calls: queue.SimpleQueue[tuple[Future[Message], bytes]] = queue.SimpleQueue()
         self._bell = stack.enter_context(closing(Bell()))
@@ -160,18 +161,21 @@ class Server:
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
         for _ in range(_COMMIT_MESSAGES):
             try:
-                frames = socket.recv_multipart(zmq.DONTWAIT)
+                frames = [socket.recv(_NOW)]
             except zmq.Again:
                 return
+            while socket.get(_MORE):
+                frames.append(socket.recv(_NOW))
             yield frames
-            if self.service.waiting_events >= events or not socket.get(zmq.EVENTS) & 1:
+            if self.service.waiting_events >= events or not socket.get(_EVENTS) & 1:
                 return
 
     def _reply(self, address: Any, reply: Message) -> None:
         if isinstance(address, Future):
             address.set_result(reply)
-        else:
-            self._outbox.send(address, msgpack.packb(reply))
+        else:  # a packer is quicker used again, but never gives its buffer back
+            pack = self._packer.pack if "result" in reply else msgpack.packb
+            self._outbox.send(address, pack(reply))
 
     def _listen(self, name: str, kind: int) -> Any:
         socket = self._stack.enter_context(self._context.socket(kind))

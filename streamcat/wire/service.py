@@ -56,11 +56,11 @@ class Service:
         self.endpoints: dict[str, str] = {}
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
         self._send, self._checkpoint_seconds = send, checkpoint_seconds
-        self._intake = Intake(state, self._respond, self._committed, self.counters)
+        self._intake = Intake(state, self._respond, self.observers, self.counters)
         self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
         self._started = self._checkpointed_at = self._hold_until = time.monotonic()
         self._checkpointed_position = state.engine.position
-        self._first_read = self._erase_at = 0.0
+        self._erase_at = 0.0
 
     @property
     def waiting_events(self) -> int:
@@ -76,16 +76,13 @@ class Service:
 
     def receive(self, address: Any, payload: bytes) -> None:
         """Take a request. Its reply goes to `address`, unless that is None."""
-        if not self._intake.events:
-            self._first_read = time.perf_counter()
-        recipient = Recipient(address)
         try:
-            try:
-                message = protocol.decode(payload)
-            except Refusal:
-                recipient = Recipient(address, protocol.salvage_id(payload))
-                raise
+            message = protocol.decode(payload)
             recipient = Recipient(address, protocol.request_id(message))
+        except Refusal as refusal:
+            self._respond(Recipient(address, protocol.salvage_id(payload)), refusal.to_dict())
+            return
+        try:
             operation = protocol.check_envelope(message)
             if operation == "score":
                 self._intake.add(message, recipient)
@@ -118,6 +115,7 @@ class Service:
             self._erase_at = now + _ERASE_SECONDS
             with suppress(WriteError):  # whoever asked for it has been told
                 state.erase()
+        state.watch_memory()
         self._refits.tend()
 
     def limit_replies(self, tightly: bool) -> None:
@@ -147,11 +145,6 @@ class Service:
                 log.warning("refused a message as %s (%d so far)", code, count)
         if recipient.address is not None:
             self._send(recipient.address, recipient.answer(body, self.state.epoch.id))
-
-    def _committed(self) -> None:
-        if results := self.state.latest:
-            self.counters["events"] += len(results)
-            self._tell("scored", results, time.perf_counter() - self._first_read)
 
     def _tell(self, what: str, *arguments: Any) -> None:
         for observer in self.observers:

@@ -27,5 +27,7 @@ class Unsent:
 
     def size(self) -> int:
         """In bytes."""
+        if not self._frames:
+            return 0
         self._frames = [entry for entry in self._frames if not entry[0].done]
         return sum(size for _, size in self._frames)

@@ -2,6 +2,7 @@
 
 import copy
 import random
+from unittest.mock import Mock
 
 import msgpack
 import numpy as np
@@ -121,6 +122,28 @@ def test_one_bad_event_does_not_sink_its_batch(ask):
     assert reply["dropped"] == [1]
     assert [problem["row"] for problem in reply["problems"]] == [0, 1, 2]
     assert np.frombuffer(reply["batch"]["n"], "<i8").tolist() == [3, 1, 2]
+
+
+def test_an_event_that_comes_alone_is_scored_kept_and_recovered_like_any_other(tmp_path):
+    batch, replies, observed = mixed_batch(400), [], []
+    messages = [
+        event | {"producer": "p", "seq": seq} for seq, event in enumerate(as_events(batch), 1)
+    ]
+    expected = run(Engine(MIXED), [batch])
+    for start, stop in ((0, 300), (290, 400)):  # the overlap is sent again after a crash
+        with open_state(tmp_path, MIXED.to_dict()) as state:
+            service = Service(state, lambda _, reply: replies.append(reply), 1e3)
+            service.observers.append(Mock(scored=lambda r, _: observed.extend(r.to_dicts())))
+            for message in messages[start:stop]:
+                service.receive("peer", msgpack.packb(message))
+                service.flush()
+            again = {"producer": "p", "seq": stop, "events": as_events(batch)[stop - 1 : stop]}
+            service.receive("peer", msgpack.packb(again))
+            assert replies.pop()["results"] == expected[stop - 1 : stop]
+            alerts = [alert["reason"] for alert in state.outputs.alerts(0, 1000)]
+    assert [reply["result"] for reply in replies] == expected[:300] + expected[290:]
+    assert observed == expected
+    assert alerts == [alert["reason"] for result in expected for alert in result["alerts"]]
 
 
 def test_sequence_numbers(ask):
