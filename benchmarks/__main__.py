@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 NAMES = (
-    *("forecasts", "speed", "reading", "service", "workers"),
+    *("forecasts", "speed", "reading", "service", "memory", "workers"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"

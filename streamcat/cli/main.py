@@ -21,6 +21,7 @@ COMMANDS = {
     "regimes": "find the regimes of a count channel",
     "graph": "find which channels help to predict which",
     "simulate": "write a simulated log and its known truth",
+    "export": "write each entity's last time, concern, risk and forecasts",
     "backup": "copy the state of a service, running or not",
     "keys": "make a CURVE key pair",
 }

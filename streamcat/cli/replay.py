@@ -191,7 +191,7 @@ def _final_graph(state: Durable, journal: bool) -> dict[str, Any] | None:
         return None
     try:
         with progress("Fitting the graph") as show:
-            retained = engine.retained()
+            retained = state.retained()
             show(len(retained.codes), None)
             graph = refit(retained, engine.settings.graph, spread=engine.pool.map)
     except StreamcatError as error:

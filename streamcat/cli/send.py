@@ -41,9 +41,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="give up after this long without a result (default %(default)g)",
     )
+    add_key_arguments(add)
+    options.add_log_arguments(parser)
+
+
+def add_key_arguments(add: Callable[..., object]) -> None:
+    """Add the keys of a client, through a parser's `add_argument`."""
     add("--key", metavar="FILE.key_secret", help="this client's CURVE key")
     add("--server-key", metavar="FILE.key", help="the service's public key")
-    options.add_log_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:

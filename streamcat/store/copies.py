@@ -3,21 +3,27 @@
 import shutil
 import sqlite3
 import tempfile
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
+from streamcat.engine.pool import ThreadPool
+from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
 from streamcat.store import checkpoints, journal
+from streamcat.store.budget import Budget
 from streamcat.store.directory import check, claim
+from streamcat.store.durable import Durable
 from streamcat.store.failures import ReadError, write_error, writing
-from streamcat.store.sqlite import inspect, sync
+from streamcat.store.sqlite import inspect, sync, temporary
 
+_RESIDENT = 10_000  # entities of a temporary copy
 _OF_THE_SOURCE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_IOERR_READ)
 
 
 def backup(directory: Path, destination: Path) -> None:
     """Copy a state to a new directory, which appears whole or not at all."""
-    check_present(directory)
+    _check_present(directory)
     if destination.exists():
         raise StateError(f"{destination} already exists; a backup needs a new directory")
     with writing(destination):
@@ -29,7 +35,7 @@ def backup(directory: Path, destination: Path) -> None:
             state.touch(0o600)
             log.touch(0o600)
             with closing(sqlite3.connect(state)) as first, closing(sqlite3.connect(log)) as second:
-                copy_files(directory, first, second, destination)
+                _copy_files(directory, first, second, destination)
                 first.executescript("DELETE FROM meta WHERE name = 'epoch'")
             for path in (state, log, draft):
                 sync(path)
@@ -41,13 +47,31 @@ def backup(directory: Path, destination: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def check_present(directory: Path) -> None:
+@contextmanager
+def open_copy(directory: Path, budget: Budget) -> Iterator[Durable]:
+    """A state as it is now, recovered in temporary files. The directory is only read."""
+    _check_present(directory)
+    with ExitStack() as stack:
+        state, log = (stack.enter_context(closing(temporary())) for _ in range(2))
+        _copy_files(directory, state, log, None)
+        if not (meta := checkpoints.read_meta(state, directory / checkpoints.FILE_NAME)):
+            raise StateError(f"{directory} holds no streamcat state")
+        files = checkpoints.Checkpoints(None, state)
+        entries = journal.Journal(None, meta["journal"], log)
+        options = {"pool": stack.enter_context(closing(ThreadPool())), "max_entities": _RESIDENT}
+        copy = stack.enter_context(closing(Durable(files, entries, budget, options)))
+        copy.start(Settings.from_dict(meta["settings"]))
+        copy.checkpoint()
+        yield copy
+
+
+def _check_present(directory: Path) -> None:
     """Refuse a directory that is not a state."""
     if not all((directory / name).exists() for name in (checkpoints.FILE_NAME, journal.FILE_NAME)):
         raise StateError(f"{directory} holds no streamcat state")
 
 
-def copy_files(
+def _copy_files(
     directory: Path, state: sqlite3.Connection, log: sqlite3.Connection, destination: Path | None
 ) -> None:
     """Fill two databases with a checkpoint and its journal. Errors name them `destination`."""

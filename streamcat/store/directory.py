@@ -2,14 +2,12 @@
 
 import fcntl
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from streamcat.channels.registry import KINDS
-from streamcat.engine.settings import Settings
-from streamcat.errors import SettingsError, StateError
+from streamcat.errors import StateError
 from streamcat.store import checkpoints, epoch, journal
 from streamcat.store.failures import damaged
 from streamcat.store.sqlite import check_pages, inspect
@@ -77,30 +75,3 @@ def removed_if_unused(directory: Path) -> Iterator[None]:
                 state.unlink()
                 (directory / epoch.FILE_NAME).unlink()
         raise
-
-
-def reconcile(stored: Mapping[str, Any] | None, given: Mapping[str, Any], where: Any) -> Settings:
-    """The stored settings, provided that the given ones do not contradict them.
-
-    Alerts and graphs never change a score, so their settings may differ from run to run.
-    """
-    if stored is None:
-        return Settings.from_dict(given)
-    settings = Settings.from_dict(stored)
-    no_channels = {
-        kind: type(value)() for kind, value in settings.to_dict().items() if kind in KINDS
-    }
-    named = no_channels if any(map(given.get, KINDS)) else {}  # naming one means naming all
-    wanted = Settings.from_dict({**stored, **named, **given}).to_dict()
-    for name, kept in settings.to_dict().items():
-        same = set(wanted[name]) == set(kept) if isinstance(kept, tuple) else wanted[name] == kept
-        if not same and name not in ("alerts", "graph"):
-            raise SettingsError(
-                f"{where} was made with {name} = {_shown(kept)}, not {_shown(wanted[name])};"
-                " leave that setting out, or use another state directory"
-            )
-    return Settings.from_dict({**stored, "alerts": wanted["alerts"], "graph": wanted["graph"]})
-
-
-def _shown(value: Any) -> str:
-    return repr(list(value) if isinstance(value, tuple) else value)

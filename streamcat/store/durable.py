@@ -1,8 +1,10 @@
 """An engine whose state outlives the process: the last checkpoint, plus the journal."""
 
+import heapq
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,11 +21,12 @@ from streamcat.store.epoch import current_epoch
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Document, Outputs
-from streamcat.store.producers import Event, Producers, Reply, Submission
+from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission
 from streamcat.store.recovery import steps
 from streamcat.store.refit_size import within
 from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
+from streamcat.store.stored_settings import reconcile
 from streamcat.values.batch import Batch
 
 T = TypeVar("T")
@@ -43,11 +46,13 @@ def open_state(
     pool: Pool | None = None,
     max_entities: int = MAX_ENTITIES,
     budget: Budget | None = None,
+    change_settings: Callable[[str], None] | None = None,
     details: bool = False,
 ) -> Iterator["Durable"]:
     """Open or create a state directory, or a temporary state if `path` is None.
 
     `given` holds the settings that the user stated; the others come from the stored state.
+    They may contradict it only with `change_settings`, which is told what will start afresh.
     Leaving the block takes no checkpoint, so it is no different from a crash.
     """
     with ExitStack() as stack:
@@ -56,7 +61,7 @@ def open_state(
         if path is not None and (path.exists() or Settings.from_dict(given).channels):
             stack.enter_context(directory.claim(path))
             stored = directory.check(path)
-        settings = directory.reconcile(stored, given, path)
+        settings = reconcile(stored, given, path, may_change=change_settings is not None)
         if not settings.channels:
             raise SettingsError("name the channels with --categorical, --count, --bins or --config")
         if path is not None and stored is None:
@@ -167,9 +172,26 @@ class Durable:
                 self._fail_over(error)
         return question(self.engine)
 
+    def names(self, after: str, limit: int) -> list[str]:
+        """The first entities, in order, whose names sort after this one."""
+        resident, unsaved = self.engine.entities.names(), self._saver.entities
+        stored = (name for name in self._files.names(after) if not unsaved.is_deleted(name))
+        found = {name for name in chain(resident, unsaved.names()) if name > after}
+        return heapq.nsmallest(limit, found.union(islice(stored, limit)))
+
     def retained(self, entity: str | None = None) -> Retained:
         """The events to fit a graph from: the latest that leave the fit within its memory."""
         return within(self.engine.retained(entity), self.engine, self.budget.refit)
+
+    def close_episode(self, entity: str, stamp: Stamp | None = None) -> bool:
+        """See `Engine.close`. On `WriteError` nothing has changed."""
+        known = self.ask(lambda engine: engine.describe(entity)) is not None
+        self._journal.append(["close", [entity, stamp]])
+        try:
+            self._close(entity, stamp)
+        except WorkerLost as error:
+            self._fail_over(error)
+        return known
 
     def forget(self, entity: str) -> bool:
         """Remove an entity from memory and from the files. Returns whether it was known.
@@ -290,6 +312,11 @@ class Durable:
                 self.producers.record(stamp, replies[-1])
         return replies
 
+    def _close(self, entity: str, stamp: Sequence[Any] | None) -> None:
+        known = self.engine.close(entity)
+        if stamp:
+            self.producers.record(Stamp(*stamp), Reply(None, [], [], known))
+
     def _forget(self, entity: str) -> None:
         self.engine.forget(entity)
         self.producers.forget(entity)
@@ -311,6 +338,8 @@ class Durable:
             saver.settle()
             if kind == "forget":
                 self._forget(content)
+            elif kind == "close":
+                self._close(*content)
             elif kind == "graph":
                 self.outputs.add_graph(content)
             else:

@@ -81,16 +81,17 @@ class Reply(NamedTuple):
     results: Results | None
     problems: list[Problem]
     dropped: list[int]
+    known: bool | None = None  # all of the answer to a `close`
 
     def to_bytes(self) -> bytes:
         """For keeping."""
-        return pack([self.results and encode_results(self.results), self.problems, self.dropped])
+        return pack([self.results and encode_results(self.results), *self[1:]])
 
     @classmethod
     def from_bytes(cls, packed: bytes) -> "Reply":
         """The inverse of `to_bytes`."""
-        results, problems, dropped = unpack(packed)
-        return cls(results and decode_results(results), [Problem(*p) for p in problems], dropped)
+        results, problems, *rest = unpack(packed)
+        return cls(results and decode_results(results), [Problem(*p) for p in problems], *rest)
 
     def without(self, entity: str) -> "Reply":
         """The reply as if a forgotten entity's events had been dropped."""

@@ -141,6 +141,10 @@ class Overlay:
         """Whether the latest change to this name was its deletion."""
         return (self.waiting if name in self.waiting else self.sealed).is_deleted(name)
 
+    def names(self) -> Iterator[str]:
+        """Of the blobs that were added or replaced."""
+        return (name for name in (*self.sealed, *self.waiting) if not self.is_deleted(name))
+
     def seal(self) -> Spool:
         """Hand what is waiting to a checkpoint, along with what a failed one left."""
         if not self.sealed:

@@ -1,10 +1,11 @@
 """The Python clients of a running service, blocking and asyncio."""
 
 import asyncio
-from collections.abc import Iterable, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from datetime import datetime
 from operator import itemgetter
+from types import EllipsisType
 from typing import Any, Self
 
 import msgpack
@@ -54,6 +55,9 @@ class _Requests:
 
         return self._connection.run(Job("score", len(packed), fields, join))
 
+    def _page(self, after: str) -> Future[Any]:
+        return self._connection.submit("entities", {"after": after}, dict)
+
     def _ask(self, op: str, answer: str, **body: Any) -> Future[Any]:
         given = {name: value for name, value in body.items() if value is not None}
         return self._connection.submit(op, given, itemgetter(answer))
@@ -83,6 +87,13 @@ class Client(_Requests):
         """An entity's forecasts and parameters, or None if it is unknown."""
         return self._ask("state", "state", entity=entity).result()
 
+    def entities(self) -> Iterator[Message]:
+        """Each open entity's last time, concern, risk and forecasts, in order of name."""
+        reply: Message = {"after": ""}
+        while reply["after"] is not None:
+            reply = self._page(reply["after"]).result()
+            yield from reply["entities"]
+
     def forget(self, entity: str) -> bool:
         """Erase an entity and its stored events. Returns whether it was known."""
         return self._ask("forget", "known", entity=entity).result()
@@ -103,9 +114,12 @@ class Client(_Requests):
         """Fit the population's graph now, and wait for it."""
         return self._ask("refit", "graph").result()
 
-    def close(self) -> None:
-        """Disconnect."""
+    def close(self, entity: str | EllipsisType = ...) -> bool | None:
+        """End an entity's episode, and return whether it had one. Without an entity, disconnect."""
+        if entity is not ...:
+            return self._ask("close", "known", entity=entity).result()
         self._connection.close()
+        return None
 
     def __enter__(self) -> Self:
         return self
@@ -133,6 +147,14 @@ class AsyncClient(_Requests):
         """See `Client.state`."""
         return await asyncio.wrap_future(self._ask("state", "state", entity=entity))
 
+    async def entities(self) -> AsyncIterator[Message]:
+        """See `Client.entities`."""
+        reply: Message = {"after": ""}
+        while reply["after"] is not None:
+            reply = await asyncio.wrap_future(self._page(reply["after"]))
+            for row in reply["entities"]:
+                yield row
+
     async def forget(self, entity: str) -> bool:
         """See `Client.forget`."""
         return await asyncio.wrap_future(self._ask("forget", "known", entity=entity))
@@ -157,9 +179,12 @@ class AsyncClient(_Requests):
         """See `Client.refit`."""
         return await asyncio.wrap_future(self._ask("refit", "graph"))
 
-    async def close(self) -> None:
-        """Disconnect."""
+    async def close(self, entity: str | EllipsisType = ...) -> bool | None:
+        """See `Client.close`."""
+        if entity is not ...:
+            return await asyncio.wrap_future(self._ask("close", "known", entity=entity))
         await asyncio.to_thread(self._connection.close)
+        return None
 
     async def __aenter__(self) -> Self:
         return self

@@ -2,6 +2,7 @@
 
 import logging
 import time
+import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import groupby
@@ -13,7 +14,7 @@ from streamcat.store.failures import InDoubt, WriteError
 from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
 from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
-from streamcat.wire.protocol import Message, Recipient, event_of, listed, submission_of
+from streamcat.wire.protocol import Message, Recipient, event_of, listed, stamp_of, submission_of
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.sizes import EventSize, reply_memory
 
@@ -77,6 +78,17 @@ class Intake:
         self._memory_for(batch, _form(message))
         results = self._state.ask(lambda engine: engine.peek(batch)) if len(batch) else None
         return _bodies(Reply(results, problems, dropped), _form(message))[0]
+
+    def close(self, entity: str, message: Message) -> Message:
+        """Answer a `close` request, with nothing waiting before it."""
+        stamp = stamp_of(message, lambda: zlib.crc32(f"close {entity}".encode()))
+        if stamp and (original := self._original(stamp, message)):
+            self._counters["duplicates"] += 1
+            return {"known": original.known}
+        try:
+            return {"known": self._state.close_episode(entity, stamp)}
+        except WriteError as error:
+            raise _unwritten(error, stamp) from error
 
     def flush(self) -> None:
         """Commit what is waiting, and answer it."""
@@ -211,7 +223,7 @@ def _form(message: Message) -> str:
 
 def _bodies(reply: Reply, form: str) -> list[Message]:
     """The reply in the form of its request: one body, or one for each lone event."""
-    results, problems, dropped = reply
+    results, problems, dropped, _ = reply
     if form == "batch":
         columns = results and encode_results(results)
         return [{"batch": columns, "dropped": dropped, "problems": listed(problems)}]

@@ -23,7 +23,10 @@ DEFAULT_ENDPOINT = "tcp://127.0.0.1:7470"
 MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
 
-OPERATIONS = ("score", "peek", "hello", "state", "forget", "stats", "alerts", "graph", "refit")
+OPERATIONS = (
+    *("score", "peek", "close", "forget"),
+    *("hello", "state", "entities", "stats", "alerts", "graph", "refit"),
+)
 STAMPED = ("score", "close")  # those that a producer numbers
 
 Message = dict[str, Any]
@@ -137,6 +140,14 @@ def whole(message: Message, name: str, default: int | None, low: int, high: int 
     if type(value) is not int or not low <= value <= high:
         raise Refusal("bad_message", f"{name} must be an integer from {low} to {high}")
     return value
+
+
+def after_of(message: Message) -> str:
+    """The name that a listing goes on from."""
+    name = "" if message.get("after") is None else message["after"]
+    if not isinstance(name, str) or name != _valid(name):
+        raise Refusal("bad_message", "after must be an entity's name")
+    return name
 
 
 def producer_of(message: Message) -> str | None:

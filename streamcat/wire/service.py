@@ -11,6 +11,7 @@ from streamcat import __version__
 from streamcat.engine.results import Results
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
+from streamcat.store.listing import page
 from streamcat.store.schema import CREDITS
 from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
@@ -18,6 +19,7 @@ from streamcat.wire.intake import Intake
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.sizes import EventSize, lengths
 
 _CHECKPOINT_EVENTS = 2_000_000  # bounds the time to restart
 _RETRY_SECONDS = 5.0  # after a checkpoint has failed
@@ -36,6 +38,9 @@ class Observer:
     def forgot(self, entity: str) -> None:
         """An entity was forgotten."""
 
+    def closed(self, entity: str) -> None:
+        """An entity's episode was ended."""
+
     def refitted(self, outcome: Message) -> None:
         """A refit ended, with a `graph` or an `error`."""
 
@@ -52,7 +57,7 @@ class Service:
 
     def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
         self.state = state
-        self.observers: list[Any] = []  # each with the methods of `Observer`
+        self.observers: list[Any] = []  # each with `scored`, and any other method of `Observer`
         self.endpoints: dict[str, str] = {}
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
         self._send, self._checkpoint_seconds = send, checkpoint_seconds
@@ -148,7 +153,8 @@ class Service:
 
     def _tell(self, what: str, *arguments: Any) -> None:
         for observer in self.observers:
-            getattr(observer, what)(*arguments)
+            if hear := getattr(observer, what, None):
+                hear(*arguments)
 
     def _hello(self, message: Message, recipient: Recipient) -> Message:
         producer = protocol.producer_of(message) or ""
@@ -170,6 +176,20 @@ class Service:
     def _state(self, message: Message, recipient: Recipient) -> Message:
         entity = _entity(message)
         return {"state": self.state.ask(lambda engine: engine.describe(entity))}
+
+    def _entities(self, message: Message, recipient: Recipient) -> Message:
+        listed = map(lengths, self.state.engine.listed().values())
+        fitting = self._intake.most_bytes // EventSize.listing(listed).memory(as_columns=False)
+        limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
+        rows, after = page(self.state, protocol.after_of(message), limit)
+        return {"entities": rows, "after": after}
+
+    def _close(self, message: Message, recipient: Recipient) -> Message:
+        entity = _entity(message)
+        reply = self._intake.close(entity, message)
+        if self.state.ask(lambda engine: engine.describe(entity)) is None:  # unless sent again late
+            self._tell("closed", entity)
+        return reply
 
     def _forget(self, message: Message, recipient: Recipient) -> Message:
         entity = _entity(message)

@@ -43,7 +43,7 @@ class EventSize(NamedTuple):
     def of(cls, results: Results) -> Self:
         """For the last of these results."""
         sets = (channel.label_sets for channel in results.channels.values())
-        return cls.listing(_lengths(own[-1] if own else ()) for own in sets)
+        return cls.listing(lengths(own[-1] if own else ()) for own in sets)
 
     def memory(self, as_columns: bool) -> int:
         """What it takes on its way from the engine to a reply."""
@@ -55,15 +55,16 @@ def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, i
     """The bytes that scoring and answering a batch would take: for each event, and for its text."""
     channels, label_sets = [], 0
     for name, listed in engine.listed().items():
-        lengths, column = _lengths(listed), batch.channels.get(name)
+        sizes, column = lengths(listed), batch.channels.get(name)
         if isinstance(column, Text):
-            every = lengths + _lengths(set(column.compact().values).difference(listed))
-            lengths = heapq.nlargest(engine.settings.max_labels, every)
-            label_sets += (1 + len(lengths) - len(listed)) * sum(lengths)  # one for each new label
-        channels.append(lengths)
-    text = label_sets + sum(_lengths(batch.entity.values))
+            every = sizes + lengths(set(column.compact().values).difference(listed))
+            sizes = heapq.nlargest(engine.settings.max_labels, every)
+            label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
+        channels.append(sizes)
+    text = label_sets + sum(lengths(batch.entity.values))
     return EventSize.listing(channels).memory(as_columns), _PLAIN_COPIES * text
 
 
-def _lengths(texts: Iterable[str]) -> list[int]:
+def lengths(texts: Iterable[str]) -> list[int]:
+    """In bytes."""
     return list(map(len, map(str.encode, texts)))

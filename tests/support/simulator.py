@@ -24,12 +24,21 @@ from streamcat.store import durable
 from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
+from streamcat.values.batch import Batch, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.refusal import RETRYABLE
 from streamcat.wire.service import Service
 from tests.support.streams import MIXED, mixed_batch, pieces
 
 SETTINGS = dataclasses.replace(MIXED, graph={"every_events": 0, "retain_events": 100})
+RISKY = dataclasses.replace(SETTINGS, risk={"outcome": "onset", "horizon": 40})
+
+
+def risky_batch(events: int, entities: int = 20, seed: int = 0) -> Batch:
+    """`mixed_batch`, with an outcome that tends to come with many alarms."""
+    batch = mixed_batch(events, entities, seed)
+    onset = Text.of("yes" if alarms > 11 else "no" for alarms in batch.channels["alarms"])
+    return Batch(batch.entity, batch.time, batch.channels | {"onset": onset})
 
 
 class Crash(BaseException):

@@ -12,6 +12,7 @@ from streamcat.engine.engine import Engine
 from streamcat.store.durable import open_state
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
+from tests.support.simulator import RISKY, risky_batch
 from tests.support.streams import MIXED, as_events, mixed_batch, run
 
 BATCH = mixed_batch(6)
@@ -29,6 +30,8 @@ VALID = [
     {"op": "alerts", "after": 0, "limit": 5},
     {"op": "graph", "version": 1},
     {"op": "stats"},
+    {"op": "close", "entity": "e2", "producer": "q", "seq": 1, "ack_epoch": "e"},
+    {"op": "entities", "after": "e1", "limit": 3},
 ]
 ODD = [
     *(None, True, -1, 0, 2**64 - 1, -(2**63), 0.5, 1e308, float("nan"), float("inf")),
@@ -125,13 +128,13 @@ def test_one_bad_event_does_not_sink_its_batch(ask):
 
 
 def test_an_event_that_comes_alone_is_scored_kept_and_recovered_like_any_other(tmp_path):
-    batch, replies, observed = mixed_batch(400), [], []
+    batch, replies, observed = risky_batch(400), [], []
     messages = [
         event | {"producer": "p", "seq": seq} for seq, event in enumerate(as_events(batch), 1)
     ]
-    expected = run(Engine(MIXED), [batch])
+    expected = run(Engine(RISKY), [batch])
     for start, stop in ((0, 300), (290, 400)):  # the overlap is sent again after a crash
-        with open_state(tmp_path, MIXED.to_dict()) as state:
+        with open_state(tmp_path, RISKY.to_dict()) as state:
             service = Service(state, lambda _, reply: replies.append(reply), 1e3)
             service.observers.append(Mock(scored=lambda r, _: observed.extend(r.to_dicts())))
             for message in messages[start:stop]:

@@ -1,0 +1,56 @@
+"""The settings that a user gives, laid over those that a state was made with."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from streamcat.channels.registry import KINDS
+from streamcat.engine.settings import Settings
+from streamcat.errors import SettingsError
+
+_FREE = ("alerts", "graph")  # they never change a score, so they may differ from run to run
+
+
+def reconcile(
+    stored: Mapping[str, Any] | None, given: Mapping[str, Any], where: Any, may_change: bool
+) -> Settings:
+    """The settings to run with. Unless they `may_change`, a contradiction is refused."""
+    if stored is None:
+        return Settings.from_dict(given)
+    kept = Settings.from_dict(stored).to_dict()
+    rest = kept
+    if any(map(given.get, KINDS)):  # naming one channel means naming all
+        named = Settings.from_dict({kind: given[kind] for kind in KINDS if kind in given})
+        rest = _only_for(kept, {channel.name for channel in named.channels})
+    wanted = Settings.from_dict({**rest, **given}).to_dict()
+    for name, value in wanted.items():
+        if _same(value, kept.get(name)):
+            wanted[name] = kept[name]
+        elif not may_change and name not in _FREE:
+            raise SettingsError(
+                f"{where} was made with {name} = {_shown(kept.get(name))}, not {_shown(value)};"
+                " leave that setting out, or pass --change-settings"
+            )
+    return Settings.from_dict(wanted)
+
+
+def _only_for(settings: dict[str, Any], channels: set[str]) -> dict[str, Any]:
+    """The settings without their channels, and without what they say of any but these."""
+    gone = {name for kind in KINDS for name in settings.get(kind, ())} - channels
+    rest = {name: value for name, value in settings.items() if name not in KINDS}
+    for name in rest.keys() & {"valid", "offers"}:
+        rest[name] = {channel: own for channel, own in rest[name].items() if channel not in gone}
+    rest["alerts"] = {
+        name: [rule for rule in own if rule["channel"] not in gone] if type(own) is tuple else own
+        for name, own in rest["alerts"].items()
+    }
+    return rest
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Names may come in any order."""
+    both_lists = isinstance(one, tuple) and isinstance(other, tuple)
+    return set(one) == set(other) if both_lists else bool(one == other)
+
+
+def _shown(value: Any) -> str:
+    return repr(list(value) if isinstance(value, tuple) else value)

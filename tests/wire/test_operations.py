@@ -1,0 +1,93 @@
+"""Closing an episode, listing the entities, and exporting them."""
+
+import asyncio
+import csv
+import json
+
+import pyarrow.parquet as pq
+import pytest
+
+from streamcat import AsyncClient, Client, ServiceError
+from streamcat.cli.main import main
+from tests.support.serving import serving
+from tests.support.simulator import RISKY, risky_batch
+from tests.support.streams import as_events
+
+FORMULA = '=HYPERLINK("x");\r\n@é'
+
+
+@pytest.fixture(scope="module")
+def running(tmp_path_factory):
+    """Entities are in the checkpoint, on their way there and in memory. Some are gone."""
+    folder = tmp_path_factory.mktemp("operations") / "state"
+    events = as_events(risky_batch(900, entities=260))
+    with serving(folder, RISKY.to_dict(), max_entities=20) as server:
+        endpoint = server.service.endpoints["bind"]
+        with Client(endpoint, timeout=None) as client:
+            client.score_many(events[:500])
+            assert client.forget(events[0]["entity"])
+            client.score_many([*events[500:], {"entity": FORMULA, "rhythm": "-cmd"}])
+            assert client.close(events[1]["entity"])
+            names = {event["entity"] for event in events} | {FORMULA}
+            states = [state for name in sorted(names) if (state := client.state(name))]
+        yield folder, endpoint, states
+
+
+def test_the_listing_has_every_open_entity_once_and_in_order(running):
+    _, endpoint, states = running
+
+    async def listed():
+        async with AsyncClient(endpoint) as client:
+            return [row async for row in client.entities()]
+
+    with Client(endpoint) as client:
+        rows = list(client.entities())
+    assert rows == asyncio.run(listed())
+    assert len(rows) == len(states) > 200
+    for row, state in zip(rows, states, strict=True):
+        assert row | {"channels": None} == state | {"channels": None}
+        assert {name: own["next"] for name, own in row["channels"].items()} == {
+            name: own["next"] for name, own in state["channels"].items()
+        }
+
+
+@pytest.mark.parametrize("source", ["--state", "--connect"])
+def test_export_reads_a_running_service(running, tmp_path, source):
+    folder, endpoint, states = running
+    for name in ("a.jsonl", "a.csv", "a.parquet"):
+        where = str(folder) if source == "--state" else endpoint
+        assert main(["export", source, where, "--out", str(tmp_path / name)]) == 0
+    with Client(endpoint) as client, (tmp_path / "a.jsonl").open() as lines:
+        assert list(map(json.loads, lines)) == list(client.entities())
+
+    table = pq.read_table(tmp_path / "a.parquet")
+    assert table.column_names[:5] == ["entity", "n", "time", "concern", "risk.p"]
+    with (tmp_path / "a.csv").open(newline="", encoding="utf-8") as file:
+        cells = list(csv.DictReader(file))
+    assert cells[0]["entity"] == "'=HYPERLINK(\"x\");'\r'\n'@é"
+    for state, row, text in zip(states, table.to_pylist(), cells, strict=True):
+        assert (row["entity"], row["risk.p"]) == (state["entity"], state["risk"]["p"])
+        if alarms := state["channels"].get("alarms"):
+            assert row["alarms.next_q95"] == int(text["alarms.next_q95"]) == alarms["next"]["q95"]
+        if rhythm := state["channels"].get("rhythm"):
+            labels = json.loads(text["rhythm.next_labels"])
+            assert dict(zip(labels, json.loads(text["rhythm.next"]), strict=True)) == rhythm["next"]
+
+
+def test_export_names_what_it_cannot_use(running, tmp_path, capsys):
+    assert main(["export", "--state", str(tmp_path), "--out", str(tmp_path / "a.csv")]) == 2
+    assert "holds no streamcat state" in capsys.readouterr().err
+    assert main(["export", "--state", str(running[0]), "--out", str(running[0] / "state.db")]) == 2
+    assert "cannot tell the format" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_closed_bed_starts_afresh_and_keeps_its_alerts(running):
+    with Client(running[1]) as client:
+        alerts = client.alerts()
+        bed = next(alert["entity"] for alert in alerts if client.state(alert["entity"]))
+        assert [client.close(bed), client.close(bed), client.state(bed)] == [True, False, None]
+        assert client.score(bed, {"rhythm": "r0"})["n"] == 1
+        assert client.alerts()[: len(alerts)] == alerts
+        with pytest.raises(ServiceError, match="needs an entity"):
+            client.close(None)
