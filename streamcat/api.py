@@ -106,6 +106,26 @@ class Engine:
             return frame.set_index(table.index) if len(frame) == len(table) else frame
         return scored
 
+    def forecast(
+        self,
+        entity: str,
+        time: Time = None,
+        channels: Mapping[str, Any] | None = None,
+        *,
+        items: int = 10,
+    ) -> Result:
+        """What the entity's next event would bring, at this time and with these offers.
+
+        Nothing is learned, and the entity need not be known. A basket lists its `items` likeliest.
+        """
+        problems: list[Problem] = []
+        given = {} if channels is None else channels
+        name = _checked(entity, given)
+        result: Result = self._core.forecast(
+            name, *self._core.reader.read(time, given, problems), items
+        )
+        return attach_problems([result], [problem._asdict() for problem in problems])[0]
+
     def state(self, entity: str) -> Result | None:
         """An entity's forecasts and parameters, or None if it is unknown."""
         return self._core.describe(_name(entity))
@@ -113,6 +133,14 @@ class Engine:
     def forget(self, entity: str) -> bool:
         """Erase an entity and its retained events. Returns whether it was known."""
         return self._core.forget(_name(entity))
+
+    def close(self, entity: str) -> bool:
+        """End an entity's episode: its next event has `n` 1. Returns whether it had one open."""
+        return self._core.close(_name(entity))
+
+    def risk(self) -> Result | None:
+        """How the risk model is doing and what it has learned, as in a replay's summary."""
+        return self._core.risk_summary()
 
     def scores(self) -> dict[str, Result]:
         """Each channel's forecast quality since this object was made, as in a replay's summary."""
@@ -155,20 +183,26 @@ class Engine:
         self._core = core.Engine.restore(snapshot, pool=pool, details=details)
 
     def _one(self, entity: str, channels: Mapping[str, Any], time: Time, learn: bool) -> Result:
-        try:
-            name = as_text(entity)
-        except Unusable as error:
-            raise InputError(f"the entity cannot be used: {error}") from None
-        if name is None:
-            raise InputError("the event has no entity")
-        if type(channels) is not dict and not isinstance(channels, Mapping):
-            raise InputError("channels must be a map from names to values")
+        name = _checked(entity, channels)
         problems: list[Problem] = []
         seconds, values = self._core.reader.read(time, channels, problems)
         result = self._core.score(name, seconds, values, learn)
         if problems:
             attach_problems([result], [problem._asdict() for problem in problems])
         return result
+
+
+def _checked(entity: Any, channels: Any) -> str:
+    """The entity's name, provided that the event can be used at all."""
+    try:
+        name = as_text(entity)
+    except Unusable as error:
+        raise InputError(f"the entity cannot be used: {error}") from None
+    if name is None:
+        raise InputError("the event has no entity")
+    if type(channels) is not dict and not isinstance(channels, Mapping):
+        raise InputError("channels must be a map from names to values")
+    return name
 
 
 def _name(entity: Any) -> str:

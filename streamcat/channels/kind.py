@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
-from streamcat.channels.fields import ChannelResults, Field
+from streamcat.channels.fields import ChannelResults, Field, entry_maker
 from streamcat.channels.layout import Arrays, Layout
 from streamcat.channels.part import NUMBER_INPUT, Encoder, Feature, Part
 from streamcat.values.checks import names_in, read_names
@@ -75,6 +75,12 @@ class Kind(Part, ABC):
     def triggers(self) -> Sequence[Trigger]:
         """Its own alerts."""
         return ()
+
+    def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:
+        """The fields of `next`, from what its kernel wrote when it was asked for a forecast."""
+        fields = tuple(field for field in self.fields if field.key.startswith("next"))
+        lists = {name: column.tolist() for name, column in outputs.items()}
+        return entry_maker(fields, lists)(0, None, front.labels)
 
     def say(self, results: ChannelResults, row: int) -> str:
         """A row's value, as an alert's reason quotes it."""

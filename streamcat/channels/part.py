@@ -12,6 +12,7 @@ The `Part` runs in the workers. All its data is named arrays:
 The `Front` sees every event in order, and keeps the population.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -85,6 +86,10 @@ class Part:
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         """Fold the statistics gathered since the last merge into the population, in place."""
+
+    def longest_period(self) -> tuple[float, float]:
+        """The most events, and seconds of the events' own time, that it can go without a merge."""
+        return math.inf, math.inf
 
     def front(self) -> "Front":
         """Its other half."""

@@ -19,6 +19,7 @@ class Events(NamedTuple):
     now: Array  # (E,) the entity's clock, which a late or wild time leaves alone; NaN before any
     n: Array  # (E,) the entity's event number, from 1
     context: Array  # (E, channels) each channel's latest code, this event included
+    asking: int  # above 0, only write the forecast for such an event, listing up to so many items
 
 
 class Signals(NamedTuple):
@@ -48,6 +49,12 @@ def report(outlet: Outlet, e: int, p: float, tail: float, evidence: float, code:
     signals, j = outlet.signals, outlet.channel
     signals.p[j, e], signals.surprise[j, e] = p, abs(math.log(p))  # not −0.0 where p is 1
     signals.tail[j, e], signals.evidence[j, e], signals.code[j, e] = tail, evidence, code
+
+
+@hot
+def report_forecast(outlet: Outlet, e: int) -> None:
+    """Say that the forecast that was asked for has been written."""
+    outlet.signals.p[outlet.channel, e] = 1.0
 
 
 @hot

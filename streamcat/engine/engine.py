@@ -24,6 +24,7 @@ from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.results import Alert, Results
 from streamcat.engine.risk.model import RiskModel
 from streamcat.engine.runner import Work
+from streamcat.engine.schedule import Schedule
 from streamcat.engine.settings import Settings
 from streamcat.engine.single import SingleEvent
 from streamcat.engine.snapshot import (
@@ -40,12 +41,7 @@ from streamcat.values.events import Reader
 
 __all__ = ["FORMAT_VERSION", "Engine", "check_version"]
 
-_MAX_PERIOD_EVENTS = 32_768
-
-
-def next_merge(position: int) -> int:
-    """Merges follow every event at first, and thin out as the population model settles."""
-    return position + min(max(position // 64, 1), _MAX_PERIOD_EVENTS)
+_MAX_ITEMS = 1000
 
 
 class Engine:
@@ -80,8 +76,8 @@ class Engine:
     def _start(self, settings: Settings, shared: dict[str, Any] | None) -> None:
         self.settings, self.reader = settings, Reader(settings.inputs)
         self.position = 0  # events so far
-        self._merge_at = next_merge(0)
         self._model = Model(settings, self._details)
+        self._schedule = Schedule(self._model.parts.values())
         self._fronts = {name: part.front() for name, part in self._model.parts.items()}
         self._encoders = {
             n: cast(Encoder, self._fronts[n]) for n in map(part_name, settings.inputs)
@@ -119,19 +115,36 @@ class Engine:
         if single.has_alerts():
             alerts = self._results_alone(single, entity, time, shown).alerts
             result["alerts"] = [alert.to_dict() for alert in alerts]
-        if learn and (drift := self._finish_alone(single, key)):
+        if learn and (drift := self._finish_alone(single, key, time)):
             result["alerts"].append(drift.to_dict())
         return result
 
-    def can_recall(self, values: Sequence[Any]) -> bool:
-        """Whether `recall` could follow the `score` that learns from these values."""
-        return self.position + 1 != self._merge_at and self._fits_alone(values, learn=True)
+    def can_recall(self, time: float, values: Sequence[Any]) -> bool:
+        """Whether `recall` could follow the `score` that learns from this event."""
+        return not self._schedule.is_due(self.position + 1, time) and self._fits_alone(values, True)
 
     def recall(self, result: dict[str, Any]) -> Results:
         """The result that `score` has just given, as `step` would have given it."""
         results = self._results_alone(*self._scored)
         results.alerts[:] = [Alert(0, **alert) for alert in result["alerts"]]
         return results
+
+    def forecast(self, entity: str, time: float, values: list[Any], items: int = 10) -> Any:
+        """Each channel's forecast of an event with this time and these offers, were it next."""
+        check_range("items", items, 1, _MAX_ITEMS)
+        batch = self.reader.batch([entity], [time], [values])
+        for item, encoder in zip(self.settings.inputs, self._encoders.values(), strict=True):
+            encoder.open(batch.channels[item.name])
+        slots = self.entities.fetch([entity], create=False)
+        work = self._work(slots, batch.time, 0)._replace(key=np.array([stable_hash(entity)], "u8"))
+        worker = int(self.entities.slots["worker"][slots[0]])
+        (columns,) = self.pool.call("forecast", {worker: (work, items)})
+        channels = {
+            kind.channel.name: kind.forecast(columns[name], self._encoders[name])
+            for name, kind in self._model.kinds.items()
+            if columns[name]["p"][0] == 1.0
+        }
+        return {"channels": channels}
 
     def describe(self, entity: str) -> dict[str, Any] | None:
         """An entity's forecasts and parameters, or None if it is unknown."""
@@ -199,7 +212,8 @@ class Engine:
 
     def risk_summary(self) -> dict[str, Any] | None:
         """The same for the risk, with what it has learned."""
-        return self._risk and self._risk.summary(self._statistics(scores=True)[self._risk.name])
+        risk = self._risk
+        return risk.summary(self._statistics(scores=True)[risk.name]) if risk else None
 
     def running_scores(self) -> Any:
         """A copy of the sums behind `scores`, for the engine that takes over from this one."""
@@ -250,7 +264,8 @@ class Engine:
         return pack(
             {
                 "position": self.position,
-                "merge_at": self._merge_at,
+                "merge_at": self._schedule.merge_at,
+                "period": [self._schedule.began_at, self._schedule.began_time],
                 "entities": self.entities.total,
                 "schemas": self.entities.schemas,
                 "fronts": {name: front.snapshot() for name, front in self._fronts.items()},
@@ -274,7 +289,8 @@ class Engine:
         return cls(settings, store=MemoryStore(entities), shared=shared, **options)
 
     def _restore(self, shared: dict[str, Any]) -> None:
-        self.position, self._merge_at = shared["position"], shared["merge_at"]
+        self.position, self._schedule.merge_at = shared["position"], shared["merge_at"]
+        self._schedule.began_at, self._schedule.began_time = shared["period"]
         self.entities.total = shared["entities"]
         self.entities.schemas = [list(map(tuple, schema)) for schema in shared["schemas"]]
         for name in shared["fronts"].keys() & self._fronts.keys():
@@ -312,14 +328,14 @@ class Engine:
             self._risk.take(columns[self._risk.name])
         return self._results(Text.of([entity]), np.array([time]), columns, closed)
 
-    def _finish_alone(self, single: SingleEvent, key: int) -> Alert | None:
+    def _finish_alone(self, single: SingleEvent, key: int, time: float) -> Alert | None:
         """What the front learns from a single event. Returns any alert of drift."""
         self._history.append_one(key, single.codes)
         single.teach(key, self.position)
         reason = self.settings.alerts.drift and self._drift.update_one(single.surprise[0])
         self.position += 1
-        if self.position == self._merge_at:
-            self._merge()
+        if self._schedule.is_due(self.position, time):
+            self._merge(time)
         return Alert(0, "drift", None, reason) if reason else None
 
     def _run(self, batch: Batch, learn: bool) -> Results:
@@ -330,7 +346,7 @@ class Engine:
                 entity, time = batch.entity.values[batch.entity.codes[0]], float(batch.time[0])
                 single, key, shown = self._run_alone(entity, time, values, learn)
                 results = self._results_alone(single, entity, time, shown)
-                if learn and (drift := self._finish_alone(single, key)):
+                if learn and (drift := self._finish_alone(single, key, time)):
                     results.alerts.append(drift)
                 return results
 
@@ -385,7 +401,7 @@ class Engine:
             if sum(encoder.admit(start) for encoder in encoders):
                 self._reshape()
             ends = (encoder.next_newcomer() for encoder in encoders)
-            stop = min(offset + len(slots), start + self._merge_at - self.position, *ends)
+            stop = min(start + self._schedule.cut(self.position, time[start - offset :]), *ends)
             rows = slice(start - offset, stop - offset)
 
             work = self._work(slots[rows], time[rows], start)
@@ -398,8 +414,8 @@ class Engine:
             pieces.append(columns)
 
             self.position, start = self.position + stop - start, stop
-            if self.position == self._merge_at:
-                self._merge()
+            if self._schedule.is_due(self.position, float(work.time[-1])):
+                self._merge(float(work.time[-1]))
         return pieces
 
     def _try(self, entity: Text, time: Array, offset: int) -> list[Parts]:
@@ -433,7 +449,7 @@ class Engine:
     def _statistics(self, scores: bool = False) -> Parts:
         return add_up(self.pool.call("statistics", self._everyone(scores)))
 
-    def _merge(self) -> None:
+    def _merge(self, time: float) -> None:
         statistics = self._statistics()
         reassigned = {name: front.merge(statistics[name]) for name, front in self._fronts.items()}
         for index, name in enumerate(self._model.kinds):
@@ -441,7 +457,7 @@ class Engine:
             if self._risk and reassigned[name]:
                 self._risk.learner.unlist(name, reassigned[name])
         self.pool.tell("begin_period", self._everyone(self._populations()))
-        self._merge_at = next_merge(self.position)
+        self._schedule.begin(self.position, time)
 
     def _reshape(self) -> None:
         """Tell the workers of a new label, for which the arrays may have to grow."""

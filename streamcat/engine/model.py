@@ -52,6 +52,7 @@ class Model:
         if settings.risk:
             self.features = Features(settings, {n: part.features() for n, part in inputs.items()})
             self.parts[part_name(settings.inputs[-1])] = Risk(settings, self.features)
+        self.last_parts = [name for name in self.parts if name != ENTITY and name not in inputs]
 
     def state_layouts(self, populations: Parts) -> dict[str, Layout]:
         """One entity's arrays."""

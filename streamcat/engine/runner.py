@@ -29,6 +29,7 @@ class Runner:
     """It steps up to `room` events at a time.
 
     Given the `originals`, it steps each event on a copy of its entity, a blank one for row -1.
+    With `asking`, as in `Events`, the channels only forecast and nothing else runs after them.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Runner:
         populations: Parts,
         statistics: Parts,
         originals: Parts | None = None,
+        asking: int = 0,
     ) -> None:
         self.stale = False
         parts, outlets = model.parts.items(), model.outlets(room)
@@ -51,6 +53,7 @@ class Runner:
             *(np.zeros(room, np.int64), np.zeros(room, np.uint64), np.zeros(room), np.zeros(room)),
             self.outputs[ENTITY]["n"],
             np.zeros((room, len(model.kinds)), np.uint8),
+            asking,
         )
         for j, name in enumerate(model.kinds):
             reported = ("p", "surprise", "tail", "code")
@@ -68,6 +71,7 @@ class Runner:
         bound = [
             (part, Binding._make([*(group[name] for group in groups), self.events, outlets[name]]))
             for name, part in parts
+            if not (asking and name in model.last_parts)
         ]
         calls += [call for part, arrays in bound for call in part.calls(arrays)]
         calls += [call for part, arrays in bound for call in part.calls_with_context(arrays)]

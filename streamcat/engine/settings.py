@@ -216,7 +216,7 @@ def _ranges(given: Any) -> dict[str, tuple[float, float]]:
     ranges = {}
     for name, pair in given.items():
         try:
-            low, high = () if isinstance(pair, str) else map(float, pair)
+            low, high = map(float, list[Any]() if isinstance(pair, str) else pair)
         except (TypeError, ValueError):
             low = high = math.nan
         if not low < high:

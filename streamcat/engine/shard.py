@@ -14,6 +14,7 @@ from streamcat.engine.runner import Runner, Work
 # buffers of different channels do not fall on the same cache lines.
 _ROOM = 2000
 _PEEK_ROOM = 16  # each needs a copy of its entity
+_MAX_RUNNERS = 6
 
 
 class Shard:
@@ -22,9 +23,10 @@ class Shard:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._rows = 0
-        self._runners: dict[bool, Runner] = {}  # by whether they learn
+        self._runners: dict[tuple[bool, int], Runner] = {}  # by the arguments of `runner`
         self._state: Parts = {name: {} for name in model.parts}
         self._statistics: Parts = {name: {} for name in model.parts}
+        self._sums = [self._statistics] * 2
 
     def publish(self, populations: Parts) -> None:
         """Use a population model that may have more labels, and so need wider arrays."""
@@ -32,6 +34,7 @@ class Shard:
         self._resize(self._rows)
         layouts = self._model.statistics_layouts(populations).items()
         self._statistics = {name: widen(self._statistics[name], own) for name, own in layouts}
+        self._sums = [_picked(self._statistics, scores) for scores in (False, True)]
 
     def step(self, work: Work) -> Parts:
         """Score and learn. Returns each part's columns."""
@@ -41,31 +44,31 @@ class Shard:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""
         return self.runner(learn=False).run(work)
 
-    def runner(self, learn: bool) -> Runner:
+    def forecast(self, work: Work, items: int) -> Parts:
+        """Like `peek`, but each channel only forecasts what such an event would bring."""
+        return self.runner(learn=False, asking=items).run(work)
+
+    def runner(self, learn: bool, asking: int = 0) -> Runner:
         """The model, bound to the present arrays."""
-        if learn not in self._runners:
+        if (learn, asking) not in self._runners:
             model, populations = self._model, self._populations
             if learn:
                 runner = Runner(model, _ROOM, self._state, populations, self._statistics)
             else:
-                copies = {
-                    n: zeros(own, _PEEK_ROOM) for n, own in model.state_layouts(populations).items()
-                }
+                if len(self._runners) > _MAX_RUNNERS:
+                    self._release_runners()
+                room, layouts = 1 if asking else _PEEK_ROOM, model.state_layouts(populations)
+                copies = {name: zeros(own, room) for name, own in layouts.items()}
                 ignored = {
                     n: zeros(own) for n, own in model.statistics_layouts(populations).items()
                 }
-                runner = Runner(model, _PEEK_ROOM, copies, populations, ignored, self._state)
-            self._runners[learn] = runner
-        return self._runners[learn]
+                runner = Runner(model, room, copies, populations, ignored, self._state, asking)
+            self._runners[learn, asking] = runner
+        return self._runners[learn, asking]
 
     def statistics(self, scores: bool = False) -> Parts:
         """The sums since `begin_period`, or the scores. Valid until the next call."""
-        return {
-            part: {
-                n.removeprefix(SCORE): a for n, a in own.items() if n.startswith(SCORE) == scores
-            }
-            for part, own in self._statistics.items()
-        }
+        return self._sums[scores]
 
     def set_statistics(self, sums: Parts, scores: bool) -> None:
         """Take over what `statistics` gave before a restart, as far as it still applies."""
@@ -122,10 +125,20 @@ class Shard:
             for array in own.values():
                 array[rows] = 0
 
-    def _resize(self, rows: int) -> None:
-        while self._runners:  # they would keep the old arrays alive
+    def _release_runners(self) -> None:
+        while self._runners:
             self._runners.popitem()[1].release()
+
+    def _resize(self, rows: int) -> None:
+        self._release_runners()  # they would keep the old arrays alive
         for part, layout in self._model.state_layouts(self._populations).items():
             for name, entry in layout.items():  # one at a time, to hold little twice
                 self._state[part].update(widen(self._state[part], {name: entry}, rows))
         self._rows = rows
+
+
+def _picked(statistics: Parts, scores: bool) -> Parts:
+    return {
+        part: {n.removeprefix(SCORE): a for n, a in own.items() if n.startswith(SCORE) == scores}
+        for part, own in statistics.items()
+    }

@@ -1,5 +1,6 @@
 """The format of stored state: its version, a whole engine as bytes, and earlier formats."""
 
+import math
 import zlib
 from typing import Any
 
@@ -56,6 +57,7 @@ def _from_format_1(shared: dict[str, Any], settings: Settings) -> dict[str, Any]
 
     fronts = [*shared.pop("ports"), {"population": shared.pop("thresholds")}]
     return shared | {
+        "period": [shared["position"], math.nan],
         "fronts": dict(zip(names, fronts, strict=True)),
         "statistics": dict(zip(names, shared["statistics"], strict=True)),
         "schemas": [

@@ -95,7 +95,7 @@ class Intake:
         if not (self._lone or self._waiting):
             return
         alone = self._lone[0] if len(self._lone) == 1 and not self._waiting else None
-        if alone and self._state.engine.can_recall(alone[0].values):
+        if alone and self._state.engine.can_recall(alone[0].time, alone[0].values):
             committed = self._commit_alone(*self._lone.pop())
         else:
             committed = self._commit_together()

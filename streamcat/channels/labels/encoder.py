@@ -21,6 +21,8 @@ _SKETCH_SIZE = 16_384  # distinct labels are counted exactly up to here, then es
 class LabelEncoder(Encoder):
     """Labels get their codes here, in arrival order. `tally` has the least unlisted hashes."""
 
+    labels: tuple[str, ...]
+
     def __init__(self, kind: "Labels") -> None:
         super().__init__(kind)
         self._kind = kind

@@ -207,7 +207,7 @@ class Labels(Kind):
 
     def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
         distinct, modelled = cast(LabelEncoder, front).distinct_labels(), len(front.labels)
-        entry = scores.summarise(sums, front.labels, distinct, self._members())
+        entry = scores.summarise(sums, tuple(front.labels), distinct, self._members())
         about = f"{entry['labels']:,} label{'s' * (entry['labels'] != 1)}"
         about += f" (the {modelled} most frequent are modelled)" * (entry["labels"] > modelled)
         noises = np.exp(START[NOISE] + front.population["departures"][:, NOISE])

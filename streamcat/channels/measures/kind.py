@@ -34,7 +34,7 @@ class Measure(Kind):
         return learning.new_population() | issue.new_population()
 
     def state_layout(self, population: Arrays) -> Layout:
-        return tracker.state_layout() | {"course": (np.float64, (len(issue.COURSE),))}
+        return tracker.state_layout() | {"course": (np.float64, (issue.COURSE.itemsize // 8,))}
 
     def statistics_layout(self, population: Arrays) -> Layout:
         board = {SCORE + name: entry for name, entry in scores.scores_layout().items()}
@@ -57,7 +57,7 @@ class Measure(Kind):
             pick(scores.Scores, arrays.statistics, SCORE),
             arrays.events,
             arrays.inputs["value"],
-            pick(step.Output, arrays.outputs),
+            pick(step.Output, {"modelled": np.zeros((len(arrays.events.row), 2))} | arrays.outputs),
             arrays.outlet,
         )
         return [Call(step.step, arguments)]

@@ -8,7 +8,7 @@ from streamcat.channels.measures import issue, scores, tracker
 from streamcat.channels.measures.issue import Course, within
 from streamcat.channels.measures.learning import Sums
 from streamcat.channels.measures.units import Units, unbend
-from streamcat.channels.signals import Events, Outlet, report, report_feature
+from streamcat.channels.signals import Events, Outlet, report, report_feature, report_forecast
 from streamcat.kernels.jit import hot
 
 _LARGEST = 1e30  # beyond it, a value counts as that
@@ -21,6 +21,7 @@ class Output(NamedTuple):
     level: Array
     mean: Array
     quantiles: Array
+    modelled: Array  # (E, 2) the forecast's centre and scale, before it is unbent
 
 
 @hot
@@ -41,7 +42,10 @@ def step(
     """Step the events in order."""
     units = population.units[0]
     for e in range(count):
-        if math.isnan(values[e]):
+        if events.asking:
+            _ask(entities, population, courses[events.row[e]], tuning, events, e, out)
+            report_forecast(outlet, e)
+        if events.asking or math.isnan(values[e]):
             continue
         row, value = events.row[e], min(max(values[e], -_LARGEST), _LARGEST)
         track, course = entities.tracks[row], courses[row]
@@ -58,13 +62,46 @@ def step(
         if believed:
             _follow(course, track.values, value, level, outlet, e)
 
-        centre, scale = tracker.forecast(entities, population, row, tracker.usual_gap(track, units))
-        if not track.values:  # nothing is known of it but a fault
-            course.last = course.smoothed = course.average = level
-        issue.issue(course, units, tuning, centre, scale)
-        out.level[e], out.mean[e] = within(level, units), course.mean
-        out.quantiles[e, 0], out.quantiles[e, 1] = course.q05, course.q50
-        out.quantiles[e, 2] = course.q95
+        _forecast(
+            entities, population, course, tuning, row, tracker.usual_gap(track, units), e, out
+        )
+
+
+@hot
+def _ask(
+    entities: tracker.Entities,
+    population: tracker.Population,
+    course: Course,
+    tuning: issue.Tuning,
+    events: Events,
+    e: int,
+    out: Output,
+) -> None:
+    row, units = events.row[e], population.units[0]
+    gap = tracker.gap_until(entities.tracks[row], units, events.time[e], events.now[e])
+    _forecast(entities, population, course, tuning, row, gap, e, out)
+
+
+@hot
+def _forecast(
+    entities: tracker.Entities,
+    population: tracker.Population,
+    course: Course,
+    tuning: issue.Tuning,
+    row: int,
+    gap: float,
+    e: int,
+    out: Output,
+) -> None:
+    track, units = entities.tracks[row], population.units[0]
+    centre, scale = tracker.forecast(entities, population, row, gap)
+    out.level[e] = within(unbend(track.anchor, units.knee), units)
+    if not track.values:
+        course.last = course.smoothed = course.average = out.level[e]
+    issue.issue(course, units, tuning, centre, scale)
+    out.mean[e], out.modelled[e, 0], out.modelled[e, 1] = course.mean, centre, scale
+    out.quantiles[e, 0], out.quantiles[e, 1] = course.q05, course.q50
+    out.quantiles[e, 2] = course.q95
 
 
 @hot

@@ -67,7 +67,10 @@ class Verdict(NamedTuple):
 
 def state_layout() -> Layout:
     """The type and shape of one entity's arrays."""
-    return {"track": (np.float64, (len(TRACK),)), "moments": (np.float32, (MOMENTS, LANES))}
+    return {
+        "track": (np.float64, (TRACK.itemsize // 8,)),
+        "moments": (np.float32, (MOMENTS, LANES)),
+    }
 
 
 def bind(state: Arrays, population: Arrays) -> tuple[Entities, Population]:

@@ -1,7 +1,7 @@
 """Risk alerts under a budget, and what they would have caught at other thresholds.
 
-Within a horizon, an alert stands for that long, and comes again if the risk is still high. For a
-verdict it comes again only after the cool-down, once the risk has fallen back and risen anew.
+An alert stands for one horizon. After that it comes again if the risk is still high, and sooner the
+higher that is. For a verdict it comes again after the cool-down, once the risk fell and rose.
 """
 
 import math
@@ -19,6 +19,7 @@ LOG_ODDS, CHANCE, DEBT = range(3)  # the population's `threshold`
 DEFAULT_BUDGET = 0.005  # which places the thresholds when alerts are off
 
 _LOWEST_SHIFT = float(SHIFTS.min())
+_REPEAT_MARGIN = 4.0  # log-odds that a repeat needs in addition; it fades by e each horizon
 _REARM = 0.5  # log-odds below the threshold
 _LEAST_LIFT = 0.4  # log-odds above the overall rate: a model that knows nothing stays quiet
 _AIM = 0.97  # of the budget
@@ -73,8 +74,11 @@ def step(watch: Watch, row: int, log_odds: float, outcome: float, now: float, n:
     if watch.horizon and excess < _LOWEST_SHIFT:
         return False
     for k in range(len(SHIFTS)):
+        if watch.horizon and excess < SHIFTS[k]:
+            continue
         if watch.horizon:
-            quiet = now - own[_TIME, k] < watch.horizon
+            horizons = (now - own[_TIME, k]) / watch.horizon
+            quiet = horizons < 1.0 or excess < SHIFTS[k] + _REPEAT_MARGIN * math.exp(-horizons)
         else:
             own[_DISARMED, k] *= excess >= SHIFTS[k] - _REARM
             cooling = own[_EVENT, k] > 0 and n - own[_EVENT, k] <= watch.cool_down

@@ -98,7 +98,7 @@ def _knots(values: Array, quantiles: Array, old: list[float]) -> list[float]:
     new = sorted(set(values[(quantiles * (len(values) - 1)).round().astype(int)].tolist()))
     new = new if len(new) > 1 else [float(values[0]), float(values[-1])]
     if old:
-        ranks = [np.searchsorted(values, np.float32(own)) / len(values) for own in (new, old)]
+        ranks = [values.searchsorted(np.array(own, np.float32)) / len(values) for own in (new, old)]
         misses = np.abs(ranks[0][:, None] - ranks[1]).min(axis=1)
         beyond = (values < old[0]).mean() + (values > old[-1]).mean()
         if misses.max() < _KNOT_SLACK and beyond < _KNOT_SLACK:

@@ -87,13 +87,15 @@ class Learner(OutcomeEncoder):
 
     def unlist(self, part: str, codes: list[int]) -> None:
         """These codes of a channel now stand for other labels, which start with no effect."""
+        self._flush()
         own = [f for f in self.risk.labels if self.risk.table.sources[f].part == part]
         basis = self.model.basis
         self.model.keep(~(np.isin(basis.feature, own) & np.isin(basis.start, codes)))
         for f in own:
             self.population["effects"][self.risk.labels.index(f), codes] = 0.0
-            for rows in (self.recent, self.pending.waiting, *self.pending.fresh):
-                rows.features[np.isin(rows.features[:, f], codes), f] = 0.0
+            waiting = [rows.features for rows in (self.pending.waiting, *self.pending.fresh)]
+            for features in (self.recent.features, *waiting):
+                features[np.isin(features[:, f], codes), f] = 0.0
 
     def end_episode(self, key: int, position: int) -> None:
         """See `Pending.close`."""

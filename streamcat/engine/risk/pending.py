@@ -45,9 +45,9 @@ class Rows(NamedTuple):
         """One after another."""
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: Any) -> "Rows":
         """Some of them."""
-        return self._make(column[rows] for column in self)
+        return Rows._make(column[rows] for column in self)
 
     @property
     def size(self) -> int:
