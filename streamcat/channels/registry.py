@@ -8,14 +8,15 @@ from streamcat.channels.kind import Kind
 from streamcat.channels.labels.bins import Bins, bin_labels, cut
 from streamcat.channels.labels.kind import Labels
 from streamcat.channels.measures.kind import Measure
-from streamcat.values.batch import Column, Text
-from streamcat.values.rules import LABEL, Rule
+from streamcat.values.batch import Column, Items, Text
+from streamcat.values.rules import LABEL, OFFERS, Rule
 
 # By setting, in the order of the results.
 KINDS: dict[str, type[Kind]] = {kind.setting: kind for kind in (Labels, Bins, Counts, Measure)}
 
 
-COVARIATE, OUTCOME = "covariates", "risk"  # the settings of the inputs that are not forecast
+# The settings of the inputs that are not forecast.
+COVARIATE, OFFER, OUTCOME = "covariates", "offers", "risk"
 
 
 def kind_named(results: str) -> type[Kind]:
@@ -35,6 +36,8 @@ class Channel:
     @cached_property
     def rule(self) -> Rule:
         """How its values are read."""
+        if self.kind == OFFER:
+            return OFFERS
         rule = KINDS[self.kind].rule if self.kind in KINDS else LABEL
         return replace(rule, valid=self.valid) if self.valid else rule
 
@@ -46,8 +49,9 @@ class Channel:
     @property
     def has_labels(self) -> bool:
         """Whether its values are labels, or are cut into some."""
-        return self.rule.text or bool(self.edges)
+        return (self.rule.text and not self.rule.many) or bool(self.edges)
 
     def as_labels(self, column: Column) -> Text:
         """A batch's column of this channel as text, with numbers cut into bins."""
+        assert not isinstance(column, Items)
         return column if isinstance(column, Text) else cut(column, self.edges, self.bin_labels)

@@ -41,6 +41,8 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--{setting}", action="append", metavar=kind.flag_help[0], help=kind.flag_help[1])
     add("--valid", action="append", metavar="SPO2=50,100", help="a value outside is missing")
     add("--covariates", action="append", metavar="A,B", help="known, and not forecast, such as age")
+    offers = "what each label of a channel was offered at, in the columns price.LABEL"
+    add("--offers", action="append", metavar="CHOICE=price,display", help=offers)
     add = parser.add_argument_group("risk").add_argument
     add("--risk", metavar="COL", help="learn the chance of the outcome in this column")
     add("--horizon", metavar="6h", help="within this long (default: it is the entity's verdict)")
@@ -84,6 +86,8 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
             given[key] = [name for name in given[key] if str(name) not in flagged]
     if args.covariates:
         given["covariates"] = names_in(args.covariates)
+    if args.offers:
+        given["offers"] = {**config_table(args, "offers"), **dict(map(_offer, args.offers))}
     if args.valid:
         ranges = numbers_in(args.valid, "--valid", "its lowest and highest, such as spo2=50,100")
         given["valid"] = {**config_table(args, "valid"), **ranges}
@@ -177,6 +181,15 @@ def _risk(args: argparse.Namespace, from_file: Any) -> dict[str, Any]:
     if risk.get("outcome") is None:
         raise SettingsError("--horizon goes with --risk, which names the outcome's column")
     return risk
+
+
+def _offer(flag: str) -> tuple[str, list[str]]:
+    channel, _, attributes = flag.partition("=")
+    if not (channel.strip() and names_in([attributes])):
+        raise SettingsError(
+            f"--offers takes a channel and attributes, as in choice=price: {flag!r}"
+        )
+    return channel.strip(), names_in([attributes])
 
 
 def _config(args: argparse.Namespace) -> dict[str, Any]:

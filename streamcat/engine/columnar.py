@@ -8,7 +8,7 @@ from streamcat.channels.fields import ChannelResults, Shape
 from streamcat.channels.registry import kind_named
 from streamcat.engine.results import Alert, Results
 from streamcat.engine.risk.results import RiskResults
-from streamcat.values.batch import Text
+from streamcat.values.batch import Items, Text
 
 _WHOLE = {"n": "<i8", "time": "<f8", "flags": "u1", "concern": "<f8"}
 
@@ -17,6 +17,12 @@ def encode_text(column: Text) -> dict[str, Any]:
     """A text column as its distinct values and their codes."""
     column = column.compact()
     return {"values": column.values, "codes": column.codes.astype("<i4", copy=False).tobytes()}
+
+
+def encode_items(column: Items) -> dict[str, Any]:
+    """The labels of all rows as one text column, with each row's size and any numbers."""
+    numbers = {} if column.numbers is None else {"numbers": _buffer(column.numbers, "<f8")}
+    return encode_text(column.labels) | {"sizes": _buffer(column.sizes, "<i4"), **numbers}
 
 
 def encode_results(results: Results) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self, cast
 
-from streamcat.channels.registry import COVARIATE, KINDS, OUTCOME, Channel
+from streamcat.channels.registry import COVARIATE, KINDS, OFFER, OUTCOME, Channel
 from streamcat.errors import SettingsError
 from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table, read_names
 from streamcat.values.durations import read_duration
@@ -108,6 +108,7 @@ class Settings:
     measure: Sequence[str] = ()
     valid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     covariates: Sequence[str] = ()
+    offers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     risk: RiskSettings | None = None
     seed: int = 0
     particles: int = 64
@@ -127,6 +128,7 @@ class Settings:
             "other_kinds": {k: KINDS[k].read_setting(v) for k, v in self.other_kinds.items()},
             "valid": _ranges(self.valid),
             "covariates": read_names("covariates", self.covariates),
+            "offers": _offers(self.offers),
             "risk": None if risk is None else from_table(RiskSettings, risk, "risk."),
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
@@ -158,7 +160,9 @@ class Settings:
     def inputs(self) -> tuple[Channel, ...]:
         """Every value that an event may carry."""
         outcome = [Channel(self.risk.outcome, OUTCOME)] if self.risk else []
-        return (*self.channels, *(Channel(name, COVARIATE) for name in self.covariates), *outcome)
+        covariates = [Channel(name, COVARIATE) for name in self.covariates]
+        attributes = dict.fromkeys(name for own in self.offers.values() for name in own)
+        return (*self.channels, *covariates, *(Channel(n, OFFER) for n in attributes), *outcome)
 
     @cached_property
     def most_codes(self) -> int:
@@ -199,6 +203,12 @@ class Settings:
                     f"valid names {name!r}, which is no measured, binned or count channel"
                     + did_you_mean(name, by_name.keys() - {name})
                 )
+        for name in self.offers if by_name else ():
+            if name not in self.categorical:
+                raise SettingsError(
+                    f"offers names {name!r}, which is no categorical channel"
+                    + did_you_mean(name, self.categorical)
+                )
         for rule in self.alerts.watch:
             watched = by_name.get(rule.channel)
             if watched is None or not watched.has_labels:
@@ -208,6 +218,12 @@ class Settings:
                 )
             if watched.edges:
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
+
+
+def _offers(given: Any) -> dict[str, tuple[str, ...]]:
+    if not isinstance(given, Mapping):
+        raise SettingsError('offers must map a channel to attributes, such as choice = ["price"]')
+    return {name: read_names(f"offers.{name}", own) for name, own in given.items()}
 
 
 def _ranges(given: Any) -> dict[str, tuple[float, float]]:

@@ -125,6 +125,11 @@ def to_text(text: pa.Array) -> Text:
     return Text(joined.decode().split("\0")[:-1], np.array(codes))
 
 
+def lists(items: pa.Array, sizes: NDArray[np.integer]) -> pa.Array:
+    """Lists of the items that lie end to end."""
+    return pa.ListArray.from_arrays(to_arrow(np.append(0, sizes.cumsum()).astype(np.int32)), items)
+
+
 def single(column: pa.ChunkedArray) -> pa.Array:
     """A table's column as one array."""
     if column.num_chunks == 1:

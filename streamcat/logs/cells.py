@@ -1,5 +1,6 @@
 """Typed values as the text that a CSV file would hold, so that one reader serves every format."""
 
+import json
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from numbers import Real
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from streamcat.logs.arrays import strings
 from streamcat.values.batch import Problem
+from streamcat.values.items import as_basket, as_list
 from streamcat.values.labels import spelled
 from streamcat.values.numbers import as_number
 from streamcat.values.plain import Unusable, plain, unwrapped
@@ -44,6 +46,13 @@ def number_cell(value: Any) -> str | None:
     if isinstance(meant, bool) or (isinstance(meant, str) and isinstance(value, Real)):
         meant = as_number(value)
     return f"{meant:.17e}" if isinstance(meant, float) and meant % 1 else spelled(meant)
+
+
+def basket_cell(value: Any) -> str | None:
+    """An item, or several as JSON."""
+    if isinstance(value, str) or as_list(value) is None:
+        return label_cell(value)
+    return json.dumps(as_basket(value) or [])
 
 
 def time_cell(value: Any) -> str | None:

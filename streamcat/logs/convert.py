@@ -2,6 +2,7 @@
 
 Until their order is final, events are Arrow record batches: `entity` and `time` if the log has
 them, then a column `channel NAME` for each channel, of strings or of floats with NaN for missing.
+Offers are lists of a `label` and a `number`, and finished baskets are lists of strings.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,8 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from streamcat.engine.settings import Channel
+from streamcat.errors import InputError
 from streamcat.logs import arrays
 from streamcat.logs.advice import FOR_FILES, Advice
+from streamcat.logs.baskets import ROW, Reject, gather, read_baskets
+from streamcat.logs.cells import Spell, basket_cell, label_cell, number_cell, time_cell
 from streamcat.logs.columns.doubts import Doubts
 from streamcat.logs.columns.labels import read_labels
 from streamcat.logs.columns.numbers import Numbers
@@ -19,8 +23,11 @@ from streamcat.logs.columns.time_parts import TimeParts
 from streamcat.logs.columns.times import Times
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.parquet import cell
-from streamcat.logs.reader import Chunk, Notice, naming_column, shown
-from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Problem, Text
+from streamcat.logs.limits import MAX_TIED_ROWS
+from streamcat.logs.reader import Chunk, Notice, Prefix, naming_column, shown
+from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Items, Problem, Text
+from streamcat.values.limits import MAX_ITEMS
+from streamcat.values.rules import BASKET, OFFERS
 
 
 class Converter:
@@ -37,12 +44,22 @@ class Converter:
         self.channels, self.how = channels, how
         self.time_names = how.time_columns
         self.keys = [*filter(None, [how.entity]), *self.time_names]
-        self.names = [*self.keys, *(channel.name for channel in channels)]
-        self.numeric = {*self.time_names, *(c.name for c in channels if not c.rule.text)}
+        own = [(c, Prefix(f"{c.name}.") if c.rule == OFFERS else c.name) for c in channels]
+        self.names = [*self.keys, *(name for _, name in own)]
+        self.numeric = {*self.time_names, *(name for c, name in own if not c.rule.text)}
+        self._baskets = [channel.name for channel in channels if channel.rule == BASKET]
         self._notice, self._advice = notice, advice
         self._numbers, self._parts = Numbers(how.decimal, advice), TimeParts(how)
         self._times = Times(how, notice, lambda: map(self._time_column, reread()), advice)
         self._doubts: dict[str, Doubts] = {}
+
+    def spell(self, name: str) -> Spell:
+        """How a typed value of a column becomes text."""
+        if name in self.time_names:
+            return time_cell
+        if name in self._baskets:
+            return basket_cell
+        return number_cell if self._is_numeric(name) else label_cell
 
     def convert(self, chunk: Chunk) -> tuple[pa.RecordBatch, list[Problem]]:
         """The chunk's events, and all its problems by row."""
@@ -64,20 +81,38 @@ class Converter:
             faults = dict.fromkeys(unread, self._advice.not_a_time)
             problems += _problems(chunk, name, column, faults, "the time is blank")
         events |= self._channels(chunk, problems)
+        if self._baskets:
+            events[ROW] = arrays.to_arrow(chunk.rows)
         batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))
         return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)
 
-    def finish(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def finish(self, events: Iterator[pa.RecordBatch], reject: Reject) -> Iterator[pa.RecordBatch]:
         """Whatever must wait until the events are in order."""
-        return events
+        if not self._baskets:
+            return events
+        moments = whole_moments(events) if self.how.time else events
+        return (self.gather(rows, reject) for rows in moments)
+
+    def gather(self, rows: pa.RecordBatch, reject: Reject) -> pa.RecordBatch:
+        """Join the rows of each basket, all of which must be here."""
+        baskets = [f"channel {name}" for name in self._baskets]
+        return gather(rows, baskets, self._notice, reject) if baskets else rows
+
+    def _is_numeric(self, name: str) -> bool:
+        prefixes = tuple(one for one in self.numeric if isinstance(one, Prefix))
+        return name in self.numeric or (name.startswith(prefixes) and name not in self.names)
 
     def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
         return {f"channel {c.name}": self._channel(c, chunk, problems) for c in self.channels}
 
     def _channel(self, channel: Channel, chunk: Chunk, problems: list[Problem]) -> pa.Array:
+        if channel.rule == OFFERS:
+            return self._offers(f"{channel.name}.", chunk, problems)
         column = chunk.columns[channel.name]
         with naming_column(channel.name):
-            if channel.rule.text:
+            if channel.rule == BASKET:
+                values, faults = read_baskets(column, self._advice)
+            elif channel.rule.text:
                 values, faults = self._labels(channel.name, chunk)
             else:
                 numbers = self._read_numbers(channel, chunk)
@@ -85,6 +120,18 @@ class Converter:
                 values = arrays.to_arrow(numbers)
         problems += _problems(chunk, channel.name, column, faults)
         return values
+
+    def _offers(self, prefix: str, chunk: Chunk, problems: list[Problem]) -> pa.Array:
+        names = [n for n in chunk.columns if n.startswith(prefix) and n not in self.names]
+        if len(names) > MAX_ITEMS:
+            raise InputError(f"over {MAX_ITEMS:,} columns start with {prefix!r}")
+        grid = np.empty((len(chunk.rows), len(names)))
+        for j, name in enumerate(names):
+            grid[:, j] = arrays.to_floats(self._channel(Channel(name, "measure"), chunk, problems))
+        offers = Items.from_grid([name.removeprefix(prefix) for name in names], grid)
+        labels = arrays.strings(offers.labels.values).take(arrays.to_arrow(offers.labels.codes))
+        pairs = [labels, arrays.to_arrow(grid[~np.isnan(grid)])]
+        return arrays.lists(pa.StructArray.from_arrays(pairs, ["label", "number"]), offers.sizes)
 
     def _labels(self, name: str, chunk: Chunk) -> tuple[pa.Array, dict[int, str]]:
         if name not in self._doubts:
@@ -94,7 +141,7 @@ class Converter:
         return text, faults
 
     def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:
-        others = [column for name, column in chunk.columns.items() if name in self.numeric]
+        others = [column for name, column in chunk.columns.items() if self._is_numeric(name)]
         whole = channel.rule.whole
         return self._numbers.read(chunk.columns[channel.name], chunk.delimiter, whole, others)
 
@@ -108,6 +155,8 @@ def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
 
     def column(name: str) -> Column:
         values = events[name]
+        if pa.types.is_list(values.type):
+            return _to_items(values)
         return arrays.to_text(values) if values.type == pa.string() else arrays.to_floats(values)
 
     sole = Text([SOLE_ENTITY], np.zeros(size, np.int32))
@@ -120,8 +169,21 @@ def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
 
 def no_events(channels: Sequence[Channel]) -> Batch:
     """An empty batch."""
-    text, numbers = Text.of([]), np.zeros(0)
-    return Batch(text, numbers, {c.name: text if c.rule.text else numbers for c in channels})
+    return Batch(Text.of([]), np.zeros(0), {c.name: c.rule.column([]) for c in channels})
+
+
+def whole_moments(events: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Events that are in order, cut only where the time changes."""
+    held: list[pa.RecordBatch] = []
+    for rows in filter(len, events):
+        rows = join([*held, rows])
+        time = arrays.to_numpy(rows["time"], np.float64)
+        stop = int(np.searchsorted(time, time[-1]))
+        if len(rows) - stop > MAX_TIED_ROWS:
+            stop = len(rows)
+        held = [rows[stop:]]
+        yield rows[:stop]
+    yield from held
 
 
 def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
@@ -130,6 +192,15 @@ def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
         return parts[0]
     table = pa.Table.from_batches(parts)
     return pa.RecordBatch.from_arrays(list(map(arrays.single, table.columns)), schema=table.schema)
+
+
+def _to_items(lists: pa.Array) -> Items:
+    sizes = arrays.to_numpy(lists.value_lengths(), np.int32).astype(np.int64)
+    items = lists.flatten()
+    if not pa.types.is_struct(items.type):
+        return Items(arrays.to_text(items), sizes)
+    labels, numbers = items.flatten()
+    return Items(arrays.to_text(labels), sizes, arrays.to_floats(numbers))
 
 
 def _problems(

@@ -13,12 +13,12 @@ from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import arrays
 from streamcat.logs.advice import FOR_TABLES
-from streamcat.logs.cells import Spell, spelled_column
+from streamcat.logs.cells import Spell, basket_cell, spelled_column
 from streamcat.logs.columns.typed import simplified
 from streamcat.logs.convert import Converter, to_batch
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.parquet import table_chunk
-from streamcat.logs.reader import find_columns, naming_column, spell_for
+from streamcat.logs.reader import find_columns, naming_column
 from streamcat.values.batch import Batch, Problem
 
 # Arrow keeps the meaning of Python's values when they all have one of these types.
@@ -44,7 +44,7 @@ def batch_from_table(
     header, column_at = _columns(table)
     columns, problems = {}, list[Problem]()
     for name, place in find_columns(converter.names, header, advice=FOR_TABLES).items():
-        spell = spell_for(name, how, converter.numeric)
+        spell = converter.spell(name)
         with naming_column(name):
             columns[name] = simplified(_to_arrow(column_at(place), name, spell, problems), spell)
     sizes = set(map(len, columns.values()))
@@ -52,6 +52,7 @@ def batch_from_table(
         raise InputError("the table's columns differ in length")
     chunk = table_chunk(columns, 0, max(sizes, default=0))
     events, problems = converter.convert(dataclasses.replace(chunk, problems=problems))
+    events = converter.gather(events, problems.extend)
     for notice in dict.fromkeys(notices):
         warnings.warn(notice, stacklevel=3)
     return to_batch(events, channels), problems
@@ -94,7 +95,7 @@ def _to_arrow(column: Any, name: str, spell: Spell, problems: list[Problem]) -> 
     if type(column).__module__.startswith("polars"):
         column = _from_polars(column)
     if not isinstance(column, pa.Array | pa.ChunkedArray):
-        typed = _typed(column)
+        typed = _typed(column, may_list=spell is basket_cell)
         if typed is None:
             return spelled_column(column, range(len(column)), name, spell, problems)
         column = typed
@@ -107,13 +108,13 @@ def _from_polars(series: Any) -> Any:
     return (series.cast(str) if str(series.dtype) in _POLARS_AS_TEXT else series).to_arrow()
 
 
-def _typed(column: Any) -> pa.Array | pa.ChunkedArray | None:
+def _typed(column: Any, may_list: bool) -> pa.Array | pa.ChunkedArray | None:
     """The column by Arrow's own conversion, where that is sure to keep its meaning."""
     kind = getattr(column, "dtype", None)
     kind = getattr(getattr(kind, "categories", None), "dtype", kind)
     if kind is None or (isinstance(kind, np.dtype) and kind.kind in "OSc"):
         types = set(map(type, column)) - {type(None)}
-        if types and types <= {list, tuple, dict}:
+        if types and types <= {list, tuple, dict} and not may_list:
             raise InputError("it holds lists or maps instead of single values")
         if len(types) > 1 or not types <= set(_SAFE_TYPES):
             return None

@@ -6,6 +6,7 @@ MAX_NESTING = 32
 MAX_TITLE_ROWS = 100  # above the header
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook is the one format that is read whole
 MAX_SHEET_CELLS = 50_000_000
+MAX_TIED_ROWS = 2**20  # of one time, which are held back in case the next row has it too
 MAX_HELD_VALUES = 5_000_000  # of a JSON document that is laid out by columns
 
 BATCH_EVENTS = 65_536

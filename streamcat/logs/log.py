@@ -46,7 +46,12 @@ class Log:
             channels, how, notice, lambda: read_chunks(kind, request)
         )
         request: Request = Request(
-            source, how, notice, list(dict.fromkeys(converter.names)), converter.numeric
+            source,
+            how,
+            notice,
+            list(dict.fromkeys(converter.names)),
+            converter.numeric,
+            converter.spell,
         )
         chunks = read_chunks(kind, request)
         first = list(itertools.islice(chunks, 1))  # a wrong column fails now, not in mid-run
@@ -85,7 +90,9 @@ class Log:
             events = self._checked(chunks)
             if self._sorter:
                 events = stack.enter_context(closing(self._sorter.sort(events)))
-            events = self._converter.finish(events)
+            events = self._converter.finish(
+                events, lambda late: self._rejects.add(late, lambda _: "")
+            )
             for part in _in_batches(events, self._streams):
                 yield to_batch(part, self._converter.channels)
 

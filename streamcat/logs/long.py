@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from streamcat.errors import InputError
 from streamcat.logs import arrays
+from streamcat.logs.baskets import ROW, Reject
 from streamcat.logs.columns.labels import as_text
-from streamcat.logs.convert import Converter, join
-from streamcat.logs.limits import BATCH_EVENTS, MAX_COLUMNS
+from streamcat.logs.convert import Converter, whole_moments
+from streamcat.logs.limits import MAX_COLUMNS
 from streamcat.logs.reader import Chunk, fold, no_such
 from streamcat.values.batch import Problem
-
-_MAX_TIED_ROWS = 16 * BATCH_EVENTS  # held back in case the next row has their time too
+from streamcat.values.rules import OFFERS
 
 
 class LongConverter(Converter):
@@ -27,6 +27,8 @@ class LongConverter(Converter):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if any(channel.rule == OFFERS for channel in self.channels):
+            raise InputError("offers need a column for each label, which a long log does not have")
         self._name_column, self._value_column = self.how.long or ()
         self.names = [*self.keys, self._name_column, self._value_column]
         self._index = {fold(channel.name): i for i, channel in enumerate(self.channels)}
@@ -47,21 +49,17 @@ class LongConverter(Converter):
         chunk = dataclasses.replace(chunk, columns=columns, problems=chunk.problems + nameless)
         return super().convert(_part(chunk, which >= 0))
 
-    def finish(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def finish(self, events: Iterator[pa.RecordBatch], reject: Reject) -> Iterator[pa.RecordBatch]:
         """Widen the rows into events."""
-        held: list[pa.RecordBatch] = []
-        for rows in events:
-            if self.how.time and len(rows):
-                rows = join([*held, rows])
-                time = arrays.to_numpy(rows["time"], np.float64)
-                tied = len(rows) - int(np.searchsorted(time, time[-1]))
-                stop = len(rows) - tied if tied < _MAX_TIED_ROWS else len(rows)
-                rows, held = rows[:stop], [rows[stop:]]
-            yield self._widen(rows)
+        events = self._all_found(events)
+        for rows in whole_moments(events) if self.how.time else events:
+            yield self.gather(self._widen(rows), reject)
+
+    def _all_found(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        yield from events
         for i, channel in enumerate(self.channels):
             if self._seen and i not in self._seen.values():
                 raise InputError(no_such("channel", channel.name, self._seen))
-        yield from map(self._widen, held)
 
     def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
         which = arrays.to_numpy(chunk.columns[self._name_column], np.int16)
@@ -82,7 +80,7 @@ class LongConverter(Converter):
     def _widen(self, rows: pa.RecordBatch) -> pa.RecordBatch:
         which = arrays.to_numpy(rows["which"], np.int16)
         event, first_rows = _events(rows, which)
-        keys = [name for name in ("entity", "time") if name in rows.schema.names]
+        keys = [name for name in ("entity", "time", ROW) if name in rows.schema.names]
         columns = {name: rows[name].take(arrays.to_arrow(first_rows)) for name in keys}
         for i, channel in enumerate(self.channels):
             row = np.full(len(first_rows), -1)

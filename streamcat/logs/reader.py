@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from streamcat.errors import InputError
 from streamcat.logs.advice import FOR_FILES, Advice
-from streamcat.logs.cells import Spell, label_cell, number_cell, time_cell
+from streamcat.logs.cells import Spell, label_cell
 from streamcat.logs.format import LogFormat
 from streamcat.logs.limits import MAX_COLUMNS
 from streamcat.logs.source import Source, naming
@@ -25,6 +25,18 @@ WHOLE_ROW = ""  # the column of a problem that is no one column's
 CUT_SHORT = "; the file may be truncated"
 
 
+class Prefix(str):
+    """Among the names of columns, it stands for all that start with it, such as `price.`."""
+
+    def expand(self, header: Iterable[str]) -> dict[str, int]:
+        """Where they are, each under a name that spells the prefix as it is spelled here."""
+        starts = ((i, name.strip()) for i, name in enumerate(header))
+        own = (
+            (i, name[len(self) :]) for i, name in starts if fold(name[: len(self)]) == fold(self)
+        )
+        return {self + label.strip(): i for i, label in own if label}
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns to read from a source."""
@@ -34,10 +46,7 @@ class Request:
     notice: Notice
     names: Sequence[str] = ()  # none means all
     numeric: Collection[str] = ()  # those that will be taken as numbers or times
-
-    def spell(self, name: str) -> Spell:
-        """How a typed value of a column becomes text."""
-        return spell_for(name, self.how, self.numeric)
+    spell: Callable[[str], Spell] = lambda _: label_cell  # how a column's typed values become text
 
 
 @dataclass(frozen=True)
@@ -49,11 +58,6 @@ class Chunk:
     record: Callable[[int], str]  # the text of the row with that number
     problems: list[Problem] = field(default_factory=list)
     delimiter: str | None = None  # a hint at the decimal mark
-
-
-def spell_for(name: str, how: LogFormat, numeric: Collection[str]) -> Spell:
-    """How a typed value becomes text, given what its column is for."""
-    return time_cell if name in how.time_columns else number_cell if name in numeric else label_cell
 
 
 @lru_cache(maxsize=4096)
@@ -80,8 +84,13 @@ def find_columns(
         raise InputError(f"{len(header):,} columns; the limit is {MAX_COLUMNS:,}")
     if not names:
         return {name.strip(): i for i, name in enumerate(header) if name.strip()}
-    found = {}
+    found: dict[str, int] = {}
     for name in names:
+        if isinstance(name, Prefix):
+            if required and not name.expand(header):
+                raise InputError(no_such("column", f"{name}LABEL", header, advice))
+            found |= name.expand(header)
+            continue
         places = [i for i, column in enumerate(header) if column.strip() == name]
         places = places or [i for i, column in enumerate(header) if fold(column) == fold(name)]
         if len(places) > 1:

@@ -116,7 +116,7 @@ class Outcomes:
 
 def _marks(column: Column) -> Array:
     if not isinstance(column, Text):  # it is also a count or binned channel
-        return np.nan_to_num(column) != 0
+        return np.nan_to_num(np.asarray(column)) != 0
     marking = [value.strip().lower() not in _NO_OUTCOME for value in column.values]
     return np.array([*marking, False])[column.codes]
 

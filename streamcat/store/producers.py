@@ -12,7 +12,7 @@ from streamcat.engine.results import Results
 from streamcat.store.checkpoints import Blobs
 from streamcat.store.schema import CREDITS, reply_key
 from streamcat.store.spool import Overlay
-from streamcat.values.batch import Batch, Problem, Text
+from streamcat.values.batch import Batch, Problem, from_plain, to_plain
 from streamcat.values.events import Reader
 
 MAX_PRODUCERS = 10_000
@@ -39,15 +39,13 @@ class Submission(NamedTuple):
     def to_plain(self) -> list[Any]:
         """For the journal."""
         columns = [self.batch.entity, self.batch.time, *self.batch.channels.values()]
-        plain = [[list(c.values), c.codes] if isinstance(c, Text) else c for c in columns]
-        return [plain, self.problems, self.dropped, self.stamp]
+        return [list(map(to_plain, columns)), self.problems, self.dropped, self.stamp]
 
     @classmethod
     def from_plain(cls, plain: list[Any], channels: list[str]) -> "Submission":
         """The inverse of `to_plain`."""
         columns, problems, dropped, stamp = plain
-        decoded: list[Any] = [Text(*c) if isinstance(c, list) else c for c in columns]
-        entity, time, *values = decoded
+        entity, time, *values = map(from_plain, columns)
         batch = Batch(entity, time, dict(zip(channels, values, strict=True)))
         return cls(batch, [Problem(*p) for p in problems], dropped, stamp and Stamp(*stamp))
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -74,7 +75,74 @@ class Text:
         return Text(self.values, self.codes[rows])
 
 
-Column = Text | NDArray[np.float64]
+@dataclass(frozen=True, slots=True)
+class Items:
+    """A column with several labels in a row, such as baskets; with `numbers`, one for each.
+
+    Row i has the next `sizes[i]` of `labels`, which are distinct. An empty row is missing.
+    """
+
+    labels: Text
+    sizes: NDArray[np.int64]
+    numbers: NDArray[np.float64] | None = None
+
+    @classmethod
+    def of(cls, rows: Sequence[Any], numbered: bool = False) -> "Items":
+        """Encode lists of labels, or maps from labels to numbers, or None."""
+        rows = [row or {} for row in rows]
+        numbers = np.array([n for row in rows for n in row.values()], float) if numbered else None
+        sizes = np.array(list(map(len, rows)), np.int64)
+        return cls(Text.of(chain.from_iterable(rows)), sizes, numbers)
+
+    @classmethod
+    def from_grid(cls, labels: Sequence[str], grid: NDArray[np.float64]) -> "Items":
+        """From a number for each row and label, NaN where there is none."""
+        known = ~np.isnan(grid)
+        return cls(
+            Text(labels, known.nonzero()[1].astype(np.int32)), known.sum(axis=1), grid[known]
+        )
+
+    @classmethod
+    def concat(cls, parts: Sequence["Items"]) -> "Items":
+        """One column after another."""
+        numbers = [part.numbers for part in parts if part.numbers is not None]
+        return cls(
+            Text.concat([part.labels for part in parts]),
+            np.concatenate([part.sizes for part in parts]),
+            np.concatenate(numbers) if numbers else None,
+        )
+
+    def compact(self) -> "Items":
+        """The same column without unused labels."""
+        return Items(self.labels.compact(), self.sizes, self.numbers)
+
+    def tolist(self) -> list[Any]:
+        """The inverse of `of`."""
+        labels, spans = self.labels.tolist(), pairwise([0, *self.sizes.cumsum().tolist()])
+        if self.numbers is None:
+            return [labels[a:b] or None for a, b in spans]
+        numbers = self.numbers.tolist()
+        return [dict(zip(labels[a:b], numbers[a:b], strict=True)) or None for a, b in spans]
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, rows: Selection) -> "Items":
+        places = places_of(self.sizes, rows)
+        numbers = None if self.numbers is None else self.numbers[places]
+        return Items(self.labels[places], self.sizes[rows], numbers)
+
+
+def places_of(sizes: NDArray[np.int64], rows: Selection) -> Selection:
+    """Where the items of these rows are, among those of all rows end to end."""
+    if isinstance(rows, slice) and rows.step is None:
+        start = int(sizes[: rows.indices(len(sizes))[0]].sum())
+        return slice(start, start + int(sizes[rows].sum()))
+    own = sizes[rows]
+    return np.repeat(sizes.cumsum()[rows] - own.cumsum(), own) + np.arange(own.sum())
+
+
+Column = Text | Items | NDArray[np.float64]
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,8 +150,8 @@ class Batch:
     """Events in arrival order, already checked by whichever door they came through.
 
     Every event has an entity. `time` is in seconds. `channels` holds every configured channel:
-    `Text` for a categorical one, and numbers for a binned or count one. NaN is a missing number,
-    and a count is whole and from 0 to `limits.MAX_COUNT`.
+    `Text` for a categorical one, `Items` for baskets and offers, and numbers for the others. NaN is
+    a missing number, and a count is whole and from 0 to `limits.MAX_COUNT`.
     """
 
     entity: Text
@@ -103,7 +171,7 @@ class Batch:
 
     def compact(self) -> "Batch":
         """The same events, holding no text that they do not use."""
-        channels = {n: c.compact() if isinstance(c, Text) else c for n, c in self.channels.items()}
+        channels = {name: compact(column) for name, column in self.channels.items()}
         return Batch(self.entity.compact(), self.time, channels)
 
     def __len__(self) -> int:
@@ -124,5 +192,25 @@ class Problem(NamedTuple):
 
 def concat(parts: Sequence[Column]) -> Column:
     """Join columns of one kind."""
-    texts = [part for part in parts if isinstance(part, Text)]
-    return Text.concat(texts) if texts else np.concatenate(parts)  # type: ignore[arg-type]
+    if isinstance(parts[0], np.ndarray):
+        return np.concatenate(parts)  # type: ignore[arg-type]
+    return parts[0].concat(parts)  # type: ignore[arg-type]
+
+
+def compact(column: Column) -> Column:
+    """The same column, holding no text that it does not use."""
+    return column if isinstance(column, np.ndarray) else column.compact()
+
+
+def to_plain(column: Column) -> Any:
+    """A column as lists and arrays, for storing."""
+    if isinstance(column, Items):
+        return [list(column.labels.values), column.labels.codes, column.sizes, column.numbers]
+    return [list(column.values), column.codes] if isinstance(column, Text) else column
+
+
+def from_plain(plain: Any) -> Any:
+    """The inverse of `to_plain`."""
+    if not isinstance(plain, list):
+        return plain
+    return Items(Text(*plain[:2]), *plain[2:]) if plain[2:] else Text(*plain)

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from streamcat.values.batch import Batch, Column, Problem, Text
+from streamcat.values.batch import Batch, Problem, Text
 from streamcat.values.checks import did_you_mean
-from streamcat.values.rules import LABEL, Input, Unusable, as_text, as_time, shown
+from streamcat.values.items import TOO_MANY
+from streamcat.values.limits import MAX_ITEMS
+from streamcat.values.rules import LABEL, NUMBER, OFFERS, Input, Unusable, as_text, as_time, shown
 
 _FIELDS = ("entity", "time", "channels")
 
@@ -22,6 +25,8 @@ class Reader:
             item.name: (i, as_text if item.rule == LABEL else item.rule.read)  # one call fewer
             for i, item in enumerate(inputs)
         }
+        self._offers = {f"{item.name}.": i for i, item in enumerate(inputs) if item.rule == OFFERS}
+        self._offered = lru_cache(4096)(self._offer_named)
         self._missing = [item.rule.read(None) for item in inputs]
 
     def read(
@@ -37,10 +42,12 @@ class Reader:
         unknown: tuple[Any, ...] = ()
         for name, value in given.items():
             try:
-                place, read = places[name]
-                values[place] = read(value)
-            except KeyError:
-                unknown = unknown or (name,)
+                if known := places.get(name):
+                    values[known[0]] = known[1](value)
+                elif offer := self._offered(name):
+                    _add_offer(values, *offer, NUMBER.read(value))
+                else:
+                    unknown = unknown or (name,)
             except Unusable as error:
                 problems.append(Problem(row, name, str(error)))
         if unknown:
@@ -50,11 +57,27 @@ class Reader:
     def batch(self, entities: list[str], times: list[float], rows: list[list[Any]]) -> Batch:
         """Events that `read` has checked, in columns."""
         values = zip(*rows, strict=True) if rows else [()] * len(self._inputs)
-        columns: dict[str, Column] = {
-            item.name: Text.of(own) if item.rule.text else np.array(own, np.float64)
-            for item, own in zip(self._inputs, values, strict=True)
-        }
+        pairs = zip(self._inputs, values, strict=True)
+        columns = {item.name: item.rule.column(own) for item, own in pairs}
         return Batch(Text.of(entities), np.array(times, np.float64), columns)
+
+    def _offer_named(self, name: Any) -> tuple[int, str] | None:
+        """The input and the label of a name such as `price.LABEL`."""
+        for prefix in sorted(self._offers, key=len, reverse=True):
+            if isinstance(name, str) and name.startswith(prefix):
+                label = as_text(name.removeprefix(prefix))
+                return (self._offers[prefix], label) if label else None
+        return None
+
+
+def _add_offer(values: list[Any], place: int, label: str, number: float) -> None:
+    if number != number:
+        return
+    if values[place] is None:
+        values[place] = {}
+    elif len(values[place]) >= MAX_ITEMS:
+        raise Unusable(f"the event {TOO_MANY}")
+    values[place][label] = number
 
 
 def batch_from_events(

@@ -2,19 +2,34 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcat.values.batch import Column, Items, Text
+from streamcat.values.items import as_basket, as_offers
 from streamcat.values.labels import as_text
 from streamcat.values.limits import MAX_COUNT
 from streamcat.values.numbers import as_number
 from streamcat.values.plain import Unusable, shown
 from streamcat.values.times import as_time
 
-__all__ = ["COUNT", "LABEL", "NUMBER", "Input", "Rule", "Unusable", "as_text", "as_time", "shown"]
+__all__ = [
+    "BASKET",
+    "COUNT",
+    "LABEL",
+    "NUMBER",
+    "OFFERS",
+    "Input",
+    "Rule",
+    "Unusable",
+    "as_text",
+    "as_time",
+    "shown",
+]
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +39,7 @@ class Rule:
     text: bool = False
     whole: bool = False  # a count
     valid: tuple[float, float] | None = None
+    many: bool = False  # a list of labels if it is text, and otherwise a number for each label
     _low: float = field(init=False, repr=False, compare=False)  # of all the limits together
     _high: float = field(init=False, repr=False, compare=False)
 
@@ -34,7 +50,9 @@ class Rule:
         object.__setattr__(self, "_high", float(min(high, most)))
 
     def read(self, value: Any) -> Any:
-        """One value: text or None, or a number or NaN. Raises `Unusable`."""
+        """One value: text or None, a number or NaN, or a list or map or None. Raises `Unusable`."""
+        if self.many:
+            return as_basket(value) if self.text else as_offers(value, NUMBER.read)
         if self.text:
             return as_text(value)
         if type(value) is float:
@@ -53,6 +71,12 @@ class Rule:
             f"{number:.15g}" if isinstance(value, float) or math.isfinite(number) else shown(value)
         )
         raise Unusable(f"{given} {self.reject(np.array([number]))[0]}")
+
+    def column(self, values: Sequence[Any]) -> Column:
+        """Values that `read` gave, as a batch holds them."""
+        if self.many:
+            return Items.of(values, numbered=not self.text)
+        return Text.of(values) if self.text else np.array(values, np.float64)
 
     def reject(self, numbers: NDArray[np.float64]) -> dict[int, str]:
         """Turn a column's unusable numbers into NaN. Returns why, by row, to follow the value."""
@@ -76,6 +100,7 @@ class Rule:
 
 
 LABEL, NUMBER, COUNT = Rule(text=True), Rule(), Rule(whole=True)
+BASKET, OFFERS = Rule(text=True, many=True), Rule(many=True)
 
 
 class Input(Protocol):

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.engine.columnar import encode_text
+from streamcat.engine.columnar import encode_items, encode_text
 from streamcat.engine.settings import Channel
-from streamcat.values.batch import Batch, Column, Problem, Text
+from streamcat.values.batch import Batch, Column, Items, Problem, Text
 from streamcat.values.events import unknown_channel
-from streamcat.values.limits import MAX_TEXT_BYTES
-from streamcat.values.rules import NUMBER, Rule, Unusable, as_text, as_time
+from streamcat.values.limits import MAX_ITEMS, MAX_TEXT_BYTES
+from streamcat.values.rules import NUMBER, OFFERS, Rule, Unusable, as_text, as_time
 from streamcat.wire.refusal import Refusal
 
 MAX_PROBLEMS = 1000  # listed per reply, so no column need spell out more
@@ -21,6 +21,8 @@ def write_columns(batch: Batch) -> dict[str, Any]:
     """The `batch` field of a request."""
 
     def column(values: Column) -> Any:
+        if isinstance(values, Items):
+            return encode_items(values)
         return encode_text(values) if isinstance(values, Text) else values.astype("<f8").tobytes()
 
     channels = {name: column(values) for name, values in batch.channels.items()}
@@ -45,11 +47,18 @@ def read_columns(
     time = _numbers(plain.get("time"), "time", size, NUMBER, as_time, problems)
     columns: dict[str, Column] = {}
     for name, rule in ((channel.name, channel.rule) for channel in channels):
-        if rule.text:
+        if rule.many:
+            columns[name] = _items(given.get(name), name, size, rule, problems)
+        elif rule.text:
             columns[name] = _text(given.get(name), name, size, problems)
         else:
             columns[name] = _numbers(given.get(name), name, size, rule, rule.read, problems)
-    problems += [unknown_channel(0, name, columns) for name in given if name not in columns][:8]
+    others = [name for name in given if name not in columns]
+    for name in (channel.name for channel in channels if channel.rule == OFFERS):
+        if own := [key for key in others if isinstance(key, str) and key.startswith(f"{name}.")]:
+            columns[name] = _offers({key: given[key] for key in own}, name, size, problems)
+            others = sorted(set(others).difference(own), key=str)
+    problems += [unknown_channel(0, name, columns) for name in others[:8]]
     batch = Batch(entity, time, columns)
     return batch[entity.codes >= 0] if dropped else batch, sorted(problems), dropped
 
@@ -75,6 +84,57 @@ def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> T
     rows = np.flatnonzero(np.isin(codes, list(reasons)))[:MAX_PROBLEMS].tolist()
     problems += [Problem(row, name, reasons[codes[row]]) for row in rows]
     return Text(clean.values, np.append(clean.codes, np.int32(-1))[codes])
+
+
+def _items(plain: Any, name: str, size: int, rule: Rule, problems: list[Problem]) -> Column:
+    if isinstance(plain, dict):
+        faults: list[Problem] = []
+        labels = _text(plain, name, None, faults)
+        sizes = _buffer(plain.get("sizes"), "<i4", name).astype(np.int64)
+        numbers = None if rule.text else _buffer(plain.get("numbers"), "<f8", name)
+        _check_length(name, len(sizes), size)
+        lengths = {len(labels), int(sizes.sum()), len(labels if numbers is None else numbers)}
+        if len(lengths) > 1 or sizes.min(initial=0) < 0:
+            raise Refusal("bad_message", f"the sizes of {name} must add up to its items")
+        column = Items(labels, sizes, numbers)
+        if _is_tidy(column):
+            return column
+        given = Text(plain["values"], _buffer(plain["codes"], "<i4", name))
+        plain = _rows(Items(given, sizes), numbers)
+    elif not isinstance(plain, list | None):
+        raise Refusal(
+            "bad_message", f"{name} must be an array, or a map of values, codes and sizes"
+        )
+    rows = [None] * size if plain is None else plain
+    _check_length(name, len(rows), size)
+    return rule.column(_convert(rows, name, rule.read, problems))
+
+
+def _is_tidy(column: Items) -> bool:
+    """The usual case: nothing is missing, repeated or over a limit."""
+    codes, owner = column.labels.codes, np.repeat(np.arange(len(column)), column.sizes)
+    finite = column.numbers is None or np.isfinite(column.numbers).all()
+    if not finite or codes.min(initial=0) < 0 or column.sizes.max(initial=0) > MAX_ITEMS:
+        return False
+    return bool(np.diff(np.sort(owner * len(column.labels.values) + codes)).all())
+
+
+def _rows(labels: Items, numbers: Array | None) -> list[Any]:
+    """Each row as a single event would give it."""
+    rows = labels.tolist()
+    if numbers is None:
+        return rows
+    rest = iter(numbers.tolist())
+    return [{str(label or ""): next(rest) for label in row or ()} for row in rows]
+
+
+def _offers(given: dict[str, Any], name: str, size: int, problems: list[Problem]) -> Items:
+    """From a column for each label, such as `price.LABEL`."""
+    labels = _convert([key.removeprefix(f"{name}.") for key in given], name, as_text, [])
+    if len(set(labels) - {None}) < len(labels) or len(labels) > MAX_ITEMS:
+        raise Refusal("bad_message", f"{name} needs distinct labels, {MAX_ITEMS:,} at most")
+    grid = [_numbers(own, key, size, NUMBER, NUMBER.read, problems) for key, own in given.items()]
+    return Items.from_grid(labels, np.column_stack(grid))
 
 
 def _are_clean(values: list[Any]) -> bool:

@@ -8,10 +8,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
 
 from streamcat.engine.settings import Channel
 from streamcat.store.producers import Event, Stamp, Submission
-from streamcat.values.batch import Batch, Problem, Text
+from streamcat.values.batch import Batch, Problem, to_plain
 from streamcat.values.checks import did_you_mean
 from streamcat.values.events import Reader, batch_from_events, open_event
 from streamcat.values.rules import Unusable
@@ -211,10 +212,11 @@ def _digest(batch: Batch) -> int:
     """Tells a batch that is sent again from another one under the same number."""
     digest = 0
     for column in (batch.entity, batch.time, *batch.channels.values()):
-        if isinstance(column, Text):
-            digest = zlib.crc32("\0".join(column.values).encode(), digest)
-        numbers = column.codes if isinstance(column, Text) else column
-        digest = zlib.crc32(numbers.tobytes(), digest)
+        plain: Any = [[], column] if isinstance(column, np.ndarray) else to_plain(column)
+        values, *arrays = plain
+        digest = zlib.crc32("\0".join(values).encode(), digest)
+        for numbers in arrays:
+            digest = zlib.crc32(b"" if numbers is None else numbers.tobytes(), digest)
     return digest
 
 

@@ -19,7 +19,7 @@ from streamcat.logs.formats.dialect import Dialect, sniff
 from streamcat.logs.formats.header import SAMPLE_ROWS
 from streamcat.logs.formats.quoting import Rows, whole_rows
 from streamcat.logs.formats.shells import FOOTER, RULE, column_starts, with_tabs
-from streamcat.logs.reader import CUT_SHORT, WHOLE_ROW, Chunk, Request, find_columns
+from streamcat.logs.reader import CUT_SHORT, WHOLE_ROW, Chunk, Prefix, Request, find_columns
 from streamcat.values.batch import Problem
 
 
@@ -46,10 +46,11 @@ def _read_head(
 ) -> tuple[Dialect, Lines]:
     """Read just enough to know the layout: a pipe must not wait for rows that are yet to come."""
     data, unfinished, dialect = b"", False, None
+    names = [name for name in request.names if not isinstance(name, Prefix)]
     for block in blocks:
         data, unfinished = data + block.data, block.unfinished
-        dialect = sniff(data, request.names, delimiter)
-        sure = request.source.is_pipe and dialect and dialect.matched > len(request.names) / 2
+        dialect = sniff(data, names, delimiter)
+        sure = request.source.is_pipe and dialect and dialect.matched > len(names) / 2
         if sure or data.count(b"\n") >= SAMPLE_ROWS:
             break
     if dialect is None:

@@ -21,7 +21,7 @@ from streamcat.logs.formats.decoding import Lines, utf8_blocks, whole_lines
 from streamcat.logs.formats.document import document_records, is_document
 from streamcat.logs.formats.records import TOO_DEEP, Records
 from streamcat.logs.limits import MAX_NESTING, MAX_ROW_BYTES
-from streamcat.logs.reader import CUT_SHORT, Chunk, Request, fold
+from streamcat.logs.reader import CUT_SHORT, Chunk, Prefix, Request, fold
 
 KeyPath = tuple[str, ...]
 
@@ -97,7 +97,7 @@ def _parse(line: str, unfinished: bool) -> Any:
 def _locate(parsed: Sequence[Any], request: Request) -> dict[str, tuple[KeyPath, pa.DataType]]:
     """The path and type of each column, by the last record that has a value for it."""
     places = {}
-    for name in request.names:
+    for name in (name for name in request.names if not isinstance(name, Prefix)):
         for record in reversed(parsed):
             path, value = _follow(record, ["channels", name, "value"])
             for keys in (["channels", name], [name], name.split(".")):

@@ -13,7 +13,7 @@ from streamcat.errors import InputError
 from streamcat.logs.cells import spelled_column
 from streamcat.logs.formats.decoding import marked_encoding
 from streamcat.logs.limits import CHUNK_RECORDS, MAX_COLUMNS, MAX_NESTING
-from streamcat.logs.reader import WHOLE_ROW, Chunk, Request, fold, no_such
+from streamcat.logs.reader import WHOLE_ROW, Chunk, Prefix, Request, fold, no_such
 from streamcat.logs.source import Source
 from streamcat.values.batch import Problem
 
@@ -79,8 +79,16 @@ class Records:
         keys = dict.fromkeys(key for flat in flats.values() for key in flat)
         if len(self._keys) < MAX_COLUMNS:
             self._keys |= keys
-        names = self._request.names or list(keys)[:MAX_COLUMNS]
-        columns = {name: self._column(name, keys, flats, problems) for name in names}
+        columns: dict[str, pa.Array] = {}
+        for name in self._request.names or list(keys)[:MAX_COLUMNS]:
+            if isinstance(name, Prefix):
+                listed = list(keys)
+                wanted = {own: [listed[i]] for own, i in name.expand(listed).items()}
+            else:
+                wanted = {name: self._spellings(name, keys, flats)}
+            if any(wanted.values()):
+                self._unseen.pop(name, None)
+            columns |= {n: self._column(n, own, flats, problems) for n, own in wanted.items()}
         if self._unseen and self._rows < _FAIR_SAMPLE <= self._rows + len(records):
             self._doubt_the_unseen()
         self._rows += len(records)
@@ -103,12 +111,10 @@ class Records:
         self._request.notice(f"so far {self._missing()}")
 
     def _column(
-        self, name: str, keys: dict[str, None], flats: dict[int, Any], problems: list[Problem]
+        self, name: str, spellings: list[str], flats: dict[int, Any], problems: list[Problem]
     ) -> pa.Array:
-        spellings = self._spellings(name, keys, flats)
         values = [None] * len(flats)
         for key in spellings:
-            self._unseen.pop(name, None)
             values = [flat.get(key, old) for flat, old in zip(flats.values(), values, strict=True)]
         return spelled_column(values, flats, name, self._request.spell(name), problems)
 
