@@ -58,7 +58,7 @@ class Kind(Part, ABC):
         """The highest code that the channel can report."""
         return 2
 
-    def input_layout(self) -> Layout:
+    def input_layout(self, population: Arrays) -> Layout:
         return NUMBER_INPUT
 
     def front(self) -> Encoder:

@@ -64,7 +64,7 @@ class Part:
         """The int64 arrays that a step adds to."""
         return {}
 
-    def input_layout(self) -> Layout:
+    def input_layout(self, population: Arrays) -> Layout:
         """What its `Front` gives for one event."""
         return {}
 
@@ -103,6 +103,9 @@ class Front:
         self.part = part
         self.population = part.new_population()
         self.tally: Any = None  # its own share of the running scores
+
+    def link(self, fronts: Mapping[str, "Front"]) -> None:
+        """Meet the other parts' fronts, by `KIND:NAME`."""
 
     def merge(self, statistics: Arrays) -> list[int]:
         """Update the population. Returns the codes that now stand for something else."""

@@ -19,6 +19,7 @@ class Events(NamedTuple):
     now: Array  # (E,) the entity's clock, which a late or wild time leaves alone; NaN before any
     n: Array  # (E,) the entity's event number, from 1
     context: Array  # (E, channels) each channel's latest code, this event included
+    covariates: Array  # (E, covariates, 2) hashes of each one's value and rough size, or 0
     asking: int  # above 0, only write the forecast for such an event, listing up to so many items
 
 

@@ -30,7 +30,7 @@ __all__ = [
     "settings_from",
 ]
 
-_NUMBER_FLAGS = ("seed", "particles", "states", "phi", "max_labels")
+_PLAIN_FLAGS = ("timing", "seed", "particles", "states", "phi", "max_labels")
 _OTHER_KEYS = ("entity", "time", "log", "serve")
 
 
@@ -43,6 +43,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     add("--covariates", action="append", metavar="A,B", help="known, and not forecast, such as age")
     offers = "what each label of a channel was offered at, in the columns price.LABEL"
     add("--offers", action="append", metavar="CHOICE=price,display", help=offers)
+    add("--timing", action="store_true", default=None, help="let gaps, hours and weekdays inform")
     add = parser.add_argument_group("risk").add_argument
     add("--risk", metavar="COL", help="learn the chance of the outcome in this column")
     add("--horizon", metavar="6h", help="within this long (default: it is the entity's verdict)")
@@ -93,7 +94,7 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
         given["valid"] = {**config_table(args, "valid"), **ranges}
     if args.risk or args.horizon:
         given["risk"] = _risk(args, given.get("risk"))
-    for key in _NUMBER_FLAGS:
+    for key in _PLAIN_FLAGS:
         if getattr(args, key) is not None:
             given[key] = getattr(args, key)
     return given

@@ -79,6 +79,8 @@ class Engine:
         self._model = Model(settings, self._details)
         self._schedule = Schedule(self._model.parts.values())
         self._fronts = {name: part.front() for name, part in self._model.parts.items()}
+        for front in self._fronts.values():
+            front.link(self._fronts)
         self._encoders = {
             n: cast(Encoder, self._fronts[n]) for n in map(part_name, settings.inputs)
         }

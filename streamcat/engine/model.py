@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamcat.channels.covariates import Covariate
+from streamcat.channels.context.covariates import Covariate
+from streamcat.channels.context.offers import Offer
 from streamcat.channels.kind import Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, zeros
 from streamcat.channels.part import Part
-from streamcat.channels.registry import COVARIATE, KINDS, Channel
+from streamcat.channels.registry import COVARIATE, KINDS, OFFER, Channel
 from streamcat.channels.signals import Outlet, Signals
 from streamcat.engine.alerts.rules import AlertRules
 from streamcat.engine.arrivals import Arrivals
@@ -43,10 +44,12 @@ class Model:
             owned, key=lambda pair: (pair[1].style, pair[1].order)
         )
         rules = AlertRules(settings.alerts, [trigger for _, trigger in self.triggers])
-        covariates = {
-            part_name(c): Covariate(c.name) for c in settings.inputs if c.kind == COVARIATE
-        }
-        inputs: dict[str, Part] = {**self.kinds, **covariates}
+        inputs: dict[str, Part] = dict(self.kinds)
+        for place, name in enumerate(settings.covariates):
+            inputs[f"{COVARIATE}:{name}"] = Covariate(name, place)
+        for part, kind in self.kinds.items():
+            for place, name in enumerate(settings.offers.get(kind.channel.name, ())):
+                inputs[f"{OFFER}:{name}"] = Offer(part, place)
         self.parts: dict[str, Part] = {ENTITY: Arrivals(len(self.kinds)), **inputs, ALERTS: rules}
         self.features: Features | None = None
         if settings.risk:
@@ -69,6 +72,15 @@ class Model:
             for part, layout in self.state_layouts(populations).items()
             for name, (dtype, shape) in layout.items()
         ]
+
+    def new_inputs(self, populations: Parts, room: int) -> Parts:
+        """Buffers for the inputs of so many events."""
+        parts = self.parts.items()
+        inputs = {name: zeros(part.input_layout(populations[name]), room) for name, part in parts}
+        for name, part in parts:
+            if isinstance(part, Offer):
+                inputs[name] = {"value": inputs[part.channel]["offers"][:, part.place]}
+        return inputs
 
     def outlets(self, room: int) -> dict[str, Outlet]:
         """New signals for so many events, and where each part reports in them."""

@@ -44,7 +44,7 @@ class Runner:
     ) -> None:
         self.stale = False
         parts, outlets = model.parts.items(), model.outlets(room)
-        self.inputs = {name: zeros(part.input_layout(), room) for name, part in parts}
+        self.inputs = model.new_inputs(populations, room)
         self.outputs = {
             name: zeros(part.output_layout(populations[name]), room) for name, part in parts
         }
@@ -53,6 +53,7 @@ class Runner:
             *(np.zeros(room, np.int64), np.zeros(room, np.uint64), np.zeros(room), np.zeros(room)),
             self.outputs[ENTITY]["n"],
             np.zeros((room, len(model.kinds)), np.uint8),
+            np.zeros((room, len(model.settings.covariates), 2), np.uint64),
             asking,
         )
         for j, name in enumerate(model.kinds):

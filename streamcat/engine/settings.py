@@ -109,6 +109,7 @@ class Settings:
     valid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     covariates: Sequence[str] = ()
     offers: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    timing: bool = False
     risk: RiskSettings | None = None
     seed: int = 0
     particles: int = 64
@@ -137,6 +138,7 @@ class Settings:
             object.__setattr__(self, name, value)
         check_range("seed", self.seed, 0, 2**63 - 1)
         check_range("particles", self.particles, 2, 16_384)
+        check_choice("timing", self.timing, (True, False))
         check_choice("phi", self.phi, ("diagonal", "full"))
         check_range("max_labels", self.max_labels, 2, MAX_LABELS)
         check_range("latent_labels", self.latent_labels, 0, 64)
@@ -161,7 +163,7 @@ class Settings:
         """Every value that an event may carry."""
         outcome = [Channel(self.risk.outcome, OUTCOME)] if self.risk else []
         covariates = [Channel(name, COVARIATE) for name in self.covariates]
-        attributes = dict.fromkeys(name for own in self.offers.values() for name in own)
+        attributes = [name for own in self.offers.values() for name in own]
         return (*self.channels, *covariates, *(Channel(n, OFFER) for n in attributes), *outcome)
 
     @cached_property

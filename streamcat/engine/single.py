@@ -24,7 +24,7 @@ class SingleEvent:
         self.codes = runner.signals.code[:, 0]
         self._row, self._key, self._time = map(_view, runner.events[:3])
         self._puts = [
-            (encoder.put, {key: _view(array) for key, array in runner.inputs[name].items()})
+            (encoder.put, {key: _view(a) for key, a in runner.inputs[name].items() if a.ndim < 3})
             for name, encoder in encoders.items()
         ]
         views = {

@@ -4,27 +4,47 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from streamcat.channels.labels.encoder import LabelEncoder
 from streamcat.channels.labels.kind import Labels
-from streamcat.channels.layout import Array
-from streamcat.channels.part import Encoder
+from streamcat.channels.layout import Array, Arrays, Layout, zeros
+from streamcat.channels.measures import tracker
+from streamcat.channels.measures.kind import Measure
+from streamcat.channels.measures.units import UNITS, bend
+from streamcat.channels.part import NUMBER_INPUT, Binding, Encoder, Feature
+from streamcat.channels.signals import Outlet, Signals
 from streamcat.errors import SettingsError
-from streamcat.values.batch import Text
+from streamcat.kernels.jit import hot
+from streamcat.kernels.program import Call
+from streamcat.values.batch import Column, Text
 from streamcat.values.checks import numbers_in
 from streamcat.values.limits import MAX_LABELS
+from streamcat.values.numbers import as_number
 from streamcat.values.rules import NUMBER
+
+if TYPE_CHECKING:
+    from streamcat.channels.registry import Channel
+    from streamcat.engine.settings import Settings
+
+_SUFFIX = ".measured"  # of the measurement's arrays
 
 
 class Bins(Labels):
-    """Its labels are known from the start, so none is ever unlisted."""
+    """Its labels are known from the start, so none is ever unlisted.
+
+    One member of its blend models the number itself, as a measurement.
+    """
 
     setting = "bins"
     flag_help = ("HR=60,100", "a number, cut at these edges")
     rule = NUMBER
+
+    def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
+        super().__init__(channel, settings, details)
+        self._measure = Measure(channel, settings, details)
 
     @classmethod
     def read_flag(cls, flags: list[str]) -> Any:
@@ -36,17 +56,97 @@ class Bins(Labels):
             raise SettingsError("bins must map each channel to its edges, such as HR = [60, 100]")
         return {name: _edges(name, edges) for name, edges in given.items()}
 
+    def features(self) -> Sequence[Feature]:
+        return [*super().features(), *self._measure.features()]
+
+    def state_layout(self, population: Arrays) -> Layout:
+        return super().state_layout(population) | _outer(self._measure.state_layout({}))
+
+    def statistics_layout(self, population: Arrays) -> Layout:
+        return super().statistics_layout(population) | _outer(self._measure.statistics_layout({}))
+
+    def input_layout(self, population: Arrays) -> Layout:
+        return super().input_layout(population) | NUMBER_INPUT
+
+    def new_population(self) -> Arrays:
+        return super().new_population() | _outer(self._measure.new_population())
+
+    def calls_with_context(self, arrays: Binding) -> list[Call]:
+        """The measurement's step comes first. Of what it reports, only its features are wanted."""
+        room, outlet = len(arrays.events.row), arrays.outlet
+        unread = {
+            name: np.zeros_like(getattr(outlet.signals, name)[:1]) for name in Signals._fields[:5]
+        }
+        first = outlet.feature + len(super().features()) if outlet.feature >= 0 else -1
+        own = Binding(
+            *(_inner(arrays.state), _inner(arrays.population), _inner(arrays.statistics)),
+            arrays.inputs,
+            zeros(self._measure.output_layout({}) | {"modelled": (np.float64, (2,))}, room),
+            arrays.events,
+            Outlet(outlet.signals._replace(**unread), 0, outlet.triggers, first),
+        )
+        hints = np.zeros((room, len(self.channel.edges) + 2))
+        read = (
+            own.population["units"].view(UNITS),
+            np.array(self.channel.edges),
+            own.outputs["modelled"],
+        )
+        reading = Call(_read_bins, (*read, arrays.inputs["value"], hints))
+        return [*self._measure.calls(own), reading, self._step(arrays, hints)]
+
+    def merge(self, population: Arrays, statistics: Arrays) -> None:
+        super().merge(population, statistics)
+        self._measure.merge(_inner(population), _inner(statistics))
+
+    def _population_layout(self, capacity: int, full: bool = False) -> Layout:
+        own = {name: (a.dtype, a.shape) for name, a in self._measure.new_population().items()}
+        return super()._population_layout(capacity, full) | _outer(own)
+
     def front(self) -> Encoder:
         return _BinEncoder(self)
 
 
 class _BinEncoder(LabelEncoder):
+    def open(self, column: Column) -> None:
+        super().open(column)
+        self._numbers = cast(Array, column)
+
+    def inputs(self, start: int, stop: int) -> Arrays:
+        return super().inputs(start, stop) | {"value": self._numbers[start:stop]}
+
     def is_new(self, value: Any) -> bool:
         return False
 
     def put(self, value: Any, inputs: Mapping[str, Any], learn: bool) -> Any:
+        inputs["value"][0] = value
         label = self.labels[bisect_right(self._kind.channel.edges, value)]
         return super().put(label if value == value else None, inputs, learn)
+
+
+def _outer(named: dict[str, Any]) -> dict[str, Any]:
+    return {name + _SUFFIX: item for name, item in named.items()}
+
+
+def _inner(named: Arrays) -> Arrays:
+    return {n.removesuffix(_SUFFIX): a for n, a in named.items() if n.endswith(_SUFFIX)}
+
+
+@hot
+def _read_bins(
+    count: int, known: Array, edges: Array, modelled: Array, values: Array, hints: Array
+) -> None:
+    """Each bin's mass under the measurement's forecast. A reading on an edge is above it."""
+    units = known[0]
+    for e in range(count):
+        if math.isnan(values[e]):
+            continue
+        reached, hints[e, 0] = 0.0, 1e-9
+        for k in range(len(edges)):
+            lowest = np.ceil(edges[k] / units.resolution - 1e-6) - 0.5
+            offset = bend(lowest * units.resolution, units.knee) - modelled[e, 0]
+            below = tracker.below(offset, modelled[e, 1], units)
+            hints[e, 1 + k], reached = max(below - reached, 1e-7), below
+        hints[e, 1 + len(edges)] = max(1.0 - reached, 1e-7)
 
 
 def bin_labels(edges: Sequence[float]) -> tuple[str, ...]:
@@ -67,7 +167,7 @@ def cut(numbers: Array, edges: Sequence[float], labels: Sequence[str]) -> Text:
 
 def _edges(name: str, edges: Any) -> tuple[float, ...]:
     try:
-        numbers = () if isinstance(edges, str) else tuple(map(float, edges))
+        numbers = () if isinstance(edges, str) else tuple(map(as_number, edges))
     except (TypeError, ValueError):
         numbers = ()
     rising = all(low < high for low, high in pairwise(numbers))

@@ -17,6 +17,7 @@ from streamcat.channels.labels.members import (
     FREQUENCY,
     LATENT,
     MARKOV_2,
+    MEASURED,
     MEMBERS,
     OWN_MARKOV_1,
     RUN,
@@ -45,10 +46,10 @@ from streamcat.kernels.simd import (
 
 GATES = 8
 _MEMBERS = len(MEMBERS)
-_IS_MEMBER = (np.arange(LANES) < _MEMBERS).astype(np.float32)
 
 START_WEIGHTS = np.zeros(LANES)
 START_WEIGHTS[[LATENT, MARKOV_2, OWN_MARKOV_1, DECAY_SLOW]] = 0.25
+START_WEIGHTS[MEASURED] = 0.2
 START_WEIGHTS[SERVED] = 0.02
 
 _HEDGE = SERVED
@@ -73,12 +74,14 @@ class Scratch(NamedTuple):
     logs: Array  # (codes, LANES)
     odds: Array  # (codes rounded up to LANES,)
     weighted: Array  # (codes + 1, LANES)
+    in_use: Array  # (LANES,) 1 for each member that takes part
 
 
-def new_scratch(codes: int) -> Scratch:
-    """Allocate for `codes` codes."""
+def new_scratch(codes: int, measured: bool) -> Scratch:
+    """Allocate for `codes` codes, with or without the `MEASURED` member."""
     tables = aligned_zeros((3, codes + 1, LANES), np.float32)
-    return Scratch(tables[0], tables[1].ravel(), tables[2])
+    in_use = (np.arange(LANES) < MEASURED + measured).astype(np.float32)
+    return Scratch(tables[0], tables[1].ravel(), tables[2], in_use)
 
 
 @hot
@@ -154,7 +157,7 @@ def _softmax(members: Array, weights: Array, tilt: Array, scratch: Scratch) -> f
     codes, odds = len(members), scratch.odds
     mix, top = load(weights, 0) + load(tilt[0], 0), np.float32(-np.inf)
     for k in range(codes):
-        logs = log(maximum(load(members[k], 0), 1e-20)) * load(_IS_MEMBER, 0)
+        logs = log(maximum(load(members[k], 0), 1e-20)) * load(scratch.in_use, 0)
         store(scratch.logs[k], 0, logs)
         odds[k] = total(logs * mix)
         top = max(top, odds[k])

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from streamcat.channels.context.model import Corrections
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
 from streamcat.channels.kind import Feature, Kind, Trigger
 from streamcat.channels.labels import blend, members, scores, step, unlisted
 from streamcat.channels.labels.encoder import LabelEncoder
-from streamcat.channels.layout import Arrays, Layout, pick, stable_hash, widen, zeros
+from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
 from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.granger.online import merge_mtd, solve_mtd
 from streamcat.kernels.program import Call
@@ -48,6 +49,7 @@ class Labels(Kind):
         self._sources = len(settings.channels) if len(settings.channels) > 1 else 0
         self._source_codes = 1 + settings.most_codes
         watches = enumerate(settings.alerts.watch)
+        self.context = Corrections(settings, channel.name, wanted=not channel.edges)
         self._watches = {i: watch for i, watch in watches if watch.channel == channel.name}
 
     @classmethod
@@ -75,6 +77,11 @@ class Labels(Kind):
             Feature("before", f"{name} has changed from ", form="label"),
             Feature("run", f"{name} has been the same for ", " events"),
         ]
+
+    def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:
+        """Labels that are newer than the entity's last event are among its unlisted ones."""
+        entry = super().forecast(outputs, front)
+        return entry | {"next": {label: p for label, p in entry["next"].items() if p}}
 
     def say(self, results: ChannelResults, row: int) -> str:
         return f"“{results.value.values[results.value.codes[row]]}”"
@@ -107,6 +114,7 @@ class Labels(Kind):
             "tilt": (np.float32, (2, LANES)),
             **members.own_layout(capacity),
             **stream.latent_layout(dims, settings.particles, settings.phi == "full"),
+            **self.context.state_layout(capacity),
         }
 
     def statistics_layout(self, population: Arrays) -> Layout:
@@ -122,11 +130,13 @@ class Labels(Kind):
             "shares": population["joint"].shape,
         }
         board = {SCORE + name: entry for name, entry in scores.scores_layout(capacity).items()}
+        board |= self.context.statistics_layout(capacity)
         return {name: (np.int64, shape) for name, shape in shapes.items()} | board
 
-    def input_layout(self) -> Layout:
-        """See `step.Input`."""
-        return {"code": (np.int16, ()), "id": (np.uint64, ())}
+    def input_layout(self, population: Arrays) -> Layout:
+        """See `step.Input`. Its offers have encoders of their own."""
+        offers = (np.float64, (len(self.context.offers), len(population["ids"])))
+        return {"code": (np.int16, ()), "id": (np.uint64, ()), "offers": offers}
 
     def output_layout(self, population: Arrays) -> Layout:
         by_label = (np.float64, (int(population["codes"][0]),))
@@ -138,6 +148,9 @@ class Labels(Kind):
         return [Call(step.report_codes, (arrays.inputs["code"], arrays.outlet))]
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
+        return [self._step(arrays, np.zeros((len(arrays.events.row), 0)))]
+
+    def _step(self, arrays: Binding, hints: Array) -> Call:
         state, population, statistics = arrays.state, arrays.population, arrays.statistics
         codes, latent = int(population["codes"][0]), pick(stream.Latent, state)
         unwanted: Arrays = {
@@ -168,10 +181,13 @@ class Labels(Kind):
             pick(scores.Scores, statistics, SCORE),
             step.Scratch(
                 stream.new_workspace(latent),
-                blend.new_scratch(codes),
+                blend.new_scratch(codes, measured=hints.size > 0),
+                np.zeros(codes),
                 np.zeros(codes),
                 np.zeros(2 * LANES, np.int32),
+                hints,
             ),
+            self.context.bind(arrays, len(population["ids"])),
             step.Watches(
                 np.array([stable_hash(watch.label) for watch in watches], np.uint64),
                 np.array([max(watch.above, 1e-12) for watch in watches], np.float64),
@@ -182,7 +198,7 @@ class Labels(Kind):
             pick(step.Output, unwanted | arrays.outputs),
             arrays.outlet,
         )
-        return [Call(step.step_labels, arguments)]
+        return Call(step.step_labels, arguments)
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         events = int(statistics["outcomes"].sum())
@@ -200,6 +216,7 @@ class Labels(Kind):
         blend.merge_blend(population["weights"], model, statistics["slopes"], events, seen)
         if self._sources:
             merge_mtd(population["expected"], statistics["shares"], 0.25 * seen + 200.0)
+        self.context.merge(population, statistics, events, int(population["codes"][0]))
         self._refresh(population)
 
     def code_names(self, front: Encoder) -> Sequence[str]:
@@ -212,6 +229,11 @@ class Labels(Kind):
         about += f" (the {modelled} most frequent are modelled)" * (entry["labels"] > modelled)
         noises = np.exp(START[NOISE] + front.population["departures"][:, NOISE])
         sigma = float(np.sqrt(front.population["frequency"] @ noises**2))
+        if self.context.in_use and entry["events"]:
+            context = self.context.summary(sums["context"], front.population)
+            for key in ("blend_log_loss", "issued_log_loss"):  # unlisted labels share, as elsewhere
+                context[key] += scores.sharing(sums["unlisted"], entry["labels"], entry["events"])
+            entry["context"] = context
         return entry | {"modelled": modelled, "sigma": sigma, "about": about}
 
     def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
@@ -256,6 +278,7 @@ class Labels(Kind):
             counts[..., 0] += counts[..., code] - inherited
             counts[..., code] = inherited
         population["pooled"][code] = 0.0
+        self.context.forget_code(population, code)
         self._start_label(population, code, label_id)
         self._refresh(population)
 
@@ -276,6 +299,8 @@ class Labels(Kind):
         lanes = {name: lane for lane, name in enumerate(members.MEMBERS)}
         if not self._sources:
             del lanes["mtd"]
+        if not self.channel.edges:
+            del lanes["measured"]
         return lanes
 
     def _refresh(self, population: Arrays) -> None:
@@ -308,4 +333,5 @@ class Labels(Kind):
             "expected": (np.float64, mtd),
             "joint": (np.float64, mtd),
             **unlisted.population_layout(full),
+            **self.context.population_layout(capacity),
         }

@@ -27,6 +27,7 @@ MEMBERS = (
     "decay_0.95",
     "recency",
     "mtd",
+    "measured",
 )
 (
     LATENT,
@@ -43,6 +44,7 @@ MEMBERS = (
     DECAY_SLOW,
     RECENCY,
     MTD,
+    MEASURED,
 ) = range(len(MEMBERS))
 SERVED = LANES - 1  # the blend's own forecast, kept beside its members
 BASELINES = (FREQUENCY, MARKOV_1, MARKOV_2, OWN_FREQUENCY, OWN_MARKOV_1, DECAY_FAST, DECAY_SLOW)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.labels.members import BASELINES, SERVED
-from streamcat.channels.layout import Array, Arrays, Layout
+from streamcat.channels.layout import Array, Arrays, Layout, pick
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LANES, at_least, clip, load, log, maximum, splat, store, tally
 
@@ -76,20 +76,18 @@ def summarise(
     sums: Arrays, labels: tuple[str, ...], distinct_labels: int, members: dict[str, int]
 ) -> dict[str, Any]:
     """A channel's entry in the summary. `members` has the lane of each one to score."""
-    scores = Scores(**sums)
+    scores = pick(Scores, sums)
     events = int(scores.calibration[:, 0].sum())
     distinct_labels = min(distinct_labels, events + len(labels))  # it may be an estimate
     entry: dict[str, Any] = {"kind": "categorical", "events": events, "labels": distinct_labels}
     if not events:
         return entry | {"models": {}, "calibration": [], "roc": {}}
 
-    # Unlisted labels share their mass equally, or listing fewer labels would score better.
-    sharers = np.maximum(distinct_labels - np.arange(len(scores.unlisted)), 1)
-    sharing = float(scores.unlisted @ np.log(sharers)) / events
+    shared = sharing(scores.unlisted, distinct_labels, events)
     lanes = {"served": SERVED} | members
     return entry | {
         "unlisted": int(scores.unlisted.sum()),
-        "models": {name: _model(scores, lane, events, sharing) for name, lane in lanes.items()},
+        "models": {name: _model(scores, lane, events, shared) for name, lane in lanes.items()},
         "calibration": [
             {"events": n, "confidence": sure / _UNIT / n, "accuracy": (sure - over) / _UNIT / n}
             for n, sure, over in np.c_[
@@ -109,12 +107,19 @@ def summarise(
     }
 
 
-def _model(scores: Scores, lane: int, events: int, sharing: float) -> dict[str, Any]:
+def sharing(unlisted: Array, distinct_labels: int, events: int) -> float:
+    """What unlisted labels lose by sharing their mass, or listing fewer would score better."""
+    return (
+        float(unlisted @ np.log(np.maximum(distinct_labels - np.arange(len(unlisted)), 1))) / events
+    )
+
+
+def _model(scores: Scores, lane: int, events: int, shared: float) -> dict[str, Any]:
     means = (scores.sums[:, lane] / _UNIT / events).tolist()
     curves = _curves(scores, lane)
     areas = [np.trapezoid(curve[3], curve[2]) for curve in curves]
     return {
-        "log_loss": means[_LOG_LOSS] + sharing,
+        "log_loss": means[_LOG_LOSS] + shared,
         "brier": means[_BRIER],
         "accuracy": means[_HITS],
         "calibration_error": float(np.abs(scores.miscalibration[:, lane]).sum()) / _UNIT / events,

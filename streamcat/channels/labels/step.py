@@ -5,10 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamcat.channels.context import step as corrections
 from streamcat.channels.labels import blend, members, scores, unlisted
-from streamcat.channels.labels.members import COUNTS, FREQUENCY, LATENT, MTD, STEPS
+from streamcat.channels.labels.members import (
+    COUNTS,
+    FREQUENCY,
+    LAST,
+    LATENT,
+    MEASURED,
+    MTD,
+    SECOND,
+    SERVED,
+    STEPS,
+)
 from streamcat.channels.layout import Array
-from streamcat.channels.signals import Events, Outlet, report, report_feature, report_trigger
+from streamcat.channels.signals import (
+    Events,
+    Outlet,
+    report,
+    report_feature,
+    report_forecast,
+    report_trigger,
+)
 from streamcat.granger.online import forecast_mtd, observe_mtd
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LINE_BYTES, load, prefetch, store
@@ -70,7 +88,9 @@ class Scratch(NamedTuple):
     latent: stream.Workspace
     blend: blend.Scratch
     column: Array  # (codes,)
+    issued: Array  # (codes,)
     places: Array  # (2 × LANES,)
+    hints: Array  # (E, codes) a binned channel's forecast as a measurement; else it has no columns
 
 
 class Watches(NamedTuple):
@@ -113,6 +133,7 @@ def step_labels(
     statistics: Statistics,
     board: scores.Scores,
     scratch: Scratch,
+    context: corrections.Context,
     watches: Watches,
     salt: int,
     events: Events,
@@ -123,20 +144,36 @@ def step_labels(
     """Step the events in order."""
     promise, codes = state.promise, given.code
     for e in range(count):
-        if codes[e] < 0:
+        if codes[e] < 0 and not events.asking:
             continue
         if e + 1 < count and events.row[e + 1] != events.row[e]:
             _prefetch(state, events.row[e + 1])
         row, code, key = events.row[e], codes[e] % JUST_LISTED, derive(events.key[e], salt)
+        history = state.counts.history[row]
 
         # An entity's first value is scored by the forecast for an entity with no history.
         if promise.listed[row] == 0:
-            frequency = population.frequency if code == codes[e] else population.earlier_frequency
-            _forecast(state, row, key, population, frequency, scratch)
-
-        outcome = _find(promise.ids[row, : promise.listed[row]], code, given.id[e])
+            is_new = codes[e] >= JUST_LISTED
+            frequency = population.earlier_frequency if is_new else population.frequency
+            _forecast(state, row, key, population, frequency, scratch, frequency[:0])
         forecasts = promise.members[row, : promise.listed[row]]
         served, listed_ids = promise.next[row, : len(forecasts)], promise.ids[row]
+        if len(context.losses):
+            for k in range(len(served)):
+                scratch.issued[k], scratch.column[k] = served[k], forecasts[k, SERVED]
+            corrections.arrive(context, events, e, history[LAST], history[SECOND], served)
+        if events.asking:
+            for k in range(len(served)):
+                out.next[e, k * (listed_ids[k] == population.ids[k])] += served[k]
+            report_forecast(outlet, e)
+            continue
+
+        outcome = _find(listed_ids[: len(forecasts)], code, given.id[e])
+        if len(context.losses):
+            blended, issued = scratch.column[: len(served)], scratch.issued[: len(served)]
+            corrections.learn(context, events, e, blended, issued, outcome)
+            for k in range(len(served)):
+                forecasts[k, SERVED] = served[k]
         share = unlisted.take_in(population.unlisted, statistics.unlisted, given.id[e], code > 0)
         own, tail, evidence = _judge(served, listed_ids, outcome, codes[e], share, population)
         report(outlet, e, own, tail, evidence, code)
@@ -149,12 +186,15 @@ def step_labels(
         _learn(state, row, key, code, outcome, population, statistics, scratch)
         for j in range(promise.sources.shape[1]):
             promise.sources[row, j] = events.context[e, j]
-        _forecast(state, row, key, population, population.frequency, scratch)
+        _forecast(state, row, key, population, population.frequency, scratch, scratch.hints[e])
+        if len(context.losses):
+            issued = promise.next[row, : promise.listed[row]]
+            corrections.issue(context, events, e, history[LAST], history[SECOND], issued)
 
         for k in range(promise.listed[row]):
             out.next[e, k] = promise.next[row, k]
         _watch(watches, population.ids, out.next[e], outlet, e)
-        _report_features(state.counts.history[row], outlet, e)
+        _report_features(history, outlet, e)
         if len(out.models):
             for d in range(state.latent.dims[row]):
                 label = state.latent.tracks[row, stream.LABEL, d]
@@ -234,7 +274,7 @@ def _watch(watches: Watches, ids: Array, forecast: Array, outlet: Outlet, e: int
 @hot
 def _report_features(history: Array, outlet: Outlet, e: int) -> None:
     """Those of `Labels.features`."""
-    report_feature(outlet, e, 0, float(history[members.LAST]))
+    report_feature(outlet, e, 0, float(history[LAST]))
     if history[members.RUN] < history[STEPS]:
         report_feature(outlet, e, 1, float(history[members.BEFORE_RUN]))
     report_feature(outlet, e, 2, float(history[members.RUN]))
@@ -288,6 +328,7 @@ def _forecast(
     population: Population,
     frequency: Array,
     scratch: Scratch,
+    hint: Array,
 ) -> None:
     promise, history, codes = state.promise, state.counts.history[row], len(frequency)
     forecasts, column = promise.members[row, :codes], scratch.column[:codes]
@@ -304,6 +345,7 @@ def _forecast(
         forecast_mtd(population.joint, promise.sources[row], column)
     for k in range(codes):
         forecasts[k, MTD] = column[k] if with_sources else forecasts[k, FREQUENCY]
+        forecasts[k, MEASURED] = hint[k] if len(hint) else forecasts[k, FREQUENCY]
 
     weights = population.weights[blend.gate_of(history)]
     blend.blend(forecasts, weights, promise.tilt[row], scratch.blend, promise.next[row])

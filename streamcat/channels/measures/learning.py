@@ -8,6 +8,7 @@ from streamcat.channels.layout import Array, Arrays, Layout
 from streamcat.channels.measures import student, units
 from streamcat.channels.measures.filter import NUDGE, PARAMETERS, spread_parameters
 from streamcat.channels.part import LARGEST
+from streamcat.channels.sampling import bid
 from streamcat.kernels.jit import hot, kernel
 from streamcat.kernels.linear import solve_symmetric
 from streamcat.kernels.simd import LANES, Lanes, clip, first, store, tally
@@ -26,7 +27,7 @@ _UNIT = 2.0**20  # sums are integers, in multiples of 1 / _UNIT
 class Sums(NamedTuple):
     """The statistics, and room to make them in."""
 
-    slots: Array  # (SLOTS,) see `units.offer`
+    slots: Array  # (SLOTS,) see `sampling`
     counts: Array  # (4,) values; gaps; the sum of the gaps' binary logarithms; shocks
     evidence: Array  # (PARAMETERS + 1, LANES) the information, then the score; by nudged lane
     scratch: Array  # (2, LANES)
@@ -82,7 +83,7 @@ def add_evidence(sums: Sums, centre: Lanes, variance: Lanes, z: float) -> None:
 @hot
 def add_value(sums: Sums, key: np.uint64, value: float, shock: float) -> None:
     """Count a value, of which `shock` is the chance that it leapt, and offer it to the sample."""
-    units.offer(sums.slots, key, value)
+    bid(sums.slots, key, value)
     sums.counts[0] += 1
     sums.counts[3] += np.int64(shock * _UNIT)
 

@@ -1,8 +1,4 @@
-"""What the population knows of a channel's numbers: their centre, spread, skew and resolution.
-
-All of it follows from a sample, which workers draw without seeing each other's values: each value
-bids a random priority for a random slot, and the highest bid holds it, in whatever order they came.
-"""
+"""What a sample tells of a channel's numbers: their centre, spread, skew and resolution."""
 
 import math
 from typing import Any
@@ -10,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array
+from streamcat.channels.sampling import value_of
 from streamcat.kernels.jit import hot, kernel
 from streamcat.lava.noise import derive
 
@@ -69,15 +66,6 @@ def unbend(modelled: float, knee: float) -> float:
 
 
 @hot
-def offer(slots: Array, key: np.uint64, value: float) -> None:
-    """Bid for a slot: 15 bits of priority, above the value's leading 48."""
-    priority = np.int64(key >> np.uint64(49)) | 1
-    bid = priority << 48 | np.int64(np.float64(value).view(np.uint64) >> np.uint64(16))
-    slot = np.int64(key % np.uint64(SLOTS))
-    slots[slot] = max(slots[slot], bid)
-
-
-@hot
 def absorb(units: Units, sample: Array, slots: Array, fresh: int) -> None:
     """Give the period's `fresh` values their share of the sample."""
     units.seen += fresh
@@ -86,7 +74,7 @@ def absorb(units: Units, sample: Array, slots: Array, fresh: int) -> None:
         key = derive(np.uint64(units.seen), slot)
         if slots[slot] and share > np.float64(key >> np.uint64(40)) / 2.0**24:
             place = np.int64(units.sampled if units.sampled < SAMPLE else key % np.uint64(SAMPLE))
-            sample[place] = np.uint64(slots[slot] << 16).view(np.float64)
+            sample[place] = value_of(slots[slot])
             units.sampled, share = min(units.sampled + 1.0, SAMPLE), share - 1.0
 
 

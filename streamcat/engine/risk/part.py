@@ -58,7 +58,7 @@ class Risk(Part):
     def statistics_layout(self, population: Arrays) -> Layout:
         return alarms.statistics_layout()
 
-    def input_layout(self) -> Layout:
+    def input_layout(self, population: Arrays) -> Layout:
         return NUMBER_INPUT
 
     def output_layout(self, population: Arrays) -> Layout:

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash
 from streamcat.channels.part import Binding, Encoder, Feature, Part
-from streamcat.channels.signals import Outlet, report_feature
+from streamcat.channels.signals import Events, Outlet, report_feature
 from streamcat.kernels.jit import hot
 from streamcat.kernels.program import Call
 from streamcat.values.batch import Column, Text
@@ -23,18 +23,24 @@ _NUMBER = re.compile(r"[+-]?(0|[1-9]\d*|(?=[.,]\d))([.,]\d*)?([eE][+-]?\d+)?", r
 class Covariate(Part):
     """It is read as text, and counts as a number wherever that is one."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
+    def __init__(self, name: str, place: int) -> None:
+        self.name, self._place = name, place
 
     def features(self) -> Sequence[Feature]:
         words = f"{self.name} is "
         return [Feature("number", words, fine=True), Feature("label", words, form="label")]
 
-    def input_layout(self) -> Layout:
+    def input_layout(self, population: Arrays) -> Layout:
         return {"number": (np.float64, ()), "code": (np.int64, ()), "id": (np.uint64, ())}
 
+    def state_layout(self, population: Arrays) -> Layout:
+        return {"held": (np.uint64, (2,))}
+
     def calls(self, arrays: Binding) -> list[Call]:
-        return [Call(_report, (arrays.inputs["number"], arrays.inputs["code"], arrays.outlet))]
+        given = (arrays.inputs[name] for name in self.input_layout(arrays.population))
+        return [
+            Call(_step, (*given, arrays.state["held"], self._place, arrays.events, arrays.outlet))
+        ]
 
     def front(self) -> Encoder:
         return _CovariateEncoder(self)
@@ -63,7 +69,11 @@ class _CovariateEncoder(Encoder):
     def inputs(self, start: int, stop: int) -> Arrays:
         if self._tables is None:
             rows = [self._encode(value, learn=False) for value in (*self._column.values, None)]
-            columns = zip(self.part.input_layout().items(), zip(*rows, strict=True), strict=True)
+            columns = zip(
+                self.part.input_layout(self.population).items(),
+                zip(*rows, strict=True),
+                strict=True,
+            )
             self._tables = {name: np.array(own, dtype) for (name, (dtype, _)), own in columns}
         picks = self._column.codes[start:stop]
         return {name: table[picks] for name, table in self._tables.items()}
@@ -98,9 +108,24 @@ def _read(value: str) -> tuple[float, int]:
 
 
 @hot
-def _report(count: int, numbers: Array, codes: Array, outlet: Outlet) -> None:
+def _step(
+    count: int,
+    numbers: Array,
+    codes: Array,
+    ids: Array,
+    held: Array,
+    place: int,
+    events: Events,
+    outlet: Outlet,
+) -> None:
     for e in range(count):
-        if not math.isnan(numbers[e]):
-            report_feature(outlet, e, 0, numbers[e])
+        own = held[events.row[e]]
         if codes[e] >= 0:
             report_feature(outlet, e, 1, float(codes[e]))
+            own[0], own[1] = ids[e], 0
+        if not math.isnan(numbers[e]):
+            report_feature(outlet, e, 0, numbers[e])
+            own[1] = np.uint64(1) + (
+                np.float64(numbers[e]).view(np.uint64) >> np.uint64(51)
+            )  # half octaves
+        events.covariates[e, place, 0], events.covariates[e, place, 1] = own[0], own[1]
