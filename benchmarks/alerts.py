@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from river.drift import ADWIN, PageHinkley
 
-from benchmarks.common import Table
+from benchmarks.common import Table, data
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
-from streamcat.engine.settings import AlertSettings, Settings
+from streamcat.engine.settings import AlertSettings, Channel, Settings
 from streamcat.lava.simulation import simulate
+from streamcat.logs import LogFormat, open_log
 from streamcat.values.batch import Batch, Text
 
 Grid = NDArray[Any]  # (events of an entity, entities): whole numbers are labels, floats are counts
@@ -20,12 +21,13 @@ Rng = np.random.Generator
 Shape = tuple[int, int]
 
 _SETTLED, _CHANGE, _HORIZON = 200, 600, 50  # in an entity's events
+_RATED = {"unlikely": "unlikely", "sustained": "sustained", "regime_change": "regime"}
 _SEARCH_STEPS = 10
 _LABELS = [f"label {code}" for code in range(16)]
 
 
 def run(quick: bool) -> list[Table]:
-    return [_false_alarms(quick), _delays(quick)]
+    return [_false_alarms(quick), _delays(quick), _retail(quick)]
 
 
 def _skewed(rng: Rng, shape: Shape, ratio: float = 0.6) -> Grid:
@@ -81,20 +83,19 @@ def _false_alarms(quick: bool) -> Table:
         rng = np.random.default_rng(seed)
         grids, cells = [make(rng, shape) for make in makers], []
         for setting in (1, 5):
-            results = _score(grids, {"unlikely_per_1000": setting, "sustained_per_1000": setting})
+            results = _score(grids, {f"{rule}_per_1000": setting for rule in _RATED.values()})
             raised = Counter(alert.kind for alert in results.alerts)
             thousands = (results.n > AlertSettings.warm_up).sum() / 1000
-            cells += [f"{raised[k] / thousands / setting:.2f}×" for k in ("unlikely", "sustained")]
-        others = (f"{raised[kind] / thousands:.3f}" for kind in ("regime_change", "drift"))
-        rows.append([name, *cells, *others])
+            cells += [f"{raised[k] / thousands / setting:.2f}×" for k in _RATED]
+        rows.append([name, *cells, f"{raised['drift'] / thousands:.3f}"])
     method = (
         f"Simulated streams that never change: {shape[1]} entities with {shape[0]:,} events each,"
-        " from a cold start, so every alert is false. The first four columns are the rate as a"
-        " multiple of a setting of 1 or 5 per 1,000 events. The last two rules have no such"
-        " setting, and are per 1,000 events. A coin has no unlikely side to alert on."
+        " from a cold start, so every alert is false. The first six columns are the rate as a"
+        " multiple of a setting of 1 or 5 per 1,000 events. Drift has no such setting, and is"
+        " per 1,000 events. Only counts have regimes, and a coin has no unlikely side."
     )
-    header = ["stream", "unlikely at 1", "sustained at 1", "unlikely at 5", "sustained at 5"]
-    return Table("False alarms", method, [*header, "regime change", "drift"], rows)
+    header = ["stream", *(f"{rule} at {setting}" for setting in (1, 5) for rule in _RATED.values())]
+    return Table("False alarms", method, [*header, "drift"], rows)
 
 
 def _changes(rng: Rng, changed: NDArray[np.bool_]) -> dict[str, Grid]:
@@ -129,6 +130,12 @@ def _delays(quick: bool) -> Table:
             for what, values in (("values", grid), ("streamcat's surprise", surprise)):
                 theirs = _at_rate(make, values[:, :planted], _false_rate(ours))
                 rows.append(["", f"{peer} on {what}", *_outcome(theirs)])
+        if grid.dtype == float:
+            fired[:] = False
+            fired[[alert.row for alert in results.alerts if alert.kind == "regime_change"]] = True
+            rows.append(["", "streamcat's regime rule alone", *_outcome(ours)])
+            theirs = _at_rate(peers["Page-Hinkley"], grid[:, :planted], _false_rate(ours))
+            rows.append(["", "Page-Hinkley on values, at that rate", *_outcome(theirs)])
     method = (
         f"Of {entities} simulated entities, {planted} change after {_CHANGE} events. streamcat"
         " uses its rules for one entity at their defaults. Each entity has its own river"
@@ -140,6 +147,22 @@ def _delays(quick: bool) -> Table:
     )
     header = ["change", "detector", "false alarms per 1,000", f"found within {_HORIZON}"]
     return Table("Delay to detect a change", method, [*header, "median delay", "mean delay"], rows)
+
+
+def _retail(quick: bool) -> Table:
+    with open_log(
+        data("retail.csv.gz"), [Channel("Quantity", "count")], LogFormat(entity="CustomerID")
+    ) as log:
+        batch = log.read_all()[: 5000 if quick else None]
+    raised = Counter(
+        alert.kind for alert in Engine(Settings(count=["Quantity"])).step(batch).alerts
+    )
+    return Table(
+        "Alerts on retail quantities",
+        f"The {len(batch):,} events of `retail.csv.gz` in file order, with default settings.",
+        ["kind", "alerts", "per 1,000 events"],
+        [[kind, f"{n:,}", f"{1000 * n / len(batch):.2f}"] for kind, n in raised.most_common()],
+    )
 
 
 def _at_rate(make: Callable[[float], Any], values: Grid, rate: float) -> Grid:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import optimize, signal, special, stats
 
 from benchmarks.common import Table, best_seconds, data
 from streamcat.engine.engine import Engine
@@ -27,7 +28,11 @@ SCENARIOS = {
     "Poisson": RegimeModel([3, 8], [0, 0], 0.98, shapes=[1e6, 1e6]),
 }
 _LENGTH, _WARM_UP = 500, 100
-_REAL = {"burglary.csv": ("area", "burglaries"), "covid.csv": ("country", "cases")}
+_REAL = {
+    **{f"counts_{name}.csv": ("series", "cases") for name in ("influenza", "campy", "ecoli")},
+    "burglary.csv": ("area", "burglaries"),
+    "covid.csv": ("country", "cases"),
+}
 
 
 def run(quick: bool) -> list[Table]:
@@ -117,7 +122,7 @@ def _forecasts() -> Table:
         how = LogFormat(entity=entity)
         with open_log(data(name), [Channel(channel, "count")], how) as log:
             batch = log.read_all()
-        scores = forecast_scores(batch, channel)
+        scores = forecast_scores(batch, channel) | {"ingarch": _ingarch(batch, channel)}
         rows.append(
             [name, *(format(scores[key], style) for key, style in _FORECAST_STYLES.items())]
         )
@@ -125,11 +130,20 @@ def _forecasts() -> Table:
         "Forecasting real counts",
         "One step ahead with default settings, from each entity's second count on. Exponential"
         " smoothing starts at the entity's first count, and has the rate from .01 to 1 that does"
-        " best on the whole file. Log loss is in nats, over all counts; its baseline is a Poisson"
-        " at the level smoothed with rate .3. Negative revisions are rejected.",
+        " best on the whole file. A rise is a count after one that had grown, to at least 20. Log"
+        " loss is in nats, over all counts. The negative-binomial INGARCH(1,1) is fitted to the"
+        " whole file and scored on it, with an intercept in proportion to each entity's mean; the"
+        " Poisson is at the level smoothed with rate .3. Negative revisions are rejected. The"
+        " defaults were tuned on these logs.",
         [
             *("log", "RMSE", "smoothing's RMSE", "its rate", "ratio", "90% interval covers"),
-            *("log loss", "Poisson's log loss", "tail under .001"),
+            *(
+                "q95 holds in a rise",
+                "log loss",
+                "INGARCH's",
+                "Poisson's log loss",
+                "tail under .001",
+            ),
         ],
         rows,
     )
@@ -141,10 +155,28 @@ _FORECAST_STYLES = {
     "rate": ".2f",
     "ratio": ".3f",
     "coverage": ".1%",
+    "rising": ".0%",
     "log_loss": ".3f",
+    "ingarch": ".3f",
     "poisson": ".3f",
     "rare": ".2%",
 }
+
+
+def _ingarch(batch: Batch, channel: str) -> float:
+    """The least log loss of m_t = ω + a x_{t-1} + b m_{t-1}, starting from the first count."""
+    counts = np.asarray(batch.channels[channel])
+    series = [counts[rows] for rows in batch.entity.groups(~np.isnan(counts)).values()]
+
+    def loss(free: Array) -> float:
+        (omega, a, size), b = np.exp(free[:3]), special.expit(free[3])
+        pushes = (np.r_[x[0] + 0.5, omega * x.mean() + a * x[:-1]] for x in series)
+        means = np.concatenate([signal.lfilter([1], [1, -b], push) for push in pushes])
+        return float(
+            -stats.nbinom.logpmf(np.concatenate(series), size, size / (size + means)).mean()
+        )
+
+    return float(optimize.minimize(loss, [-3.0, -0.7, 1.0, -0.5], method="Nelder-Mead").fun)
 
 
 def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
@@ -153,11 +185,13 @@ def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
     results: Any = engine.step(batch).channels[channel]
     rates = np.arange(1, 101) / 100
     served, smoothing, covered, events = 0.0, np.zeros_like(rates), 0, 0
+    held = []
     for code in np.unique(batch.entity.codes):
         rows = np.flatnonzero((batch.entity.codes == code) & ~np.isnan(results.value))
         x, (low, _, high) = results.value[rows], results.quantiles[rows[:-1]].T
         served += ((x[1:] - results.mean[rows[:-1]]) ** 2).sum()
         covered, events = covered + ((low <= x[1:]) & (x[1:] <= high)).sum(), events + len(x) - 1
+        held += (x[2:] <= high[1:])[(x[1:-1] > x[:-2]) & (x[1:-1] >= 20)].tolist()
         level = np.full_like(rates, x[0])
         for count in x[1:]:
             smoothing += (count - level) ** 2
@@ -169,6 +203,7 @@ def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
         "rate": rates[smoothing.argmin()],
         "ratio": np.sqrt(served / smoothing.min()),
         "coverage": covered / events,
+        "rising": np.mean(held),
         "log_loss": models["served"]["log_loss"],
         "poisson": models["smoothing"]["log_loss"],
         "rare": (results.tail < 0.001).sum() / (~np.isnan(results.value)).sum(),
@@ -182,7 +217,7 @@ def _cost(events: int) -> Table:
     labels = Text(["a", "b", "c"], rng.choice(3, len(like), p=[0.6, 0.3, 0.1]).astype(np.int32))
     counts = Settings(count=["x"])
     cases = {
-        "categorical, 3 labels, 256 particles": (
+        "categorical, 3 labels": (
             Settings(categorical=["x"]),
             Batch(like.entity, like.time, {"x": labels}),
         ),

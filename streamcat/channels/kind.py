@@ -21,13 +21,13 @@ __all__ = ["Feature", "Kind", "Trigger"]
 class Trigger(NamedTuple):
     """An alert of one channel, which the engine holds to the warm-up and the cool-down.
 
-    The kernel reports two numbers for it. For a "level", the first reaches 1 when the alert is
-    due. For a "change", they are the state that the entity is in, and the confidence in that.
+    The kernel reports two numbers for it. The first reaches 1 when the alert is due. The second
+    is a whole number, which is handed to `Kind.explain`.
     """
 
     name: str  # the same from run to run
     alert: str  # the kind of alert
-    style: Literal["change", "level"]
+    style: Literal["level"]
     order: int = 0  # among those of its style
 
 
@@ -87,7 +87,7 @@ class Kind(Part, ABC):
         return f"{results.value[row]:,.6g}"
 
     def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
-        """The reason for one of its own alerts. `former` is the state that a change has left."""
+        """The reason for one of its own alerts. `former` is the trigger's second number."""
         return f"{self.channel.name} is {self.say(results, row)}."
 
     @abstractmethod

@@ -31,6 +31,7 @@ _LISTS = {
 _ALERTS = {
     "unlikely_per_1000": "alerts on single events, per 1,000 ordinary ones; 0 is off",
     "sustained_per_1000": "the same for runs of surprise",
+    "regime_per_1000": "the same for lasting shifts in a count",
 }
 
 

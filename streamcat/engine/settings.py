@@ -44,11 +44,13 @@ class AlertSettings:
     watch: Sequence[Watch] = ()
     warm_up: int = 5
     cool_down: int = 10
+    regime_per_1000: float = 1.0
 
     def __post_init__(self) -> None:
         check_range("alerts.unlikely_per_1000", self.unlikely_per_1000, 0.0, 100.0)
         check_range("alerts.sustained_per_1000", self.sustained_per_1000, 0.0, 100.0)
         check_range("alerts.risk_per_1000", self.risk_per_1000, 0.0, 200.0)
+        check_range("alerts.regime_per_1000", self.regime_per_1000, 0.0, 100.0)
         check_choice("alerts.regime_change", self.regime_change, (True, False))
         check_choice("alerts.drift", self.drift, (True, False))
         check_range("alerts.warm_up", self.warm_up, 0, 10**9)

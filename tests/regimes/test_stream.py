@@ -166,7 +166,11 @@ def test_a_weekly_pattern_is_learned(run):
 
 @pytest.mark.parametrize(
     ("name", "entity", "channel"),
-    [("burglary.csv", "area", "burglaries"), ("covid.csv", "country", "cases")],
+    [
+        ("burglary.csv", "area", "burglaries"),
+        ("covid.csv", "country", "cases"),
+        *((f"counts_{name}.csv", "series", "cases") for name in ("influenza", "campy", "ecoli")),
+    ],
 )
 def test_real_counts_are_forecast_as_well_as_by_the_best_smoother(data, name, entity, channel):
     with open_log(data / name, [Channel(channel, "count")], LogFormat(entity=entity)) as log:
@@ -185,7 +189,7 @@ def test_scores_match_a_direct_calculation(batch_of):
     engine = Engine(SETTINGS)
     assert engine.scores()["x"]["models"]["served"]["rmse"] is None
     columns = engine.step(batch_of(counts)).channels["x"].columns
-    assert engine.entity_bytes < 2300
+    assert engine.entity_bytes < 2550
 
     summary, present = engine.scores()["x"], ~np.isnan(counts)
     x, seen = counts[present], {name: column[present] for name, column in columns.items()}

@@ -1,5 +1,6 @@
 """A count channel: its arrays, and how they reach the kernel."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from streamcat.channels.kind import Feature, Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, pick
 from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.kernels.program import Call
+from streamcat.regimes.live import reaction, shift
 from streamcat.regimes.live.records import ENTITY, FIXED_ONE, MEMBERS, PRIOR_SUMS, REGIME
 from streamcat.regimes.live.stream import COLUMNS
 from streamcat.values.rules import COUNT
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from streamcat.engine.settings import Settings
 
 _MEMBERS = ("level", "wide_level", "heavy_tail", "regimes")
+_REACTION_SUMS = (reaction.TERMS + 1, reaction.TERMS)
 _MEMORY = 2000.0  # the population forgets once its sums weigh more than this
 
 
@@ -47,8 +50,8 @@ class Counts(Kind):
         return *models, Field("renes", Shape.WHOLE, detail=True)
 
     def triggers(self) -> Sequence[Trigger]:
-        wanted = self.settings.alerts.regime_change
-        return [Trigger(self.channel.name, "regime_change", "change")] if wanted else []
+        wanted = self.settings.alerts.regime_change and self.settings.alerts.regime_per_1000
+        return [Trigger(self.channel.name, "regime_change", "level", -1)] if wanted else []
 
     def features(self) -> Sequence[Feature]:
         name = self.channel.name
@@ -62,17 +65,24 @@ class Counts(Kind):
         return f"{results.value[row]:,.0f}"
 
     def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
-        regime = int(results.regime[row])
+        before, after = results.shift[row].tolist()
+        digits = 0 if min(before, after) >= 100 else 1 if max(before, after) >= 2 else 2
         return (
-            f"{self.channel.name} moved {'up' if regime > former else 'down'} from regime {former}"
-            f" to regime {regime}; the next count should be near {results.mean[row]:,.1f}."
+            f"{self.channel.name} moved {'up' if after > before else 'down'} from about"
+            f" {before:,.{digits}f} to {after:,.{digits}f}, over its last {former} counts."
         )
 
     def new_population(self) -> Arrays:
         """Regimes with means spread from 1 to 10, held lightly."""
         logs = np.log1p(np.geomspace(1.0, 10.0, self.settings.states))
         sums = [np.ones_like(logs), logs, logs**2 + 4.0, np.full_like(logs, 0.97)]
-        return {"regimes": 0.05 * np.stack(sums, axis=1), "weights": np.array([4.0, 2.0, 1.0, 3.0])}
+        return {
+            "regimes": 0.05 * np.stack(sums, axis=1),
+            "weights": np.array([4.0, 2.0, 1.0, 3.0]),
+            "reaction": np.zeros(_REACTION_SUMS),
+            "reaction_slopes": np.zeros(reaction.TERMS),
+            "shift": np.zeros(2),
+        }
 
     def state_layout(self, population: Arrays) -> Layout:
         """The records of `regimes.live.records` as plain floats, and the window."""
@@ -80,6 +90,8 @@ class Counts(Kind):
             "entity": (np.float64, (ENTITY.itemsize // 8,)),
             "regimes": (np.float64, (self.settings.states * REGIME.itemsize // 8,)),
             "window": (np.float32, (self.settings.window,)),
+            "reaction": (np.float32, (reaction.ROWS, reaction.TERMS)),
+            "shift": (np.float32, (shift.SHIFT.itemsize // 4,)),
         }
 
     def statistics_layout(self, population: Arrays) -> Layout:
@@ -88,8 +100,13 @@ class Counts(Kind):
             SCORE + name: entry
             for name, entry in scores.scores_layout(self.settings.states).items()
         }
-        regimes = (np.int64, (self.settings.states, PRIOR_SUMS))
-        return {"regimes": regimes, "weights": (np.int64, (MEMBERS,)), **board}
+        shapes = {
+            "regimes": (self.settings.states, PRIOR_SUMS),
+            "weights": (MEMBERS,),
+            "reaction": _REACTION_SUMS,
+            "shift": (2,),
+        }
+        return {name: (np.int64, shape) for name, shape in shapes.items()} | board
 
     def output_layout(self, population: Arrays) -> Layout:
         details: Layout = {
@@ -101,17 +118,27 @@ class Counts(Kind):
             "quantiles": (np.int64, (3,)),
             "regime": (np.int64, ()),
             "regime_p": (np.float64, (self.settings.states,)),
+            "shift": (np.float64, (2,)),
             **(details if self.details else {}),
         }
 
     def calls(self, arrays: Binding) -> list[Call]:
-        room = len(arrays.events.row)
+        room, alerts = len(arrays.events.row), self.settings.alerts
+        state, population, statistics = arrays[:3]
         unwanted = {"models": np.zeros((0, 0)), "renes": np.zeros(0, np.int64)}
         arguments = (
-            pick(step.State, arrays.state),
-            pick(step.Shared, arrays.population),
-            pick(step.Shared, arrays.statistics),
-            pick(scores.Scores, arrays.statistics, SCORE),
+            pick(step.State, state),
+            pick(step.Shared, population),
+            pick(step.Shared, statistics),
+            reaction.Reactions(
+                state["reaction"], population["reaction_slopes"], statistics["reaction"]
+            ),
+            step.Shifts(
+                *(state["shift"], population["shift"], statistics["shift"]),
+                math.log(1000 / alerts.regime_per_1000) if alerts.regime_per_1000 else math.inf,
+                max(alerts.warm_up, alerts.cool_down),
+            ),
+            pick(scores.Scores, statistics, SCORE),
             step.Scratch(np.zeros((len(COLUMNS), room)), np.zeros((2, room), np.int64)),
             arrays.events.row,
             arrays.inputs["value"],
@@ -127,6 +154,10 @@ class Counts(Kind):
         regimes += statistics["regimes"] / FIXED_ONE
         weights *= min(_MEMORY / weights.sum(), 1.0)
         weights += statistics["weights"] / FIXED_ONE
+        moments, slopes = population["reaction"], population["reaction_slopes"]
+        reaction.merge_reactions(moments, statistics["reaction"], slopes)
+        rate = self.settings.alerts.regime_per_1000 / 1000
+        shift.tune(population["shift"], statistics["shift"], rate)
 
     def code_names(self, front: Encoder) -> Sequence[str]:
         return [f"regime {state}" for state in range(self.settings.states)]

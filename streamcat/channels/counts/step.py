@@ -7,6 +7,8 @@ from streamcat.channels.counts import scores
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import Outlet, report, report_feature, report_trigger
 from streamcat.kernels.jit import kernel
+from streamcat.regimes.live.reaction import Reactions
+from streamcat.regimes.live.shift import SHIFT, watch
 from streamcat.regimes.live.stream import COLUMNS, step_counts
 
 _P, _TAIL, _EVIDENCE, _MEAN = map(COLUMNS.index, ("p", "tail", "evidence", "mean"))
@@ -28,6 +30,16 @@ class Shared(NamedTuple):
     weights: Array
 
 
+class Shifts(NamedTuple):
+    """The search for lasting shifts; see `shift.watch`."""
+
+    entities: Array
+    tuning: Array
+    sums: Array
+    rarity: float  # −ln of the rate of false alarms
+    wait: int
+
+
 class Scratch(NamedTuple):
     """What `step_counts` writes."""
 
@@ -42,6 +54,7 @@ class Output(NamedTuple):
     quantiles: Array
     regime: Array
     regime_p: Array
+    shift: Array  # (E, 2) at an alert, the usual count before and the mean since
     models: Array
     renes: Array
 
@@ -52,6 +65,8 @@ def step(
     state: State,
     population: Shared,
     statistics: Shared,
+    reactions: Reactions,
+    shifts: Shifts,
     board: scores.Scores,
     scratch: Scratch,
     rows: Array,
@@ -69,6 +84,7 @@ def step(
         population.weights,
         statistics.regimes,
         statistics.weights,
+        reactions,
         rows[:count],
         values,
         table,
@@ -76,6 +92,7 @@ def step(
         out.quantiles,
         out.regime_p,
     )
+    watched = shifts.entities.view(SHIFT)
     for e in range(count):
         if math.isnan(values[e]):
             continue
@@ -83,7 +100,10 @@ def step(
         out.mean[e] = table[_MEAN, e]
         report(outlet, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
         if len(outlet.triggers):
-            report_trigger(outlet, e, 0, float(regime), out.regime_p[e, regime])
+            _, tuning, sums, rarity, wait = shifts
+            own = watched[rows[e], 0]
+            level, run = watch(own, values[e], tuning, rarity, wait, sums, out.shift[e])
+            report_trigger(outlet, e, 0, level, run)
         for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):
             report_feature(outlet, e, which, value)
         scores.score(table, e, values[e], regime, board)

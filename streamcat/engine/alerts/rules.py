@@ -18,13 +18,12 @@ from streamcat.engine.settings import AlertSettings
 from streamcat.kernels.jit import hot
 from streamcat.kernels.program import Call
 
-UNLIKELY, SUSTAINED, FIRST_TRIGGER = range(3)  # changes come first among the triggers, then levels
+UNLIKELY, SUSTAINED, FIRST_TRIGGER = range(3)
 
 _REARM = 0.5  # the level under which a rule may fire again
 _LEVEL_REARM = 0.8
-_MAX_RISE = 0.4  # of the level per event, so that a run or a new regime takes at least three
+_MAX_RISE = 0.4  # of the level per event, so that a run takes at least three
 _MIN_THRESHOLD = 1.0
-_CHANGE_CONFIDENCE = 0.9
 _CONCERN_DECAY = 0.7  # per event
 _MAX_SURPRISE = 10.0  # in the mean, so that one absurd value is no drift
 
@@ -37,7 +36,7 @@ class Rules(NamedTuple):
     level: Array
     fired_at: Array  # the entity's event number; 0 if never
     disarmed: Array
-    memory: Array  # the length of the surprising run, or the announced regime + 1
+    memory: Array  # the length of the surprising run
 
 
 class Limits(NamedTuple):
@@ -45,7 +44,6 @@ class Limits(NamedTuple):
 
     rarities: Array  # (2,) −ln of the rate of each of the first two; infinite for one that is off
     waits: Waits
-    changes: int  # how many of the triggers are changes
 
 
 class Output(NamedTuple):
@@ -90,7 +88,6 @@ class AlertRules(Part):
         limits = Limits(
             np.array([-math.log(rate) if rate else math.inf for rate in self._rates]),
             (int(self._alerts.warm_up), int(self._alerts.cool_down)),
-            sum(trigger.style == "change" for trigger in self._triggers),
         )
         arguments = (
             Rules(*[arrays.state[name] for name in self._arrays]),
@@ -127,7 +124,7 @@ def _step_rules(
     signals: Signals,
     out: Output,
 ) -> None:
-    first_level, waits, fired = FIRST_TRIGGER + limits.changes, limits.waits, out.fired
+    waits, fired = limits.waits, out.fired
     thresholds = (
         max(offsets[UNLIKELY] + limits.rarities[UNLIKELY], _MIN_THRESHOLD),
         max(offsets[SUSTAINED] + limits.rarities[SUSTAINED], _MIN_THRESHOLD),
@@ -154,38 +151,15 @@ def _step_rules(
 
         for rule in range(FIRST_TRIGGER, len(level)):
             given = signals.triggers[e, rule - FIRST_TRIGGER]
-            now, confidence = given[0], given[1]
-            if np.isnan(now):
-                continue
-            if rule < first_level:
-                fired[e, rule] = _follow_change(rules, row, rule, now, confidence, n, waits)
-            else:
-                level[rule] = min(now, 2.0)
-                fired[e, rule] = _fires(rules, row, rule, now, _LEVEL_REARM, n, waits)
+            if not np.isnan(given[0]):
+                level[rule] = min(given[0], 2.0)
+                if _fires(rules, row, rule, given[0], _LEVEL_REARM, n, waits):
+                    fired[e, rule] = 1 + np.int64(given[1])
 
         out.concern[e], out.raised[e] = 0.0, 0
         for rule in range(len(level)):
             out.concern[e] = max(out.concern[e], level[rule])
             out.raised[e] += fired[e, rule] != 0
-
-
-@hot
-def _follow_change(
-    rules: Rules, row: int, rule: int, regime: float, confidence: float, n: int, waits: Waits
-) -> int:
-    """The announced regime + 1, if the entity has now been surely out of it for a few events."""
-    level, announced, now = rules.level[row], rules.memory[row, rule], 1 + np.int32(regime)
-    sure = confidence >= _CHANGE_CONFIDENCE
-    if sure and (announced == 0 or n <= waits[0]):
-        announced = rules.memory[row, rule] = now
-    if not sure or now == announced:
-        level[rule] = max(0.5 * level[rule], 1e-6)
-        return 0
-    level[rule] = min(level[rule] + _MAX_RISE, 1.0)
-    if not _fires(rules, row, rule, level[rule], np.inf, n, waits):
-        return 0
-    rules.memory[row, rule] = now
-    return announced
 
 
 @hot

@@ -10,8 +10,14 @@ from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
 from streamcat.regimes.live.estimate import prior_mean, prior_stay
 from streamcat.regimes.live.histogram import CELL_ROWS, heavy_probability, score
-from streamcat.regimes.live.level import learn_dispersion, learn_level, restart_level
+from streamcat.regimes.live.level import (
+    learn_dispersion,
+    learn_level,
+    level_variance,
+    restart_level,
+)
 from streamcat.regimes.live.numbering import anchor_regimes, jump_to, sort_regimes
+from streamcat.regimes.live.reaction import Reactions, learn_reaction, react, restart_reaction
 from streamcat.regimes.live.records import (
     CELLS,
     ENTITY,
@@ -64,6 +70,7 @@ def step_counts(
     start_weights: Floats,  # (MEMBERS,)
     prior_sums: Ints,  # (R, PRIOR_SUMS)
     weight_sums: Ints,  # (MEMBERS,)
+    reactions: Reactions,
     rows: Ints,  # (E,)
     counts: Floats,  # (E,), NaN where absent
     out: Floats,  # (len(COLUMNS), E)
@@ -89,7 +96,7 @@ def step_counts(
         believed, verdict = judge(entity, x, regimes[len(regimes) - 1].mean)
         if verdict == FORGET:
             _start(entity, regimes, prior)
-        _learn(entity, window, believed, verdict, everyday)
+        _learn(entity, window, believed, verdict, everyday, reactions, rows[e])
         if verdict != ORDINARY:
             _reorient(entity, regimes, believed, prior, start_weights, shares[REGIMES])
         elif entity.events <= _YOUNG:
@@ -187,17 +194,36 @@ def _weigh(
 
 
 @hot
-def _learn(entity: Record, window: Floats, x: float, verdict: int, everyday: float) -> None:
+def _learn(
+    entity: Record,
+    window: Floats,
+    x: float,
+    verdict: int,
+    everyday: float,
+    reactions: Reactions,
+    row: int,
+) -> None:
     """Add the believed count to the window and the level."""
     latest = int(entity.events) % len(window)
     window[latest] = x
     entity.lag = min(x, SMALL_COUNT)
     entity.events += 1.0
+    table, slopes = reactions.tables[row], reactions.slopes
     if verdict == ORDINARY:
+        if entity.doubts >= -1.0:  # a run on another scale would outweigh all the rest
+            learn_reaction(table, slopes, reactions.sums, x, entity.level, _usual_variance(entity))
         learn_dispersion(entity, x, everyday)
         learn_level(entity, x, window, latest)
+        react(entity, table, slopes, window, latest)
     else:
         restart_level(entity, x)
+        restart_reaction(table)
+
+
+@hot
+def _usual_variance(entity: Record) -> float:
+    part = (entity.weights[LEVEL] + 1e-9) / (entity.weights[LEVEL] + entity.weights[WIDE] + 2e-9)
+    return part * level_variance(entity, LEVEL) + (1.0 - part) * level_variance(entity, WIDE)
 
 
 @hot
