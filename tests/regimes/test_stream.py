@@ -221,3 +221,16 @@ def test_describe_repeats_the_last_forecast(batch_of):
     described = json.loads(json.dumps(engine.describe("only"), allow_nan=False))["channels"]["x"]
     for key in ("value", "next", "regime", "regime_p"):
         assert described[key] == last[key]
+
+
+def test_an_asked_forecast_is_the_last_next_or_what_a_first_count_would_get(batch_of):
+    engine = Engine(SETTINGS)
+    last = engine.step(batch_of([3, 1, 4, 1, 5, 9])).to_dicts()[-1]["channels"]["x"]
+    before = engine.snapshot()
+    assert engine.forecast("only", np.nan, [np.nan])["channels"]["x"] == {"next": last["next"]}
+    asked = engine.forecast("new", np.nan, [np.nan])["channels"]["x"]["next"]
+    assert engine.snapshot() == before
+    outcomes = np.arange(20_000)
+    p = engine.peek(batch_of(outcomes, ["new"] * len(outcomes))).channels["x"].p
+    assert asked["mean"] == pytest.approx(p @ outcomes, rel=1e-3)
+    assert asked["q95"] == np.searchsorted(p.cumsum(), 0.95)

@@ -140,7 +140,7 @@ class Counts(Kind):
             ),
             pick(scores.Scores, statistics, SCORE),
             step.Scratch(np.zeros((len(COLUMNS), room)), np.zeros((2, room), np.int64)),
-            arrays.events.row,
+            arrays.events,
             arrays.inputs["value"],
             pick(step.Output, unwanted | arrays.outputs),
             arrays.outlet,

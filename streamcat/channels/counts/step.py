@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 from streamcat.channels.counts import scores
 from streamcat.channels.layout import Array
-from streamcat.channels.signals import Outlet, report, report_feature, report_trigger
+from streamcat.channels.signals import (
+    Events,
+    Outlet,
+    report,
+    report_feature,
+    report_forecast,
+    report_trigger,
+)
 from streamcat.kernels.jit import kernel
 from streamcat.regimes.live.reaction import Reactions
 from streamcat.regimes.live.shift import SHIFT, watch
@@ -69,13 +76,13 @@ def step(
     shifts: Shifts,
     board: scores.Scores,
     scratch: Scratch,
-    rows: Array,
+    events: Events,
     values: Array,
     out: Output,
     outlet: Outlet,
 ) -> None:
     """Step the events in order."""
-    table, labels = scratch
+    (table, labels), rows = scratch, events.row
     step_counts(
         state.entity,
         state.regimes,
@@ -85,6 +92,7 @@ def step(
         statistics.regimes,
         statistics.weights,
         reactions,
+        events.asking > 0,
         rows[:count],
         values,
         table,
@@ -94,7 +102,10 @@ def step(
     )
     watched = shifts.entities.view(SHIFT)
     for e in range(count):
-        if math.isnan(values[e]):
+        if events.asking:
+            out.mean[e] = table[_MEAN, e]
+            report_forecast(outlet, e)
+        if events.asking or math.isnan(values[e]):
             continue
         regime = out.regime[e] = labels[0, e]
         out.mean[e] = table[_MEAN, e]

@@ -71,6 +71,7 @@ def step_counts(
     prior_sums: Ints,  # (R, PRIOR_SUMS)
     weight_sums: Ints,  # (MEMBERS,)
     reactions: Reactions,
+    asking: bool,  # only write each entity's present forecast
     rows: Ints,  # (E,)
     counts: Floats,  # (E,), NaN where absent
     out: Floats,  # (len(COLUMNS), E)
@@ -83,7 +84,7 @@ def step_counts(
     cells, shares = np.empty((CELL_ROWS, CELLS + 1)), np.empty(MEMBERS)
     scratch = new_scratch(all_regimes.shape[1], windows.shape[1])
     for e in range(len(rows)):
-        if math.isnan(counts[e]):
+        if math.isnan(counts[e]) and not asking:
             _write_absent(e, out, labels, quantiles, regime_p)
             continue
         entity, regimes, window = entities[rows[e], 0], all_regimes[rows[e]], windows[rows[e]]
@@ -91,6 +92,9 @@ def step_counts(
         if entity.seen == 0.0:
             _start(entity, regimes, prior)
             forecast(entity, regimes, cells)
+        if asking:
+            _write_forecast(entity, e, out, quantiles)
+            continue
         _score(entity, x, out, e)
         everyday = _weigh(entity, regimes, x, shares, out, e)
         believed, verdict = judge(entity, x, regimes[len(regimes) - 1].mean)
@@ -259,12 +263,17 @@ def _write(
     quantiles: Ints,
     regime_p: Floats,
 ) -> None:
-    out[_MEAN, e] = entity.mean
+    _write_forecast(entity, e, out, quantiles)
     labels[0, e], labels[1, e] = likeliest(regimes), _renes_label(entity, regimes, window)
-    for q in range(3):
-        quantiles[e, q] = int(entity.quantiles[q])
     for j in range(len(regimes)):
         regime_p[e, j] = regimes[j].p
+
+
+@hot
+def _write_forecast(entity: Record, e: int, out: Floats, quantiles: Ints) -> None:
+    out[_MEAN, e] = entity.mean
+    for q in range(3):
+        quantiles[e, q] = int(entity.quantiles[q])
 
 
 @hot
