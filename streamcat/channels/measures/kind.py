@@ -1,18 +1,23 @@
 """A measurement channel: its arrays, and how they reach the kernel."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from streamcat.channels.fields import SCORES, Field, Shape, interval
 from streamcat.channels.kind import Feature, Kind
-from streamcat.channels.layout import Arrays, Layout, pick
+from streamcat.channels.layout import Array, Arrays, Layout, pick
 from streamcat.channels.measures import filter as kalman
 from streamcat.channels.measures import issue, learning, scores, step, tracker
 from streamcat.channels.measures.units import UNITS
 from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.kernels.jit import kernel
 from streamcat.kernels.program import Call
+
+_POPULATION = itemgetter(*learning.new_population(), *issue.new_population())
+_STATISTICS = itemgetter(*learning.statistics_layout(), *issue.statistics_layout())
 
 
 class Measure(Kind):
@@ -64,9 +69,7 @@ class Measure(Kind):
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         if statistics["counts"][0]:
-            learning.merge(population, statistics)
-            sums = pick(issue.Sums, statistics)
-            issue.merge(pick(issue.Tuning, population), population["products"], sums)
+            _merge(*_POPULATION(population), *_STATISTICS(statistics))
 
     def code_names(self, front: Encoder) -> Sequence[str]:
         return ("low", "middling", "high")
@@ -96,3 +99,23 @@ class Measure(Kind):
             "logarithmic": bool(units["knee"]),
             "half_lives": halves.tolist(),
         }
+
+
+@kernel
+def _merge(
+    units: Array,
+    sample: Array,
+    learned: Array,
+    information: Array,
+    lanes: Array,
+    reach: Array,
+    slopes: Array,
+    products: Array,
+    slots: Array,
+    counts: Array,
+    evidence: Array,
+    misses: Array,
+    added: Array,
+) -> None:
+    learning.merge(units, sample, learned, information, lanes, slots, counts, evidence)
+    issue.merge(issue.Tuning(reach, slopes), products, issue.Sums(misses, added))

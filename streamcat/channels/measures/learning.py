@@ -61,12 +61,6 @@ def bind(statistics: Arrays) -> Sums:
     return Sums._make([*sums, np.zeros((2, LANES), np.float32)])
 
 
-def merge(population: Arrays, statistics: Arrays) -> None:
-    """Fold in a period's statistics."""
-    own = (population[name] for name in ("units", "sample", "learned", "information", "lanes"))
-    _merge(*own, *(statistics[name] for name in statistics_layout()))
-
-
 @hot
 def add_evidence(sums: Sums, centre: Lanes, variance: Lanes, z: float) -> None:
     """Add a value's score and information, from each lane's forecast in units of the scale."""
@@ -96,7 +90,7 @@ def add_gap(sums: Sums, seconds: float) -> None:
 
 
 @kernel
-def _merge(
+def merge(
     plain_units: Array,
     sample: Array,
     learned: Array,
@@ -106,6 +100,7 @@ def _merge(
     counts: Array,
     evidence: Array,
 ) -> None:
+    """Fold in a period's statistics."""
     known = plain_units.view(units.UNITS)[0]
     units.absorb(known, sample, slots, counts[0])
     if units.is_due(known):

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array
 from streamcat.channels.part import Feature
+from streamcat.kernels.jit import hot
 
 RAMPS = 8  # at most, for one feature
 _QUANTILES = {
@@ -37,9 +38,8 @@ class Basis(NamedTuple):
 
     def design(self, features: Array) -> Array:
         """(rows, 1 + columns) float32, the first of which is the intercept's."""
-        values = features[:, self.feature]
-        design = np.ones((len(features), 1 + len(self.feature)), np.float32)
-        design[:, 1:] = self._at(values)
+        design = np.empty((len(features), 1 + len(self.feature)), np.float32)
+        _fill(np.ascontiguousarray(features), *self, design)
         return design
 
     def expressed_in(self, old: "Basis", present: Array) -> Array:
@@ -48,8 +48,8 @@ class Basis(NamedTuple):
         `present` is the share of rows that have each feature.
         """
         same = old.feature[:, None] == self.feature
-        at_start = self._at(old.start[:, None]) * (old.end > old.start)[:, None] * same
-        rise = self._at(old.end[:, None]) * same - at_start
+        at_start = self._at(old.start) * (old.end > old.start)[:, None] * same
+        rise = self._at(old.end) * same - at_start
         # Between the old knots the two differ, and so do they at the middle, where the old is 0.
         firsts = np.r_[True, old.feature[1:] != old.feature[:-1]][: len(old.feature)]
         at_middle = firsts @ at_start + old.base @ rise
@@ -58,16 +58,26 @@ class Basis(NamedTuple):
         )
 
     def _at(self, values: Array) -> Array:
-        labels = self.end == self.start
-        width = np.where(labels, 1.0, self.end - self.start).astype(np.float32)
-        with np.errstate(over="ignore"):
-            rise = (values - self.start) / width
-        rise[:, labels] = rise[:, labels] == 0.0
-        missing = np.isnan(rise)
-        np.clip(rise, 0.0, 1.0, out=rise)
-        rise -= self.base
-        rise[missing] = 0.0
-        return rise
+        """Every column's height at each of these values, whichever feature they are of."""
+        alike = self._replace(feature=np.zeros_like(self.feature))
+        return alike.design(values.astype(np.float32)[:, None])[:, 1:]
+
+
+@hot
+def _fill(
+    features: Array, feature: Array, start: Array, end: Array, base: Array, design: Array
+) -> None:
+    zero, one = np.float32(0.0), np.float32(1.0)
+    for i in range(len(features)):
+        design[i, 0], row = one, design[i, 1:]
+        for c in range(len(feature)):
+            row[c] = features[i, np.uint32(feature[c])]
+        for c in range(len(feature)):
+            x = row[c]
+            rise = (x - start[c]) / (end[c] - start[c])
+            rise = zero if rise < zero else one if rise > one else rise
+            rise = rise if end[c] > start[c] else one if x == start[c] else zero
+            row[c] = zero if np.isnan(x) else rise - base[c]
 
 
 def choose_basis(features: Array, kinds: Sequence[Feature], middles: Array, old: Basis) -> Basis:
@@ -90,7 +100,7 @@ def choose_basis(features: Array, kinds: Sequence[Feature], middles: Array, old:
         columns += [(f, *pair) for pair in ends]
     feature, start, end = np.array(columns, np.float32).reshape(-1, 3).T.copy()
     basis = Basis(feature.astype(np.int64), start, end, np.zeros(len(start), np.float32))
-    return basis._replace(base=basis._at(middles[None, basis.feature].astype(np.float32))[0])
+    return basis._replace(base=basis.design(middles[None].astype(np.float32))[0, 1:])
 
 
 def _knots(values: Array, quantiles: Array, old: list[float]) -> list[float]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.engine.risk import features as places
+from streamcat.engine.risk import features
 from streamcat.engine.risk.pending import Rows
 from streamcat.engine.risk.step import LOG_ODDS, SURPRISE
 
@@ -19,7 +19,7 @@ class Evaluation:
     """Histograms of each ranking by outcome. Only events that were given a risk count."""
 
     def __init__(self, entity_features: int) -> None:
-        self._events = entity_features + places.EVENTS
+        self._events = entity_features + features.EVENTS
         self._counts = np.zeros((len(_MODELS) + 1, 2, _BINS))
         self._chances = np.zeros(_BINS)
         self._loss = 0.0
@@ -30,10 +30,10 @@ class Evaluation:
         log_odds, label = rows.facts[scored, LOG_ODDS], rows.label[scored].astype(np.int64)
         rivals = np.log1p([rows.features[scored, self._events], rows.facts[scored, SURPRISE]]) / 16
         bins = (np.clip([log_odds / 28 + 0.5, *rivals], 0.0, 1.0) * (_BINS - 1)).astype(np.int64)
-        for model, own in enumerate(bins):
-            np.add.at(self._counts[model].ravel(), label * _BINS + own, 1.0)
+        places = bins + (2 * np.arange(len(bins))[:, None] + label) * _BINS
+        lasts = bins[0] + (2 * _SERVED_LAST + label) * _BINS
         np.add.at(
-            self._counts[_SERVED_LAST].ravel(), label * _BINS + bins[0], rows.weight[scored] // 1
+            self._counts.ravel(), np.r_[places.ravel(), lasts[rows.weight[scored] == 1.0]], 1.0
         )
         np.add.at(self._chances, bins[0], 1.0 / (1.0 + np.exp(-log_odds)))
         self._loss += float(np.logaddexp(0.0, np.where(label, -log_odds, log_odds)).sum())

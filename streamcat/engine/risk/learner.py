@@ -18,10 +18,11 @@ from streamcat.engine.risk.pending import Pending, Rows, draws
 from streamcat.kernels.simd import LANES
 
 _RECENT_EXAMPLES = 4096  # place the knots. Until there are more, every fit is an exact one.
+_MAX_UNUSED_EXAMPLES = 32_768
 _MEMORY_EXAMPLES = 200_000.0
-_ROUND_GROWTH, _MAX_ROUND_EXAMPLES = 0.06, 2048  # between two Newton steps
+_ROUND_GROWTH, _MAX_ROUND_EXAMPLES = 0.1, 3072  # between two Newton steps
 _KNOT_GROWTH, _MAX_KNOT_EXAMPLES = 0.6, 50_000  # between two choices of knots
-_NEGATIVES = 8.0  # are kept per positive
+_NEGATIVES = 6.0  # are kept per positive
 _EVENTS_PER_OUTCOME = 1.0  # that count as independent evidence, however many it labels
 _BUFFERED_EVENTS = 256
 
@@ -50,7 +51,7 @@ class Learner(OutcomeEncoder):
         self.model = Additive.blank(len(self._kinds))
         self.counts = _Counts()
         self.tally = Evaluation(part.entity_features)
-        self.recent = _examples(Rows.none(width), np.zeros(0))
+        self._recent = [_examples(Rows.none(width), np.zeros(0))]
         self._singles: list[tuple[int, list[float], Array]] = []
         self._position = 0  # of the next event
 
@@ -108,7 +109,7 @@ class Learner(OutcomeEncoder):
         self.pending.forget(key)
         kept = self.recent.key != np.uint64(key)
         self.counts.unused = int(kept[len(kept) - self.counts.unused :].sum())
-        self.recent = Examples._make(column[kept] for column in self.recent)
+        self._recent = [Examples._make(column[kept] for column in self.recent)]
 
     def snapshot(self) -> dict[str, Any]:
         self._flush()
@@ -139,7 +140,7 @@ class Learner(OutcomeEncoder):
         self.pending.waiting, *self.pending.fresh = (
             moved(Rows(*rows)) for rows in (self.pending.waiting, *self.pending.fresh)
         )
-        self.recent, self._position = moved(Examples(*snapshot["recent"])), snapshot["position"]
+        self._recent, self._position = [moved(Examples(*snapshot["recent"]))], snapshot["position"]
         self.counts = _Counts(**snapshot["counts"])
         model = self.model = Additive(
             **snapshot["model"] | {"basis": Basis(*snapshot["model"]["basis"])}
@@ -161,6 +162,18 @@ class Learner(OutcomeEncoder):
             with one_thread():
                 model.solve(self._kinds, self._trust)
                 self._publish()
+
+    @property
+    def recent(self) -> Examples:
+        """The latest examples."""
+        if len(self._recent) > 1:
+            self._recent = [Examples._make(map(np.concatenate, zip(*self._recent, strict=True)))]
+        self._recent[0] = Examples._make(column[-self._kept :] for column in self._recent[0])
+        return self._recent[0]
+
+    @property
+    def _kept(self) -> int:
+        return max(_RECENT_EXAMPLES, self.counts.unused)
 
     @property
     def _budget(self) -> float:
@@ -200,15 +213,11 @@ class Learner(OutcomeEncoder):
         counts.yes += float((rows.weight * rows.label).sum())
         counts.no += float((rows.weight * (1.0 - rows.label)).sum())
         fresh = _examples(rows.take(kept), np.full(kept.sum(), -math.log(chance)))
-        counts.examples, counts.unused = (
-            counts.examples + len(fresh.key),
-            counts.unused + len(fresh.key),
-        )
-        most = max(_RECENT_EXAMPLES, counts.unused) if counts.spread else 2 * _RECENT_EXAMPLES
-        self.recent = Examples._make(
-            np.concatenate(pair)[-most:] for pair in zip(self.recent, fresh, strict=True)
-        )
-        counts.unused = min(counts.unused, most)
+        counts.examples += len(fresh.key)
+        counts.unused = min(counts.unused + len(fresh.key), _MAX_UNUSED_EXAMPLES)
+        self._recent.append(fresh)
+        while sum(len(part.key) for part in self._recent[1:]) >= self._kept:
+            del self._recent[0]
 
     def _learn(self) -> None:
         counts, model, first = self.counts, self.model, not self.counts.spread

@@ -47,7 +47,7 @@ class Rows(NamedTuple):
 
     def take(self, rows: Any) -> "Rows":
         """Some of them."""
-        return Rows._make(column[rows] for column in self)
+        return Rows._make([column[rows] for column in self])
 
     @property
     def size(self) -> int:
@@ -88,7 +88,7 @@ class Pending:
     @property
     def is_due(self) -> bool:
         """Whether enough have come to be worth going through all that wait."""
-        return self.arrived > max(self.waiting.size / 4, 15)
+        return self.arrived > max(self.waiting.size / 2, 15)
 
     def settle(self, position: int) -> tuple[Rows, int]:
         """The events whose outcome has become known, and how many outcomes of yes came."""
@@ -99,10 +99,10 @@ class Pending:
             known, yes = self._by_horizon(rows, brings, wanted, self._horizon)
         else:
             known, yes = self._by_verdict(rows, brings, wanted)
-        released = rows.take(known & wanted)
+        released = rows.take((known & wanted).nonzero()[0])
         if released.size:
             self.longest = max(0.98 * self.longest, position - float(released.position[0]))
-        self.waiting = self._fitted(rows.take(~known & wanted), position, rows.size)
+        self.waiting = self._fitted(rows.take((~known & wanted).nonzero()[0]), position, rows.size)
         self.fresh, self.arrived = [], 0
         return released, yes
 
