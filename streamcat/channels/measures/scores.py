@@ -12,6 +12,7 @@ from streamcat.channels.layout import Array, Layout
 from streamcat.channels.measures.units import Units
 from streamcat.kernels.jit import hot
 from streamcat.kernels.sums import BINS, add_float, float_total
+from streamcat.regimes.special import vector_log
 
 _MODELS = ("served", "last", "smoothing")
 _SMOOTHING_RATE, _MISS_RATE = 0.3, 0.1
@@ -88,7 +89,7 @@ def score(
 def _rival(k: int, error: float, miss: float, units: Units, scores: Scores) -> float:
     """Score rival k, whose recent errors have the size `miss`. Returns their size now."""
     width = miss + 0.5 * units.resolution
-    loss = np.log(np.float32(min(2.0 * width / units.resolution, 1e30))) + abs(error) / width
+    loss = vector_log(2.0 * width / units.resolution) + abs(error) / width
     scores.losses[k] += np.int64(min(loss, 230.0) * _UNIT)
     scores.covered[k] += abs(error) <= _LAPLACE_Q95 * width
     add_float(scores.squares[k], error * error)

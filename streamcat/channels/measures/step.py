@@ -51,12 +51,12 @@ def step(
         track, course = entities.tracks[row], courses[row]
         is_first = track.values == 0.0
         p, tail, believed = tracker.observe(entities, population, sums, events, e, value)
-        level = unbend(track.anchor, units.knee)
+        level = out.level[e] = within(unbend(track.anchor, units.knee), units)
         report(
             outlet, e, p, tail, 0.5 / math.sqrt(tail), _third(value if believed else level, units)
         )
         surprise = outlet.signals.surprise[outlet.channel, e]
-        if believed and not is_first:
+        if believed and not is_first and tracker.teaches(units, events, e):
             issue.review(course, units, value, reviews)
         scores.score(course, units, value, surprise, believed, is_first, board)
         if believed:
@@ -95,9 +95,8 @@ def _forecast(
 ) -> None:
     track, units = entities.tracks[row], population.units[0]
     centre, scale = tracker.forecast(entities, population, row, gap)
-    out.level[e] = within(unbend(track.anchor, units.knee), units)
     if not track.values:
-        course.last = course.smoothed = course.average = out.level[e]
+        course.last = course.smoothed = course.average = unbend(track.anchor, units.knee)
     issue.issue(course, units, tuning, centre, scale)
     out.mean[e], out.modelled[e, 0], out.modelled[e, 1] = course.mean, centre, scale
     out.quantiles[e, 0], out.quantiles[e, 1] = course.q05, course.q50

@@ -39,6 +39,7 @@ _MOST_DAMPING = 8.0
 _SCALE_PRIOR_VALUES, _LEAST_SCALE_RATE = 5.0, 0.05
 _GAP_RATE = 0.25
 _MAX_LATENESS_SECONDS = 3.2e8
+_PLENTY_VALUES = 20_000
 _FEWEST_TO_DOUBT = 8  # values that the population has seen
 
 
@@ -107,7 +108,8 @@ def observe(
         then = kalman.stationary(lanes, splat(y))
         variance = kalman.state_variance(then) + load(lanes[NOISE], 0)
     else:
-        add_evidence(sums, (then.slow + then.fast) / scale, variance, z)
+        if teaches(units, events, e):
+            add_evidence(sums, (then.slow + then.fast) / scale, variance, z)
         if gap < 0.0:  # a late value speaks of the present less surely
             then, variance = now, variance + kalman.state_variance(now)
         if population.robust and track.values:
@@ -136,6 +138,12 @@ def forecast(
     if units.knee:
         floor /= units.knee + abs(unbend(centre, units.knee))
     return centre, math.sqrt(scale * scale + floor * floor)
+
+
+@hot
+def teaches(units: Units, events: Events, e: int) -> bool:
+    """A population that has seen plenty learns from one event in four, which is much quicker."""
+    return units.seen < _PLENTY_VALUES or derive(events.key[e], -events.n[e]) & np.uint64(3) == 0
 
 
 @hot

@@ -9,6 +9,7 @@ from streamcat.channels.layout import Array
 from streamcat.channels.sampling import value_of
 from streamcat.kernels.jit import hot, kernel
 from streamcat.lava.noise import derive
+from streamcat.regimes.special import vector_exp, vector_log
 
 SLOTS = 128
 SAMPLE = 512
@@ -53,7 +54,7 @@ def bend(value: float, knee: float) -> float:
     if knee == 0.0:
         return value
     x = abs(value) / knee
-    return math.copysign(math.log(x + math.sqrt(x * x + 1.0)), value)
+    return math.copysign(vector_log(x + math.sqrt(x * x + 1.0)), value)
 
 
 @hot
@@ -61,7 +62,7 @@ def unbend(modelled: float, knee: float) -> float:
     """The inverse of `bend`."""
     if knee == 0.0:
         return modelled
-    grown = math.exp(min(max(modelled, -200.0), 200.0))
+    grown = vector_exp(modelled)
     return 0.5 * knee * (grown - 1.0 / grown)
 
 

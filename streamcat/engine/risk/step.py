@@ -212,23 +212,22 @@ def _score(x: Array, population: Population, labels: Array, terms: Array) -> flo
 @hot
 def _explain(x: Array, terms: Array, groups: Array, sign: float, out: Output, e: int) -> None:
     """The groups that push the risk furthest the way it leans, each told by its largest term."""
-    reasons, effects, least = out.reasons[e], out.effects[e], _LEAST_EFFECT
+    first = second = third = 0  # each an effect's bits above its group's, so as to rank by max
     for g in range(len(groups) - 1):
-        effect = 0.0
+        effect = np.float32(0.0)
         for f in range(groups[g], groups[g + 1]):
             effect += terms[f]
-        if sign * effect > least:
-            k = REASONS - 1
-            while k and sign * effect > sign * effects[k - 1]:
-                reasons[k], effects[k], k = reasons[k - 1], effects[k - 1], k - 1
-            reasons[k], effects[k] = 1 + g, effect
-            least = max(sign * effects[REASONS - 1], _LEAST_EFFECT)
-    for k in range(REASONS):
-        if reasons[k]:
-            best = groups[reasons[k] - 1]
-            for f in range(best + 1, groups[reasons[k]]):
+        ranked = np.int64(np.float32(sign * effect).view(np.int32)) << 16 | g
+        ranked, first = min(ranked, first), max(ranked, first)
+        ranked, second = min(ranked, second), max(ranked, second)
+        third = max(ranked, third)
+    for k, ranked in enumerate((first, second, third)):
+        size, g = np.int32(ranked >> 16).view(np.float32), ranked & 0xFFFF
+        if size > _LEAST_EFFECT:
+            best = groups[g]
+            for f in range(best + 1, groups[g + 1]):
                 best = f if sign * terms[f] > sign * terms[best] else best
-            reasons[k], out.values[e, k] = 1 + best, x[best]
+            out.reasons[e, k], out.effects[e, k], out.values[e, k] = 1 + best, sign * size, x[best]
 
 
 @hot
