@@ -10,7 +10,7 @@ import numpy as np
 BEDS, READINGS = 24, 576  # four days, one reading every ten minutes
 START, INTERVAL = datetime(2030, 1, 7), timedelta(minutes=10)
 DECLINE, RECOVERY = 14, 12  # readings before and after the outcome
-COLUMNS = ("rhythm", "consciousness", "heart_rate", "resp_rate", "spo2", "alarms", "outcome")
+COLUMNS = ("rhythm", "consciousness", "heart_rate", "resp_rate", "spo2", "alarms", "outcome", "age")
 
 
 def severity(rng: np.random.Generator) -> np.ndarray:
@@ -31,6 +31,7 @@ def patient(rng: np.random.Generator) -> Iterator[tuple[object, ...]]:
     """
     usual = rng.normal([78, 16, 96.8], [8, 1.5, 0.8])
     onset_of_af, noisiness = rng.choice([0.001, 0.03], p=[0.7, 0.3]), rng.gamma(4, 0.15)
+    age = min(round(40 + 40 * noisiness), 96)
     drift, rhythm, heart, oxygen = np.zeros(3), "sinus", usual[0], usual[2]
     for reading, ill in enumerate(severity(rng)):
         drift = 0.8 * drift + rng.normal(0, [4, 0.9, 0.6])
@@ -49,7 +50,7 @@ def patient(rng: np.random.Generator) -> Iterator[tuple[object, ...]]:
             consciousness = "alert" if dulled < 0.5 else "drowsy" if dulled < 0.9 else "confused"
         probe = oxygen if rng.random() > 0.03 else ""  # it slips off now and then
         outcome = "rapid response" if ill == 1 else ""
-        yield rhythm, consciousness, round(heart), round(breathing), probe, alarms, outcome
+        yield rhythm, consciousness, round(heart), round(breathing), probe, alarms, outcome, age
 
 
 def write(path: Path, seed: int = 0) -> None:

@@ -9,11 +9,10 @@ from pathlib import Path
 from streamcat import Client
 
 LOG = Path(__file__).resolve().parents[2] / "replay_data" / "ward.csv"
-CHANNELS = ("rhythm", "consciousness", "heart_rate", "resp_rate", "spo2", "alarms")
 
 
 def as_event(row: dict[str, str]) -> dict[str, object]:
-    channels = {name: row[name] for name in CHANNELS if row[name]}
+    channels = {name: text for name, text in row.items() if text and name not in ("bed", "time")}
     return {"entity": row["bed"], "time": row["time"], "channels": channels}
 
 

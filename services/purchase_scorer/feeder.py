@@ -1,4 +1,4 @@
-"""Sends the cracker panel one purchase at a time, as a till would."""
+"""Sends the cracker panel one purchase at a time with the shelf's prices, as a till would."""
 
 import argparse
 import csv
@@ -11,14 +11,15 @@ from streamcat import Client
 LOG = Path(__file__).resolve().parents[2] / "replay_data" / "cracker.csv"
 
 
-def purchases() -> list[tuple[str, str]]:
+def purchases() -> list[tuple[str, dict[str, str]]]:
     """The log has no times, so the households take turns. Each keeps its own order."""
     visits, turns = Counter[str](), []
     with LOG.open(newline="") as file:
         for row in csv.DictReader(file):
-            visits[row["household"]] += 1
-            turns.append((visits[row["household"]], len(turns), row["household"], row["choice"]))
-    return [(household, brand) for _, _, household, brand in sorted(turns)]
+            household = row.pop("household")
+            visits[household] += 1
+            turns.append((visits[household], len(turns), household, row))
+    return [(household, row) for _, _, household, row in sorted(turns)]
 
 
 def main() -> None:
@@ -29,8 +30,8 @@ def main() -> None:
 
     with Client(args.connect, timeout=None) as client:
         # As the only producer, it can take the service's position for its own.
-        for household, brand in purchases()[client.stats()["position"] :]:
-            client.score(household, {"choice": brand})
+        for household, choice_and_offers in purchases()[client.stats()["position"] :]:
+            client.score(household, choice_and_offers)
             if args.rate > 0:
                 time.sleep(1 / args.rate)
         print(f"All {client.stats()['position']:,} purchases have been sent.", flush=True)

@@ -15,13 +15,16 @@ from types import ModuleType
 from typing import Any
 
 from streamcat.cli import options, replay
-from streamcat.cli.summary import counted, render
+from streamcat.cli.summary import counted, prose, render
 from streamcat.cli.terminal import table
 from streamcat.errors import InputError, ServiceError
+from streamcat.report import findings
 
 _REPORT = "streamcat-demo.html"
 _EVENTS_SHOWN = 8
-_HEAD_START_EVENTS = 4000  # sent at once, so that the page opens with something to see
+_HEAD_START_EVENTS = (
+    10_800  # sent at once, so that the page opens with a risk that has been learned
+)
 _LIVE_EVENTS_PER_SECOND = 36
 
 
@@ -62,12 +65,18 @@ def _replay(log: str, *flags: object) -> dict[str, Any]:
 
 
 def _tour(scratch: Path) -> None:
-    print("Real purchases: which brand of cracker will each household buy next?\n", flush=True)
+    print(
+        "Real purchases: which brand of cracker will each household buy at today's prices?\n",
+        flush=True,
+    )
     summary = _replay("cracker", "--out", scratch / "results.jsonl", "--report", _REPORT)
     results = list(map(json.loads, (scratch / "results.jsonl").read_text().splitlines()))
-    print(_around_an_alert(results), render(summary | {"graph": None}, brief=True), sep="\n\n")
+    print(_around_an_alert(results), render(summary | {"graph": None}), sep="\n\n")
 
-    print("\nReal clinic visits of people with liver disease", flush=True)
+    print(
+        "\nReal clinic visits of people with liver disease: who will die or need a transplant?",
+        flush=True,
+    )
     print(_in_brief(_replay("liver")))
     print("\nA simulated ward with planted deteriorations", flush=True)
     print(_in_brief(_replay("ward", "--outcome", "outcome")))
@@ -101,25 +110,12 @@ def _around_an_alert(results: list[dict[str, Any]]) -> str:
 
 
 def _in_brief(summary: dict[str, Any]) -> str:
-    served = baseline = 0.0
-    for entry in summary["channels"].values():
-        models = entry["models"]
-        served += entry["events"] * models["served"]["log_loss"]
-        baseline += entry["events"] * min(m["log_loss"] for m in models.values() if m["baseline"])
-    lines = [
-        f"{counted(summary['events'], 'event')} on {counted(len(summary['channels']), 'channel')};"
-        f" log-loss {served / baseline - 1:+.1%} against each channel's best baseline."
-    ]
-    edges = (summary["graph"] or {"edges": []})["edges"]
-    links = [
-        edge["words"][0]
-        for edge in edges
-        if edge["source"] != edge["target"] and edge["within"] and edge["words"]
-    ]
-    lines += [f"The heaviest link between channels: {words}." for words in links[:1]]
-    if "outcome" in summary:
-        lines.append(summary["outcome"]["sentence"])
-    return "\n".join(f"  {line}" for line in lines)
+    size = (
+        f"{counted(summary['events'], 'event')} on {counted(len(summary['channels']), 'channel')}."
+    )
+    found = [" ".join([size, *findings.forecast_findings(summary["channels"])])]
+    found += findings.risk_findings(summary["risk"]) + findings.link_findings(summary["graph"])
+    return prose(found + ([summary["outcome"]["sentence"]] if "outcome" in summary else []), "  ")
 
 
 def _show_ward(scratch: Path, http: str) -> None:

@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--details", action="store_true", help="add each model's own view to the results")
     add("--summary", metavar="FILE.json", help="save the summary")
     add("--json", action="store_true", help="print the summary as JSON")
+    add("--tables", action="store_true", help="print every model's scores, and the graph")
     add("--report", metavar="FILE.html", help="write a self-contained report")
     add("--outcome", metavar="COL", help="a column of known outcomes to score the alerts against")
     add("--no-graph", action="store_true", help="skip the Granger graph at the end")
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(summary, allow_nan=False))
     else:
-        print(render(summary), file=sys.stderr if args.out == "-" else sys.stdout)
+        print(render(summary, args.tables), file=sys.stderr if args.out == "-" else sys.stdout)
 
 
 def replay(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,29 +1,59 @@
 """A replay's summary, as text."""
 
+import textwrap
 from typing import Any
 
 from streamcat.cli.terminal import table
 from streamcat.granger.export import to_table
-from streamcat.report.scores import SCORE_COLUMNS
+from streamcat.report import findings
+from streamcat.report.scores import SCORE_COLUMNS, best_baseline
 from streamcat.text import printable
 
 _EDGES_SHOWN = 10
+_HEADINGS = [
+    "channel",
+    "values",
+    "log-loss",
+    "best baseline",
+    "change",
+    "served, and that baseline",
+]
+_WIDTH = 100  # of a line of prose
+_HEADLINE_SCORES = (
+    "recall_at_10",
+    "rmse",
+    "accuracy",
+)  # a channel's line has the first that it has
 
 
-def render(summary: dict[str, Any], brief: bool = False) -> str:
-    """With `brief`, each channel shows only the served forecast and the best baseline."""
+def render(summary: dict[str, Any], tables: bool = False) -> str:
+    """A line for each channel, or with `tables` every model's scores and the graph's edges."""
+    channels, graph = summary["channels"], summary.get("graph")
     blocks = [_headline(summary)]
-    blocks += [_channel(name, entry, brief) for name, entry in summary["channels"].items()]
+    if "risk" in summary and summary["risk"]["ready"]:
+        blocks.append(prose(findings.risk_findings(summary["risk"] | {"note": None})))
+    if tables:
+        blocks += [_channel(name, entry) for name, entry in channels.items()]
+    elif summary["events"]:
+        blocks.append(table([_HEADINGS, *(_line(name, channels[name]) for name in channels)], ""))
+    found = [text for name in channels for text in findings.context_findings(name, channels[name])]
+    blocks.append(prose(found + ([] if tables else findings.link_findings(graph))))
     if summary["events"]:
         blocks.append(_alerts(summary))
-    if graph := summary.get("graph"):
-        edges = to_table(graph, _EDGES_SHOWN // 2 if brief else _EDGES_SHOWN)
+    if graph and tables:
+        edges = to_table(graph, _EDGES_SHOWN)
         title = "Which channels help to predict which (not proof of cause)"
         rough = [n for n, t in graph["targets"].items() if t["left_out"] or not t["converged"]]
         if rough:
             edges += f"\nThe limit on work cut short the fit of {printable(', '.join(rough))}."
         blocks.append("\n  ".join([title, *edges.splitlines()]))
-    return "\n\n".join(blocks)
+    return "\n\n".join(filter(None, blocks))
+
+
+def prose(sentences: list[str], indent: str = "") -> str:
+    """Each on lines of its own."""
+    wrapper = textwrap.TextWrapper(_WIDTH, indent, indent + "  ", break_on_hyphens=False)
+    return "\n".join(wrapper.fill(printable(text)) for text in sentences)
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
@@ -43,7 +73,26 @@ def _headline(summary: dict[str, Any]) -> str:
     return line
 
 
-def _channel(name: str, entry: dict[str, Any], brief: bool) -> str:
+def _line(name: str, entry: dict[str, Any]) -> list[str]:
+    if not entry["events"]:
+        return [name, "0", "", "", "", ""]
+    both = [entry["models"][model] for model in ("served", best_baseline(entry))]
+    gain, compared = findings.gain_of(entry), ""
+    for key in _HEADLINE_SCORES:
+        if not compared and all(own.get(key) is not None for own in both):
+            heading, style = SCORE_COLUMNS[key]
+            compared = f"{heading} {both[0][key]:{style}}, {both[1][key]:{style}}"
+    losses = [f"{own['log_loss']:.4f}" for own in both]
+    return [
+        name,
+        f"{entry['events']:,}",
+        *losses,
+        "" if gain is None else f"{-gain:+.1%}",
+        compared,
+    ]
+
+
+def _channel(name: str, entry: dict[str, Any]) -> str:
     title = f"{printable(name)}: {counted(entry['events'], 'value')}"
     if not entry["events"]:
         return title
@@ -52,8 +101,6 @@ def _channel(name: str, entry: dict[str, Any], brief: bool) -> str:
     models = entry["models"]
     columns = {key: shown for key, shown in SCORE_COLUMNS.items() if key in models["served"]}
     ranked = sorted(set(models) - {"served"}, key=lambda model: (models[model]["log_loss"], model))
-    if brief:
-        ranked = [model for model in ranked if models[model]["baseline"]][:1]
     rows = [["model", *(heading for heading, _ in columns.values())]]
     for model in ("served", *ranked):
         scores = models[model]
@@ -66,5 +113,5 @@ def _alerts(summary: dict[str, Any]) -> str:
     counts = [f"{number:,} {kind}" for kind, number in summary["alerts"].items() if number]
     text = f"Alerts: {', '.join(counts) or 'none'}"
     if outcome := summary.get("outcome"):
-        text += f"\n  {printable(outcome['sentence'])}"
+        text += "\n" + prose([outcome["sentence"]], "  ")
     return text

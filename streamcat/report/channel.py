@@ -5,17 +5,20 @@ from typing import Any
 import numpy as np
 
 from streamcat.report.charts import Axis, Chart, percent_axis
+from streamcat.report.context import context_figures
 from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.persistence import persistence_figures
 from streamcat.report.recorder import Recorder
-from streamcat.report.scores import SCORE_COLUMNS
+from streamcat.report.scores import SCORE_COLUMNS, best_baseline, ranked
+from streamcat.values.durations import span
 
-__all__ = ["best_baseline", "channel_section"]
+__all__ = ["channel_section"]
 
 Entry = dict[str, Any]
 
 _ROC_LABELS = 6
 _EXAMPLES, _EXAMPLE_COUNTS = 2, 600
+_EXAMPLE_VALUES = 80
 
 
 def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Any) -> list[Any]:
@@ -23,24 +26,20 @@ def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Any) -> li
     if not entry["events"]:
         return [tag("p.empty", "No event had a value for this channel.")]
     charts: list[Markup | None] = [_learning(name, entry, recorder)]
+    if entry["kind"] == "measure":
+        charts = [_measurement(entry), *_traces(name, recorder)]
     if entry["kind"] == "count":
         charts += _regimes(name, recorder)
     elif entry["kind"] == "categorical":
-        charts += [_calibration(entry), _roc(entry), *persistence_figures(phi, recorder)]
+        charts += [
+            *context_figures(entry),
+            _calibration(entry),
+            _roc(entry),
+            *persistence_figures(phi, recorder),
+        ]
     poisson = "The baselines are Poisson forecasts, which do badly on widely spread counts."
     note = tag("p.note", poisson) if entry["kind"] == "count" else None
     return [tag("div.charts", charts), _models(entry), note]
-
-
-def best_baseline(entry: Entry) -> str:
-    """The name of the baseline with the least log-loss."""
-    return _ranked(entry, baseline=True)[0]
-
-
-def _ranked(entry: Entry, baseline: bool) -> list[str]:
-    models = entry["models"]
-    names = [name for name in models if name != "served" and models[name]["baseline"] == baseline]
-    return sorted(names, key=lambda name: models[name]["log_loss"])
 
 
 def _models(entry: Entry) -> list[Markup]:
@@ -54,7 +53,7 @@ def _models(entry: Entry) -> list[Markup]:
         for name in names:
             scores = models[name]
             role = (
-                "the blend" if name == "served" else "baseline" if scores["baseline"] else "model"
+                "streamcat" if name == "served" else "baseline" if scores["baseline"] else "model"
             )
             cells = (
                 "–" if scores[k] is None else format(scores[k], SCORE_COLUMNS[k][1]) for k in keys
@@ -62,7 +61,7 @@ def _models(entry: Entry) -> list[Markup]:
             rows.append([[tag("b", name), " ", tag("span.note", role)], *cells])
         return table(["Forecast", *headings], rows, range(1, 9))
 
-    leading = ["served", *_ranked(entry, False)[:2], *_ranked(entry, True)[:2]]
+    leading = ["served", *ranked(entry, False)[:2], *ranked(entry, True)[:2]]
     ordered = sorted(models, key=lambda name: (name != "served", models[name]["log_loss"]))
     rest = [name for name in ordered if name not in leading]
     if len(rest) < 2:
@@ -72,7 +71,7 @@ def _models(entry: Entry) -> list[Markup]:
 
 
 def _learning(name: str, entry: Entry, recorder: Recorder) -> Markup:
-    members = ["latent"] if "latent" in entry["models"] else _ranked(entry, False)[:1]
+    members = ["latent"] if "latent" in entry["models"] else ranked(entry, False)[:1]
     chosen = {"served": "", **dict.fromkeys(members, ""), best_baseline(entry): " (best baseline)"}
     first = max(min(entry["events"] // 30, 100), 1)  # before it the means are mostly noise
     curves = {}
@@ -144,4 +143,31 @@ def _regimes(name: str, recorder: Recorder) -> list[Markup]:
         chart.bars(np.r_[starts, len(counts)], heights, "regime")
         chart.line(number + 0.5, counts, kind="counts")
         figures.append(chart.figure("The shading is taller in a higher regime, and absent in 0."))
+    return figures
+
+
+def _measurement(entry: Entry) -> Markup:
+    slow, fast = sorted(entry["half_lives"], reverse=True)
+    lasting = (span(x) if entry["timed"] else f"{x:,.1f} values" for x in (slow, fast))
+    rows = [
+        ("Read to the nearest", f"{entry['resolution']:g}"),
+        ("Varies by", "ratios" if entry["logarithmic"] else "differences"),
+        *zip(("Half of a slow change lasts", "Half of a quick one lasts"), lasting, strict=True),
+        ("Values taken for faults", f"{entry['doubted']:,}"),
+    ]
+    return tag("figure", tag("h3", "What was learned"), table(("", ""), rows, range(1, 2)))
+
+
+def _traces(name: str, recorder: Recorder) -> list[Markup]:
+    figures = []
+    for entity, (values, low, high) in recorder.traces[name].examples(_EXAMPLES, _EXAMPLE_VALUES):
+        number, ends = np.arange(1, len(values) + 1), np.r_[values, low, high]
+        bottom, top = np.quantile(ends, [0.003, 0.997], method="nearest")
+        x = Axis("the entity's values, in order", 1, max(len(values), 2), finest=1)
+        chart = Chart(
+            f"{name} of {entity}", x, Axis(name, bottom, top if top > bottom else top + 1)
+        )
+        chart.band(number[1:], low[:-1], high[:-1])
+        chart.line(number, values, kind="counts")
+        figures.append(chart.figure("The shading is the 90% interval, issued one value earlier."))
     return figures

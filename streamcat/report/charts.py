@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamcat.report.markup import Markup, shortened, tag
 
-__all__ = ["Axis", "Chart", "compact", "percent_axis"]
+__all__ = ["Axis", "Chart", "compact", "percent_axis", "ranked_bars"]
 
 _WIDTH, _HEIGHT = 300, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 50, 16, 8, 36
@@ -57,9 +57,9 @@ class Axis:
         return [k * step for k in range(first, last + 1)]
 
 
-def percent_axis(title: str) -> Axis:
-    """An axis from 0% to 100%."""
-    return Axis(title, 0.0, 1.0, label="{:.0%}".format)
+def percent_axis(title: str, top: float = 1.0) -> Axis:
+    """An axis from 0%."""
+    return Axis(title, 0.0, top, label=lambda share: f"{100 * share:.3g}%")
 
 
 class Chart:
@@ -79,6 +79,14 @@ class Chart:
         if name is not None:
             sample = tag("svg", tag(f"path.{kind}", d="M0 4h26"), width=26, height=8)
             self._key.append(tag("li", sample, name))
+
+    def band(self, xs: ArrayLike, lows: ArrayLike, highs: ArrayLike) -> None:
+        """The area between two lines."""
+        across = self._across(xs)
+        places = zip(across + across[::-1], self._up(lows) + self._up(highs)[::-1], strict=True)
+        self._marks.append(
+            tag("polygon.band", points=" ".join(f"{x:.1f},{y:.1f}" for x, y in places))
+        )
 
     def dots(self, xs: ArrayLike, ys: ArrayLike, radii: ArrayLike, tips: Sequence[str]) -> None:
         """Circles, each with a tooltip."""
@@ -118,7 +126,7 @@ class Chart:
         return [
             *marks,
             tag("text", self._x.title, x=(_LEFT + right) // 2, y=_HEIGHT - 4, **middle),
-            tag("text", self._y.title, transform=upright, **middle),
+            tag("text", shortened(self._y.title, 30), transform=upright, **middle),
         ]
 
     def _across(self, values: ArrayLike) -> list[float]:
@@ -127,3 +135,23 @@ class Chart:
     def _up(self, values: ArrayLike) -> list[float]:
         bottom = _HEIGHT - _BOTTOM
         return list(bottom - self._y.share(values) * (bottom - _TOP))
+
+
+def ranked_bars(
+    title: str, rows: Sequence[tuple[str, float, str]], caption: str | None = None
+) -> Markup:
+    """A bar for each (name, size, text). Sizes below 0 point left."""
+    low, high = min(0.0, *(row[1] for row in rows)), max(1e-9, *(row[1] for row in rows))
+    lines = []
+    for name, size, text in rows:
+        start, width = 100 * (min(size, 0.0) - low) / (high - low), 100 * abs(size) / (high - low)
+        bar = tag(
+            "i" if size >= 0.0 else "i.below", style=f"margin-left:{start:.1f}%;width:{width:.1f}%"
+        )
+        lines += [tag("span", shortened(name, 40)), tag("span", bar), tag("span.number", text)]
+    return tag(
+        "figure",
+        tag("h3", shortened(title, 120)),
+        tag("div.bars", lines),
+        caption and tag("figcaption", caption),
+    )

@@ -6,10 +6,13 @@ from typing import Any
 
 from streamcat import __version__
 from streamcat.channels.layout import Array
-from streamcat.report.channel import best_baseline, channel_section
+from streamcat.report import findings
+from streamcat.report.channel import channel_section
 from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.network import describe_graph
 from streamcat.report.recorder import Recorder
+from streamcat.report.risk import risk_section
+from streamcat.report.scores import best_baseline
 from streamcat.values.durations import span
 
 __all__ = ["render_report"]
@@ -34,12 +37,14 @@ def render_report(
         _section(name, _about(e), channel_section(name, e, recorder, persistence.get(name)), index)
         for index, (name, e) in enumerate(summary["channels"].items())
     ]
-    findings = _findings(summary, recorder) if summary["events"] else []
+    shared = _across_channels(summary, recorder) if summary["events"] else []
     if len(channels) == 1:
-        sections = channels + findings
+        sections = channels + shared
     else:
         overview = _section("Forecasts beside the baselines", None, _overview(summary))
-        sections = [overview, *findings, *channels]
+        sections = [*shared, overview, *channels]
+    if risk := summary.get("risk"):
+        sections.insert(0, _section(f"The risk of {risk['question']}", None, risk_section(risk)))
 
     styles = "".join((_STATIC / name).read_text("utf-8") for name in ("theme.css", "report.css"))
     head = tag("head", _HEAD, tag("title", f"{log_name} · streamcat"), tag("style", Markup(styles)))
@@ -55,11 +60,21 @@ def render_report(
         f"streamcat {__version__}, seed {settings.seed}, {settings.particles:,} particles."
         " streamcat is not a certified medical device.",
     )
-    body = tag("body", header, tag("main", _tiles(summary), sections), footer)
+    body = tag("body", header, tag("main", _findings(summary), _tiles(summary), sections), footer)
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _findings(summary: Summary, recorder: Recorder) -> list[Markup]:
+def _findings(summary: Summary) -> Markup | None:
+    channels, outcome = summary["channels"], summary.get("outcome")
+    found = findings.risk_findings(summary["risk"]) if "risk" in summary else []
+    found += [outcome["sentence"]] if outcome else []
+    found += [text for name in channels for text in findings.context_findings(name, channels[name])]
+    found += findings.forecast_findings(channels) + findings.link_findings(summary.get("graph"))
+    listing = tag("ul.findings", [tag("li", text) for text in found])
+    return _section("Findings", None, listing) if found else None
+
+
+def _across_channels(summary: Summary, recorder: Recorder) -> list[Markup]:
     alerts = _section("Alerts", None, _alerts(summary, recorder))
     entities = _section("Most surprising entities", None, _entities(recorder))
     sections = [tag("div.pair", alerts, entities)]

@@ -19,6 +19,7 @@ _CURVE_POINTS = np.unique(np.geomspace(1, 1e12, 12 * 24 + 1).round().astype(np.i
 _MAX_ENTITIES = 200_000
 _PRIOR_VALUES = 10  # of average surprise, so that one odd value does not top the list
 _TRACED_COUNTS = 200_000  # over all count channels
+_TRACED_VALUES = 5000  # of each measurement
 _LATEST_ALERTS = 200
 _EVENTS, _VALUES, _SURPRISE, _ALERTS = range(4)
 
@@ -40,6 +41,7 @@ class Recorder:
         self.settings = settings
         self.curves = {channel.name: _Curves() for channel in settings.channels}
         self.regimes = {name: _Regimes(settings) for name in settings.count}
+        self.traces = {name: _Traces() for name in settings.measure}
         self.entities = _Entities()
         self.alerts: deque[dict[str, Any]] = deque(maxlen=_LATEST_ALERTS)
         self._column, self._outcomes = outcome, Outcomes(outcome or "")
@@ -50,6 +52,8 @@ class Recorder:
             self.curves[name].add(channel)
             if name in self.regimes:
                 self.regimes[name].add(results.entity, channel)
+            if name in self.traces:
+                self.traces[name].add(results.entity, channel)
         self.entities.add(results)
         for alert in results.alerts[-_LATEST_ALERTS:]:
             entity = results.entity.values[results.entity.codes[alert.row]]
@@ -121,6 +125,27 @@ class _Regimes:
             (entity.values[code], counts[rows][:length], regimes[rows][:length])
             for code, rows in chosen.items()
         ]
+
+
+class _Traces:
+    """A measurement's latest values, each with the interval that followed it."""
+
+    def __init__(self) -> None:
+        self._entity, self._columns = Text.of([]), np.zeros((0, 3))
+
+    def add(self, entity: Text, channel: ChannelResults) -> None:
+        rows = (~np.isnan(channel.p)).nonzero()[0][-_TRACED_VALUES:]
+        fresh = np.c_[channel.value[rows], channel.quantiles[rows][:, ::2]]
+        self._entity = Text.concat([self._entity, entity[rows].compact()])[
+            -_TRACED_VALUES:
+        ].compact()
+        self._columns = np.concatenate([self._columns, fresh])[-_TRACED_VALUES:]
+
+    def examples(self, most: int, length: int) -> list[tuple[str, Array]]:
+        """The last values, and interval ends, of the entities that have had most."""
+        codes = self._entity.codes
+        chosen = np.argsort(-np.bincount(codes), kind="stable")[:most]
+        return [(self._entity.values[c], self._columns[codes == c][-length:].T) for c in chosen]
 
 
 class Surprising(NamedTuple):

@@ -47,4 +47,4 @@ def span(seconds: float) -> str:
     """
     units = ((86_400, "days"), (3600, "h"), (60, "min"))
     size, unit = next(((s, u) for s, u in units if abs(seconds) >= 2 * s), (1, "s"))
-    return f"{round(seconds / size, 1):,g} {unit}"
+    return f"{round(seconds / size, 1 if abs(seconds) < 10 * size else None):,g} {unit}"

@@ -128,7 +128,10 @@ def test_its_results_alerts_and_values(expected):
 
 def test_replay_into_every_format(expected, capsys):
     for out in ("out.jsonl", "out.csv", "out.parquet"):
-        assert main(["replay", "log.csv", *FLAGS, "--out", out, "--report", "report.html"]) == 0
+        assert (
+            main(["replay", "log.csv", *FLAGS, "--out", out, "--report", "report.html", "--tables"])
+            == 0
+        )
     assert list(map(json.loads, Path("out.jsonl").read_text().splitlines())) == expected
     means = [r["channels"]["side"]["next"]["mean"] for r in expected if "side" in r["channels"]]
     assert pq.read_table("out.parquet")["side.next_mean"].drop_null().to_pylist() == means

@@ -49,9 +49,11 @@ def test_the_patient_monitor_resumes_and_prints_the_alerts_of_a_replay(start, tm
 def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tmp_path):
     folder = ROOT / "services/purchase_scorer"
     feeder, consumer = (runpy.run_path(str(folder / f"{n}.py")) for n in ("feeder", "consumer"))
-    events = [{"entity": h, "channels": {"choice": brand}} for h, brand in feeder["purchases"]()]
+    events = [{"entity": h, "channels": values} for h, values in feeder["purchases"]()]
     assert len(events) == 3292
-    results = Engine(categorical=["choice"]).score_many(events)
+    results = Engine(
+        categorical=["choice"], offers={"choice": ["price", "display", "feature"]}
+    ).score_many(events)
     expected = "\n".join(filter(None, map(consumer["coupon"], results)))
 
     service, _ = run(start, "purchase_scorer", tmp_path)

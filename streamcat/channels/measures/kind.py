@@ -97,6 +97,7 @@ class Measure(Kind):
         return scores.summarise(scores.Scores(**sums)) | {
             "resolution": float(f"{units['resolution']:.0e}"),
             "logarithmic": bool(units["knee"]),
+            "timed": bool(units["gaps"]),
             "half_lives": halves.tolist(),
         }
 

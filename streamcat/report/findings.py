@@ -1,0 +1,105 @@
+"""What a replay's summary says, in plain sentences, for the terminal and the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from streamcat.engine.risk.results import written
+from streamcat.report.scores import best_baseline
+from streamcat.values.durations import span
+
+Summary = Mapping[str, Any]
+
+_NOTABLE = 0.01  # of the log-loss
+_LEAST_SHARE = 0.1  # of what the context has learned
+
+
+def risk_findings(risk: Summary) -> list[str]:
+    """How well the outcome was foretold, what the alerts caught, and what drives the risk."""
+    found = [risk["note"]] if risk["note"] else []
+    if risk["models"]:
+        served, rival = risk["models"]["served"]["auroc"], _best_ranking(risk["models"])
+        last = risk["at_last_event"]
+        found.append(
+            f"The risk of {risk['question']} ranked an event that led to it above one that did not"
+            f" {served:.0%} of the time (AUROC {served:.3f}"
+            + (f", and {last['auroc']:.3f} at the last event" if last else "")
+            + f"; {risk['models'][rival]['auroc']:.3f} for {rival} alone). It averaged"
+            f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}."
+        )
+    alerts = risk["alerts"]
+    if alerts["recall"] is not None and alerts["budget_per_1000"]:
+        lead = alerts["lead_seconds"]
+        found.append(
+            f"At {alerts['per_1000']:.1f} alerts per 1,000 events, {alerts['recall']:.0%} of"
+            f" {alerts['outcomes']:,} outcomes had an alert"
+            + (f" in the {span(risk['horizon_seconds'])} before" if risk["horizon_seconds"] else "")
+            + ("." if lead is None else f", on average {span(lead)} ahead.")
+        )
+    worst = {effect["name"]: effect["worst"] for effect in reversed(risk["effects"])}
+    names = list(dict.fromkeys(effect["name"] for effect in risk["effects"]))[:5]
+    if names:
+        found.append(f"It is highest when: {'; '.join(worst[name] for name in names)}.")
+    return found
+
+
+def context_findings(name: str, entry: Summary) -> list[str]:
+    """What offers, timing and covariates did for a channel."""
+    if "context" not in entry:
+        return []
+    context, served = entry["context"], entry["models"]["served"]["log_loss"]
+    gain = 1.0 - served / max(context["blend_log_loss"], 1e-9)
+    if gain < _NOTABLE:
+        return [f"Context made no real difference to the forecasts of {name}."]
+    shares = sorted(context["shares"].items(), key=lambda item: -item[1])
+    helpers = [*context["offers"], *(about for about, share in shares if share >= _LEAST_SHARE)]
+    found = f"Knowing {_listed(helpers)} lowered the log-loss of {name} by {gain:.0%}."
+    effects = [
+        f"a {offer} higher by {written(own['deviation'])} multiplies its odds by"
+        f" {math.exp(own['log_odds_per_unit'] * own['deviation']):.2f}"
+        for offer, own in context["offers"].items()
+        if own["deviation"]
+    ]
+    return [found + (f" For a label, {_listed(effects)}." if effects else "")]
+
+
+def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
+    """How the forecasts compare with the best simple rule for each channel."""
+    gains = {name: gain_of(entry) for name, entry in channels.items() if entry["events"]}
+    known = {name: gain for name, gain in gains.items() if gain is not None}
+    if len(known) == 1:
+        ((name, gain),) = known.items()
+        way = "less" if gain >= 0.0 else "more"
+        return [f"{name} was {abs(gain):.0%} {way} surprising than to the best simple rule."]
+    if not known:
+        return []
+    better, best = [name for name in known if known[name] > 0.0], max(known, key=known.__getitem__)
+    found = f"The forecasts beat the best simple rule on {len(better)} of {len(known)} channels"
+    return [
+        found + (f", most of all on {best} ({known[best]:.0%} less surprise)." if better else ".")
+    ]
+
+
+def link_findings(graph: Summary | None) -> list[str]:
+    """The heaviest link between two channels that holds within entities."""
+    edges = [edge for edge in (graph or {}).get("edges", ()) if edge["source"] != edge["target"]]
+    words = [edge["words"][0] for edge in edges if edge["within"] and edge["words"]]
+    return [f"The strongest link between channels: {own}." for own in words[:1]]
+
+
+def gain_of(entry: Summary) -> float | None:
+    """The share of the best baseline's log-loss that the served forecast saves."""
+    served, rival = (
+        entry["models"][model]["log_loss"] for model in ("served", best_baseline(entry))
+    )
+    return 1.0 - served / rival if rival > 1e-4 else None
+
+
+def _best_ranking(models: Summary) -> str:
+    return max(
+        (name for name in models if name != "served"), key=lambda name: models[name]["auroc"]
+    )
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]])) or "the context"
