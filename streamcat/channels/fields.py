@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.values.batch import Text
+from streamcat.values.batch import Items, Text
 
 Entry = dict[str, Any]
 EntryMaker = Callable[[int, Any, Sequence[str]], Entry]  # of a row, its value and its labels
@@ -26,6 +26,8 @@ class Shape(enum.Enum):
     WHOLE = enum.auto()
     LIST = enum.auto()  # a row of numbers
     BY_LABEL = enum.auto()  # a row with a number for all unlisted labels, then one for each label
+    ITEMS = enum.auto()  # its column is `Items`
+    BY_ITEM = enum.auto()  # its column is `Items` with numbers
 
 
 class Field(NamedTuple):
@@ -51,6 +53,11 @@ class Field(NamedTuple):
     def has_rows(self) -> bool:
         """Whether its column has a row of numbers for each event."""
         return self.at is not None or self.shape in (Shape.LIST, Shape.BY_LABEL)
+
+    @property
+    def has_items(self) -> bool:
+        """Whether its column is `Items`."""
+        return self.shape in (Shape.ITEMS, Shape.BY_ITEM)
 
     @property
     def dtype(self) -> str:
@@ -88,6 +95,8 @@ class ChannelResults:
         for field in fields:
             numbers = np.zeros((0, 1 + (field.at or 0)) if field.has_rows else 0, field.dtype)
             columns[field.column] = Text.of([]) if field.shape is Shape.LABEL else numbers
+            if field.has_items:
+                columns[field.column] = Items.of([], numbered=field.shape is Shape.BY_ITEM)
         if any(field.shape is Shape.BY_LABEL for field in fields):
             columns["label_set"] = np.zeros(0, np.int32)
         return cls(kind, fields, columns)

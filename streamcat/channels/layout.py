@@ -8,16 +8,40 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from streamcat.kernels.simd import aligned_zeros
+from streamcat.values.batch import Selection, places_of
+from streamcat.values.limits import MAX_ITEMS
 
 Array = NDArray[Any]
 Arrays = dict[str, Array]
 Layout = dict[str, tuple[DTypeLike, tuple[int, ...]]]
+
+# An input or output so named has a row for each item, and not for each event. The one named `size`
+# beside it says how many items each event has.
+ITEM = "item."
+_USUAL_ITEMS = 16  # for each event
+
+
+def take(arrays: Arrays, events: Selection) -> Arrays:
+    """The inputs or outputs of some events."""
+    return {
+        name: array[places_of(arrays["size"], events) if name.startswith(ITEM) else events]
+        for name, array in arrays.items()
+    }
 
 
 def zeros(layout: Layout, *leading: int) -> Arrays:
     """Allocate a layout, with optional leading axes."""
     return {
         name: aligned_zeros((*leading, *shape), dtype) for name, (dtype, shape) in layout.items()
+    }
+
+
+def buffers(layout: Layout, events: int) -> Arrays:
+    """Allocate inputs or outputs. Those by item have room for the largest basket, at least."""
+    items = max(events * _USUAL_ITEMS, MAX_ITEMS)
+    return {
+        name: aligned_zeros((items if name.startswith(ITEM) else events, *shape), dtype)
+        for name, (dtype, shape) in layout.items()
     }
 
 

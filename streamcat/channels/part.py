@@ -7,7 +7,7 @@ The `Part` runs in the workers. All its data is named arrays:
 - *statistics* are int64 sums. Integer addition is exact in any order, so they add up to the same
   bits however the entities are spread over workers and batches. Those whose name starts with
   `SCORE` feed the summary instead of the population, and outlast merges.
-- *inputs* and *outputs* have one row per event.
+- *inputs* and *outputs* have one row per event, or per item: see `layout.ITEM`.
 
 The `Front` sees every event in order, and keeps the population.
 """
@@ -18,6 +18,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from streamcat.channels.fields import EntryMaker, Field, entry_maker
 from streamcat.channels.layout import Array, Arrays, Layout
 from streamcat.channels.signals import Events, Outlet
 from streamcat.kernels.program import Call
@@ -112,6 +113,10 @@ class Front:
         self.part.merge(self.population, statistics)
         return []
 
+    def most_events(self) -> float:
+        """A limit on the next period, for a part whose `longest_period` depends on its size."""
+        return math.inf
+
     def snapshot(self) -> dict[str, Any]:
         """All that it must remember."""
         return {"population": self.population}
@@ -152,6 +157,14 @@ class Encoder(Front):
     def close(self) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
         """The batch's result columns that no kernel makes, and its label sets."""
         return {"value": self._column}, []
+
+    def spell(self, columns: dict[str, Any]) -> dict[str, Any]:
+        """The columns of the kind's fields, from its kernel's and those of `close`."""
+        return columns
+
+    def entry_maker(self, fields: tuple[Field, ...], outputs: Mapping[str, Any]) -> EntryMaker:
+        """What makes a single event's entry from its kernel's outputs."""
+        return entry_maker(fields, outputs)
 
     def is_new(self, value: Any) -> bool:
         """Whether this value introduces something, which only a batch can do."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from streamcat.channels.baskets.kind import Baskets
 from streamcat.channels.counts.kind import Counts
 from streamcat.channels.kind import Kind
 from streamcat.channels.labels.bins import Bins, bin_labels, cut
@@ -12,7 +13,9 @@ from streamcat.values.batch import Column, Items, Text
 from streamcat.values.rules import LABEL, OFFERS, Rule
 
 # By setting, in the order of the results.
-KINDS: dict[str, type[Kind]] = {kind.setting: kind for kind in (Labels, Bins, Counts, Measure)}
+KINDS: dict[str, type[Kind]] = {
+    kind.setting: kind for kind in (Labels, Bins, Counts, Measure, Baskets)
+}
 
 
 # The settings of the inputs that are not forecast.

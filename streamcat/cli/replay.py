@@ -148,7 +148,9 @@ def _score(
 
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [Channel(args.outcome, "categorical")] if args.outcome else []
-    spread = args.ray and os.path.isdir(args.file)
+    spread = (
+        args.ray and os.path.isdir(args.file) and not state.settings.basket
+    )  # one may span files
     if spread and not args.rejects and not options.log_format_from(args).long:
         from streamcat.cli.partitioned import PartitionedLog
 

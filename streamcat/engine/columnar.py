@@ -60,6 +60,9 @@ def _encode_channel(channel: ChannelResults) -> dict[str, Any]:
             plain["label_sets"] = list(map(list, channel.label_sets[first : last + 1]))
             plain["label_set"] = _buffer(channel.label_set - first, "<i4")
             column = column[:, : 1 + len(channel.label_sets[last])]
+        if field.has_items:
+            plain[field.column] = encode_items(column)
+            continue
         is_text = field.shape is Shape.LABEL
         plain[field.column] = encode_text(column) if is_text else _buffer(column, field.dtype)
     return plain
@@ -70,6 +73,8 @@ def _decode_channel(plain: dict[str, Any], events: int) -> ChannelResults:
     for field in fields:
         if field.shape is Shape.LABEL:
             columns[field.column] = _decode_text(plain[field.column])
+        elif field.has_items:
+            columns[field.column] = _decode_items(plain[field.column])
         else:
             # A reply that format 1 kept has no label's own scores, only the pooled ones.
             stored = field.column if field.column in plain else field.column.removeprefix("own_")
@@ -82,6 +87,11 @@ def _decode_channel(plain: dict[str, Any], events: int) -> ChannelResults:
 
 def _decode_text(plain: dict[str, Any]) -> Text:
     return Text(plain["values"], np.frombuffer(plain["codes"], "<i4"))
+
+
+def _decode_items(plain: dict[str, Any]) -> Items:
+    numbers = np.frombuffer(plain["numbers"], "<f8") if "numbers" in plain else None
+    return Items(_decode_text(plain), np.frombuffer(plain["sizes"], "<i4").astype(int), numbers)
 
 
 def _buffer(numbers: Any, kind: str) -> bytes:

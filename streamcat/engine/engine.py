@@ -379,9 +379,8 @@ class Engine:
         for name, kind in self._model.kinds.items():
             own, label_sets = closed[name]
             del columns[name]["code"]
-            results = ChannelResults(
-                kind.results, kind.all_fields(), columns[name] | own, label_sets
-            )
+            spelled = self._encoders[name].spell(columns[name] | own)
+            results = ChannelResults(kind.results, kind.all_fields(), spelled, label_sets)
             channels[kind.channel.name] = results
         alerts = explain(columns[ALERTS], channels, self._model)
         n, flags = columns[ENTITY]["n"], columns[ENTITY]["flags"].astype(np.uint8)
@@ -459,7 +458,8 @@ class Engine:
             if self._risk and reassigned[name]:
                 self._risk.learner.unlist(name, reassigned[name])
         self.pool.tell("begin_period", self._everyone(self._populations()))
-        self._schedule.begin(self.position, time)
+        most = min(front.most_events() for front in self._fronts.values())
+        self._schedule.begin(self.position, time, most)
 
     def _reshape(self) -> None:
         """Tell the workers of a new label, for which the arrays may have to grow."""

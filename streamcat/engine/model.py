@@ -7,7 +7,7 @@ import numpy as np
 from streamcat.channels.context.covariates import Covariate
 from streamcat.channels.context.offers import Offer
 from streamcat.channels.kind import Kind, Trigger
-from streamcat.channels.layout import Arrays, Layout, zeros
+from streamcat.channels.layout import Arrays, Layout, buffers, zeros
 from streamcat.channels.part import Part
 from streamcat.channels.registry import COVARIATE, KINDS, OFFER, Channel
 from streamcat.channels.signals import Outlet, Signals
@@ -76,7 +76,7 @@ class Model:
     def new_inputs(self, populations: Parts, room: int) -> Parts:
         """Buffers for the inputs of so many events."""
         parts = self.parts.items()
-        inputs = {name: zeros(part.input_layout(populations[name]), room) for name, part in parts}
+        inputs = {name: buffers(part.input_layout(populations[name]), room) for name, part in parts}
         for name, part in parts:
             if isinstance(part, Offer):
                 inputs[name] = {"value": inputs[part.channel]["offers"][:, part.place]}

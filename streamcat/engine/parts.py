@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from streamcat.channels.layout import Array, corner
+from streamcat.channels.layout import Array, corner, take
 from streamcat.channels.part import LARGEST
 from streamcat.engine.model import Parts
 
@@ -24,7 +24,7 @@ def interleave(answers: Sequence[Parts], picks: Sequence[Array]) -> Parts:
     places = np.concatenate(picks)
     order = np.empty_like(places)
     order[places] = np.arange(len(places))
-    return _combine(answers, lambda _, arrays: np.concatenate(arrays).take(order, axis=0))
+    return {part: take(own, order) for part, own in join(answers).items()}
 
 
 def join(pieces: Sequence[Parts]) -> Parts:

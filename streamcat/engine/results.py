@@ -16,7 +16,7 @@ from streamcat.channels.fields import ChannelResults
 from streamcat.channels.registry import KINDS
 from streamcat.engine.risk.results import RiskResults
 from streamcat.engine.settings import Settings
-from streamcat.values.batch import Selection, Text, concat
+from streamcat.values.batch import Selection, Text, compact, concat
 
 Floats = NDArray[np.float64]
 
@@ -108,7 +108,7 @@ class Results:
 
     def compact(self) -> "Results":
         """The same results, holding no text that they do not use."""
-        return self._rebuilt([self], lambda c: c[0].compact() if isinstance(c[0], Text) else c[0])
+        return self._rebuilt([self], lambda columns: compact(columns[0]))
 
     @classmethod
     def concat(cls, parts: Sequence["Results"]) -> "Results":

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.channels.layout import Array, zeros
+from streamcat.channels.layout import ITEM, Array, Arrays, buffers, take
 from streamcat.channels.part import Binding
 from streamcat.channels.signals import Events
 from streamcat.engine.model import ENTITY, Model, Parts
@@ -21,7 +21,7 @@ class Work(NamedTuple):
 
     def take(self, picks: Array) -> "Work":
         """Some of the events."""
-        inputs = {part: {n: a[picks] for n, a in own.items()} for part, own in self.inputs.items()}
+        inputs = {part: take(own, picks) for part, own in self.inputs.items()}
         return Work(self.row[picks], self.key[picks], self.time[picks], inputs)
 
 
@@ -46,7 +46,7 @@ class Runner:
         parts, outlets = model.parts.items(), model.outlets(room)
         self.inputs = model.new_inputs(populations, room)
         self.outputs = {
-            name: zeros(part.output_layout(populations[name]), room) for name, part in parts
+            name: buffers(part.output_layout(populations[name]), room) for name, part in parts
         }
         self.signals = signals = outlets[ENTITY].signals
         self.events = Events(
@@ -61,7 +61,8 @@ class Runner:
             own = self.outputs[name]  # a kind may keep a column's name for a pooled score
             own |= {"own_" * (key in own) + key: getattr(signals, key)[j] for key in reported}
 
-        blanks = [(array, _blank(array)) for own in self.outputs.values() for array in own.values()]
+        outputs = (a for own in self.outputs.values() for a in _by_event(own).values())
+        blanks = [(array, _blank(array)) for array in outputs]
         blanks += [(array, np.nan) for array in (signals.triggers, signals.features)]
         calls = [fill_rows(blanks)]
         if originals is not None:
@@ -88,20 +89,65 @@ class Runner:
         size, room = len(work.row), len(self.events.row)
         given = [(self.events.row, work.row), (self.events.key, work.key)]
         given.append((self.events.time, work.time))
-        given += [(self.inputs[p][n], a) for p, own in work.inputs.items() for n, a in own.items()]
+        for part, own in work.inputs.items():
+            given += [(self.inputs[part][name], column) for name, column in _by_event(own).items()]
         columns = {
-            part: {name: np.empty((size, *a.shape[1:]), a.dtype) for name, a in own.items()}
+            part: {
+                name: np.empty((size, *a.shape[1:]), a.dtype) for name, a in _by_event(own).items()
+            }
             for part, own in self.outputs.items()
         }
         wanted = [(self.outputs[p][n], a) for p, own in columns.items() for n, a in own.items()]
-        for start in range(0, size, room):
-            rows, count = slice(start, start + room), min(room, size - start)
+        ragged = {
+            part: _Ragged(own, self.inputs[part], self.outputs[part])
+            for part, own in work.inputs.items()
+            if any(name.startswith(ITEM) for name in own)
+        }
+        start = 0
+        while start < size:
+            stop = min([start + room, size, *(items.reach(start) for items in ragged.values())])
             for buffer, column in given:
-                buffer[:count] = column[rows]
-            self.program.run(count)
+                buffer[: stop - start] = column[start:stop]
+            for items in ragged.values():
+                items.put(start, stop)
+            self.program.run(stop - start)
             for buffer, column in wanted:
-                column[rows] = buffer[:count]
-        return columns
+                column[start:stop] = buffer[: stop - start]
+            for items in ragged.values():
+                items.get(stop - start)
+            start = stop
+        return columns | {part: columns[part] | items.outputs() for part, items in ragged.items()}
+
+
+class _Ragged:
+    """Takes one part's arrays that have a row for each item through its buffers."""
+
+    def __init__(self, given: Arrays, inputs: Arrays, outputs: Arrays) -> None:
+        self._starts = np.append(0, given["size"].cumsum())
+        self._inputs = [(inputs[name], given[name]) for name in given if name.startswith(ITEM)]
+        self._outputs = outputs
+        self._pieces: dict[str, list[Array]] = {n: [] for n in outputs if n.startswith(ITEM)}
+
+    def reach(self, start: int) -> int:
+        """The first event from `start` on whose items no longer fit."""
+        room = len(self._inputs[0][0])
+        return int(np.searchsorted(self._starts, self._starts[start] + room, "right")) - 1
+
+    def put(self, start: int, stop: int) -> None:
+        first, last = self._starts[start], self._starts[stop]
+        for buffer, column in self._inputs:
+            buffer[: last - first] = column[first:last]
+
+    def get(self, events: int) -> None:
+        for name, pieces in self._pieces.items():
+            pieces.append(self._outputs[name][: self._outputs["size"][:events].sum()].copy())
+
+    def outputs(self) -> Arrays:
+        return {name: np.concatenate(pieces) for name, pieces in self._pieces.items()}
+
+
+def _by_event(arrays: Arrays) -> Arrays:
+    return {name: array for name, array in arrays.items() if not name.startswith(ITEM)}
 
 
 def _blank(array: Array) -> float:

@@ -42,7 +42,7 @@ class Schedule:
         old = abs(time - self.began_time) >= self._most_seconds
         return old and position - self.began_at >= _FEWEST_EVENTS
 
-    def begin(self, position: int, time: float) -> None:
-        """Start a period after an event of this time."""
-        self.merge_at = position + min(max(position // 64, 1), self._most_events)
+    def begin(self, position: int, time: float, most: float = math.inf) -> None:
+        """Start a period, of so many events at `most`, after an event of this time."""
+        self.merge_at = position + int(min(max(position // 64, 1), self._most_events, most))
         self.began_at, self.began_time = position, time if time == time else self.began_time

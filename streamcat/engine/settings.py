@@ -108,6 +108,7 @@ class Settings:
     bins: Mapping[str, Sequence[float]] = field(default_factory=dict)
     count: Sequence[str] = ()
     measure: Sequence[str] = ()
+    basket: Sequence[str] = ()
     valid: Mapping[str, Sequence[float]] = field(default_factory=dict)
     covariates: Sequence[str] = ()
     offers: Mapping[str, Sequence[str]] = field(default_factory=dict)

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.channels.fields import entry_maker
-from streamcat.channels.layout import Array
+from streamcat.channels.layout import Array, take
 from streamcat.channels.part import Encoder
 from streamcat.engine.model import ALERTS, ENTITY, Model, Parts
 from streamcat.engine.results import flag_names
@@ -35,7 +34,7 @@ class SingleEvent:
             (
                 kind.channel.name,
                 views[name]["p"],
-                entry_maker(kind.all_fields(), views[name]),
+                encoders[name].entry_maker(kind.all_fields(), views[name]),
                 encoders[name],
             )
             for name, kind in model.kinds.items()
@@ -89,7 +88,9 @@ class SingleEvent:
     def columns(self) -> Parts:
         """What `Runner.run` would give."""
         outputs = self.runner.outputs.items()
-        return {part: {name: a[:1].copy() for name, a in own.items()} for part, own in outputs}
+        return {
+            part: {n: a.copy() for n, a in take(own, slice(1)).items()} for part, own in outputs
+        }
 
 
 def _view(array: Array) -> Any:

@@ -9,6 +9,8 @@ SCORE_COLUMNS = {
     "accuracy": ("accuracy", ".1%"),
     "calibration_error": ("calibration error", ".1%"),
     "auroc": ("AUROC", ".3f"),
+    "recall_at_10": ("Recall@10", ".3f"),
+    "ndcg_at_10": ("NDCG@10", ".3f"),
     "rmse": ("RMSE", ",.3f"),
     "coverage_90": ("90% interval covers", ".1%"),
 }

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array
 from streamcat.engine.results import Results
-from streamcat.values.batch import Text
+from streamcat.values.batch import Items, Text
 
 __all__ = ["Block", "Recent", "gathered"]
 
@@ -101,6 +101,9 @@ def _size(results: Results) -> int:
     owners, size = {}, _HEADER_BYTES * len(results.alerts)
     for table in results.tables():
         for column in table.values():
+            if isinstance(column, Items):
+                size += 8 * (len(column) + len(column.labels))
+                column = column.labels
             if isinstance(column, Text):
                 sample = column.values[:: len(column.values) // 16 + 1]
                 size += len(column.values) * (64 + sum(map(len, sample)) // max(len(sample), 1))

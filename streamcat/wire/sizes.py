@@ -1,13 +1,14 @@
 """How large results are, known before they are made. Each figure errs on the high side."""
 
 import heapq
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
-from streamcat.values.batch import Batch, Text
+from streamcat.values.batch import Batch, Items, Text
 from streamcat.values.limits import MAX_TEXT_BYTES
 
 _COLUMN_COPIES = 6  # in the engine, as a kept reply, and as a message
@@ -60,6 +61,9 @@ def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, i
             every = sizes + lengths(set(column.compact().values).difference(listed))
             sizes = heapq.nlargest(engine.settings.max_labels, every)
             label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
+        elif isinstance(column, Items):  # each item is named twice, and so are ten likely ones
+            longest = max(lengths(column.labels.compact().values), default=0)
+            sizes = [longest] * (10 + 2 * math.ceil(len(column.labels) / max(len(column), 1)))
         channels.append(sizes)
     text = label_sets + sum(lengths(batch.entity.values))
     return EventSize.listing(channels).memory(as_columns), _PLAIN_COPIES * text

@@ -19,8 +19,8 @@ FEW_EVENTS = 200  # for which dicts are the quicker way
 
 def json_lines(results: Results) -> bytes:
     """A line for each of `results.to_dicts()`."""
-    detailed = any(field.detail for own in results.channels.values() for field in own.fields)
-    if len(results) < FEW_EVENTS or detailed:
+    fields = (field for own in results.channels.values() for field in own.fields)
+    if len(results) < FEW_EVENTS or any(field.detail or field.has_items for field in fields):
         return b"\n".join([*map(orjson.dumps, results.to_dicts()), b""])
     table = coded_table(results)
     columns = {name: arrays.single(table[name]) for name in table.column_names}
@@ -103,10 +103,14 @@ def _comma_separated(entries: list[pa.Array]) -> list[pa.Array]:
 def _csv_cells(column: pa.Array) -> pa.Array:
     if column.type == CODED:
         return _each(column, _cell)
+    if column.type == pa.string():
+        return _each(pc.dictionary_encode(column), _cell)
     if not pa.types.is_list(column.type):
         return _numerals(column)
     if pa.types.is_struct(column.type.value_type):
         return _alerts(column, lambda alerts: _cell(_json(alerts)))
+    if column.type.value_type == pa.string():
+        return arrays.strings([items and _cell(_json(items)) for items in column.to_pylist()])
     return arrays.blank_out(_joined('"[', _listed(column), ']"'), ~arrays.is_valid(column))
 
 

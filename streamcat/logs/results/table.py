@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamcat.channels.fields import ChannelResults, Shape
 from streamcat.engine.results import FLAGS, Alert, Results, flag_names
-from streamcat.logs.arrays import Mask, strings, to_arrow, validity
-from streamcat.values.batch import Text
+from streamcat.logs.arrays import Mask, blank_out, lists, scalar, strings, to_arrow, validity
+from streamcat.values.batch import Items, Text
 
 Columns = Iterator[tuple[str, pa.Array]]
 CODED = pa.dictionary(pa.int32(), pa.string())
@@ -60,6 +61,9 @@ def _channel(channel: ChannelResults) -> Columns:
         if field.shape is Shape.LABEL:
             yield field.heading, _text(channel.columns[field.column])
             continue
+        if field.has_items:
+            yield from _items(field.heading, channel.columns[field.column], present)
+            continue
         numbers = channel.numbers(field)
         if field.shape is Shape.BY_LABEL:
             if listed is None:
@@ -72,6 +76,24 @@ def _channel(channel: ChannelResults) -> Columns:
             if field.shape is Shape.WHOLE and numbers.dtype.kind == "f":
                 numbers = np.where(present, numbers, 0).astype(np.int64)
             yield field.heading, to_arrow(numbers, present)
+
+
+def _items(heading: str, items: Items, present: Mask) -> Columns:
+    """A list of labels; or, as for a forecast by label, their JSON and a list of their numbers."""
+    items = items.compact()
+    codes = to_arrow(items.labels.codes)
+    if items.numbers is None:
+        yield heading, _list_array(strings(items.labels.values).take(codes), items.sizes, present)
+        return
+    quoted = strings([json.dumps(label, ensure_ascii=False) for label in items.labels.values])
+    listed = pc.binary_join(
+        blank_out(lists(quoted.take(codes), items.sizes), ~present), scalar(", ")
+    )
+    yield (
+        f"{heading}_labels",
+        pc.binary_join_element_wise(scalar("["), listed, scalar("]"), scalar("")),
+    )
+    yield heading, _list_array(to_arrow(items.numbers), items.sizes, present)
 
 
 def _label_sets(channel: ChannelResults, present: Mask) -> tuple[pa.Array, NDArray[np.int32]]:

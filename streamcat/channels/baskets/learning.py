@@ -1,0 +1,196 @@
+"""How the shop learns at a merge: each item's share, the weights of own items, and the tails.
+
+An item's share mixes its shares over several half-lives, which count baskets and not seconds, so
+the shop keeps up with a feed of any speed and any age. One more component stands for all unseen
+items. The mixture is fitted by online EM to the items that their buyers did not remember.
+
+Most items sell too rarely for their latest counts to be trusted, but the best sellers do not. Their
+shares are corrected by exp(b · features), where the features compare each half-life with the mix.
+"""
+
+import numpy as np
+
+from streamcat.channels.baskets import shop
+from streamcat.channels.baskets.memory import FIRST_WEIGHTS
+from streamcat.channels.baskets.shop import (
+    AGAIN,
+    CODE_BITS,
+    DEVIATIONS,
+    FEATURES,
+    FIRST,
+    VOTES,
+    Shop,
+    Sums,
+)
+from streamcat.channels.layout import Array, Arrays
+
+_HALF_LIVES = 2.0 ** np.array([7, 9, 12, 15, 20])  # in baskets
+_FEWEST_UNSEEN = 256  # otherwise there are taken to be as many unseen items as known ones
+_FAINTEST = np.float32(1e-9)  # no count fades further, lest it become slow to multiply
+_MEMORY_BASKETS = 2048  # the half-life of what the mixture, the weights and the tails rest on
+_VOTE_ITEMS = 4.0  # puts votes on the scale of counts
+_BOOSTS = (-1.5, 5.0)  # not far down, since no first purchase speaks for what everyone has bought
+_LEADER_FEATURES = len(_HALF_LIVES) + 3
+_LOYALTY_ITEMS = np.float32(10.0)  # as which everyone's rate of repeats counts in an item's
+
+_EDGES = (np.arange(DEVIATIONS + 1) - DEVIATIONS / 2) * shop.DEVIATION_STEP
+_FIRST_TAILS = 1.0 / (1.0 + np.exp(1.5 * _EDGES))
+
+
+def new_population(capacity: int) -> Arrays:
+    """The `Shop` before any basket."""
+    log_unseen = -np.log(_FEWEST_UNSEEN)
+    return Shop(
+        np.zeros((capacity, shop.ITEM_COLUMNS), np.float32),
+        np.array([1 / _FEWEST_UNSEEN, log_unseen, log_unseen, log_unseen**2]),
+        np.zeros(shop.POPULAR, np.int32),
+        np.zeros(2 * shop.LISTED, np.int32),
+        np.array(FIRST_WEIGHTS),
+        _FIRST_TAILS.copy(),
+    )._asdict()
+
+
+def new_ledger(capacity: int) -> Arrays:
+    """What the population rests on, which no worker needs."""
+    return {
+        "counts": np.zeros((len(_HALF_LIVES) + 1, capacity), np.float32),  # the last of repeats
+        "baskets": np.zeros(1),
+        "credit": np.zeros(len(_HALF_LIVES) + 1),  # of each component, the unseen items last
+        "curvature": np.zeros((FEATURES, FEATURES)),
+        "deviations": np.zeros(DEVIATIONS),
+        "leaders": np.zeros(0, np.int64),  # their codes, as they were last published
+        "leader_features": np.zeros((_LEADER_FEATURES, 0)),
+        "boosts": np.zeros(_LEADER_FEATURES),
+        "boost_curvature": np.zeros((_LEADER_FEATURES, _LEADER_FEATURES)),
+    }
+
+
+def learn(population: Shop, ledger: Arrays, sums: Sums, codes: int) -> None:
+    """Fold a period in. The first so many `codes` are in use, or have been."""
+    baskets = int(sums.baskets[0])
+    ledger["baskets"] += baskets
+    # At first the half-life is short, since the earliest forecasts say little of the later ones.
+    keep = 0.5 ** (baskets / min(ledger["baskets"][0] / 8 + 8, _MEMORY_BASKETS))
+    counts, bought = ledger["counts"][:, :codes], sums.bought[:codes]
+    touched = np.flatnonzero(bought[:, VOTES] > 0)
+    ledger["credit"] *= keep
+    ledger["credit"] += _credit(counts[:-1], touched, bought[touched, FIRST], _mixture(ledger))
+    _count(counts, touched[touched > 0], bought, baskets)
+    _learn_boosts(population, ledger, sums, keep)
+    lower = sums.curvature / shop.UNIT
+    slope, bend = sums.gradient / shop.UNIT, lower + np.tril(lower, -1).T
+    _newton(population.weights, ledger["curvature"], slope, bend, keep)
+    ledger["deviations"] *= keep**0.25
+    ledger["deviations"] += sums.deviations
+    beyond = np.append(ledger["deviations"][::-1].cumsum()[::-1], 0.0)
+    population.tails[:] = (beyond + 20.0 * _FIRST_TAILS) / (beyond[0] + 20.0)
+
+
+def publish(population: Shop, ledger: Arrays, codes: int) -> None:
+    """Write what the kernel reads of each item."""
+    counts, items = ledger["counts"][:, :codes], population.items[:codes]
+    known = counts[-2] > 0
+    if not known.any():
+        return
+    weights = _mixture(ledger)
+    mixture, unseen = weights[:-1], weights[-1]
+    totals = counts.sum(axis=1)
+    shares = np.einsum("k,ki->i", (mixture / totals[:-1]).astype(np.float32), counts[:-1])
+    usual = counts[-2] * np.float32((1.0 - unseen) / totals[-2])
+    rate = np.float32((totals[-1] + 1.0) / (totals[-2] + 2.0))
+    loyalty = np.log((counts[-1] + _LOYALTY_ITEMS * rate) / ((counts[-2] + _LOYALTY_ITEMS) * rate))
+    popular = _ranked(shares, _largest(shares, shop.POPULAR))
+    _boost(shares, popular, ledger, totals[:-1], loyalty)
+    shares *= np.float32(1.0 - unseen) / shares.sum()
+    logs = np.log(np.maximum(shares, np.float32(1e-30)))
+    items[:, shop.SHARE], items[:, shop.LOG_SHARE], items[:, shop.USUAL_SHARE] = shares, logs, usual
+    items[:, shop.TREND] = logs - np.log(np.maximum(usual, np.float32(1e-30)))
+    items[:, shop.LOYALTY] = loyalty
+
+    each = unseen / max(int(known.sum()), _FEWEST_UNSEEN)
+    weighted = shares * logs
+    first, second = weighted.sum(), (weighted * logs).sum()
+    log_each = np.log(each)
+    population.totals[:] = each, log_each, first + unseen * log_each, second + unseen * log_each**2
+    _list(_ranked(shares, popular), items, population.popular)
+    # The long-run shares fade alike, so the last of the list before is a bound for the new one.
+    least = usual[population.usual & shop.CODE_MASK].min()
+    _list(_ranked(usual, np.flatnonzero(usual >= max(least, 1e-30))), items, population.usual)
+
+
+def _mixture(ledger: Arrays) -> Array:
+    """A component that has lost its credit keeps enough weight to win it back."""
+    credit = ledger["credit"] + 1.0
+    credit[:-1] += 0.002 * credit.sum()
+    return credit / credit.sum()
+
+
+def _credit(counts: Array, touched: Array, times: Array, mixture: Array) -> Array:
+    """How many of these purchases each component accounts for."""
+    totals = np.maximum(counts.sum(axis=1), _FAINTEST)
+    parts = counts[:, touched] * (mixture[:-1] / totals)[:, None]
+    whole = parts.sum(axis=0)
+    known = whole > 0
+    return np.append(
+        (parts[:, known] * (times[known] / whole[known])).sum(axis=1), times[~known].sum()
+    )
+
+
+def _count(counts: Array, touched: Array, bought: Array, baskets: int) -> None:
+    floor = _FAINTEST * (counts[-2] > 0)
+    counts *= (0.5 ** (baskets / np.append(_HALF_LIVES, _HALF_LIVES[-1])))[:, None].astype("f4")
+    np.maximum(counts, floor, out=counts)
+    counts[:-2, touched] += bought[touched, VOTES] * (_VOTE_ITEMS / shop.UNIT)
+    counts[-2, touched] += bought[touched, FIRST] + bought[touched, AGAIN]
+    counts[-1, touched] += bought[touched, AGAIN]
+
+
+def _boost(shares: Array, codes: Array, ledger: Arrays, totals: Array, loyalty: Array) -> None:
+    """Correct the best sellers' shares, and note their features."""
+    ledger["leaders"] = codes
+    own = shares[codes].astype(float)
+    surges = np.log((ledger["counts"][:-1, codes] + 1.0) / (totals[:, None] * own + 1.0))
+    features = np.vstack([np.ones(len(codes)), np.log(own / own[-1]), loyalty[codes], surges])
+    ledger["leader_features"] = features
+    shares[codes] = own * np.exp(np.einsum("f,fi->i", ledger["boosts"], features).clip(*_BOOSTS))
+
+
+def _learn_boosts(population: Shop, ledger: Arrays, sums: Sums, keep: float) -> None:
+    """From first purchases, which only the entities that do not remember an item can make."""
+    codes, features = ledger["leaders"], ledger["leader_features"]
+    shares, bought = population.items[codes, shop.SHARE].astype(float), sums.bought[codes]
+    exposure = max(int(sums.baskets[1]), 1)
+    open_shares = shares * (1.0 - bought[:, shop.SHIELDED] / exposure)
+    chances = open_shares / (open_shares.sum() + max(1.0 - shares.sum(), 1e-6))
+    mean, purchases = (features * chances).sum(axis=1), sums.bought[:, FIRST].sum()
+    slope = (features * bought[:, FIRST]).sum(axis=1) - purchases * mean
+    bend = purchases * (np.einsum("fi,gi->fg", features * chances, features) - np.outer(mean, mean))
+    _newton(ledger["boosts"], ledger["boost_curvature"], slope, bend, keep)
+
+
+def _newton(weights: Array, curvature: Array, slope: Array, bend: Array, keep: float) -> None:
+    """An online Newton step, held short. `curvature` is what is kept of all the bends so far."""
+    curvature *= keep
+    curvature += bend
+    ridge = 2.0 + 1e-4 * np.trace(curvature) / len(weights)
+    step = np.linalg.solve(curvature + ridge * np.eye(len(weights)), slope)
+    weights += step / max(1.0, 2.0 * float(np.sqrt((step**2).sum())))
+
+
+def _largest(shares: Array, most: int) -> Array:
+    """The codes of the largest shares. Of equals, the lower codes are taken."""
+    least = np.partition(shares, -most)[-most] if len(shares) > most else 0.0
+    above = np.flatnonzero(shares > least)
+    return np.append(above, np.flatnonzero(shares == least)[: (most - len(above)) * (least > 0)])
+
+
+def _ranked(shares: Array, codes: Array) -> Array:
+    """By falling share. As one integer, a share and a code sort much faster than by two keys."""
+    keys = codes - (shares[codes].view(np.int32).astype(np.int64) << CODE_BITS)
+    return np.sort(keys) & shop.CODE_MASK
+
+
+def _list(codes: Array, items: Array, tags: Array) -> None:
+    codes = codes[: len(tags)]
+    tags[: len(codes)] = items[codes, shop.GENERATION].astype(np.int32) << CODE_BITS | codes
+    tags[len(codes) :] = 0

@@ -1,0 +1,210 @@
+"""The per-event path of a basket channel: weigh, score, remember, and forecast."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcat.channels.baskets import ranking
+from streamcat.channels.baskets.memory import (
+    BASKETS,
+    HELD,
+    ITEMS,
+    LATER,
+    REPEATED,
+    Memory,
+    Workspace,
+    put_away,
+    recall,
+    remember,
+    weigh,
+)
+from streamcat.channels.baskets.shop import (
+    AGAIN,
+    CODE_MASK,
+    DEVIATION_STEP,
+    DEVIATIONS,
+    FEATURES,
+    FIRST,
+    SHIELDED,
+    UNIT,
+    VOTES,
+    Shop,
+    Sums,
+    share_of,
+)
+from streamcat.channels.layout import Array
+from streamcat.channels.signals import Events, Outlet, report, report_feature, report_forecast
+from streamcat.kernels.jit import hot
+
+_KINSHIP = 0.1  # the correlation of the surprises of one basket's items
+
+
+class Output(NamedTuple):
+    """A row per event, but for the last two, which have `size` rows for each."""
+
+    next_tags: Array
+    next_chances: Array
+    next_other: Array
+    size: Array
+    chances: Array  # of the basket's items; or of those that a forecast lists
+    tags: Array  # of the latter
+
+
+@hot
+def step(
+    count: int,
+    memory: Memory,
+    shop: Shop,
+    sums: Sums,
+    board: Array,
+    counts: Array,
+    work: Workspace,
+    events: Events,
+    sizes: Array,
+    tags: Array,
+    out: Output,
+    outlet: Outlet,
+) -> None:
+    """Step the events in order. Event e has the next `sizes[e]` of `tags`."""
+    stop = 0
+    for e in range(count):
+        row, start, stop = events.row[e], stop, stop + sizes[e]
+        out.size[e] = sizes[e]
+        if not sizes[e] and not events.asking:
+            continue
+        recall(memory, row, shop, work)
+        total, mean, variance = weigh(memory, row, shop, work)
+        if events.asking:  # there is one event
+            wanted = out.tags[: events.asking], out.chances[: events.asking]
+            out.size[e], out.next_other[e] = _forecast(memory, row, shop, work, total, *wanted)
+            report_forecast(outlet, e)
+        else:
+            basket, chances = tags[start:stop], out.chances[start:stop]
+            surprise = _score(basket, shop, work, total, chances)
+            deviation = (surprise - math.log(total) + mean) / math.sqrt(
+                variance * (1.0 / len(basket) + _KINSHIP) + 0.01
+            )
+            tail = _tail(deviation, shop, sums)
+            _judge(memory, row, shop, work, basket, surprise, board, counts)
+            _learn(memory.tags[row, : memory.totals[row, HELD]], basket, total, work, sums)
+            repeated = remember(memory, row, basket, work)
+            code = (repeated > 0) + (2 * repeated > len(basket))
+            report(outlet, e, math.exp(-surprise), tail, 0.5 / math.sqrt(tail), code)
+            _report_features(memory.totals[row], len(basket), surprise, outlet, e)
+
+            total = weigh(memory, row, shop, work)[0]
+            listed = out.next_tags[e], out.next_chances[e]
+            out.next_other[e] = _forecast(memory, row, shop, work, total, *listed)[1]
+            for k in range(len(listed[0])):
+                memory.next_tags[row, k], memory.next_chances[row, k] = listed[0][k], listed[1][k]
+        put_away(memory, row, work)
+
+
+@hot
+def _forecast(
+    memory: Memory, row: int, shop: Shop, work: Workspace, total: float, tags: Array, chances: Array
+) -> tuple[int, float]:
+    """List the likeliest items. Returns how many, and the chance of all others."""
+    count, other = ranking.likeliest(memory, row, shop, work, tags, chances), 1.0
+    for k in range(count):
+        chances[k] = _chance(chances[k], total)
+        other -= chances[k]
+    return count, max(other, 1e-12)
+
+
+@hot
+def _chance(weight: float, total: float) -> float:
+    """The same bits for a listed item as for a bought one, however the division is compiled."""
+    return np.float64(weight) * (1.0 / total)
+
+
+@hot
+def _score(basket: Array, shop: Shop, work: Workspace, total: float, chances: Array) -> float:
+    """Give each item its probability. Returns their mean surprise."""
+    surprise = 0.0
+    for k in range(len(basket)):
+        code = basket[k] & CODE_MASK
+        weight = work.weights[work.place[code] - 1] if work.place[code] else share_of(shop, code)
+        chances[k] = _chance(weight, total)
+        surprise -= math.log(chances[k])
+    return max(surprise / len(basket), 0.0)
+
+
+@hot
+def _tail(deviation: float, shop: Shop, sums: Sums) -> float:
+    """The share of recent baskets that were at least as far above their expected surprise."""
+    place = max(deviation / DEVIATION_STEP + DEVIATIONS / 2, 0.0)
+    k = int(min(place, DEVIATIONS - 1))
+    sums.deviations[k] += 1
+    low, high = shop.tails[k], shop.tails[k + 1]
+    return max(low * (high / low) ** (place - k), 1e-12)
+
+
+@hot
+def _judge(
+    memory: Memory,
+    row: int,
+    shop: Shop,
+    work: Workspace,
+    basket: Array,
+    surprise: float,
+    board: Array,
+    counts: Array,
+) -> None:
+    """Add to the summary's scores."""
+    counts[ranking.BASKETS] += 1
+    counts[ranking.ALL_ITEMS] += len(basket)
+    board[ranking.SERVED, ranking.LOSS] += np.int64(surprise * len(basket) * UNIT + 0.5)
+    ranking.baseline_losses(memory, row, shop, work, basket, board)
+    if memory.totals[row, BASKETS]:
+        counts[ranking.RANKED] += 1
+        for tag in basket:
+            work.bought[tag & CODE_MASK] = 1
+        ranking.judge(memory, row, shop, work, len(basket), board)
+        for tag in basket:
+            work.bought[tag & CODE_MASK] = 0
+
+
+@hot
+def _learn(own: Array, basket: Array, total: float, work: Workspace, sums: Sums) -> None:
+    """Count the items, and add the slope and curvature of their log-likelihood in the weights.
+
+    For m items, these are Σ features(item) − m E[features], and m Cov[features], each over √m.
+    """
+    held, exposure = len(own), np.int64(min(len(basket) / total, 1e6) * UNIT)
+    sums.baskets[0] += 1
+    sums.baskets[1] += exposure
+    for known in own:
+        sums.bought[known & CODE_MASK, SHIELDED] += exposure
+    size, products, inverse = len(basket), work.products, np.float32(1.0 / total)
+    unit = UNIT / math.sqrt(size)  # one basket's items are far from independent
+    for tag in basket:
+        sums.bought[tag & CODE_MASK, AGAIN if work.place[tag & CODE_MASK] else FIRST] += 1
+        sums.bought[tag & CODE_MASK, VOTES] += np.int64(unit)
+    for f in range(FEATURES if held else 0):
+        feature, mean, seen = work.features[f], np.float32(0.0), 0.0
+        for i in range(held):
+            products[i] = work.weights[i] * inverse * feature[i]
+            mean += products[i]
+        work.means[f] = mean
+        for tag in basket:
+            if work.place[tag & CODE_MASK]:
+                seen += feature[work.place[tag & CODE_MASK] - 1]
+        sums.gradient[f] += np.int64((seen - size * work.means[f]) * unit)
+        for g in range(f + 1):
+            other, moment = work.features[g], np.float32(0.0)
+            for i in range(held):
+                moment += products[i] * other[i]
+            sums.curvature[f, g] += np.int64(size * (moment - work.means[f] * work.means[g]) * unit)
+
+
+@hot
+def _report_features(totals: Array, size: int, surprise: float, outlet: Outlet, e: int) -> None:
+    """Those of `Baskets.features`."""
+    report_feature(outlet, e, 0, float(size))
+    report_feature(outlet, e, 1, totals[ITEMS] / totals[BASKETS])
+    report_feature(outlet, e, 2, float(totals[HELD]))
+    report_feature(outlet, e, 3, surprise)
+    if totals[LATER]:
+        report_feature(outlet, e, 4, totals[REPEATED] / totals[LATER])
