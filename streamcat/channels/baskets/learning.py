@@ -30,6 +30,7 @@ _FAINTEST = np.float32(1e-9)  # no count fades further, lest it become slow to m
 _MEMORY_BASKETS = 2048  # the half-life of what the mixture, the weights and the tails rest on
 _VOTE_ITEMS = 4.0  # puts votes on the scale of counts
 _BOOSTS = (-1.5, 5.0)  # not far down, since no first purchase speaks for what everyone has bought
+_BOOST_PRIOR = 50.0  # the precision with which each is held to 0
 _LEADER_FEATURES = len(_HALF_LIVES) + 3
 _LOYALTY_ITEMS = np.float32(10.0)  # as which everyone's rate of repeats counts in an item's
 
@@ -76,7 +77,7 @@ def learn(population: Shop, ledger: Arrays, sums: Sums, codes: int) -> None:
     ledger["credit"] *= keep
     ledger["credit"] += _credit(counts[:-1], touched, bought[touched, FIRST], _mixture(ledger))
     _count(counts, touched[touched > 0], bought, baskets)
-    _learn_boosts(population, ledger, sums, keep)
+    _learn_boosts(population, ledger, sums._replace(bought=bought), keep)
     lower = sums.curvature / shop.UNIT
     slope, bend = sums.gradient / shop.UNIT, lower + np.tril(lower, -1).T
     _newton(population.weights, ledger["curvature"], slope, bend, keep)
@@ -151,8 +152,9 @@ def _boost(shares: Array, codes: Array, ledger: Arrays, totals: Array, loyalty: 
     own = shares[codes].astype(float)
     surges = np.log((ledger["counts"][:-1, codes] + 1.0) / (totals[:, None] * own + 1.0))
     features = np.vstack([np.ones(len(codes)), np.log(own / own[-1]), loyalty[codes], surges])
-    ledger["leader_features"] = features
-    shares[codes] = own * np.exp(np.einsum("f,fi->i", ledger["boosts"], features).clip(*_BOOSTS))
+    boosts = np.einsum("f,fi->i", ledger["boosts"], features)
+    shares[codes] = own * np.exp(boosts.clip(*_BOOSTS))
+    ledger["leader_features"] = features * (boosts == boosts.clip(*_BOOSTS))  # else they do nothing
 
 
 def _learn_boosts(population: Shop, ledger: Arrays, sums: Sums, keep: float) -> None:
@@ -161,10 +163,13 @@ def _learn_boosts(population: Shop, ledger: Arrays, sums: Sums, keep: float) -> 
     shares, bought = population.items[codes, shop.SHARE].astype(float), sums.bought[codes]
     exposure = max(int(sums.baskets[1]), 1)
     open_shares = shares * (1.0 - bought[:, shop.SHIELDED] / exposure)
-    chances = open_shares / (open_shares.sum() + max(1.0 - shares.sum(), 1e-6))
-    mean, purchases = (features * chances).sum(axis=1), sums.bought[:, FIRST].sum()
+    known = population.items[: len(sums.bought), shop.SHARE]
+    chances = open_shares / max(open_shares.sum() + known.sum() - shares.sum(), 1e-6)
+    mean, purchases = (features * chances).sum(axis=1), sums.bought[known > 0, FIRST].sum()
     slope = (features * bought[:, FIRST]).sum(axis=1) - purchases * mean
     bend = purchases * (np.einsum("fi,gi->fg", features * chances, features) - np.outer(mean, mean))
+    slope -= (1.0 - keep) * _BOOST_PRIOR * ledger["boosts"]
+    bend += (1.0 - keep) * _BOOST_PRIOR * np.eye(len(slope))
     _newton(ledger["boosts"], ledger["boost_curvature"], slope, bend, keep)
 
 
