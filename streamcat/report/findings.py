@@ -55,12 +55,12 @@ def context_findings(name: str, entry: Summary) -> list[str]:
     helpers = [*context["offers"], *(about for about, share in shares if share >= _LEAST_SHARE)]
     found = f"Knowing {_listed(helpers)} lowered the log-loss of {name} by {gain:.0%}."
     effects = [
-        f"a {offer} higher by {written(own['deviation'])} multiplies its odds by"
-        f" {math.exp(own['log_odds_per_unit'] * own['deviation']):.2f}"
+        f"{math.exp(own['log_odds_per_unit'] * own['deviation']):.2f} when its {offer} is"
+        f" {written(own['deviation'])} higher"
         for offer, own in context["offers"].items()
         if own["deviation"]
     ]
-    return [found + (f" For a label, {_listed(effects)}." if effects else "")]
+    return [found + (f" A label's odds are multiplied by {_listed(effects)}." if effects else "")]
 
 
 def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
@@ -70,11 +70,13 @@ def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
     if len(known) == 1:
         ((name, gain),) = known.items()
         way = "less" if gain >= 0.0 else "more"
-        return [f"{name} was {abs(gain):.0%} {way} surprising than to the best simple rule."]
+        return [
+            f"The forecasts of {name} met {abs(gain):.0%} {way} surprise than the best baseline."
+        ]
     if not known:
         return []
     better, best = [name for name in known if known[name] > 0.0], max(known, key=known.__getitem__)
-    found = f"The forecasts beat the best simple rule on {len(better)} of {len(known)} channels"
+    found = f"The forecasts beat the best baseline on {len(better)} of {len(known)} channels"
     return [
         found + (f", most of all on {best} ({known[best]:.0%} less surprise)." if better else ".")
     ]

@@ -25,6 +25,7 @@ _HEAD = Markup(
     '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; style-src'
     " 'unsafe-inline'\">"
 )
+_OPEN_CHANNELS = 6
 _ENTITIES_SHOWN = 10
 _ALERTS_SHOWN = 5
 
@@ -42,6 +43,9 @@ def render_report(
         sections = channels + shared
     else:
         overview = _section("Forecasts beside the baselines", None, _overview(summary))
+        if len(channels) > _OPEN_CHANNELS:  # a link into it opens it
+            folded = tag("summary", f"Each of the {len(channels)} channels in detail")
+            channels = [tag("details.channels", folded, channels)]
         sections = [*shared, overview, *channels]
     if risk := summary.get("risk"):
         sections.insert(0, _section(f"The risk of {risk['question']}", None, risk_section(risk)))

@@ -15,7 +15,7 @@ from streamcat.kernels.jit import hot
 
 # Log-odds above the live threshold. Only the first raises alerts; the others are just counted.
 SHIFTS = np.array([0.0, -2.4, -1.7, -1.1, -0.5, 0.5, 1.1, 1.7, 2.4])
-LOG_ODDS, CHANCE, DEBT = range(3)  # the population's `threshold`
+LOG_ODDS, DEBT = range(2)  # the population's `threshold`
 DEFAULT_BUDGET = 0.005  # which places the thresholds when alerts are off
 
 _LOWEST_SHIFT = float(SHIFTS.min())
@@ -107,8 +107,7 @@ def _credit(watch: Watch, row: int, now: float) -> None:
 
 def place(threshold: Array, log_odds: float, overall: float) -> None:
     """Set the threshold, but not below what would mean little against the overall log-odds."""
-    threshold[LOG_ODDS] = log_odds = min(max(log_odds, overall + _LEAST_LIFT), 14.0)
-    threshold[CHANCE] = 1.0 / (1.0 + math.exp(-log_odds))
+    threshold[LOG_ODDS] = min(max(log_odds, overall + _LEAST_LIFT), 14.0)
 
 
 def steer(threshold: Array, tally: Array, budget: float, spread: float, overall: float) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.engine.risk import features
 from streamcat.engine.risk.pending import Rows
-from streamcat.engine.risk.step import LOG_ODDS, SURPRISE
+from streamcat.engine.risk.step import CHANCE, SURPRISE
 
 _BINS = 2048
 _GROUPS = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.99, 1.0])  # of the calibration
@@ -26,8 +26,9 @@ class Evaluation:
 
     def add(self, rows: Rows) -> None:
         """Take events whose outcome has become known."""
-        scored = ~np.isnan(rows.facts[:, LOG_ODDS])
-        log_odds, label = rows.facts[scored, LOG_ODDS], rows.label[scored].astype(np.int64)
+        scored = ~np.isnan(rows.facts[:, CHANCE])
+        p, label = rows.facts[scored, CHANCE], rows.label[scored].astype(np.int64)
+        log_odds = np.log(p / (1.0 - p))
         rivals = np.log1p([rows.features[scored, self._events], rows.facts[scored, SURPRISE]]) / 16
         bins = (np.clip([log_odds / 28 + 0.5, *rivals], 0.0, 1.0) * (_BINS - 1)).astype(np.int64)
         places = bins + (2 * np.arange(len(bins))[:, None] + label) * _BINS
@@ -35,8 +36,8 @@ class Evaluation:
         np.add.at(
             self._counts.ravel(), np.r_[places.ravel(), lasts[rows.weight[scored] == 1.0]], 1.0
         )
-        np.add.at(self._chances, bins[0], 1.0 / (1.0 + np.exp(-log_odds)))
-        self._loss += float(np.logaddexp(0.0, np.where(label, -log_odds, log_odds)).sum())
+        np.add.at(self._chances, bins[0], p)
+        self._loss += float(-np.log(np.where(label, p, 1.0 - p)).sum())
 
     def summary(self, verdicts: bool) -> dict[str, Any]:
         """Plain data. With `verdicts`, also the ranking at each entity's last event."""

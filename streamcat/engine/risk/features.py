@@ -40,8 +40,8 @@ class Features:
             self._add(
                 channel.name, _of_channel(channel.name, "seen" if channel.rule.text else "measured")
             )
-        for name, feature in _of_entity(settings.risk.outcome):
-            self._add(name, [feature])
+        for name, features in _of_entity(settings.risk.outcome):
+            self._add(name, features)
         self.width = padded(len(self.sources))
         self.notes = [Source("", note, -1) for note in _notes(settings.risk.outcome)]
 
@@ -66,20 +66,22 @@ def _of_channel(name: str, verb: str) -> list[Feature]:
     ]
 
 
-def _of_entity(outcome: str) -> list[tuple[str, Feature]]:
-    return [
-        ("time", Feature("elapsed", "the first event was ", " ago", "duration", fine=True)),
-        ("events", Feature("events", "this is event ", fine=True)),
-        ("time", Feature("gap", "the event before was ", " ago", "duration")),
-        ("time", Feature("pace", "recent events have come ", " apart", "duration")),
-        ("events", Feature("breadth", "recent events have had ", " values each")),
-        (outcome, Feature("outcomes", f"the number of earlier {outcome} outcomes is ", fine=True)),
-        (outcome, Feature("since outcome", f"the last {outcome} was ", " ago", "duration", True)),
-        (
-            outcome,
-            Feature("outcome pace", f"{outcome} has come about every ", "", "duration", True),
-        ),
+def _of_entity(outcome: str) -> list[tuple[str, list[Feature]]]:
+    course = [
+        Feature("elapsed", "the first event was ", " ago", "duration", fine=True),
+        Feature("events", "this is event ", fine=True),
     ]
+    pace = [
+        Feature("gap", "the event before was ", " ago", "duration"),
+        Feature("pace", "recent events have come ", " apart", "duration"),
+        Feature("breadth", "recent events have had ", " values each"),
+    ]
+    outcomes = [
+        Feature("outcomes", f"{outcome} has been yes ", " times", fine=True),
+        Feature("since outcome", f"the last {outcome} was ", " ago", "duration", fine=True),
+        Feature("outcome pace", f"{outcome} has come about every ", "", "duration", fine=True),
+    ]
+    return [("time so far", course), ("pace", pace), (outcome, outcomes)]
 
 
 def _notes(outcome: str) -> list[Feature]:

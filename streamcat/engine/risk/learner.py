@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array, Arrays
-from streamcat.engine.risk import alarms, step
+from streamcat.engine.risk import alarms, calibration, step
 from streamcat.engine.risk.additive import Additive, Examples, one_thread
 from streamcat.engine.risk.basis import Basis
 from streamcat.engine.risk.evaluation import Evaluation
@@ -24,6 +24,7 @@ _ROUND_GROWTH, _MAX_ROUND_EXAMPLES = 0.1, 3072  # between two Newton steps
 _KNOT_GROWTH, _MAX_KNOT_EXAMPLES = 0.6, 50_000  # between two choices of knots
 _NEGATIVES = 6.0  # are kept per positive
 _EVENTS_PER_OUTCOME = 1.0  # that count as independent evidence, however many it labels
+_SCORE_MEMORY = 0.3
 _BUFFERED_EVENTS = 256
 
 
@@ -49,7 +50,7 @@ class Learner(OutcomeEncoder):
         self._kinds = [source.feature for source in part.table.sources]
         self.pending = Pending(width, part.settings.horizon)
         self.model = Additive.blank(len(self._kinds))
-        self.counts = _Counts()
+        self.counts, self._scores = _Counts(), calibration.new_counts()
         self.tally = Evaluation(part.entity_features)
         self._recent = [_examples(Rows.none(width), np.zeros(0))]
         self._singles: list[tuple[int, list[float], Array]] = []
@@ -84,6 +85,8 @@ class Learner(OutcomeEncoder):
                 with one_thread():
                     self._learn()
                     self._publish()
+        limit = calibration.chance(self.population["link"], threshold[alarms.LOG_ODDS])
+        self.population["status"][step.LIMIT] = limit
         return []
 
     def unlist(self, part: str, codes: list[int]) -> None:
@@ -119,6 +122,7 @@ class Learner(OutcomeEncoder):
             "pending": {k: v for k, v in vars(self.pending).items() if not k.startswith("_")},
             "model": vars(self.model),
             "counts": vars(self.counts),
+            "scores": self._scores,
             "recent": self.recent,
             "position": self._position,
         }
@@ -141,7 +145,7 @@ class Learner(OutcomeEncoder):
             moved(Rows(*rows)) for rows in (self.pending.waiting, *self.pending.fresh)
         )
         self._recent, self._position = [moved(Examples(*snapshot["recent"]))], snapshot["position"]
-        self.counts = _Counts(**snapshot["counts"])
+        self.counts, self._scores = _Counts(**snapshot["counts"]), snapshot["scores"]
         model = self.model = Additive(
             **snapshot["model"] | {"basis": Basis(*snapshot["model"]["basis"])}
         )
@@ -210,6 +214,11 @@ class Learner(OutcomeEncoder):
         self.tally.add(rows)
         chance = min(max(_NEGATIVES * math.exp(self._overall), 0.002 if counts.yes else 0.05), 1.0)
         kept = (rows.label == 1.0) | (draws(rows.position, 3) < chance)
+        # Earlier scores came from a model that knew less, so they fade as the stream grows.
+        keep = math.exp(
+            -float(rows.weight.sum()) / (_SCORE_MEMORY * (counts.yes + counts.no) + 1.0)
+        )
+        calibration.count(self._scores, rows.facts[:, step.SCORE], rows.label, rows.weight, keep)
         counts.yes += float((rows.weight * rows.label).sum())
         counts.no += float((rows.weight * (1.0 - rows.label)).sum())
         fresh = _examples(rows.take(kept), np.full(kept.sum(), -math.log(chance)))
@@ -257,12 +266,13 @@ class Learner(OutcomeEncoder):
         population["typical"][:] = np.bincount(feature, (shares @ design)[1:] * weights, width)
         log_odds = design @ self.model.weights
         typical = float(shares @ log_odds)
-        population["status"][:] = self.model.weights[0], typical, -1.0, 0.0
+        population["status"][: step.LIMIT] = self.model.weights[0], typical, -1.0, 0.0
         if not self.counts.spread:
             order = np.argsort(-log_odds, kind="stable")
             highest = log_odds[order[np.searchsorted(shares[order].cumsum(), self._budget)]]
             alarms.place(population["threshold"], float(highest), self._overall)
         self.counts.spread = max(math.sqrt(shares @ (log_odds - typical) ** 2), 0.05)
+        calibration.fit(population["link"], self._trust * self._scores, typical, self.counts.spread)
 
 
 def _examples(rows: Rows, offset: Array) -> Examples:

@@ -8,10 +8,9 @@ import numpy as np
 from streamcat.channels.layout import Array, Arrays
 from streamcat.channels.part import Encoder
 from streamcat.engine.results import Alert
-from streamcat.engine.risk.alarms import CHANCE
 from streamcat.engine.risk.learner import Learner
 from streamcat.engine.risk.results import RiskResults, entry
-from streamcat.engine.risk.step import REASONS, STARTED
+from streamcat.engine.risk.step import LIMIT, REASONS, STARTED
 from streamcat.engine.risk.summary import summarise
 from streamcat.engine.risk.words import Phrasebook, alert_reason
 
@@ -55,7 +54,7 @@ class RiskModel:
 
     def concern(self, p: float | None) -> float:
         """A risk against the threshold of an alert."""
-        return min(p / float(self.learner.population["threshold"][CHANCE]), 2.0) if p else 0.0
+        return min(p / float(self.learner.population["status"][LIMIT]), 2.0) if p else 0.0
 
     def summary(self, sums: Arrays) -> dict[str, Any]:
         """See `summarise`."""

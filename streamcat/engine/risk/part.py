@@ -38,8 +38,9 @@ class Risk(Part):
         width = self.table.width
         return zeros(
             {
-                "status": (np.float64, (4,)),
-                "threshold": (np.float64, (3,)),
+                "status": (np.float64, (5,)),
+                "link": (np.float64, (5,)),
+                "threshold": (np.float64, (2,)),
                 "ramps": (np.float32, (width // LANES, RAMPS, 3, LANES)),
                 "offsets": (np.float32, (width,)),
                 "effects": (np.float32, (len(self.labels), 256)),

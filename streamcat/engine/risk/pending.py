@@ -12,6 +12,7 @@ from streamcat.channels.layout import Array
 from streamcat.engine.risk.step import BARE, FACTS, NOW, OUTCOME, OUTCOME_TIME
 
 _MAX_BYTES = 16 * 2**20
+_FEWEST_ROWS = 4096  # that fit, however wide they are
 _EARLIER_ROWS, _EARLIER_WEIGHT = 3, 0.3  # that a verdict labels, beside the entity's last
 _CLOCK_EVENTS = 31  # whose median time is the stream's, so that no stray time moves it
 
@@ -67,7 +68,7 @@ class Pending:
 
     def __init__(self, width: int, horizon: float | None) -> None:
         self._horizon = horizon
-        self._room = max(_MAX_BYTES // (4 * width + 8 * FACTS + 40), 4096)
+        self._room = max(_MAX_BYTES // (4 * width + 8 * FACTS + 40), _FEWEST_ROWS)
         self.waiting = Rows.none(width)
         self.fresh: list[Rows] = []  # since `settle`
         self.share = 1.0

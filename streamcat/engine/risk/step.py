@@ -1,27 +1,27 @@
 """The per-event path of the risk: bring the features up to date, score them, explain, alert.
 
-    log-odds = intercept + Σ_f term_f(x_f)
+    score = intercept + Σ_f term_f(x_f)
 
 A number's term is a sum of ramps, and 0 when it is missing. A label's is read from a table.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import Events, Signals
-from streamcat.engine.risk import alarms
+from streamcat.engine.risk import alarms, calibration
 from streamcat.engine.risk import features as places
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LANES, at_least, clip, load, splat, store, total
 
 REASONS = 3
 # What the front must know of an event, beside its features.
-NOW, OUTCOME, OUTCOME_TIME, BARE, LOG_ODDS, SURPRISE = range(6)
-FACTS = 6
-INTERCEPT, TYPICAL, NOTE, NOTED = range(4)  # the population's `status`; NOTE is -1 once it is ready
+NOW, OUTCOME, OUTCOME_TIME, BARE, SCORE, CHANCE, SURPRISE = range(7)
+FACTS = 7
+# The population's `status`. NOTE is -1 once it is ready, and LIMIT is the risk that raises alerts.
+INTERCEPT, TYPICAL, NOTE, NOTED, LIMIT = range(5)
 STARTED, CLOCK, FIRST_TIME, WEIGHT = range(4)  # an entity's `course`
 
 _RECENT_RATE = 0.1  # per event
@@ -50,6 +50,7 @@ class Population(NamedTuple):
     """The frozen model."""
 
     status: Array
+    link: Array
     ramps: Array  # (F / LANES, RAMPS, 3, LANES) where each starts and ends, and its slope
     offsets: Array  # (F,) taken from the ramps' sum, so that it is 0 at the middle
     effects: Array  # (labels, codes)
@@ -84,6 +85,7 @@ def step(
 ) -> None:
     """Step the events in order. `terms` is scratch for F numbers."""
     channels, ready = len(signals.code), population.status[NOTE] < 0.0
+    limit = population.status[LIMIT]
     for e in range(count):
         row, now, outcome = events.row[e], events.now[e], outcomes[e]
         x, course, facts = state.features[row], state.course[row], out.facts[e]
@@ -105,12 +107,8 @@ def step(
         for f in range(0, len(x), LANES):
             store(out.features[e], f, load(x, f))
 
-        facts[NOW], facts[OUTCOME], facts[BARE], facts[LOG_ODDS] = (
-            now,
-            outcome,
-            present == 0,
-            np.nan,
-        )
+        facts[NOW], facts[OUTCOME], facts[BARE] = now, outcome, present == 0
+        facts[SCORE] = facts[CHANCE] = np.nan
         facts[OUTCOME_TIME] = events.time[e] if events.time[e] < now else now
         facts[SURPRISE], out.concern[e] = surprise / max(present, 1), 0.0
         if shape.horizon and np.isnan(now):
@@ -121,8 +119,8 @@ def step(
                 population.status[NOTED],
             )
         else:
-            log_odds = facts[LOG_ODDS] = _score(x, population, shape.labels, terms)
-            out.p[e] = 1.0 / (1.0 + math.exp(-log_odds))
+            log_odds = facts[SCORE] = _score(x, population, shape.labels, terms)
+            out.p[e] = facts[CHANCE] = calibration.chance(population.link, log_odds)
             _explain(
                 x,
                 terms,
@@ -131,9 +129,9 @@ def step(
                 out,
                 e,
             )
-            out.concern[e] = min(out.p[e] / watch.threshold[alarms.CHANCE], 2.0)
+            out.concern[e] = min(out.p[e] / limit, 2.0)
             if alarms.step(watch, row, log_odds, outcome, now, events.n[e]):
-                out.alert[e] = watch.threshold[alarms.CHANCE]
+                out.alert[e] = limit
         _remember(state.latest[row], out, e)
 
 

@@ -9,6 +9,7 @@ from streamcat.engine.risk import alarms
 from streamcat.engine.risk.features import ENOUGH
 from streamcat.engine.risk.learner import Learner
 from streamcat.engine.risk.results import Phrase
+from streamcat.engine.risk.step import LIMIT
 from streamcat.engine.risk.words import Phrasebook, question
 
 _MOST_EFFECTS = 48
@@ -17,7 +18,7 @@ _MOST_EFFECTS = 48
 def summarise(learner: Learner, sums: Arrays, book: Phrasebook) -> dict[str, Any]:
     """Plain data, as docs/risk.md describes it."""
     settings, ready = learner.risk.settings, bool(learner.counts.spread)
-    threshold = float(learner.population["threshold"][alarms.CHANCE]) if ready else None
+    threshold = float(learner.population["status"][LIMIT]) if ready else None
     budget = {"budget_per_1000": learner.risk.alerts.risk_per_1000, "threshold": threshold}
     return {
         "outcome": settings.outcome,
