@@ -43,6 +43,7 @@ class Runner:
         asking: int = 0,
     ) -> None:
         self.stale = False
+        self._state = state  # `copy_rows` knows some of its arrays only by their address
         parts, outlets = model.parts.items(), model.outlets(room)
         self.inputs = model.new_inputs(populations, room)
         self.outputs = {
@@ -82,7 +83,7 @@ class Runner:
     def release(self) -> None:
         """Let go of the arrays, which are about to be replaced."""
         self.stale = True
-        del self.program
+        del self.program, self._state
 
     def run(self, work: Work) -> Parts:
         """Step any number of events. Returns each part's columns."""

@@ -28,7 +28,7 @@ def risk_findings(risk: Summary) -> list[str]:
             f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}."
         )
     alerts = risk["alerts"]
-    if alerts["recall"] is not None and alerts["budget_per_1000"]:
+    if None not in (alerts["recall"], alerts["per_1000"]) and alerts["budget_per_1000"]:
         lead = alerts["lead_seconds"]
         found.append(
             f"At {alerts['per_1000']:.1f} alerts per 1,000 events, {alerts['recall']:.0%} of"

@@ -56,7 +56,8 @@ def test_the_reasons_and_effects_are_the_true_ones(learned):
     effects = {(e["name"], e["feature"]): e for e in engine.risk_summary()["effects"]}
     rhythm = dict(zip(*map(effects["rhythm", "label"].get, ("points", "effects")), strict=True))
     assert rhythm["AF"] - rhythm["sinus"] == pytest.approx(1.0, abs=0.3)
-    assert np.ptp(effects["age", "number"]["effects"]) == pytest.approx(1.4, abs=0.55)
+    slope = np.polyfit(*map(effects["age", "number"].get, ("points", "effects")), 1)[0]
+    assert slope == pytest.approx(1 / 40, rel=0.3)
     assert max(e["importance"] for e in effects.values() if e["name"] in ("noise", "unit")) < 0.12
 
 
@@ -189,7 +190,7 @@ def test_forget_leaves_none_of_an_entitys_events():
 
 
 def waiting(horizon, events):
-    """What `Pending` makes of (entity, hour, outcome, whether it is bare), with None for a close."""
+    """The labels of events (entity, hour, outcome, whether it is bare). A close has no hour."""
     queue = pending.Pending(16, horizon and horizon * HOUR)
     later = [(9, 1000 + i, np.nan, False) for i in range(40)]
     for position, (key, hour, outcome, bare) in enumerate([*events, *later], 1):

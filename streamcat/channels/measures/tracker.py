@@ -178,7 +178,8 @@ def present(track: Track, stored: Array, population: Population) -> Moments:
 def _mean(track: Track, population: Population) -> Lanes:
     """Where every level tends, from the entity's anchor."""
     units = population.units[0]
-    return (units.centre - track.anchor) + load(population.lanes[MEAN], 0) * units.spread
+    centre = units.centre - track.anchor if units.seen else 0.0
+    return centre + load(population.lanes[MEAN], 0) * units.spread
 
 
 @hot
