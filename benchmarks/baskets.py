@@ -5,6 +5,8 @@ import time
 from collections import Counter, defaultdict
 from heapq import nlargest
 
+import numpy as np
+
 from benchmarks.common import Table, best_seconds, data
 from streamcat import Settings
 from streamcat.engine.engine import Engine
@@ -16,8 +18,8 @@ SETTINGS = Settings(basket=["item"])
 BATCH_EVENTS = 16_384
 
 
-def read(name: str, settings: Settings = SETTINGS) -> Batch:
-    with open_log(data(name), settings.inputs, LogFormat(entity="customer", time="time")) as log:
+def read(name: str) -> Batch:
+    with open_log(data(name), SETTINGS.inputs, LogFormat(entity="customer", time="time")) as log:
         return log.read_all()
 
 
@@ -26,6 +28,13 @@ def replay(events: Batch) -> Engine:
     for start in range(0, len(events), BATCH_EVENTS):
         engine.step(events[start : start + BATCH_EVENTS])
     return engine
+
+
+def later_log_loss(events: Batch) -> float:
+    """Of an item, leaving out each customer's first basket."""
+    results = Engine(SETTINGS).step(events)
+    channel, later = results.channels["item"], results.n > 1
+    return float(np.average(channel.surprise[later], weights=channel.value.sizes[later]))
 
 
 def top_frequency(events: Batch) -> tuple[float, float, float]:
@@ -61,8 +70,9 @@ def run(quick: bool) -> list[Table]:
         for title, model in (("streamcat, at arrival", "served"), ("popularity", "popularity")):
             scores = models[model]
             ranking = (f"{scores[key]:.3f}" for key in ("recall_at_10", "ndcg_at_10"))
-            quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}"])
-        quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", ""])
+            later = f"{later_log_loss(events):.2f}" if model == "served" else ""
+            quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}", later])
+        quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", "", ""])
         own = best_seconds(lambda events=events: replay(events), 1 if quick else 3)
         rates = (f"{len(events) / spent:,.0f}" for spent in (own, seconds))
         cost.append([shop, f"{len(events):,}", *rates, f"{engine.entity_bytes:,}"])
@@ -73,7 +83,14 @@ def run(quick: bool) -> list[Table]:
             " the basket's size; it and NDCG are means over all baskets but a customer's first."
             " Log-loss is a mean over all items. GP-TopFreq ranks a customer's own counts, and"
             " fills up by popularity.",
-            ["Log", "Model", "Recall@10", "NDCG@10", "Log-loss of an item"],
+            [
+                "Log",
+                "Model",
+                "Recall@10",
+                "NDCG@10",
+                "Log-loss of an item",
+                "Without first baskets",
+            ],
             quality,
         ),
         Table(

@@ -66,6 +66,8 @@ def gather(
     A row that holds a list is an event by itself. `baskets` name the columns of items.
     """
     event, firsts = _events(rows, baskets)
+    if "time" not in rows.schema.names and any(map(_are_single, map(rows.column, baskets))):
+        notice("without a time, each row is a basket of its own")
     numbers = arrays.to_numpy(rows[ROW], np.int64)[firsts]
     columns = {}
     for name in rows.schema.names:
@@ -88,6 +90,11 @@ def _list_text(written: str) -> str:
     if "\0" in "".join(items):
         raise Unusable("an item holds characters that are not text")
     return items[0] if as_list(written) is None else "\0" + "\0".join(items)
+
+
+def _are_single(cells: pa.Array) -> bool:
+    data = arrays.uncut(cells)[0]
+    return bool(data) and b"\0" not in data
 
 
 def _events(rows: pa.RecordBatch, baskets: Sequence[str]) -> tuple[Rows, Rows]:

@@ -1,14 +1,15 @@
 """What `init` makes of logs in well-known shapes."""
 
+import argparse
 import csv
 import io
 import json
 import random
-import sys
 import tomllib
 
 import pytest
 
+from streamcat.cli import options
 from streamcat.cli.main import main
 from streamcat.logs import LogFormat
 from streamcat.logs.guess import suggest
@@ -88,11 +89,6 @@ def as_csv(rows):
     return text.getvalue()
 
 
-@pytest.fixture(autouse=True)
-def every_setting(monkeypatch):
-    monkeypatch.setattr(sys.modules["streamcat.logs.guess.suggest"], "_has", lambda _: True)
-
-
 @pytest.fixture
 def init(tmp_path, capsys):
     """The settings that `init` prints for some text, as data and as written, and its notices."""
@@ -113,6 +109,16 @@ def test_the_entity_the_time_and_the_kinds(init, shape, seed):
     entity, time = settings.pop("entity", None), settings.pop("time", None)
     named = {key: ",".join(own) for key, own in (settings.pop("log") | settings).items() if own}
     assert (entity, time, named) == MEANT[shape]
+
+
+@pytest.mark.parametrize("shape", MEANT, ids=lambda shape: shape.__name__)
+def test_the_settings_read_their_log(init, shape, tmp_path):
+    (tmp_path / "guessed.toml").write_text(init(as_csv(shape(random.Random(0))))[1])
+    options.add_log_arguments(parser := argparse.ArgumentParser())
+    flags = [str(tmp_path / "log"), "--strict", "--config", str(tmp_path / "guessed.toml")]
+    args = parser.parse_args(flags)
+    with options.open_log_from(args, options.settings_from(args)) as log:
+        assert len(log.read_all()) >= 80
 
 
 def test_doubts_name_the_alternatives(init):

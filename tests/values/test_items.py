@@ -132,6 +132,7 @@ def test_lists_and_rows_without_a_time_stay_events_of_their_own(read):
     lists = as_parquet({"who": ["a"] * 2, "at": [1, 1], "cart": [["x"], ["y"]]})
     assert [event[2] for event in read(lists, INPUTS[:1])] == [["x"], ["y"]]
     assert len(read("who,cart\na,x\na,y\n", INPUTS[:1], time=None)) == 2
+    assert "without a time" in read.told[0]
 
 
 def test_a_long_log_has_baskets_too(read):

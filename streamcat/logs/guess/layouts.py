@@ -1,7 +1,7 @@
 """Logs whose rows are not simply events: long logs, baskets and offers."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -40,14 +40,14 @@ def basket_column(columns: Iterable[Column], moments: Codes) -> Column | None:
     return max(items, key=lambda column: column.fullness > 0.98, default=None)
 
 
-def offer_columns(choice: Column, titles: Iterable[str]) -> dict[str, list[str]]:
+def offer_columns(choice: Column, columns: Mapping[str, Column]) -> dict[str, list[str]]:
     """For each attribute such as `price`, its columns such as `price.LABEL`."""
     if not 1 < choice.kinds <= 254 or choice.is_numeric:
         return {}
     labels = "|".join(map(re.escape, choice.values.to_pylist()))
     offers: dict[str, list[str]] = {}
-    for title in titles:
-        if found := re.fullmatch(rf"(.+?)[._ ](?:{labels})", title):
+    for title, column in columns.items():
+        if (found := re.fullmatch(rf"(.+?)[._ ](?:{labels})", title)) and column.is_numeric:
             offers.setdefault(found[1], []).append(title)
     return {key: own for key, own in offers.items() if len(own) >= max(2, choice.kinds / 2)}
 

@@ -6,7 +6,6 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from streamcat.engine.settings import Settings
 from streamcat.logs.format import LogFormat
 from streamcat.logs.guess import layouts
 from streamcat.logs.guess.clock import Clock, find_clocks, ranked
@@ -59,7 +58,10 @@ class _Guesser:
             time=how.time or (clock.title if clock else None),
             long=[column.title for column in pair] or None,
         )
-        return Suggestion(how, sample.rows, _within_limit(guesses), self._offers, self._doubts)
+        guesses = _within_limit(guesses, MAX_CHANNELS - sum(map(len, self._offers.values())))
+        choices = {guess.name for guess in guesses if guess.kind == "categorical"}
+        offers = {name: keys for name, keys in self._offers.items() if name in choices}
+        return Suggestion(how, sample.rows, guesses, offers, self._doubts)
 
     def _entity(self, given: list[Clock], clocks: list[Clock], pair: list[Column]) -> Column | None:
         best = given or ranked(clocks, np.zeros(self._sample.rows, np.int32))
@@ -131,44 +133,29 @@ class _Guesser:
                 one for one in labels if guess.kind == "categorical" and _restates(column, one)
             )
             if column is items:
-                guess = _basket(column.title, f"rows of one entity and time; {guess.why}")
+                why = f"rows of one entity and time, with items such as {column.examples()}"
+                guess = Guess(column.title, "basket", why, other="categorical")
             elif twin := next(twins, None):
                 guess = Guess(column.title, None, f"it restates {shown(twin.title)}")
             elif (
-                items
-                and moments is not None
-                and guess.kind
-                and _has("basket")
-                and not decides(moments, column.codes)
+                items and guess.kind and moments is not None and not decides(moments, column.codes)
             ):
                 guess = Guess(column.title, None, "it varies within a basket")
             elif guess.kind == "categorical":
                 labels.append(column)
             yield guess
-        yield from (_basket(title, "lists of items", None) for title in self._sample.lists)
+        yield from (Guess(title, "basket", "lists of items") for title in self._sample.lists)
 
     def _offered(self) -> Iterator[Guess]:
         """Take out the columns that say what each label of some channel was offered at."""
         for choice in list(self._sample.columns.values()):
             for key, titles in layouts.offer_columns(choice, self._sample.columns).items():
                 self._sample.take(*titles)
-                if not all(title.startswith(f"{key}.") for title in titles):
-                    why = f"an offer for {shown(choice.title)}, if renamed to {key}.LABEL"
-                    yield from (Guess(title, None, why) for title in titles)
-                elif _has("offers"):
+                if all(title.startswith(f"{key}.") for title in titles):
                     self._offers.setdefault(choice.title, []).append(key)
                 else:
-                    yield from (
-                        Guess(title, None, "what a label was offered at") for title in titles
-                    )
-
-
-def _has(setting: str) -> bool:
-    return setting in Settings().to_dict()
-
-
-def _basket(title: str, why: str, otherwise: str | None = "categorical") -> Guess:
-    return Guess(title, "basket" if _has("basket") else otherwise, f"baskets: {why}")
+                    why = f"an offer for {shown(choice.title)}, if renamed to {key}.LABEL"
+                    yield from (Guess(title, None, why) for title in titles)
 
 
 def _same(one: Column, other: Column) -> bool:
@@ -186,7 +173,7 @@ def _either(titles: Iterable[str]) -> str:
     return " or ".join(map(shown, list(titles)[:4]))
 
 
-def _within_limit(guesses: list[Guess]) -> list[Guess]:
-    for i in [i for i, guess in enumerate(guesses) if guess.kind][MAX_CHANNELS:]:
+def _within_limit(guesses: list[Guess], most: int) -> list[Guess]:
+    for i in [i for i, guess in enumerate(guesses) if guess.kind][most:]:
         guesses[i] = Guess(guesses[i].name, None, f"over the limit of {MAX_CHANNELS} channels")
     return guesses
