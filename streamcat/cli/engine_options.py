@@ -1,6 +1,7 @@
 """The flags that say where the engine runs. They never change a result."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from streamcat.engine.pool import Pool, ThreadPool
@@ -27,8 +28,17 @@ def add_engine_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_change_argument(add: Callable[..., object]) -> None:
+    """Add `--change-settings`, through a parser's `add_argument`."""
+    add(
+        "--change-settings",
+        action="store_true",
+        help="let the stored state adopt these settings; what stays keeps what it has learned",
+    )
+
+
 def engine_options(
-    workers: int | None, ray: str | None, max_entities: int | None, memory: str | None = None
+    workers: int | None, ray: str | None, max_entities: int | None, memory: str | None
 ) -> dict[str, Any]:
     """The keywords of `open_state`."""
     limit = MAX_ENTITIES if max_entities is None else max_entities

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.cli import options
-from streamcat.cli.engine_options import add_engine_arguments, engine_options
+from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
 from streamcat.cli.summary import render
 from streamcat.cli.terminal import progress
 from streamcat.engine.graph import refit
@@ -42,6 +42,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--outcome", metavar="COL", help="a column of known outcomes to score the alerts against")
     add("--no-graph", action="store_true", help="skip the Granger graph at the end")
     add("--state", metavar="DIR", help="start from the state stored here, and add this log to it")
+    add_change_argument(add)
     add_engine_arguments(parser)
 
 
@@ -101,6 +102,8 @@ def _open_state(args: argparse.Namespace) -> Any:
     if not stored and not Settings.from_dict(given).channels:
         options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
     resources = engine_options(args.workers, args.ray, args.max_entities, args.memory)
+    if args.change_settings:
+        resources["change_settings"] = options.report
     details = bool(args.details or args.report)  # the report draws the members' learning curves
     return open_state(args.state and Path(args.state), given, details=details, **resources)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.cli import options
-from streamcat.cli.engine_options import add_engine_arguments, engine_options
+from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
 from streamcat.engine.warm_up import warm_up
 from streamcat.errors import SettingsError
 from streamcat.store.durable import open_state
@@ -57,6 +57,7 @@ class Serving(Listening):
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("service").add_argument
     add("--state", metavar="DIR", help=f"where the state is kept (default {Serving.state})")
+    add_change_argument(add)
     add("--bind", metavar="ENDPOINT", help=f"for requests (default {Serving.bind})")
     add("--publish", metavar="ENDPOINT", help="for subscribers to results, alerts and graphs")
     add("--push", metavar="ENDPOINT", help="for devices that send events and wait for no reply")
@@ -103,6 +104,8 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
             serving.workers, serving.ray, serving.max_entities, serving.memory
         )
         given = options.given_settings(args)
+        if args.change_settings:
+            resources["change_settings"] = lambda note: log.warning("%s", note)
         state = stack.enter_context(open_state(Path(serving.state), given, **resources))
         warm_up(state.settings)
         server = stack.enter_context(open_server(state, serving))

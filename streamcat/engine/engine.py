@@ -15,6 +15,7 @@ from streamcat.engine.alerts.drift import Drift
 from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.alerts.rules import AlertRules
 from streamcat.engine.arrivals import latest_time
+from streamcat.engine.changes import carry_over
 from streamcat.engine.codec import pack
 from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.history import History, Retained
@@ -229,13 +230,16 @@ class Engine:
         for name in tallies.keys() & self._fronts.keys():
             self._fronts[name].tally = tallies[name]
 
-    def retune(self, settings: Settings) -> None:
-        """Adopt settings that differ only in their alerts and graph."""
+    def retune(self, settings: Settings) -> list[str]:
+        """Adopt other settings. Returns what is dropped or starts afresh; the rest is kept."""
         self._store_changed()
         shared, scores = read_shared(self.shared_state(), self.settings), self.running_scores()
+        notes = carry_over(shared, self._model, Model(settings, self._details))
         self.entities = EntityTable(self.pool, self.entities.store, self.entities.limit)
         self._start(settings, shared)
-        self.resume_scores(scores)
+        if not notes:
+            self.resume_scores(scores)
+        return notes
 
     def persistence(self, most: int = 10_000) -> dict[str, Any]:
         """Each categorical channel's `Persistence`, for resident entities."""
@@ -268,6 +272,7 @@ class Engine:
                 "position": self.position,
                 "merge_at": self._schedule.merge_at,
                 "period": [self._schedule.began_at, self._schedule.began_time],
+                "born": self._schedule.born,
                 "entities": self.entities.total,
                 "schemas": self.entities.schemas,
                 "fronts": {name: front.snapshot() for name, front in self._fronts.items()},
@@ -293,6 +298,7 @@ class Engine:
     def _restore(self, shared: dict[str, Any]) -> None:
         self.position, self._schedule.merge_at = shared["position"], shared["merge_at"]
         self._schedule.began_at, self._schedule.began_time = shared["period"]
+        self._schedule.born = shared.get("born", 0)
         self.entities.total = shared["entities"]
         self.entities.schemas = [list(map(tuple, schema)) for schema in shared["schemas"]]
         for name in shared["fronts"].keys() & self._fronts.keys():

@@ -1,6 +1,6 @@
 """The parts that the settings ask for, and how their arrays fit together."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,8 +21,9 @@ ENTITY, ALERTS = "entity", "alerts"  # the parts that are no channel's
 
 Parts = dict[str, Arrays]  # each part's arrays, by its name
 
-# How a stored entity's bytes divide: the part, name, dtype and shape of each array.
-Schema = list[tuple[str, str, str, Sequence[int]]]
+# How a stored entity's bytes divide: the part, name, dtype and shape of each array. After
+# a change of settings, an array whose items have moved also has the place and the blank of each.
+Schema = list[tuple[Any, ...]]
 
 
 def part_name(channel: Channel) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -110,13 +111,15 @@ class Shard:
         return np.concatenate([a.reshape(len(rows), -1).view(np.uint8) for a in arrays], axis=1)
 
     def load(self, rows: Array, dumped: Array, schema: Schema) -> None:
-        """Fill blank rows from a dump, which may date from when there were fewer labels."""
+        """Fill blank rows from a dump, which may date from fewer labels or other settings."""
         start = 0
-        for part, name, dtype, shape in schema:
+        for part, name, dtype, shape, *moves in schema:
             stop = start + np.dtype(dtype).itemsize * math.prod(shape)
             if name in self._state.get(part, ()):  # else the settings have since dropped it
                 values = dumped[:, start:stop].copy().view(dtype).reshape(len(rows), *shape)
-                self._state[part][name][corner((self._rows, *shape))][rows] = values
+                if moves:
+                    values = _moved(values, moves[0])
+                self._state[part][name][corner((self._rows, *values.shape[1:]))][rows] = values
             start = stop
 
     def erase(self, rows: Array) -> None:
@@ -142,3 +145,11 @@ def _picked(statistics: Parts, scores: bool) -> Parts:
         part: {n.removeprefix(SCORE): a for n, a in own.items() if n.startswith(SCORE) == scores}
         for part, own in statistics.items()
     }
+
+
+def _moved(values: Array, moves: Sequence[Any]) -> Array:
+    """Each new column from the stored one that its move names, or else from its blank."""
+    moved = np.empty((len(values), len(moves)), values.dtype)
+    for column, (place, blank) in enumerate(moves):
+        moved[:, column] = blank if place < 0 else values[:, place]
+    return moved

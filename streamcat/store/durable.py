@@ -73,7 +73,7 @@ def open_state(
         state = stack.enter_context(
             closing(Durable(files, entries, budget or Budget.of(), options))
         )
-        state.start(settings)
+        state.start(settings, change_settings)
         yield state
 
 
@@ -96,7 +96,7 @@ class Durable:
         self.failovers = 0
         self.latest: Results | None = None  # of the last commit, as a whole
 
-    def start(self, settings: Settings) -> None:
+    def start(self, settings: Settings, tell: Callable[[str], None] | None = None) -> None:
         """Recover, and adopt these settings."""
         if not self._files.meta():
             blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
@@ -105,9 +105,16 @@ class Durable:
         stored = self._files.meta().get("epoch")
         self.epoch = current_epoch(self._files, stored, self.outputs.last_alert)
         if self.settings != settings:
-            # The journal has been applied under the old settings, as it was the first time.
-            self.checkpoint()
-            self.engine.retune(settings)
+            self._change(settings, tell or (lambda note: None))
+
+    def _change(self, settings: Settings, tell: Callable[[str], None]) -> None:
+        """A crash at any point leaves either the old settings or the new, each with all events."""
+        self.checkpoint()  # the journal was written under the old ones
+        while self.settings != settings:  # a lost worker would take it back to them
+            if self.settings.inputs != settings.inputs:
+                self.producers.drop_digests()
+            for note in self.ask(lambda engine: engine.retune(settings)):
+                tell(note)
             self._residency.make_room(self.engine)
             self.checkpoint()
 

@@ -1,5 +1,9 @@
+from collections import Counter
+
 from tests.support.simulator import simulate
 
 
 def test_no_storm_of_faults_changes_a_result():
-    assert sum(simulate(seed) for seed in range(15)) > 60
+    happened = sum(map(simulate, range(12)), Counter())
+    assert happened["faults"] > 60
+    assert min(happened[kind] for kind in ("closes", "restores", "changes of settings")) >= 3

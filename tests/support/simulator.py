@@ -1,16 +1,19 @@
-"""A seeded storm of crashes, lost replies, resends, evictions and failing disks.
+"""A seeded storm of crashes, lost replies, resends, evictions and failing disks, during which
+episodes are closed, the settings are changed, and the state is restored from a backup.
 
-The real service and store run on real files, without sockets. Whatever happens, every producer
-must end up with the results that an undisturbed engine gives for the order in which the batches
-were applied. `python -m tests.support.simulator 1000` runs that many seeds, and
-`... 500 1000` the second half of them.
+The real service and store run on real files, without sockets. Whatever happens, every reply must
+be what an undisturbed engine gives for the order in which the requests were applied, and a
+producer must be told if a restore has lost what it had acknowledged.
+`python -m tests.support.simulator 1000` runs that many seeds, and `... 500 1000` the second half.
 """
 
 import dataclasses
 import logging
 import random
+import shutil
 import sys
 import tempfile
+from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
@@ -20,18 +23,28 @@ import msgpack
 from streamcat.engine.columnar import decode_results
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
+from streamcat.engine.settings import Settings
 from streamcat.store import durable
+from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.copies import backup
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.values.batch import Batch, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.refusal import RETRYABLE
 from streamcat.wire.service import Service
-from tests.support.streams import MIXED, mixed_batch, pieces
+from tests.support.streams import MIXED, as_events, mixed_batch, pieces
 
 SETTINGS = dataclasses.replace(MIXED, graph={"every_events": 0, "retain_events": 100})
 RISKY = dataclasses.replace(SETTINGS, risk={"outcome": "onset", "horizon": 40})
+VARIANTS = (
+    SETTINGS,
+    RISKY,
+    dataclasses.replace(RISKY, categorical=["rhythm"], covariates=["item"], risk="onset"),
+    dataclasses.replace(RISKY, bins={}, measure=["rate"], max_labels=9, timing=True),
+    dataclasses.replace(SETTINGS, bins={"rate": [80]}, count=[], particles=16),
+)
 
 
 def risky_batch(events: int, entities: int = 20, seed: int = 0) -> Batch:
@@ -45,82 +58,154 @@ class Crash(BaseException):
     """The process dies here."""
 
 
+class Producer:
+    """Its requests are batches, and the names of entities to close."""
+
+    def __init__(self, name: str, seed: int):
+        self.name, self.requests, rng = name, [], random.Random(seed)
+        for batch in pieces(risky_batch(60, entities=12, seed=seed), 12, seed):
+            self.requests += [batch[:1], batch[1:]] if 1 < len(batch) < 6 else [batch]
+            self.requests += [f"e{rng.randrange(12)}"] * (rng.random() < 0.25)
+        self.ack, self.heard, self.epoch = 0, set(), None
+
+    @property
+    def done(self) -> bool:
+        return self.ack == len(self.requests)
+
+    def message(self, seq: int) -> bytes:
+        request = self.requests[seq - 1]
+        if isinstance(request, str):
+            body = {"op": "close", "entity": request}
+        else:
+            body = {"batch": write_columns(request)} if len(request) > 1 else as_events(request)[0]
+        stamp = {"producer": self.name, "seq": seq, "ack": self.ack, "ack_epoch": self.epoch}
+        return msgpack.packb(body | stamp | {"id": seq})
+
+    def hear(self, seq: int, epoch: str) -> None:
+        if epoch != self.epoch:  # what it has heard but not yet acknowledged, it asks again
+            self.heard, self.epoch = set(), epoch
+        self.heard.add(seq)
+        while self.ack + 1 in self.heard:
+            self.ack += 1
+
+
 class Simulation:
     def __init__(self, seed: int, folder: Path):
-        self.random, self.folder = random.Random(seed), folder
-        self.batches = {
-            name: pieces(mixed_batch(70, entities=12, seed=3 * seed + i), 12, seed)
-            for i, name in enumerate("abc")
-        }
-        self.answers = {name: {} for name in self.batches}  # what each producer has heard
-        self.seen = {}  # every reply ever made, heard or not
-        self.order = []  # of the batches in the journal
-        self.faults = 0
-        self.stack = ExitStack()
-        self.service = None
+        self.random, self.folder, self.copy = random.Random(seed), folder / "state", folder / "copy"
+        self.producers = {name: Producer(name, 3 * seed + i) for i, name in enumerate("abc")}
+        self.wanted = self.random.choice(VARIANTS)
+        self.order = []  # what reached the disk: each request's producer and seq, and settings
+        self.replies = {}  # every one that was made for those, heard or not
+        self.backed_up = None  # the order and the replies, at the time
+        self.epochs = []  # of this state and of those before it; None until it has started
+        self.happened = Counter()
+        self.stack, self.service = ExitStack(), None
 
     def run(self):
         with (
             mock.patch.object(durable, "_COPY_BYTES", 20_000),
-            mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_order)),
+            mock.patch.object(Budget, "unsaved", self.random.choice([50_000, 10**7])),
+            mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_entry)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
-            mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write)),
+            mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write, self.note_meta)),
             self.stack,
         ):
-            while any(len(self.answers[name]) < len(sent) for name, sent in self.batches.items()):
+            while self.service is None or not self.is_settled():
                 try:
                     self.act()
                 except (Crash, WriteError):
-                    self.stack.close()
-                    self.service = None
+                    self.stop()
         self.check()
+
+    def is_settled(self) -> bool:
+        """Every producer has all its replies, and knows of any restore."""
+        if not all(producer.done for producer in self.producers.values()):
+            return False
+        for name, producer in self.producers.items():
+            producer.ack = self.service.state.producers.last(name)  # as `hello` would tell it
+        return all(producer.done for producer in self.producers.values())
+
+    def start(self):
+        options = {
+            "pool": ThreadPool(self.random.randint(1, 3)),
+            "max_entities": self.random.randint(2, 14),
+            "change_settings": lambda note: None,
+        }
+        if not self.order:
+            self.order.append(self.wanted)
+        opening = durable.open_state(self.folder, self.wanted.to_dict(), **options)
+        state = self.stack.enter_context(opening)
+        assert state.settings == self.wanted
+        if self.epochs and self.epochs[-1] is not None and state.engine.position:
+            assert state.epoch.id == self.epochs[-1], "a restart began an epoch"
+        assert state.epoch.id not in self.epochs[:-1], "a restore did not begin an epoch"
+        self.epochs[-1:] = [state.epoch.id]
+        self.service = Service(state, self.hear, self.random.choice([0.0, 0.0, 100.0]))
+
+    def stop(self):
+        self.stack.close()
+        self.service = None
 
     def act(self):
         if self.service is None:
-            limits = {
-                "pool": ThreadPool(self.random.randint(1, 3)),
-                "max_entities": self.random.randint(2, 14),
-            }
-            state = self.stack.enter_context(
-                durable.open_state(self.folder, SETTINGS.to_dict(), **limits)
-            )
-            self.service = Service(state, self.hear, self.random.choice([0.0, 0.0, 100.0]))
+            self.start()
         roll = self.random.random()
         if roll < 0.55:
-            self.send(self.random.choice("abc"))
+            self.send(self.producers[self.random.choice("abc")])
         elif roll < 0.7:
             self.service.flush()
-        elif roll < 0.97:
+        elif roll < 0.955:
             self.service.tend()
+        elif roll < 0.97:
+            self.back_up_or_restore()
         else:
-            self.faults += 1
+            if roll > 0.99:
+                self.wanted = self.random.choice(VARIANTS)
+            self.happened["faults"] += 1
             raise Crash
 
-    def send(self, name):
-        ack = 0
-        while ack + 1 in self.answers[name]:
-            ack += 1
-        first = ack + self.random.choice([1, 1, 1, 2])
-        for seq in range(
-            first, min(first + self.random.randint(1, 3), len(self.batches[name]) + 1)
-        ):
-            batch = write_columns(self.batches[name][seq - 1])
-            message = {"id": seq, "producer": name, "seq": seq, "ack": ack, "batch": batch}
-            self.service.receive(name, msgpack.packb(message))
+    def send(self, producer: Producer):
+        seq = producer.ack + self.random.choice([1, 1, 1, 2])
+        for _ in range(self.random.randint(1, 3)):
+            if producer.ack < seq <= len(producer.requests):
+                self.service.receive(producer, producer.message(seq))
+            seq += 1
 
-    def hear(self, name, reply):
-        if not reply["ok"]:
-            assert reply["error"]["code"] in RETRYABLE, reply
-            return
-        results = decode_results(msgpack.unpackb(msgpack.packb(reply["batch"]))).to_dicts()
-        assert self.seen.setdefault((name, reply["id"]), results) == results
-        if self.random.random() < 0.7:
-            self.answers[name][reply["id"]] = results
+    def back_up_or_restore(self):
+        if self.backed_up is None:
+            if self.service.state._saver.written:  # so that `order` has all that the copy may
+                self.service.state._saver.written.exception()
+            backup(self.folder, self.copy)
+            self.backed_up = self.order[:], dict(self.replies)
+        elif self.happened["restores"] < 2:
+            self.stop()
+            self.check()
+            shutil.rmtree(self.folder)
+            shutil.copytree(self.copy, self.folder)
+            self.order, self.replies = self.backed_up[0][:], dict(self.backed_up[1])
+            self.epochs.append(None)
+            self.happened["restores"] += 1
+
+    def hear(self, producer: Producer, reply):
+        reply = msgpack.unpackb(msgpack.packb(reply))
+        seq, code = reply["id"], reply["ok"] or reply["error"]["code"]
+        if code == "replaced":
+            known = self.service.state.producers.last(producer.name)
+            assert self.happened["restores"], "a producer was told of a restore that never was"
+            producer.ack, producer.heard = min(known, producer.ack), set()
+        elif reply["ok"]:
+            answer = reply["known"] if "known" in reply else [reply.get("result")]
+            answer = decode_results(reply["batch"]).to_dicts() if "batch" in reply else answer
+            assert self.replies.setdefault((producer.name, seq), answer) == answer
+            if self.random.random() < 0.7:
+                producer.hear(seq, reply["epoch"])
+        else:
+            assert code in RETRYABLE, reply
 
     def faulty(self, write, done=None):
         def attempt(owner, *arguments, **options):
-            roll = self.random.random()
-            self.faults += roll < 0.12
+            roll = self.random.random() if self.service or self.random.random() < 0.7 else 1.0
+            self.happened["faults"] += roll < 0.12
             if roll < 0.04:
                 raise Crash
             if roll < 0.08:
@@ -133,32 +218,55 @@ class Simulation:
 
         return attempt
 
-    def note_order(self, entry):
-        self.order += [(stamp.producer, stamp.seq) for *_, stamp in entry[1]]
+    def note_entry(self, entry):
+        kind, content = entry
+        stamps = [plain[-1] for plain in (content if kind == "events" else [content])]
+        self.order += [(stamp.producer, stamp.seq) for stamp in stamps]
+        self.happened["closes"] += kind == "close"
+
+    def note_meta(self, checkpoint):
+        settings = Settings.from_dict(checkpoint.meta["settings"])
+        if settings != next(step for step in reversed(self.order) if isinstance(step, Settings)):
+            self.order.append(settings)
+            self.happened["changes of settings"] += 1
 
     def check(self):
-        assert len(self.order) == len(set(self.order)), "a batch was applied twice"
-        engine, alerts = Engine(SETTINGS), []
-        for name, seq in self.order:
-            results = engine.step(self.batches[name][seq - 1]).to_dicts()
-            assert self.answers[name][seq] == results
-            alerts += [alert["reason"] for result in results for alert in result["alerts"]]
+        engine, alerts, applied = Engine(self.order[0]), [], Counter()
+        for step in self.order[1:]:
+            if isinstance(step, Settings):
+                engine.retune(step)
+                continue
+            name, seq = step
+            applied[name] += 1
+            assert seq == applied[name], "a request was lost, or applied twice"
+            if isinstance(request := self.producers[name].requests[seq - 1], str):
+                answer = engine.close(request)
+            else:
+                answer = engine.step(request).to_dicts()
+                alerts += [alert["reason"] for result in answer for alert in result["alerts"]]
+            assert self.replies.get(step, answer) == answer
+        assert self.replies.keys() <= set(filter(lambda step: type(step) is tuple, self.order))
         with durable.open_state(self.folder, {}) as state:
             assert [alert["reason"] for alert in state.outputs.alerts(0, 10_000)] == alerts
             assert state.engine.entities.total == engine.entities.total
-            more = mixed_batch(60, entities=12, seed=0)
+            more = risky_batch(40, entities=12, seed=0)
             assert state.engine.step(more).to_dicts() == engine.step(more).to_dicts()
 
 
-def simulate(seed: int) -> int:
-    """Returns the number of faults that were injected."""
+def simulate(seed: int) -> Counter:
+    """Returns what happened, and how often."""
     with tempfile.TemporaryDirectory() as folder:
         simulation = Simulation(seed, Path(folder))
-        simulation.run()
-    return simulation.faults
+        try:
+            simulation.run()
+        except Exception as error:
+            error.add_note(f"in seed {seed}")
+            raise
+    return simulation.happened
 
 
 if __name__ == "__main__":
     logging.disable()
     seeds = range(*map(int, sys.argv[1:]))
-    print(f"{len(seeds)} seeds passed, with {sum(map(simulate, seeds))} faults")
+    happened = sum(map(simulate, seeds), Counter())
+    print(f"{len(seeds)} seeds passed, with", ", ".join(f"{n} {k}" for k, n in happened.items()))

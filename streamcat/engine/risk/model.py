@@ -47,7 +47,8 @@ class RiskModel:
     def describe(self, entity: Arrays) -> dict[str, Any] | None:
         """The `risk` of an entity's last event, if that was under this model."""
         state = self.learner.risk.state_of(entity)
-        if not state.course[STARTED]:
+        # Under other channels an entity keeps its last chance, but neither reasons nor a note.
+        if not state.course[STARTED] or (np.isnan(state.latest[0]) and not state.latest[1]):
             return None
         reasons, effects, values = state.latest[1:].reshape(3, REASONS).tolist()
         return self.entry(float(state.latest[0]), list(map(int, reasons)), effects, values)

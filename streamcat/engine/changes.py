@@ -1,0 +1,221 @@
+"""Carrying an engine's shared state over to other settings, with all that still applies.
+
+Stored entities are not rewritten. Their schemas are, so that each is converted when it is loaded.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from streamcat.channels.kind import Kind
+from streamcat.channels.labels.kind import Labels
+from streamcat.channels.layout import Array, Layout, corner
+from streamcat.channels.registry import OUTCOME
+from streamcat.engine.alerts.rules import FIRST_TRIGGER
+from streamcat.engine.model import ALERTS, ENTITY, Model, part_name
+from streamcat.granger.online import solve_mtd
+
+_BY_SOURCE = ("expected", "joint", "shares")  # a label channel's (1 + channels, codes, labels)
+
+
+def carry_over(shared: dict[str, Any], old: Model, new: Model) -> list[str]:
+    """Change `shared` in place. Returns what is dropped or starts afresh, in sentences."""
+    change = _Change(shared, old, new)
+    change.sort_parts()
+    change.move_channels()
+    change.move_rules()
+    change.move_features()
+    return change.notes
+
+
+class _Change:
+    def __init__(self, shared: dict[str, Any], old: Model, new: Model) -> None:
+        self._shared, self._old, self._new = shared, old, new
+        self._kept = [name for name in old.parts if name in new.parts]
+        self.notes: list[str] = []
+
+    def sort_parts(self) -> None:
+        """Keep each part whole, or only its population, or nothing of it."""
+        before, after = self._old.settings, self._new.settings
+        names = {item.name for item in after.inputs}
+        self.notes += [f"{i.name!r} is dropped." for i in before.inputs if i.name not in names]
+        for name in self._old.parts.keys() - self._kept:
+            self._drop(name)
+        for item in after.inputs:
+            name = part_name(item)
+            if name not in self._kept:
+                was = [earlier.kind for earlier in before.inputs if earlier.name == item.name]
+                why = f"it moves from {was[0]} to {item.kind}" if was else "it is new"
+            elif why := self._unlike(name):
+                self._kept.remove(name)
+                self._drop(name)
+            elif name in self._new.kinds and self._resize_arrays(name):
+                self._rename(name, {})
+                self.notes.append(
+                    f"Each entity's own model of {item.name!r} starts afresh, since its size"
+                    " changes. What the population has learned stays."
+                )
+            if why:
+                subject = "The risk of " * (item.kind == OUTCOME)
+                self.notes.append(f"{subject}{item.name!r} starts afresh: {why}.")
+
+    def move_channels(self) -> None:
+        """Rearrange whatever has a place for each channel."""
+        shared, places = self._shared, _places(self._keys(self._old.kinds), list(self._new.kinds))
+        moved = places != list(range(len(self._old.kinds)))
+        if moved:
+            history = shared["history"]
+            history["codes"] = _picked(history["codes"], places, -1)
+            shared["drift"] = None  # its mean surprise was over other channels
+            self._move(ENTITY, "latest", places)
+        if -1 in places:  # a new channel needs the close merges of a new stream
+            shared["born"], shared["merge_at"] = shared["position"], shared["position"] + 1
+        for name, kind in self._new.kinds.items():
+            if name in self._kept and isinstance(kind, Labels):
+                self._move_sources(name, kind, places, moved)
+
+    def move_rules(self) -> None:
+        """An alert rule that stays keeps each entity's level and cool-down."""
+        old, new = (
+            [
+                *map(str, range(FIRST_TRIGGER)),
+                *(part_name(k.channel) + t.name for k, t in m.triggers),
+            ]
+            for m in (self._old, self._new)
+        )
+        owners = [ALERTS] * FIRST_TRIGGER + [part_name(k.channel) for k, _ in self._old.triggers]
+        old = [key if part in self._kept else "" for key, part in zip(old, owners, strict=True)]
+        if old != new:
+            for array in self._follow_stamp(ALERTS):
+                self._move(ALERTS, array, _places(old, new))
+
+    def move_features(self) -> None:
+        """The risk keeps what it knows of the features that stay."""
+        before, after = self._old.features, self._new.features
+        name = part_name(self._new.settings.inputs[-1])
+        if not (before and after and name in self._kept):
+            return
+        pairs = zip(before.keys(), before.sources, strict=True)
+        keys = [key if source.part in ("", *self._kept) else "" for key, source in pairs]
+        self._shared["fronts"][name]["keys"] = keys
+        if keys == after.keys():
+            return
+        arrays = {array.partition(".")[0]: array for array in self._follow_stamp(name)}
+        padding = after.width - len(after.sources)
+        blanks = [0.0 if source.feature.form == "share" else math.nan for source in after.sources]
+        places = _places(keys, after.keys()) + [-1] * padding
+        self._move(name, arrays["features"], places, blanks + [math.nan] * padding)
+        _, (size,) = self._layout(self._new, name)[arrays["latest"]]
+        self._move(name, arrays["latest"], [0] + [-1] * (size - 1))  # its reasons were by number
+
+    def _unlike(self, name: str) -> str:
+        """Why nothing that a part has learned still applies, if that is so."""
+        old, new, before, after = self._old, self._new, self._old.settings, self._new.settings
+        if name not in new.kinds:
+            horizons = [settings.risk and settings.risk.horizon for settings in (before, after)]
+            other = name.startswith(f"{OUTCOME}:") and horizons[0] != horizons[1]
+            return "its horizon changes" * other
+        was, kind = old.kinds[name], new.kinds[name]
+        if was.channel.edges != kind.channel.edges:
+            return "its edges change"
+        listed = len(self._shared["fronts"][name].get("vocabulary", {}).get("labels", ()))
+        if listed > kind.most_codes(kind.channel, after):
+            return f"it lists {listed} labels, which is over the new max_labels"
+        shapes = [{n: a.shape for n, a in k.new_population().items()} for k in (was, kind)]
+        return "the size of its model changes" * _conflict(*shapes)
+
+    def _resize_arrays(self, name: str) -> bool:
+        """Let arrays come and go with features. Returns whether any other changes size."""
+        population = self._shared["fronts"][name]["population"]
+        before, after = (model.parts[name].new_population() for model in (self._old, self._new))
+        gone = [a for a in before if a not in after or after[a].shape != before[a].shape]
+        learned = [population.pop(array).any() for array in gone if array not in _BY_SOURCE]
+        if any(learned):
+            self.notes.append(
+                f"The effects of offers, timing and covariates on {name.partition(':')[2]!r}"
+                " start afresh."
+            )
+        old, new = (
+            {array: shape for array, (_, shape) in self._layout(model, name).items()}
+            for model in (self._old, self._new)
+        )
+        self._rename(name, {a: a for a in old if a == "sources" or old[a] == new.get(a)})
+        return _conflict(old, new)
+
+    def _move_sources(self, name: str, kind: Labels, places: list[int], moved: bool) -> None:
+        """A label channel's MTD member reads the codes of every channel, unless it is alone."""
+        front, statistics = self._shared["fronts"][name], self._shared["statistics"][name]
+        population, was = front["population"], cast(Kind, self._old.kinds[name])
+        rows, codes, _ = kind.new_population()["expected"].shape
+        sources = [place if len(self._old.kinds) > 1 else -1 for place in places][: rows - 1]
+        resized = moved or codes != population["expected"].shape[1]
+        for arrays in (population, statistics) if resized else ():
+            for array in arrays.keys() & _BY_SOURCE:
+                own = _picked(arrays[array], [0, *(p + (p >= 0) for p in sources)], 0)
+                arrays[array] = _cut(own, (rows, codes, own.shape[2]))
+        if moved:
+            self._move(name, "sources", sources)
+        if resized and sources:
+            frequency = population["frequency"][: population["codes"][0]]
+            solve_mtd(population["expected"], frequency, population["joint"])
+        if kind.most_codes(kind.channel, kind.settings) > was.most_codes(was.channel, was.settings):
+            # There are free codes again, so no label has to compete for one.
+            front["vocabulary"] |= {"candidates": {}, "fresh": {}}
+            for array in ("sketch", "rarities", "commoner", "norms"):
+                del population[array]
+
+    def _keys(self, parts: Any) -> list[str]:
+        return [name if name in self._kept else "" for name in parts]
+
+    def _layout(self, model: Model, name: str) -> Layout:
+        part = model.parts[name]
+        return part.state_layout(part.new_population() | self._shared["fronts"][name]["population"])
+
+    def _drop(self, name: str) -> None:
+        del self._shared["fronts"][name], self._shared["statistics"][name]
+        self._rename(name, {})
+
+    def _follow_stamp(self, name: str) -> list[str]:
+        """Some arrays are named after what they hold. Returns their new names."""
+        old, new = (list(self._layout(model, name)) for model in (self._old, self._new))
+        self._rename(name, dict(zip(old, new, strict=True)))
+        return [array for array in new if "." in array]
+
+    def _rename(self, name: str, arrays: dict[str, str]) -> None:
+        """In every stored entity. The part's other arrays will be passed over."""
+        for entry in self._entries(name):
+            entry[:2] = (name, arrays[entry[1]]) if entry[1] in arrays else ("", "")
+
+    def _move(self, name: str, array: str, places: list[int], blanks: Sequence[float] = ()) -> None:
+        """Item i of a stored array is to come from `places[i]`, or be a blank if that is -1."""
+        fresh = [[-1, blank] for blank in blanks or [0] * len(places)]
+        for entry in self._entries(name):
+            if entry[1] == array:
+                earlier = entry[4] if len(entry) > 4 else [[i, 0] for i in range(entry[3][0])]
+                entry[4:] = [[earlier[p] if p >= 0 else fresh[i] for i, p in enumerate(places)]]
+
+    def _entries(self, name: str) -> list[list[Any]]:
+        return [entry for schema in self._shared["schemas"] for entry in schema if entry[0] == name]
+
+
+def _places(old: list[str], new: list[str]) -> list[int]:
+    return [old.index(key) if key in old else -1 for key in new]
+
+
+def _conflict(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether an array that is in use both before and after has two shapes."""
+    names = (old.keys() & new.keys()).difference(_BY_SOURCE, ["sources"])
+    return any(old[name] != new[name] and all(old[name]) and all(new[name]) for name in names)
+
+
+def _picked(rows: Array, places: list[int], blank: int) -> Array:
+    return np.concatenate([rows, np.full_like(rows[:1], blank)])[places]
+
+
+def _cut(array: Array, shape: tuple[int, ...]) -> Array:
+    """Cut or padded to a shape."""
+    block, resized = corner(tuple(map(min, array.shape, shape))), np.zeros(shape, array.dtype)
+    resized[block] = array[block]
+    return resized
