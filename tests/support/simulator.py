@@ -23,6 +23,7 @@ import msgpack
 from streamcat.engine.columnar import decode_results
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
+from streamcat.engine.schedule import Schedule
 from streamcat.engine.settings import Settings
 from streamcat.store import durable
 from streamcat.store.budget import Budget
@@ -38,20 +39,35 @@ from tests.support.streams import MIXED, as_events, mixed_batch, pieces
 
 SETTINGS = dataclasses.replace(MIXED, graph={"every_events": 0, "retain_events": 100})
 RISKY = dataclasses.replace(SETTINGS, risk={"outcome": "onset", "horizon": 40})
-VARIANTS = (
+RICH = (
     SETTINGS,
     RISKY,
     dataclasses.replace(RISKY, categorical=["rhythm"], covariates=["item"], risk="onset"),
     dataclasses.replace(RISKY, bins={}, measure=["rate"], max_labels=9, timing=True),
     dataclasses.replace(SETTINGS, bins={"rate": [80]}, count=[], particles=16),
 )
+# Most seeds take these, with fewer events and rarer merges, and are far quicker.
+_SMALL = {"max_labels": 5, "particles": 16, "graph": SETTINGS.graph, "alerts": {"warm_up": 1}}
+LEAN = (
+    Settings(categorical=["rhythm"], **_SMALL),
+    Settings(count=["alarms"], **_SMALL),
+    Settings(count=["alarms"], bins={"rate": [80]}, **_SMALL),
+    Settings(measure=["rate"], risk=RISKY.risk, **_SMALL),
+    Settings(measure=["rate"], covariates=["item"], risk="onset", **_SMALL),
+)
+_LEAN_PERIOD_EVENTS = 16
 
 
 def risky_batch(events: int, entities: int = 20, seed: int = 0) -> Batch:
     """`mixed_batch`, with an outcome that tends to come with many alarms."""
     batch = mixed_batch(events, entities, seed)
-    onset = Text.of("yes" if alarms > 11 else "no" for alarms in batch.channels["alarms"])
+    onset = Text.of("yes" if alarms > 9 else "no" for alarms in batch.channels["alarms"])
     return Batch(batch.entity, batch.time, batch.channels | {"onset": onset})
+
+
+def _begin_long_period(schedule, position, *rest, begin=Schedule.begin):
+    begin(schedule, position, *rest)
+    schedule.merge_at = position + _LEAN_PERIOD_EVENTS
 
 
 class Crash(BaseException):
@@ -61,11 +77,11 @@ class Crash(BaseException):
 class Producer:
     """Its requests are batches, and the names of entities to close."""
 
-    def __init__(self, name: str, seed: int):
+    def __init__(self, name: str, events: int, seed: int):
         self.name, self.requests, rng = name, [], random.Random(seed)
-        for batch in pieces(risky_batch(60, entities=12, seed=seed), 12, seed):
+        for batch in pieces(risky_batch(events, entities=12, seed=seed), 12, seed):
             self.requests += [batch[:1], batch[1:]] if 1 < len(batch) < 6 else [batch]
-            self.requests += [f"e{rng.randrange(12)}"] * (rng.random() < 0.25)
+            self.requests += [f"e{rng.randrange(12)}"] * (rng.random() < 0.3)
         self.ack, self.heard, self.epoch = 0, set(), None
 
     @property
@@ -92,8 +108,9 @@ class Producer:
 class Simulation:
     def __init__(self, seed: int, folder: Path):
         self.random, self.folder, self.copy = random.Random(seed), folder / "state", folder / "copy"
-        self.producers = {name: Producer(name, 3 * seed + i) for i, name in enumerate("abc")}
-        self.wanted = self.random.choice(VARIANTS)
+        self.variants, names, events = (LEAN, "ab", 16) if seed % 200 else (RICH, "abc", 60)
+        self.producers = {n: Producer(n, events, 3 * seed + i) for i, n in enumerate(names)}
+        self.wanted = self.random.choice(self.variants)
         self.order = []  # what reached the disk: each request's producer and seq, and settings
         self.replies = {}  # every one that was made for those, heard or not
         self.backed_up = None  # the order and the replies, at the time
@@ -102,12 +119,14 @@ class Simulation:
         self.stack, self.service = ExitStack(), None
 
     def run(self):
+        rich = self.variants is RICH
         with (
             mock.patch.object(durable, "_COPY_BYTES", 20_000),
             mock.patch.object(Budget, "unsaved", self.random.choice([50_000, 10**7])),
             mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_entry)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
             mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write, self.note_meta)),
+            mock.patch.object(Schedule, "begin", Schedule.begin if rich else _begin_long_period),
             self.stack,
         ):
             while self.service is None or not self.is_settled():
@@ -115,7 +134,8 @@ class Simulation:
                     self.act()
                 except (Crash, WriteError):
                     self.stop()
-        self.check()
+            self.stop()
+            self.check()
 
     def is_settled(self) -> bool:
         """Every producer has all its replies, and knows of any restore."""
@@ -151,16 +171,16 @@ class Simulation:
             self.start()
         roll = self.random.random()
         if roll < 0.55:
-            self.send(self.producers[self.random.choice("abc")])
+            self.send(self.random.choice(list(self.producers.values())))
         elif roll < 0.7:
             self.service.flush()
-        elif roll < 0.955:
+        elif roll < 0.93:
             self.service.tend()
         elif roll < 0.97:
             self.back_up_or_restore()
         else:
-            if roll > 0.99:
-                self.wanted = self.random.choice(VARIANTS)
+            if roll > 0.98:
+                self.wanted = self.random.choice(self.variants)
             self.happened["faults"] += 1
             raise Crash
 
@@ -249,7 +269,7 @@ class Simulation:
         with durable.open_state(self.folder, {}) as state:
             assert [alert["reason"] for alert in state.outputs.alerts(0, 10_000)] == alerts
             assert state.engine.entities.total == engine.entities.total
-            more = risky_batch(40, entities=12, seed=0)
+            more = risky_batch(12, entities=12, seed=0)
             assert state.engine.step(more).to_dicts() == engine.step(more).to_dicts()
 
 
