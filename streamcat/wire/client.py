@@ -17,6 +17,7 @@ from streamcat.wire.requests import Fields, Job, pack
 from streamcat.wire.security import ClientKeys, StrPath
 
 Time = float | str | datetime | None
+Values = Mapping[str, Any] | None
 
 
 class _Requests:
@@ -55,6 +56,12 @@ class _Requests:
 
         return self._connection.run(Job("score", len(packed), fields, join))
 
+    def _forecast(self, entity: str, time: Time, channels: Values, items: int) -> Future[Any]:
+        body = {"entity": entity, "time": time, "channels": dict(channels or {}), "items": items}
+        return self._connection.submit(
+            "forecast", body, lambda r: attach_problems([r["forecast"]], r["problems"])[0]
+        )
+
     def _page(self, after: str) -> Future[Any]:
         return self._connection.submit("entities", {"after": after}, dict)
 
@@ -82,6 +89,12 @@ class Client(_Requests):
     def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
         """What this event would score. Nothing is learned."""
         return self._event("peek", entity, channels, time).result()
+
+    def forecast(
+        self, entity: str, time: Time = None, channels: Values = None, *, items: int = 10
+    ) -> Message:
+        """What the entity's next event would bring, at this time and with these offers."""
+        return self._forecast(entity, time, channels, items).result()
 
     def state(self, entity: str) -> Message | None:
         """An entity's forecasts and parameters, or None if it is unknown."""
@@ -142,6 +155,12 @@ class AsyncClient(_Requests):
     async def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
         """See `Client.peek`."""
         return await asyncio.wrap_future(self._event("peek", entity, channels, time))
+
+    async def forecast(
+        self, entity: str, time: Time = None, channels: Values = None, *, items: int = 10
+    ) -> Message:
+        """See `Client.forecast`."""
+        return await asyncio.wrap_future(self._forecast(entity, time, channels, items))
 
     async def state(self, entity: str) -> Message | None:
         """See `Client.state`."""

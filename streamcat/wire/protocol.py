@@ -25,7 +25,7 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
 
 OPERATIONS = (
-    *("score", "peek", "close", "forget"),
+    *("score", "peek", "forecast", "close", "forget"),
     *("hello", "state", "entities", "stats", "alerts", "graph", "refit"),
 )
 STAMPED = ("score", "close")  # those that a producer numbers
@@ -227,6 +227,7 @@ def _digest_of_one(values: list[Any]) -> int:
         if isinstance(value, float):
             parts.append(struct.pack("=d", value))
         else:
+            value = sorted(value.items()) if isinstance(value, dict) else value
             parts += [str(value or "").encode(), struct.pack("=i", 0 if value else -1)]
     return zlib.crc32(b"".join(parts))
 

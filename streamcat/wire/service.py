@@ -13,6 +13,7 @@ from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
 from streamcat.store.schema import CREDITS
+from streamcat.values.batch import Problem
 from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
 from streamcat.wire.intake import Intake
@@ -173,6 +174,15 @@ class Service:
     def _peek(self, message: Message, recipient: Recipient) -> Message:
         return self._intake.peek(message)
 
+    def _forecast(self, message: Message, recipient: Recipient) -> Message:
+        entity, items = _entity(message), protocol.whole(message, "items", 10, 1, 1000)
+        given, problems = message.get("channels") or {}, list[Problem]()
+        if not isinstance(given, dict):
+            raise Refusal("bad_message", "channels must be a map from names to values")
+        event = self.state.engine.reader.read(message.get("time"), given, problems)
+        forecast = self.state.ask(lambda engine: engine.forecast(entity, *event, items))
+        return {"forecast": forecast, "problems": protocol.listed(protocol.sendable(problems))}
+
     def _state(self, message: Message, recipient: Recipient) -> Message:
         entity = _entity(message)
         return {"state": self.state.ask(lambda engine: engine.describe(entity))}
@@ -217,6 +227,8 @@ class Service:
         }
         if message.get("scores"):
             stats["channels"] = state.ask(lambda engine: engine.scores())
+            if risk := state.ask(lambda engine: engine.risk_summary()):
+                stats["risk"] = risk
         return {"stats": stats}
 
     def _alerts(self, message: Message, recipient: Recipient) -> Message:

@@ -30,6 +30,7 @@ VALID = [
     {"op": "alerts", "after": 0, "limit": 5},
     {"op": "graph", "version": 1},
     {"op": "stats"},
+    {"op": "forecast", "entity": "e1", "time": 5, "channels": {"item": "a"}, "items": 3},
     {"op": "close", "entity": "e2", "producer": "q", "seq": 1, "ack_epoch": "e"},
     {"op": "entities", "after": "e1", "limit": 3},
 ]

@@ -7,7 +7,7 @@ import json
 import pyarrow.parquet as pq
 import pytest
 
-from streamcat import AsyncClient, Client, ServiceError
+from streamcat import AsyncClient, Client, Engine, ServiceError
 from streamcat.cli.main import main
 from tests.support.serving import serving
 from tests.support.simulator import RISKY, risky_batch
@@ -91,3 +91,16 @@ def test_a_closed_bed_starts_afresh_and_keeps_its_alerts(running):
         assert client.alerts()[: len(alerts)] == alerts
         with pytest.raises(ServiceError, match="needs an entity"):
             client.close(None)
+
+
+def test_forecasts_and_the_risks_summary_are_the_engines():
+    with (
+        serving(None, {"measure": ["rate"], "risk": "onset"}) as server,
+        Client(server.service.endpoints["bind"], timeout=None) as client,
+    ):
+        events = [{"entity": "e", "time": 60 * i, "rate": 70 + i % 5} for i in range(50)]
+        engine = Engine(measure=["rate"], risk="onset")
+        assert client.score_many(events) == engine.score_many(events)
+        assert client.forecast("e", 9000, {"typo": 1}) == engine.forecast("e", 9000, {"typo": 1})
+        assert client.forecast("e")["channels"]["rate"]["next"]["q05"] > 60
+        assert client.stats(scores=True)["risk"] == engine.risk()
