@@ -189,7 +189,8 @@ class Service:
 
     def _entities(self, message: Message, recipient: Recipient) -> Message:
         listed = map(lengths, self.state.engine.listed().values())
-        fitting = self._intake.most_bytes // EventSize.listing(listed).memory(as_columns=False)
+        size = EventSize.listing(listed, self.state.settings.risk)
+        fitting = self._intake.most_bytes // size.memory(as_columns=False)
         limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
         rows, after = page(self.state, protocol.after_of(message), limit)
         return {"entities": rows, "after": after}

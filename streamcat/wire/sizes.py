@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
+from streamcat.engine.risk.step import REASONS
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Items, Text
 from streamcat.values.limits import MAX_TEXT_BYTES
@@ -23,28 +24,33 @@ class EventSize(NamedTuple):
     objects: int  # as Python's dicts
 
     @classmethod
-    def listing(cls, channels: Iterable[Sequence[int]]) -> Self:
-        """Given the bytes of each label that each channel lists."""
-        columns, plain, objects = 40, 140, 700
+    def listing(cls, channels: Iterable[Sequence[int]], risk: object) -> Self:
+        """Given the bytes of each label that each channel lists, and whether there is a risk."""
+        columns, plain, objects, longest = 40, 140, 700, 0
         for labels in channels:
+            longest = max([longest, *labels])
             columns += 100 + 8 * len(labels)
             plain += 200 + sum(labels) + 12 * len(labels) + max(labels, default=0)
             objects += 900 + 70 * len(labels)
+        if risk:  # each of its reasons may quote a label
+            words = REASONS * (200 + longest)
+            return cls(columns + 100, plain + words, objects + 1500 + words)
         return cls(columns, plain, objects)
 
     @classmethod
     def at_worst(cls, settings: Settings) -> Self:
         """Under these settings, whatever the events."""
-        return cls.listing(
-            [MAX_TEXT_BYTES] * (len(channel.edges) + 1 if channel.edges else settings.max_labels)
-            for channel in settings.channels
-        )
+        counts = (len(c.edges) + 1 if c.edges else settings.max_labels for c in settings.channels)
+        return cls.listing(([MAX_TEXT_BYTES] * count for count in counts), settings.risk)
 
     @classmethod
     def of(cls, results: Results) -> Self:
         """For the last of these results."""
-        sets = (channel.label_sets for channel in results.channels.values())
-        return cls.listing(lengths(own[-1] if own else ()) for own in sets)
+        channels = (
+            lengths(channel.label_sets[-1]) if channel.label_sets else _items(channel.value)
+            for channel in results.channels.values()
+        )
+        return cls.listing(channels, results.risk)
 
     def memory(self, as_columns: bool) -> int:
         """What it takes on its way from the engine to a reply."""
@@ -61,12 +67,19 @@ def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, i
             every = sizes + lengths(set(column.compact().values).difference(listed))
             sizes = heapq.nlargest(engine.settings.max_labels, every)
             label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
-        elif isinstance(column, Items):  # each item is named twice, and so are ten likely ones
-            longest = max(lengths(column.labels.compact().values), default=0)
-            sizes = [longest] * (10 + 2 * math.ceil(len(column.labels) / max(len(column), 1)))
-        channels.append(sizes)
+        channels.append(sizes + _items(column))
     text = label_sets + sum(lengths(batch.entity.values))
-    return EventSize.listing(channels).memory(as_columns), _PLAIN_COPIES * text
+    return EventSize.listing(channels, engine.settings.risk).memory(
+        as_columns
+    ), _PLAIN_COPIES * text
+
+
+def _items(column: object) -> list[int]:
+    """What a basket's result lists: each item twice, and ten likely ones."""
+    if not isinstance(column, Items):
+        return []
+    longest = max(lengths(column.labels.compact().values), default=0)
+    return [longest] * (10 + 2 * math.ceil(len(column.labels) / max(len(column), 1)))
 
 
 def lengths(texts: Iterable[str]) -> list[int]:

@@ -17,7 +17,8 @@ from streamcat.store.producers import Stamp, Submission
 from streamcat.wire import publisher
 from streamcat.wire.sizes import EventSize
 from tests.support.serving import connect, eventually, serving
-from tests.support.streams import MIXED, as_events, label_batch, mixed_batch, pieces, run
+from tests.support.simulator import RISKY, risky_batch
+from tests.support.streams import as_events, label_batch, pieces, run
 
 GIVEN = {"categorical": ["x"], "particles": 16, "graph": {"every_events": 0}}
 LONG = label_batch([f"{i * i % 47:-^1000}" for i in range(900)], [i % 7 for i in range(900)])
@@ -80,7 +81,7 @@ def test_entities_yield_when_the_process_nears_its_limit_and_return(monkeypatch)
 
 
 def test_the_estimate_of_a_result_is_an_upper_bound():
-    for settings, batch in ((MIXED, mixed_batch(200)), (Settings.from_dict(GIVEN), LONG[:50])):
+    for settings, batch in ((RISKY, risky_batch(400)), (Settings.from_dict(GIVEN), LONG[:50])):
         results = Engine(settings).step(batch)
         largest = max(len(msgpack.packb(result | {"alerts": []})) for result in results.to_dicts())
         assert largest <= EventSize.of(results).plain <= EventSize.at_worst(settings).plain
