@@ -20,13 +20,14 @@ from streamcat.engine.codec import pack
 from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.history import History, Retained
 from streamcat.engine.model import ALERTS, ENTITY, Model, Parts, part_name
-from streamcat.engine.parts import add_up, interleave, join
+from streamcat.engine.parts import Collector, add_up, interleave
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.results import Alert, Results
 from streamcat.engine.risk.model import RiskModel
 from streamcat.engine.runner import Work
 from streamcat.engine.schedule import Schedule
 from streamcat.engine.settings import Settings
+from streamcat.engine.shard import ROOM
 from streamcat.engine.single import SingleEvent
 from streamcat.engine.snapshot import (
     FORMAT_VERSION,
@@ -368,17 +369,17 @@ class Engine:
         return results
 
     def _in_pieces(
-        self, batch: Batch, entity: Text, action: Callable[[Text, Array, int], list[Parts]]
+        self, batch: Batch, entity: Text, action: Callable[[Text, Array, int, Collector], None]
     ) -> Parts:
         """Apply `action` to pieces of the batch whose entities can all be resident at once."""
         for item, encoder in zip(self.settings.inputs, self._encoders.values(), strict=True):
             encoder.open(batch.channels[item.name])
         size = len(batch) if len(entity.values) <= self.entities.limit else self.entities.limit
-        pieces = []
+        collector = Collector(len(batch))
         for start in range(0, len(batch), size):
             piece = entity[start : start + size].compact() if size < len(batch) else entity
-            pieces += action(piece, batch.time[start : start + size], start)
-        return join(pieces)
+            action(piece, batch.time[start : start + size], start, collector)
+        return collector.result()
 
     def _results(self, entity: Text, time: Array, columns: Parts, closed: Any) -> Results:
         channels = {}
@@ -397,18 +398,21 @@ class Engine:
             alerts = sorted(raised + alerts, key=lambda alert: alert.row)
         return Results(entity, n, time, flags, concern, channels, alerts, risk)
 
-    def _learn(self, entity: Text, time: Array, offset: int) -> list[Parts]:
+    def _learn(self, entity: Text, time: Array, offset: int, collector: Collector) -> None:
         """Step segments in which the population model is frozen.
 
         A segment ends at a merge, or before an event that introduces a label.
         """
         slots = self.entities.fetch(entity.values, create=True)[entity.codes]
-        pieces, start, encoders = [], offset, self._encoders.values()
+        start, encoders = offset, self._encoders.values()
+        # A lone worker's columns are copied straight from its buffers, while in the cache.
+        most = ROOM if self.pool.size == 1 and type(self.pool) is ThreadPool else len(slots)
         while start < offset + len(slots):
             if sum(encoder.admit(start) for encoder in encoders):
                 self._reshape()
             ends = (encoder.next_newcomer() for encoder in encoders)
-            stop = min(start + self._schedule.cut(self.position, time[start - offset :]), *ends)
+            due = self._schedule.cut(self.position, time[start - offset :][:most])
+            stop = min(start + due, *ends)
             rows = slice(start - offset, stop - offset)
 
             work = self._work(slots[rows], time[rows], start)
@@ -418,20 +422,19 @@ class Engine:
             self._history.append(work.key, [columns[name]["code"] for name in self._model.kinds])
             if self._risk:
                 self._risk.take(columns[self._risk.name], work.key, self.position)
-            pieces.append(columns)
+            collector.add(columns, stop - start)
 
             self.position, start = self.position + stop - start, stop
             if self._schedule.is_due(self.position, float(work.time[-1])):
                 self._merge(float(work.time[-1]))
-        return pieces
 
-    def _try(self, entity: Text, time: Array, offset: int) -> list[Parts]:
+    def _try(self, entity: Text, time: Array, offset: int, collector: Collector) -> None:
         slots = self.entities.fetch(entity.values, create=False)[entity.codes]
         keys = np.array([stable_hash(name) for name in entity.values], np.uint64)[entity.codes]
         columns = self._spread("peek", slots, self._work(slots, time, offset)._replace(key=keys))
         if self._risk:
             self._risk.take(columns[self._risk.name])
-        return [columns]
+        collector.add(columns, len(slots))
 
     def _work(self, slots: Array, time: Array, start: int) -> Work:
         inputs = {

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import repeat
 
 import numpy as np
 
-from streamcat.channels.layout import Array, corner, take
+from streamcat.channels.layout import ITEM, Array, take
 from streamcat.channels.part import LARGEST
 from streamcat.engine.model import Parts
+
+_LARGE_EVENTS = 2048
 
 
 def add_up(answers: Sequence[Parts]) -> Parts:
@@ -24,24 +27,56 @@ def interleave(answers: Sequence[Parts], picks: Sequence[Array]) -> Parts:
     places = np.concatenate(picks)
     order = np.empty_like(places)
     order[places] = np.arange(len(places))
-    return {part: take(own, order) for part, own in join(answers).items()}
+    joined = _combine(answers, lambda _, arrays: np.concatenate(arrays))
+    return {part: take(own, order) for part, own in joined.items()}
 
 
-def join(pieces: Sequence[Parts]) -> Parts:
-    """One segment's columns after another's. Those with a value per label are padded with zeros."""
-    return _combine(pieces, _stack)
+class Collector:
+    """A batch's columns, filled one segment after another.
+
+    Those with a value per label are padded with zeros as labels are added.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._filled = size, 0
+        self._columns: Parts = {}
+        self._items: dict[tuple[str, str], list[Array]] = {}
+
+    def add(self, segment: Parts, count: int) -> None:
+        """Copy the columns of the next `count` events."""
+        self._columns = self._columns or _allocate(segment, self._size)
+        rows = slice(self._filled, self._filled + count)
+        for part, own in segment.items():
+            columns = self._columns[part]
+            for name, array in own.items():
+                if name not in columns:
+                    self._items.setdefault((part, name), []).append(array.copy())
+                    continue
+                if array.ndim > 1 and array.shape[1] != columns[name].shape[1]:
+                    columns[name] = np.pad(
+                        columns[name], ((0, 0), (0, array.shape[1] - columns[name].shape[1]))
+                    )
+                columns[name][rows] = array
+        self._filled += count
+
+    def result(self) -> Parts:
+        """All the columns."""
+        for (part, name), pieces in self._items.items():
+            self._columns[part][name] = np.concatenate(pieces)
+        return self._columns
 
 
-def _stack(_: str, arrays: list[Array]) -> Array:
-    widest = arrays[-1]  # labels are only ever added
-    if arrays[0].shape[1:] == widest.shape[1:]:
-        return np.concatenate(arrays)
-    whole = np.zeros((sum(map(len, arrays)), *widest.shape[1:]), widest.dtype)
-    start = 0
-    for array in arrays:
-        whole[start:][corner(array.shape)] = array
-        start += len(array)
-    return whole
+def _allocate(like: Parts, size: int) -> Parts:
+    """Large columns share one block, which the system can give in huge pages: far fewer faults."""
+    wanted = [
+        (p, n, a) for p, own in like.items() for n, a in own.items() if not n.startswith(ITEM)
+    ]
+    columns: Parts = {part: {} for part in like}
+    sizes = [size * array[0].nbytes for *_, array in wanted] if size >= _LARGE_EVENTS else []
+    blocks = np.split(np.empty(sum(sizes), np.uint8), np.cumsum(sizes)) if sizes else repeat(None)
+    for (part, name, array), block in zip(wanted, blocks, strict=False):
+        columns[part][name] = np.ndarray((size, *array.shape[1:]), array.dtype, block)
+    return columns
 
 
 def _combine(many: Sequence[Parts], how: Callable[[str, list[Array]], Array]) -> Parts:

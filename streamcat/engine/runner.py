@@ -49,6 +49,7 @@ class Runner:
         self.outputs = {
             name: buffers(part.output_layout(populations[name]), room) for name, part in parts
         }
+        self._has_items = any(name.startswith(ITEM) for own in self.inputs.values() for name in own)
         self.signals = signals = outlets[ENTITY].signals
         self.events = Events(
             *(np.zeros(room, np.int64), np.zeros(room, np.uint64), np.zeros(room), np.zeros(room)),
@@ -86,12 +87,20 @@ class Runner:
         del self.program, self._state
 
     def run(self, work: Work) -> Parts:
-        """Step any number of events. Returns each part's columns."""
+        """Step any number of events. Returns each part's columns, valid until the next call."""
         size, room = len(work.row), len(self.events.row)
         given = [(self.events.row, work.row), (self.events.key, work.key)]
         given.append((self.events.time, work.time))
         for part, own in work.inputs.items():
             given += [(self.inputs[part][name], column) for name, column in _by_event(own).items()]
+        if size <= room and not self._has_items:
+            for buffer, column in given:
+                buffer[:size] = column
+            self.program.run(size)
+            return {
+                part: {n: a[:size] for n, a in own.items()} for part, own in self.outputs.items()
+            }
+
         columns = {
             part: {
                 name: np.empty((size, *a.shape[1:]), a.dtype) for name, a in _by_event(own).items()

@@ -13,7 +13,7 @@ from streamcat.engine.runner import Runner, Work
 
 # Events stepped at a time: few enough to stay in the cache, and no power of two, so that the
 # buffers of different channels do not fall on the same cache lines.
-_ROOM = 2000
+ROOM = 2000
 _PEEK_ROOM = 16  # each needs a copy of its entity
 _MAX_RUNNERS = 6
 
@@ -38,7 +38,7 @@ class Shard:
         self._sums = [_picked(self._statistics, scores) for scores in (False, True)]
 
     def step(self, work: Work) -> Parts:
-        """Score and learn. Returns each part's columns."""
+        """Score and learn. Returns each part's columns, valid until the next call."""
         return self.runner(learn=True).run(work)
 
     def peek(self, work: Work) -> Parts:
@@ -54,7 +54,7 @@ class Shard:
         if (learn, asking) not in self._runners:
             model, populations = self._model, self._populations
             if learn:
-                runner = Runner(model, _ROOM, self._state, populations, self._statistics)
+                runner = Runner(model, ROOM, self._state, populations, self._statistics)
             else:
                 if len(self._runners) > _MAX_RUNNERS:
                     self._release_runners()

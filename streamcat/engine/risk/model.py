@@ -27,7 +27,7 @@ class RiskModel:
         facts, features = outputs.pop("facts"), outputs.pop("features")
         self.book.resolve(outputs["p"], outputs["reasons"], outputs["values"])
         if key is not None:
-            self.learner.take(key, position, facts, features)
+            self.learner.take(key, position, facts.copy(), features.copy())
 
     def results(self, outputs: Arrays) -> tuple[RiskResults, list[Alert]]:
         """A batch's risks and alerts, from outputs that `take` has seen."""
