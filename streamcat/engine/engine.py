@@ -385,7 +385,7 @@ class Engine:
         channels = {}
         for name, kind in self._model.kinds.items():
             own, label_sets = closed[name]
-            del columns[name]["code"]
+            columns[name].pop("code", None)
             spelled = self._encoders[name].spell(columns[name] | own)
             results = ChannelResults(kind.results, kind.all_fields(), spelled, label_sets)
             channels[kind.channel.name] = results
@@ -419,7 +419,7 @@ class Engine:
             columns = self._spread("step", slots[rows], work)
             for name in self._model.kinds:
                 self._encoders[name].observe(start, columns[name]["code"])
-            self._history.append(work.key, [columns[name]["code"] for name in self._model.kinds])
+            self._history.append(work.key, [columns[n].pop("code") for n in self._model.kinds])
             if self._risk:
                 self._risk.take(columns[self._risk.name], work.key, self.position)
             collector.add(columns, stop - start)

@@ -20,7 +20,7 @@ from streamcat.kernels.simd import LANES
 _RECENT_EXAMPLES = 4096  # place the knots. Until there are more, every fit is an exact one.
 _MAX_UNUSED_EXAMPLES = 32_768
 _MEMORY_EXAMPLES = 200_000.0
-_ROUND_GROWTH, _MAX_ROUND_EXAMPLES = 0.1, 3072  # between two Newton steps
+_ROUND_GROWTH, _MAX_ROUND_EXAMPLES = 0.125, 3072  # between two Newton steps
 _KNOT_GROWTH, _MAX_KNOT_EXAMPLES = 0.6, 50_000  # between two choices of knots
 _NEGATIVES = 6.0  # are kept per positive
 _EVENTS_PER_OUTCOME = 1.0  # that count as independent evidence, however many it labels

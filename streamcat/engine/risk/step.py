@@ -5,7 +5,7 @@
 A number's term is a sum of ramps, and 0 when it is missing. A label's is read from a table.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -210,12 +210,13 @@ def _score(x: Array, population: Population, labels: Array, terms: Array) -> flo
 @hot
 def _explain(x: Array, terms: Array, groups: Array, sign: float, out: Output, e: int) -> None:
     """The groups that push the risk furthest the way it leans, each told by its largest term."""
-    first = second = third = 0  # each an effect's bits above its group's, so as to rank by max
+    none: Any = 0
+    first = second = third = none  # an effect's bits above its group's, so as to rank by max
     for g in range(len(groups) - 1):
         effect = np.float32(0.0)
         for f in range(groups[g], groups[g + 1]):
             effect += terms[f]
-        ranked = np.int64(np.float32(sign * effect).view(np.int32)) << 16 | g
+        ranked: Any = np.int64(np.float32(sign * effect).view(np.int32)) << 16 | g
         ranked, first = min(ranked, first), max(ranked, first)
         ranked, second = min(ranked, second), max(ranked, second)
         third = max(ranked, third)
