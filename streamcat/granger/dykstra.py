@@ -4,8 +4,9 @@ import numpy as np
 
 from streamcat.granger.cone import norm
 from streamcat.granger.mtd import certify, evaluate, identify, penalty, steepest
+from streamcat.granger.packing import Patterns
 from streamcat.granger.patterns import Floats, Ints
-from streamcat.granger.problem import Patterns, Solution
+from streamcat.granger.problem import Solution
 from streamcat.granger.spectral import pass_work
 from streamcat.kernels.jit import hot, kernel
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from streamcat.granger import mltd, mtd, spectral
 from streamcat.granger.cone import best_vertex
+from streamcat.granger.packing import Patterns
 from streamcat.granger.patterns import Floats
-from streamcat.granger.problem import Patterns, Problem, Solution, block_norms, extended
+from streamcat.granger.problem import Problem, Solution, block_norms, extended
 from streamcat.kernels.jit import kernel
 
 
@@ -70,7 +71,7 @@ class MTD:
 
     def largest_lambda(self, problem: Problem) -> float:
         gain, unused = problem.zeros(), problem.zeros()
-        mtd.evaluate(problem.patterns, self.empty(problem), gain, unused)
+        mtd.evaluate(problem.packed, self.empty(problem), gain, unused)
         blocks = [gain[problem.block(j + 1)] for j in range(len(problem.sources))]
         if self.group:
             rates = [np.linalg.norm(mtd.steepest(block, problem.total)) for block in blocks]
@@ -80,10 +81,12 @@ class MTD:
     def solve(
         self, problem: Problem, start: Floats, lam: float, tolerance: float, budget: float
     ) -> Solution:
-        solve = spectral.solve
+        goal = (start, lam, self.group and lam > 0, tolerance, budget)
         if self.solver == "dykstra":
-            from streamcat.granger.dykstra import solve
-        return solve(problem.patterns, start, lam, self.group and lam > 0, tolerance, budget)
+            from streamcat.granger import dykstra
+
+            return dykstra.solve(problem.patterns, *goal)
+        return spectral.solve(problem.patterns, problem.packed, *goal)
 
     def penalty(self, problem: Problem, table: Floats) -> float:
         return mtd.penalty(table, problem.patterns.starts, self.group)

@@ -12,8 +12,9 @@ from collections import deque
 
 import numpy as np
 
+from streamcat.granger.packing import Patterns
 from streamcat.granger.patterns import Floats, Ints
-from streamcat.granger.problem import Patterns, Solution, block_norms, extended
+from streamcat.granger.problem import Solution, block_norms, extended
 from streamcat.kernels.jit import kernel
 
 _MAX_STEPS = 5_000
@@ -119,7 +120,7 @@ def add_rows(data: Patterns, full: Floats) -> Floats:
 @kernel
 def _moments(data: Patterns, p: Floats) -> tuple[Floats, Floats]:
     """Minus the gradient of the loss, and the diagonal of its Hessian."""
-    rows, outcome, weight, starts, share = data
+    rows, outcome, weight, starts, share, _ = data
     size, outcomes = len(share), p.shape[1]
     gain = np.zeros((size + rows.shape[1], outcomes))
     curvature = np.zeros(gain.shape)

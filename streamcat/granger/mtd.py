@@ -11,8 +11,9 @@ import math
 import numpy as np
 
 from streamcat.granger.cone import best_vertex, fill, norm, project
+from streamcat.granger.packing import Patterns
 from streamcat.granger.patterns import Floats, Ints
-from streamcat.granger.problem import Patterns, extend
+from streamcat.granger.problem import extend
 from streamcat.kernels.jit import hot, kernel
 
 
@@ -22,18 +23,34 @@ def evaluate(data: Patterns, table: Floats, gain: Floats, curvature: Floats) -> 
 
     Fills `gain` with minus its gradient and `curvature` with the diagonal of its Hessian.
     """
-    rows, starts, share = data.rows, data.starts, data.share
+    starts, share, addends = data.starts, data.share, data.addends
     size, outcomes = table.shape
-    full = np.empty((size + rows.shape[1], outcomes))
-    extend(table, starts, share, full)
-    sums = np.zeros((len(full), outcomes, 2))
+    full = summed(data, table)
+    sums, first = np.zeros((len(full), outcomes, 2)), len(full) - len(addends)
     loss = _accumulate(data, full, sums)
-    for j in range(rows.shape[1]):
+    flat = sums.reshape(len(full), -1)
+    for k in range(len(addends) - 1, -1, -1):
+        for c in range(2 * outcomes):
+            flat[addends[k, 0], c] += flat[first + k, c]
+            flat[addends[k, 1], c] += flat[first + k, c]
+    for j in range(len(starts) - 1):
         for k in range(starts[j], starts[j + 1]):
             for y in range(outcomes):
                 gain[k, y] = sums[k, y, 0] + share[k] * sums[size + j, y, 0]
                 curvature[k, y] = sums[k, y, 1] + share[k] ** 2 * sums[size + j, y, 1]
     return loss
+
+
+@kernel
+def summed(data: Patterns, table: Floats) -> Floats:
+    """The extended table, and below it the rows that packed patterns add."""
+    addends, first = data.addends, len(table) + len(data.starts) - 1
+    full = np.empty((first + len(addends), table.shape[1]))
+    extend(table, data.starts, data.share, full)
+    for k in range(len(addends)):
+        for y in range(table.shape[1]):
+            full[first + k, y] = full[addends[k, 0], y] + full[addends[k, 1], y]
+    return full
 
 
 @hot

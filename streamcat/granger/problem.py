@@ -11,33 +11,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamcat.granger.patterns import Codes, Floats, Ints, add_up, number_rows
+from streamcat.granger.packing import Patterns, packed
+from streamcat.granger.patterns import Codes, Floats, Ints
 from streamcat.kernels.jit import hot, kernel
-
-
-class Patterns(NamedTuple):
-    """The arrays that the kernels work on."""
-
-    rows: Codes  # (patterns, blocks) rows of the extended table
-    outcome: Codes  # (patterns,) columns of the table
-    weight: Floats  # (patterns,)
-    starts: Ints  # (blocks + 1,) block j is rows starts[j] to starts[j + 1]
-    share: Floats  # (rows,) each label's share of its block's weight
-
-    def restricted(self, blocks: NDArray[np.bool_]) -> tuple["Patterns", Ints]:
-        """The fewer, shorter patterns of some blocks alone, and their rows in the full table."""
-        sizes = np.diff(self.starts)
-        kept = np.concatenate([np.repeat(blocks, sizes), blocks])
-        keys = _select(self.rows, np.flatnonzero(blocks), np.cumsum(kept) - 1, self.outcome)
-        number, first = number_rows(keys)
-        keys = keys[first]
-        rows = np.flatnonzero(kept[: len(self.share)])
-        starts = np.concatenate([[0], np.cumsum(sizes[blocks])])
-        weight = add_up(number, self.weight, len(first))
-        fewer = Patterns(keys[:, :-1].copy(), keys[:, -1].copy(), weight, starts, self.share[rows])
-        return fewer, rows
 
 
 @dataclass(frozen=True)
@@ -82,6 +59,11 @@ class Problem:
     def block(self, j: int) -> slice:
         """The rows of block j."""
         return slice(self.patterns.starts[j], self.patterns.starts[j + 1])
+
+    @cached_property
+    def packed(self) -> Patterns:
+        """The same patterns, for quicker passes."""
+        return packed(self.patterns, np.ones(len(self.sources) + 1, bool))[0]
 
     @cached_property
     def total(self) -> float:
@@ -156,13 +138,3 @@ def _find_rows(sources: Codes, varying: Ints, starts: Ints, labels: Ints) -> Cod
         for j in range(len(varying)):
             rows[n, j + 1] = row_of[j, min(sources[n, varying[j]], unknown)]
     return rows
-
-
-@kernel
-def _select(rows: Codes, blocks: Ints, renumbered: Ints, outcome: Codes) -> Codes:
-    keys = np.empty((len(rows), len(blocks) + 1), np.uint16)
-    for n in range(len(rows)):
-        for j in range(len(blocks)):
-            keys[n, j] = renumbered[rows[n, blocks[j]]]
-        keys[n, len(blocks)] = outcome[n]
-    return keys

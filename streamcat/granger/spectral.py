@@ -3,6 +3,9 @@
 The loss is homogeneous, so the multiplier of the constraint Σ γ = 1 is known: Σ w − λ Ω. Charging
 that price for mass frees the blocks from one another, and each takes an exact proximal step in
 the metric of the Hessian's diagonal. One Barzilai-Borwein factor scales all the steps.
+
+Where patterns far outnumber parameters, a slow descent goes on as a proximal Newton method: the
+same steps, on a quadratic model that is corrected by an exact gradient now and then.
 """
 
 import math
@@ -11,30 +14,43 @@ import numpy as np
 
 from streamcat.granger.cone import norm, project, scale, shrink
 from streamcat.granger.mtd import certify, evaluate, identify, penalty
+from streamcat.granger.packing import Patterns, packed
 from streamcat.granger.patterns import Floats, Ints
-from streamcat.granger.problem import Patterns, Solution
+from streamcat.granger.problem import Solution
+from streamcat.granger.quadratic import EXACT, Quadratic, approximate, hessian
 from streamcat.kernels.jit import hot, kernel
 
 _MEMORY = 10  # a step may raise the objective, up to the worst of this many recent ones
 _FEW_BLOCKS = 4  # up to here a working set costs more than it saves
+_CROWDED = 0.7  # and so it does from this share of the blocks
+_NEWTON_STEPS = 15
 
 
 def solve(
-    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
+    data: Patterns,
+    whole: Patterns,
+    table: Floats,
+    lam: float,
+    group: bool,
+    tolerance: float,
+    budget: float,
 ) -> Solution:
-    """Descend from `table` until the gap is within `tolerance` or `budget` work is spent."""
+    """Descend from `table` until the gap is within `tolerance` or `budget` work is spent.
+
+    `whole` is `data`, packed.
+    """
     table = table.copy()
     if data.rows.shape[1] <= _FEW_BLOCKS:
-        return _descend_within(data, table, lam, group, tolerance, budget)
+        return _descend_within(whole, table, lam, group, tolerance, budget)
     gain, curvature = np.empty_like(table), np.empty_like(table)
     excess = np.empty(data.rows.shape[1])
     total, work = data.weight.sum(), 0.0
     while True:
-        evaluate(data, table, gain, curvature)
+        evaluate(whole, table, gain, curvature)
         price = total - lam * penalty(table, data.starts, group)
         gap = certify(gain, data.starts, price, lam, group, excess)
         if gap <= tolerance or work >= budget:
-            return Solution(table, gap, work + pass_work(data, table))
+            return Solution(table, gap, work + pass_work(whole, table))
         working = table[data.starts[:-1]].sum(axis=1) > 0.0
         working[0] = True
         goal = tolerance / 2
@@ -42,10 +58,10 @@ def solve(
             working |= excess >= newcomer / 4
             if (excess[~working] > 0.0).any():  # more may enter, so precision would be wasted
                 goal = max(goal, newcomer / 20)
-        if working.all():
-            rest = _descend_within(data, table, lam, group, tolerance, budget - work)
+        if working.mean() > _CROWDED:
+            rest = _descend_within(whole, table, lam, group, tolerance, budget - work)
             return rest._replace(work=work + rest.work)
-        fewer, rows = data.restricted(working)
+        fewer, rows = packed(data, working)
         part = _descend_within(fewer, table[rows], lam, group, goal, budget - work)
         table[rows] = part.table
         work += part.work + 2 * pass_work(data, table)
@@ -53,21 +69,77 @@ def solve(
 
 def pass_work(data: Patterns, table: Floats) -> float:
     """The cost of one iteration: the patterns, the table and a fixed overhead."""
-    return float(data.rows.size + 8 * len(data.rows) + 16 * table.size + 1000)
+    cells = 16 * table.size + 2 * len(data.addends) * table.shape[1]
+    return float(data.rows.size + 8 * len(data.rows) + cells + 1000)
 
 
 def _descend_within(
     data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
 ) -> Solution:
-    cost = pass_work(data, table)
-    limit = int(min(max(budget / cost, 5), 20_000))
-    table, gap, passes = _descend(data, table, lam, group, tolerance, limit)
-    return Solution(table, gap, passes * cost if passes < limit else max(passes * cost, budget))
+    """Plain steps until they have cost about what a Hessian would, and then Newton's."""
+    cost, work = pass_work(data, table), 0.0
+    if 10 * _model_work(table) < cost:
+        passes = int(min(4 + _hessian_work(data) / cost, max(budget / cost, 5)))
+        table, gap, passes = _descend(data, EXACT, table, lam, group, tolerance, passes)
+        work = passes * cost
+        if gap > tolerance and work < budget:
+            table, gap, more = _newton(data, table, lam, group, tolerance, budget - work)
+            work += more
+        if gap <= tolerance:
+            return Solution(table, gap, work)
+    limit = int(min(max((budget - work) / cost, 5), 20_000))
+    table, gap, passes = _descend(data, EXACT, table, lam, group, tolerance, limit)
+    work += passes * cost
+    return Solution(table, gap, work if passes < limit else max(work, budget))
+
+
+def _model_work(table: Floats) -> float:
+    return table.size * (16 + len(table) / 3) + 1000
+
+
+def _hessian_work(data: Patterns) -> float:
+    return len(data.rows) * len(data.starts) ** 2 / 5
+
+
+def _newton(
+    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
+) -> Solution:
+    """It gives up where the model misleads, which is near a probability of 0."""
+    total, excess, unused = data.weight.sum(), np.empty(len(data.starts) - 1), np.empty_like(table)
+
+    def judge(point: Floats) -> tuple[float, float, Floats]:
+        gain, charge = np.empty_like(point), lam * penalty(point, data.starts, group)
+        objective = evaluate(data, point, gain, unused) + charge
+        return objective, certify(gain, data.starts, total - charge, lam, group, excess), gain
+
+    objective, gap, gain = judge(table)
+    work, model, stale = pass_work(data, table), EXACT, True
+    for _ in range(_NEWTON_STEPS):
+        if gap <= tolerance or work >= budget:
+            break
+        model = Quadratic(table, gain, hessian(data, table) if stale else model.hessian)
+        goal = max(tolerance / 2, gap / 100)
+        trial, _, steps = _descend(data, model, table.copy(), lam, group, goal, 1000)
+        work += stale * _hessian_work(data) + steps * _model_work(table) + pass_work(data, table)
+        found = judge(trial)
+        if found[0] <= objective + 1e-13 * total:
+            stale, table, (objective, gap, gain) = found[1] > gap / 2, trial, found
+        elif stale:
+            break
+        else:
+            stale = True
+    return Solution(table, gap, work)
 
 
 @kernel
 def _descend(
-    data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, limit: int
+    data: Patterns,
+    model: Quadratic,
+    table: Floats,
+    lam: float,
+    group: bool,
+    tolerance: float,
+    limit: int,
 ) -> tuple[Floats, float, int]:
     starts, shape = data.starts, table.shape
     gain, curvature = np.empty(shape), np.empty(shape)
@@ -79,37 +151,53 @@ def _descend(
         total += weight
 
     charge = lam * penalty(table, starts, group)
-    recent = np.full(_MEMORY, evaluate(data, table, gain, curvature) + charge)
-    gap = certify(gain, starts, total - charge, lam, group, excess)
+    loss, earned = _loss(data, model, table, gain, curvature)
+    recent, price = np.full(_MEMORY, loss + charge), earned - charge
+    gap = certify(gain, starts, price, lam, group, excess)
     step, passes, accepted = 1.0, 1, 0
     rule = np.full(4, math.inf)
     rule[0] = 0.5
     while gap > tolerance and passes < limit:
         _model(table, gain, curvature, data.share, total, step, pull, stiff)
-        mass = _minimise(table, pull, stiff, starts, total - charge, lam, group, cut, give, trial)
+        mass = _minimise(table, pull, stiff, starts, price, lam, group, cut, give, trial)
         scale(trial, 1.0 / mass)
-        loss = evaluate(data, trial, trial_gain, trial_curvature)
+        loss, earned = _loss(data, model, trial, trial_gain, trial_curvature)
         passes += 1
         length, bend = _secant(table, trial, stiff, gain, trial_gain)
         swing = _swing(table, trial, stiff, gain, trial_gain, starts)
         identify(trial, starts)
-        trial_charge = lam * penalty(trial, starts, group)
+        charge = lam * penalty(trial, starts, group)
         worst = -math.inf
         for objective in recent:
             worst = max(worst, objective)
-        if not loss + trial_charge <= worst - 1e-4 * length + 1e-13 * total:
+        if not loss + charge <= worst - 1e-4 * length + 1e-13 * total:
             step /= 3.0
             continue
         table, gain, curvature, trial, trial_gain, trial_curvature = (
             trial, trial_gain, trial_curvature, table, gain, curvature
         )  # fmt: skip
-        charge = trial_charge
-        recent[accepted % _MEMORY] = loss + charge
+        recent[accepted % _MEMORY], price = loss + charge, earned - charge
         accepted += 1
         if bend > 0.0 and swing > 0.0:
             step = _next_step(step * length / bend, step * bend / swing, rule)
-        gap = certify(gain, starts, total - charge, lam, group, excess)
+        gap = certify(gain, starts, price, lam, group, excess)
     return table, gap, passes
+
+
+@kernel
+def _loss(
+    data: Patterns, model: Quadratic, table: Floats, gain: Floats, curvature: Floats
+) -> tuple[float, float]:
+    """The loss or its model, and Σ gain × table, which for the loss itself is Σ w."""
+    if model.hessian.size:
+        loss = approximate(model, table, gain, curvature)
+    else:
+        loss = evaluate(data, table, gain, curvature)
+    earned = 0.0
+    for k in range(len(table)):
+        for y in range(table.shape[1]):
+            earned += gain[k, y] * table[k, y]
+    return loss, earned
 
 
 @hot

@@ -12,6 +12,7 @@ sign as the other, so the test asks whether separate parts agree more than rando
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,15 +28,16 @@ _MAX_COLUMNS = 256  # of x. A source's rarest labels are merged to fit
 _MAX_GROUPS = 16  # of one source's labels
 _PARTS = (16, 96)  # the fewest and the most
 _PART_TRANSITIONS = 60
-_RIDGE = 1e-6
+_MAX_CELLS = 6_000_000  # transitions times columns
+_ROUNDING = 1e-6
 
 
 class _Moments(NamedTuple):
     """Sums over each part of the log."""
 
-    zx: Floats  # (parts, columns, columns) Σ z x*ᵀ
-    zy: Floats  # (parts, columns, outcome columns) Σ z y*ᵀ
-    columns: dict[int, Ints]  # of each source
+    sums: Floats  # (parts, columns, columns + outcome columns) Σ z (x*, y*)ᵀ
+    total: Floats  # over all parts
+    columns: dict[int, range]  # of each source
 
 
 def within_tails(
@@ -86,10 +88,12 @@ def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) 
     known = np.minimum(sources, data.sources.shape[1] - 1)
     known[np.array(sources) != known] = oldest
     labels = np.column_stack([data.sources[:, known], data.outcome])
-    contrasts = [_contrasts(column, data.totals(), groups) for column in labels.T]
+    totals = data.totals()
+    contrasts = [_contrasts(column, totals, groups) for column in labels.T]
     starts = np.cumsum([0, *(table.shape[1] for table in contrasts)])
 
-    first = max(len(data.entity) - max(int(budget / starts[-1] ** 2), 2000), 0)
+    most = int(min(budget / max(starts[-1], 1), _MAX_CELLS) / max(starts[-1], 1))
+    first = max(len(data.entity) - max(most, 2000), 0)
     order = first + np.argsort(data.entity[first:], kind="stable")
     labels, weight = labels[data.pattern[order]], data.weight[order] / data.weight.max()
     bounds = np.flatnonzero(np.diff(data.entity[order], prepend=-1, append=-1))
@@ -101,9 +105,11 @@ def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) 
     table = np.zeros((max(map(len, contrasts)), starts[-1]))
     for contrast, start in zip(contrasts, starts, strict=False):
         table[: len(contrast), start : start + contrast.shape[1]] = contrast
-    sums = _accumulate(labels, table, starts, bounds, weight, _parts(bounds, weight))
-    columns = {source: np.arange(starts[i], starts[i + 1]) for i, source in enumerate(sources)}
-    return _Moments(sums[:, :, : starts[-2]], sums[:, :, starts[-2] :], columns)
+    z, ahead = _deviations(labels, table, starts, bounds, weight)
+    cuts = np.flatnonzero(np.diff(_parts(bounds, weight), prepend=-1, append=-1)).tolist()
+    sums = np.array([z[a:b].T @ ahead[a:b] for a, b in pairwise(cuts)])
+    columns = {source: range(starts[i], starts[i + 1]) for i, source in enumerate(sources)}
+    return _Moments(sums, sums.sum(axis=0), columns)
 
 
 def _contrasts(labels: Codes, weight: Floats, groups: int) -> Floats:
@@ -112,8 +118,12 @@ def _contrasts(labels: Codes, weight: Floats, groups: int) -> Floats:
     totals[0] = 0.0
     common = np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]
     group = np.minimum(np.arange(len(common)), groups - 1)
-    root = np.sqrt(np.bincount(group, totals[common]) / totals.sum())[:, None]
-    basis = np.linalg.qr(root, mode="complete").Q[:, 1:] / root
+    if not len(common):
+        return np.zeros((len(totals), 0))
+    root = np.sqrt(np.bincount(group, totals[common]) / totals.sum())
+    # The reflection that takes the first axis to −root takes the others to a basis beside it.
+    basis = np.diag(1.0 / root)[:, 1:] - root[1:] / (1.0 + root[0])
+    basis[0] = -root[1:] / root[0]
     table = np.zeros((len(totals), basis.shape[1]))
     table[common] = basis[group]
     return table
@@ -131,55 +141,51 @@ def _parts(bounds: Ints, weight: Floats) -> Ints:
 
 
 @kernel
-def _accumulate(
-    labels: Codes, table: Floats, starts: Ints, bounds: Ints, weight: Floats, part: Ints
-) -> Floats:
-    """Σ z (x*, y*)ᵀ for each part. Entity i has the rows of `labels` from `bounds[i]`."""
-    width, sources = starts[-1], starts[-2]
-    sums = np.zeros((part[-1] + 1, sources, width))
-    now, ahead = np.empty(width), np.empty(width)
-    earlier, later = np.empty(width), np.empty(width)
+def _deviations(
+    labels: Codes, table: Floats, starts: Ints, bounds: Ints, weight: Floats
+) -> tuple[Floats, Floats]:
+    """Each row's weighted z, and its (x*, y*). Entity i has the rows from `bounds[i]`."""
+    width = starts[-1]
+    z, ahead = np.empty((len(labels), starts[-2])), np.empty((len(labels), width))
+    for j in range(labels.shape[1]):
+        for t in range(len(labels)):
+            for c in range(starts[j], starts[j + 1]):
+                ahead[t, c] = table[labels[t, j], c]
+    running = np.empty(width)
     for i in range(len(bounds) - 1):
-        earlier[:], later[:] = 0.0, 0.0
-        for t in range(bounds[i], bounds[i + 1]):
-            _encode(labels[t], table, starts, now)
+        first, last = bounds[i], bounds[i + 1] - 1
+        for c in range(width):
+            running[c] = 0.0
+        for t in range(first, last + 1):
+            scale = weight[t] * np.sqrt((last - t) / (last - t + 1)) / (t - first + 1)
+            for c in range(z.shape[1]):
+                z[t, c] = scale * ((t - first) * ahead[t, c] - running[c])
             for c in range(width):
-                later[c] += now[c]
-        for t in range(bounds[i], bounds[i + 1] - 1):
-            before, after = t - bounds[i], bounds[i + 1] - 1 - t
-            _encode(labels[t], table, starts, now)
+                running[c] += ahead[t, c]
+        for t in range(first, last):
+            share = 1.0 / (last - t)
             for c in range(width):
-                later[c] -= now[c]
-                ahead[c] = now[c] - later[c] / after
-            scale = weight[t] * np.sqrt(after / (after + 1)) / (before + 1)
-            for c in range(sources):
-                z, row = scale * (before * now[c] - earlier[c]), sums[part[t], c]
-                for k in range(width):
-                    row[k] += z * ahead[k]
-                earlier[c] += now[c]
-    return sums
-
-
-@kernel
-def _encode(labels: Codes, table: Floats, starts: Ints, out: Floats) -> None:
-    for j in range(len(labels)):
-        for c in range(starts[j], starts[j + 1]):
-            out[c] = table[labels[j], c]
+                running[c] -= ahead[t, c]
+                ahead[t, c] -= running[c] * share
+    return z, ahead
 
 
 def _scores(moments: _Moments, source: int, controls: list[int]) -> Floats:
     """(parts, cells): Σ z_source e*, with the controls' effects estimated and taken out."""
-    tested = moments.columns[source]
-    held = np.concatenate([tested[:0], *(moments.columns[j] for j in controls)])
-    rows = np.concatenate([tested, held])
-    zx, zy = moments.zx[:, rows[:, None], held], moments.zy[:, rows]
-    total, split = zx.sum(axis=0), len(tested)
-    inverse = np.linalg.pinv(total[split:], _RIDGE)
-    errors = zy - zx @ (inverse @ zy[:, split:].sum(axis=0))
-    scores = errors[:, :split] - total[:split] @ inverse @ errors[:, split:]
+    (parts, size, width), total, tested = moments.sums.shape, moments.total, moments.columns[source]
+    held = [column for j in controls for column in moments.columns[j]]
+    rounding, rows = _ROUNDING * (1.0 + np.abs(total).max(initial=0.0) / parts), total[held]
+    inverse = np.linalg.inv(rows[:, held] + 1e-3 * rounding * np.eye(len(held)))
+    to_errors, to_scores = (
+        np.eye(width, width - size, -size),
+        np.eye(len(tested), size, tested.start),
+    )
+    to_errors[held] = -inverse @ rows[:, size:]
+    to_scores[:, held] = -total[tested.start : tested.stop, held] @ inverse
+    errors = moments.sums.reshape(parts * size, width) @ to_errors
+    scores = to_scores @ errors.reshape(parts, size, width - size)
     # What the controls explain entirely leaves only rounding error, whose signs mean nothing.
-    scores[np.abs(scores) < _RIDGE * (1.0 + np.abs(zy).max(initial=0.0))] = 0.0
-    return scores.reshape(len(scores), -1)
+    return (scores * (np.abs(scores) > rounding)).reshape(parts, scores[0].size)
 
 
 def _agreement_tail(scores: Floats) -> float:
@@ -187,12 +193,14 @@ def _agreement_tail(scores: Floats) -> float:
 
     That sum is matched to a chi-square variable by its first three moments.
     """
-    products = scores @ scores.T
-    np.fill_diagonal(products, 0.0)
-    spread = np.sqrt(2 * np.square(products).sum())
-    if not spread > 0:
+    gram = scores.T @ scores if scores.shape[1] < len(scores) else scores @ scores.T
+    own, sums = np.square(scores).sum(axis=1), scores.sum(axis=0)
+    # With G the parts' products and D its diagonal, these are traces of powers of G − D.
+    along = (scores @ gram * scores if len(gram) < len(scores) else gram * gram).sum(axis=1)
+    variance = 2 * (along.sum() - own @ own)
+    if not variance > 1e-9 * (own @ own):
         return 1.0
-    products /= spread
-    skew = max(8 * float((products @ products * products).sum()), 0.01)
+    third = 8 * ((gram @ gram * gram).sum() - 3 * own @ along + 2 * (own**3).sum())
+    skew, excess = max(third / variance**1.5, 0.01), (sums @ sums - own.sum()) / variance**0.5
     freedom = 8 / skew**2
-    return chi_square_tail(freedom + float(products.sum()) * np.sqrt(2 * freedom), freedom)
+    return chi_square_tail(freedom + excess * np.sqrt(2 * freedom), freedom)

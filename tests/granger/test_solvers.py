@@ -7,8 +7,10 @@ import pytest
 from benchmarks.granger import cvxpy_problem
 from streamcat.granger import cone, dykstra, fit_graph, mltd, mtd, spectral
 from streamcat.granger.estimators import MLTD, MTD
+from streamcat.granger.packing import packed
 from streamcat.granger.patterns import History, number_rows
 from streamcat.granger.problem import Problem
+from streamcat.granger.quadratic import hessian
 from streamcat.granger.simulate import sparse_mtd
 
 
@@ -175,3 +177,39 @@ def test_rows_are_numbered_by_first_appearance(shape):
     number, first = number_rows(rows)
     assert number.tolist() == expected
     assert first.tolist() == [expected.index(i) for i in range(len(seen))]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_packed_patterns_give_the_same_loss_gradient_and_hessian(seed):
+    random = np.random.default_rng(seed)
+    sources = random.integers(1, 1 + random.choice([2, 3, 5, 90], 8), (6000, 8))
+    sources[(random.random(sources.shape) < 0.1) & (random.random(8) < 0.5)] = 0
+    outcome, weight = random.integers(1, 3, 6000), random.uniform(0.5, 2, 6000)
+    data = Problem.of(sources.astype(np.uint16), outcome.astype(np.uint16), weight).patterns
+    blocks = np.r_[True, random.random(8) < (0.5 if seed % 2 else 1)]
+    fewer, rows = packed(data, blocks)
+    assert fewer.rows.shape[1] < blocks.sum()
+    table = np.zeros((len(data.share), 2))
+    table[rows] = random.uniform(0.01, 0.1, (len(rows), 2))
+
+    design = plain_sums(data, np.eye(len(table)))[:, rows]
+    p = (design @ table[rows])[np.arange(6000), data.outcome]
+    shown, gain = np.eye(2)[data.outcome], np.empty((len(rows), 2))
+    loss = mtd.evaluate(fewer, table[rows], gain, gain.copy())
+    assert loss == pytest.approx(-weight @ np.log(p))
+    np.testing.assert_allclose(gain, design.T @ (shown * (weight / p)[:, None]))
+    expected = [design.T * (column * weight / p**2) @ design for column in shown.T]
+    np.testing.assert_allclose(hessian(fewer, table[rows]), expected)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "group"])
+def test_newton_steps_reach_the_optimum_of_plain_ones(monkeypatch, penalty):
+    codes, used = sparse_mtd(10, 3, 20_000, density=0.2).codes, []
+    monkeypatch.setattr(spectral, "hessian", lambda *given: used.append(1) or hessian(*given))
+    quick = fit_graph(codes, lam=5, penalty=penalty).targets.values()
+    monkeypatch.setattr(spectral, "_NEWTON_STEPS", 0)
+    assert used
+    plain = fit_graph(codes, lam=5, penalty=penalty).targets.values()
+    for one, other in zip(quick, plain, strict=True):
+        assert one.converged
+        assert -other.gap - 1e-6 <= one.objective - other.objective <= one.gap + 1e-6
