@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-lowest lint bench
 
 install: .venv/.installed
 
@@ -11,6 +11,13 @@ demo: .venv/.installed
 test: .venv/.installed-for-tests
 	scripts/install-test-tools.sh
 	$(BIN)/pytest
+
+# The tests in an environment of their own, with each dependency at its lowest declared version.
+test-lowest: | $(BIN)/pip
+	$(BIN)/python -m venv --clear .venv/lowest
+	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv/lowest/floors.txt
+	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/floors.txt --editable '.[test]'
+	NUMBA_CACHE_DIR=.venv/lowest/kernels .venv/lowest/bin/pytest --ignore tests/cluster $(TESTS)
 
 lint: .venv/.installed-for-tests
 	$(BIN)/ruff check .
