@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     with ExitStack() as stack:
         settings, pager = _stored(args, stack) if args.connect is None else _served(args, stack)
         write_listing(args.out, settings, pages(pager))
-    done = f"{counted(entities, 'entity')} exported."
+    done = f"{counted(entities, 'entity', 'entities')} exported."
     print(done, file=sys.stderr if args.out == "-" else sys.stdout)
 
 

@@ -103,7 +103,8 @@ def _open_state(args: argparse.Namespace) -> Any:
         options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
     resources = engine_options(args.workers, args.ray, args.max_entities, args.memory)
     if args.change_settings:
-        resources["change_settings"] = options.report
+        # Tentative, so that a channel which the log lacks is an error that drops nothing.
+        resources |= {"change_settings": options.report, "tentative": not args.ray}
     details = bool(args.details or args.report)  # the report draws the members' learning curves
     return open_state(args.state and Path(args.state), given, details=details, **resources)
 

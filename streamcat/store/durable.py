@@ -47,12 +47,14 @@ def open_state(
     max_entities: int = MAX_ENTITIES,
     budget: Budget | None = None,
     change_settings: Callable[[str], None] | None = None,
+    tentative: bool = False,
     details: bool = False,
 ) -> Iterator["Durable"]:
     """Open or create a state directory, or a temporary state if `path` is None.
 
     `given` holds the settings that the user stated; the others come from the stored state.
     They may contradict it only with `change_settings`, which is told what will start afresh.
+    A `tentative` change is stored only with the history that is then loaded, and never journalled.
     Leaving the block takes no checkpoint, so it is no different from a crash.
     """
     with ExitStack() as stack:
@@ -73,7 +75,9 @@ def open_state(
         state = stack.enter_context(
             closing(Durable(files, entries, budget or Budget.of(), options))
         )
-        state.start(settings, change_settings)
+        state.start(settings)
+        if state.settings != settings:
+            state.change(settings, change_settings or (lambda note: None), tentative)
         yield state
 
 
@@ -96,18 +100,16 @@ class Durable:
         self.failovers = 0
         self.latest: Results | None = None  # of the last commit, as a whole
 
-    def start(self, settings: Settings, tell: Callable[[str], None] | None = None) -> None:
-        """Recover, and adopt these settings."""
+    def start(self, settings: Settings) -> None:
+        """Recover, or begin a new state with these settings."""
         if not self._files.meta():
             blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
             self._files.write_meta({"settings": settings.to_dict(), "engine": None, **blank})
         self._recover()
         stored = self._files.meta().get("epoch")
         self.epoch = current_epoch(self._files, stored, self.outputs.last_alert)
-        if self.settings != settings:
-            self._change(settings, tell or (lambda note: None))
 
-    def _change(self, settings: Settings, tell: Callable[[str], None]) -> None:
+    def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:
         """A crash at any point leaves either the old settings or the new, each with all events."""
         self.checkpoint()  # the journal was written under the old ones
         while self.settings != settings:  # a lost worker would take it back to them
@@ -116,7 +118,8 @@ class Durable:
             for note in self.ask(lambda engine: engine.retune(settings)):
                 tell(note)
             self._residency.make_room(self.engine)
-            self.checkpoint()
+            if not tentative:
+                self.checkpoint()
 
     def close(self) -> None:
         """Drop whatever is not stored."""

@@ -149,7 +149,9 @@ def test_the_flag_is_needed_and_says_what_it_does(tmp_path, capsys):
     assert main([*replay, "--config", str(config)]) == 0
     assert main([*replay, "--categorical", "x", "--count", "z"]) == 2
     assert "--change-settings" in capsys.readouterr().err
+    assert main([*replay, "--categorical", "typo", "--change-settings"]) == 2
     assert main([*replay, "--categorical", "x", "--count", "z", "--change-settings"]) == 0
     assert "'y' is dropped.\nstreamcat: 'z' starts afresh" in capsys.readouterr().err
     with open_state(tmp_path / "state", {}) as state:
-        assert (state.engine.describe("all")["n"], state.settings.alerts.watch) == (2, ())
+        events = state.engine.describe("all")["channels"]["x"]["events"]
+        assert (events, state.settings.alerts.watch) == (2, ())

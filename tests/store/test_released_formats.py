@@ -2,11 +2,15 @@
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from streamcat import Engine, Settings
+from streamcat import Engine, Settings, StateError
+from streamcat.engine.snapshot import FORMAT_VERSION
+from streamcat.store import schema
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp
 from tests.support.streams import as_events, mixed_batch
@@ -55,3 +59,19 @@ def test_a_saved_engine_opens(released):
         assert (
             result["channels"]["rate"]["p"] == stored["next"][result["channels"]["rate"]["value"]]
         )
+
+
+def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch):
+    released = Path(__file__).with_name("format-1")
+    folder = shutil.copytree(released / "state", tmp_path / "state")
+    with monkeypatch.context() as broken:
+        broken.setattr(schema, "_ENTITIES_PER_MOVE", 1)
+        broken.setattr(schema, "_MOVE_ENTITIES", schema._MOVE_ENTITIES + "The power fails here.")
+        with pytest.raises(StateError), open_state(folder, {}):
+            pass
+    with open_state(folder, {}) as state:
+        names = list(json.loads((released / "expected.json").read_text())["entities"])
+        assert [state.engine.describe(name)["entity"] for name in names] == names
+    for name in ("state.db", "journal.db"):
+        with closing(sqlite3.connect(folder / name)) as file:
+            assert file.execute("PRAGMA user_version").fetchone() == (FORMAT_VERSION,)

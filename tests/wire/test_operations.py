@@ -9,6 +9,9 @@ import pytest
 
 from streamcat import AsyncClient, Client, Engine, ServiceError
 from streamcat.cli.main import main
+from streamcat.store.durable import open_state
+from streamcat.store.producers import Submission
+from streamcat.values.events import batch_from_events
 from tests.support.serving import serving
 from tests.support.simulator import RISKY, risky_batch
 from tests.support.streams import as_events
@@ -104,3 +107,17 @@ def test_forecasts_and_the_risks_summary_are_the_engines():
         assert client.forecast("e", 9000, {"typo": 1}) == engine.forecast("e", 9000, {"typo": 1})
         assert client.forecast("e")["channels"]["rate"]["next"]["q05"] > 60
         assert client.stats(scores=True)["risk"] == engine.risk()
+
+
+def test_a_verdict_after_a_close_and_a_restart_still_reaches_its_episode(tmp_path):
+    given = {"measure": ["rate"], "risk": "died"}
+    with open_state(tmp_path, given) as state:
+        for bed in range(40):
+            events = [{"entity": bed, "rate": 60 + 50 * (bed % 2) + i} for i in range(3)]
+            state.commit([Submission(*batch_from_events(events, state.settings.inputs))])
+            assert state.close_episode(str(bed))
+    with serving(tmp_path, {}) as server, Client(server.service.endpoints["bind"]) as client:
+        client.score_many({"entity": bed, "died": bed % 2} for bed in range(40))
+        client.score_many([{"entity": "other", "rate": 80}] * 100)  # learning comes in rounds
+        risks = [client.peek("new", {"rate": rate})["risk"]["p"] for rate in (61, 111)]
+    assert risks[0] < 0.5 < risks[1]
