@@ -5,19 +5,19 @@ them, then a column `channel NAME` for each channel, of strings or of floats wit
 Offers are lists of a `label` and a `number`, and finished baskets are lists of strings.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
 from streamcat.engine.settings import Channel
-from streamcat.errors import InputError
-from streamcat.logs import arrays
+from streamcat.logs import arrays, offers
 from streamcat.logs.advice import FOR_FILES, Advice
 from streamcat.logs.baskets import ROW, Reject, gather, read_baskets
 from streamcat.logs.cells import Spell, basket_cell, label_cell, number_cell, time_cell
 from streamcat.logs.columns.doubts import Doubts
-from streamcat.logs.columns.labels import read_labels
+from streamcat.logs.columns.labels import as_text, read_labels
 from streamcat.logs.columns.numbers import Numbers
 from streamcat.logs.columns.time_parts import TimeParts
 from streamcat.logs.columns.times import Times
@@ -26,8 +26,7 @@ from streamcat.logs.formats.parquet import cell
 from streamcat.logs.limits import MAX_TIED_ROWS
 from streamcat.logs.reader import Chunk, Notice, Prefix, naming_column, shown
 from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Items, Problem, Text
-from streamcat.values.limits import MAX_ITEMS
-from streamcat.values.rules import BASKET, OFFERS
+from streamcat.values.rules import BASKET, LABEL, OFFERS
 
 
 class Converter:
@@ -47,6 +46,8 @@ class Converter:
         own = [(c, Prefix(f"{c.name}.") if c.rule == OFFERS else c.name) for c in channels]
         self.names = [*self.keys, *(name for _, name in own)]
         self.numeric = {*self.time_names, *(name for c, name in own if not c.rule.text)}
+        self._prefixes = tuple(name for name in self.names if isinstance(name, Prefix))
+        self._compared: set[str] = set()  # the prefixes whose labels have been checked
         self._baskets = [channel.name for channel in channels if channel.rule == BASKET]
         self._notice, self._advice = notice, advice
         self._numbers, self._parts = Numbers(how.decimal, advice), TimeParts(how)
@@ -99,8 +100,7 @@ class Converter:
         return gather(rows, baskets, self._notice, reject) if baskets else rows
 
     def _is_numeric(self, name: str) -> bool:
-        prefixes = tuple(one for one in self.numeric if isinstance(one, Prefix))
-        return name in self.numeric or (name.startswith(prefixes) and name not in self.names)
+        return name in self.numeric or (name.startswith(self._prefixes) and name not in self.names)
 
     def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
         return {f"channel {c.name}": self._channel(c, chunk, problems) for c in self.channels}
@@ -110,9 +110,7 @@ class Converter:
             return self._offers(f"{channel.name}.", chunk, problems)
         column = chunk.columns[channel.name]
         with naming_column(channel.name):
-            if channel.rule == BASKET:
-                values, faults = read_baskets(column, self._advice)
-            elif channel.rule.text:
+            if channel.rule.text:
                 values, faults = self._labels(channel.name, chunk)
             else:
                 numbers = self._read_numbers(channel, chunk)
@@ -122,22 +120,26 @@ class Converter:
         return values
 
     def _offers(self, prefix: str, chunk: Chunk, problems: list[Problem]) -> pa.Array:
-        names = [n for n in chunk.columns if n.startswith(prefix) and n not in self.names]
-        if len(names) > MAX_ITEMS:
-            raise InputError(f"over {MAX_ITEMS:,} columns start with {prefix!r}")
-        grid = np.empty((len(chunk.rows), len(names)))
-        for j, name in enumerate(names):
-            grid[:, j] = arrays.to_floats(self._channel(Channel(name, "measure"), chunk, problems))
-        offers = Items.from_grid([name.removeprefix(prefix) for name in names], grid)
-        labels = arrays.strings(offers.labels.values).take(arrays.to_arrow(offers.labels.codes))
-        pairs = [labels, arrays.to_arrow(grid[~np.isnan(grid)])]
-        return arrays.lists(pa.StructArray.from_arrays(pairs, ["label", "number"]), offers.sizes)
+        by_label = {
+            name.removeprefix(prefix): self._channel(Channel(name, "measure"), chunk, problems)
+            for name in chunk.columns
+            if name.startswith(prefix) and name not in self.names
+        }
+        if prefix not in self._compared:
+            self._compared.add(prefix)
+            chosen = (as_text(chunk.columns[c.name]) for c in self.channels if c.rule == LABEL)
+            for miss in itertools.islice(offers.near_misses(by_label, chosen), 1):
+                self._notice(f"{miss}; rename the column")
+        numbers = {label: arrays.to_floats(column) for label, column in by_label.items()}
+        return offers.as_lists(numbers, len(chunk.rows))
 
     def _labels(self, name: str, chunk: Chunk) -> tuple[pa.Array, dict[int, str]]:
+        column = chunk.columns[name]
+        read = read_baskets if name in self._baskets else read_labels
+        text, faults = read(column, self._advice)
         if name not in self._doubts:
             self._doubts[name] = Doubts(name, self._notice, name == self.how.entity)
-        text, faults = read_labels(chunk.columns[name], self._advice)
-        self._doubts[name].watch(chunk.columns[name], text)
+        self._doubts[name].watch(column, text)
         return text, faults
 
     def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:

@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,8 @@ from streamcat.cli.main import main
 from streamcat.engine.columnar import decode_results, encode_results
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
+from streamcat.store.durable import open_state
+from streamcat.store.producers import Submission
 from streamcat.values.events import batch_from_events
 from streamcat.values.limits import MAX_ITEMS
 from tests.channels.test_new_kind import serving
@@ -221,6 +224,17 @@ def test_every_output_and_the_service(expected, tmp_path, monkeypatch, capsys):
     with serving({}) as endpoint, streamcat.Client(endpoint) as client:
         assert [client.score(**event) for event in EVENTS[300:320]] == expected[300:320]
         assert client.score_many(EVENTS[320:340]) == expected[320:340]
+
+
+def test_recovery_from_the_journal(expected, tmp_path):
+    with open_state(tmp_path / "live", {"basket": ["cart"]}) as state:
+        state.commit([Submission(BATCH[:200], [], [])])
+        state.checkpoint()
+        state.commit([Submission(BATCH[200:400], [], [])])
+        shutil.copytree(tmp_path / "live", tmp_path / "crashed")
+    with open_state(tmp_path / "crashed", {}) as state:
+        (reply,) = state.commit([Submission(BATCH[400:500], [], [])])
+    assert reply.results.to_dicts() == expected[400:500]
 
 
 def test_results_survive_the_wire_in_parts(expected):

@@ -160,6 +160,12 @@ def test_offers_need_their_columns_and_a_categorical_channel(read):
         Settings(categorical=["choice"], offers={"choise": ["price"]})
 
 
+def test_an_offer_in_another_case_and_a_rounded_item_get_a_notice(read):
+    read("who,at,cart,pay,PRICE.CASH\na,1,8.71234E+12,cash,3\n")
+    assert "column 'cart': ids such as" in read.told[0]
+    assert "offers for 'CASH' do not apply to 'cash'" in read.told[1]
+
+
 def test_untidy_buffers_on_the_wire_are_mended_or_refused():
     def cart(codes, sizes):
         own = {"codes": np.int32(codes).tobytes(), "sizes": np.int32(sizes).tobytes()}
