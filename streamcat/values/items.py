@@ -7,7 +7,7 @@ from typing import Any
 
 from streamcat.values.labels import as_text
 from streamcat.values.limits import MAX_ITEMS
-from streamcat.values.plain import Unusable, shown, unwrapped
+from streamcat.values.plain import Unusable, is_several, plain, shown, unwrapped
 
 TOO_MANY = f"has more items than the limit of {MAX_ITEMS:,}"
 
@@ -38,8 +38,16 @@ def as_list(value: Any) -> Collection[Any] | None:
         return None
     if isinstance(value, set | frozenset):  # whose order differs from run to run
         return sorted(value, key=str)
-    several = isinstance(value, Collection)
+    several = is_several(value)
     return value if several and not isinstance(value, Mapping | bytes | bytearray) else None
+
+
+def sendable(value: Any) -> Any:
+    """Like `plain`, but an array, a set or a map stays one, for the service to read."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    listed = as_list(value)
+    return plain(value) if listed is None else list(listed)
 
 
 def as_offers(value: Any, read: Callable[[Any], float]) -> dict[str, float] | None:

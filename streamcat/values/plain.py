@@ -5,7 +5,7 @@ Types of pandas and Arrow are known by their names, so that neither library need
 
 import enum
 import uuid
-from collections.abc import Collection
+from collections.abc import Iterable, Sized
 from datetime import date, time, timedelta
 from decimal import Decimal
 from typing import Any
@@ -48,7 +48,7 @@ def plain(value: Any) -> Plain:
         return value.isoformat()
     if isinstance(value, timedelta):
         return value.total_seconds()
-    if isinstance(value, Collection):
+    if is_several(value):
         raise Unusable(f"{shown(value)} holds several values instead of one")
     if type(value).__str__ is object.__str__ or isinstance(value, complex):
         raise Unusable(f"{shown(value)} is not a label, a number or a time")
@@ -70,6 +70,11 @@ def unwrapped(value: Any) -> Any:
     if kind.__module__ == "pyarrow.lib" or kind.__name__ == "MonthDayNano":
         return _from_arrow(value)
     return value
+
+
+def is_several(value: Any) -> bool:
+    """Whether it has members. Arrow's arrays do, though they are no `Collection`."""
+    return isinstance(value, Sized) and isinstance(value, Iterable)
 
 
 def shown(value: Any) -> str:

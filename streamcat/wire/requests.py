@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from streamcat.errors import InputError
-from streamcat.values.plain import plain
+from streamcat.values.items import sendable
 from streamcat.wire.protocol import MAX_MESSAGE_BYTES, Message
 from streamcat.wire.refusal import Refusal
 
@@ -98,6 +98,6 @@ class Request:
 def pack(value: Any) -> bytes:
     """Text that is not valid Unicode is sent too, since it costs only its own value."""
     try:
-        return bytes(msgpack.packb(value, default=plain, unicode_errors="surrogatepass"))
+        return bytes(msgpack.packb(value, default=sendable, unicode_errors="surrogatepass"))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"the request cannot be sent: {error}") from None

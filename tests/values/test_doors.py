@@ -24,7 +24,7 @@ import pytest
 from streamcat import Engine, InputError, Settings
 from streamcat.logs import LogFormat, batch_from_table, open_log
 from streamcat.values.events import batch_from_events
-from streamcat.values.plain import plain
+from streamcat.values.items import sendable
 from streamcat.wire.columns import read_columns
 
 
@@ -161,7 +161,7 @@ def event(row):
 
 def sent(message):
     """A message as the service gets it from a client."""
-    return msgpack.unpackb(msgpack.packb(message, default=plain), timestamp=3)
+    return msgpack.unpackb(msgpack.packb(message, default=sendable), timestamp=3)
 
 
 def lone_event(row, _):

@@ -18,8 +18,8 @@ from streamcat.logs import LogFormat, batch_from_table, open_log
 from streamcat.store.producers import Submission
 from streamcat.values.batch import Batch
 from streamcat.values.events import batch_from_events
+from streamcat.values.items import sendable
 from streamcat.values.limits import MAX_ITEMS
-from streamcat.values.plain import plain
 from streamcat.values.rules import BASKET, LABEL, OFFERS
 from streamcat.wire.columns import read_columns, write_columns
 from streamcat.wire.refusal import Refusal
@@ -73,7 +73,7 @@ def read(tmp_path):
 
 
 def sent(message):
-    return msgpack.unpackb(msgpack.packb(message, default=plain))
+    return msgpack.unpackb(msgpack.packb(message, default=sendable))
 
 
 def test_events_the_journal_and_the_wire():
@@ -95,6 +95,13 @@ def test_tables_of_lists(kind):
     table = kind(LISTED | {"price.b.c": [2.0, 0.25, None, None], "price.a": [1.5, None, None, 3.0]})
     batch, problems = batch_from_table(table, INPUTS, "who", "at")
     assert (events_of(batch), problems) == (MEANT, [])
+
+
+@pytest.mark.parametrize("kind", [tuple, set, np.array, pd.Series, pl.Series, pa.array, json.dumps])
+def test_a_basket_may_be_any_collection(kind):
+    event = {"entity": "a", "cart": kind([3, 7])}
+    for given in (event, sent(event)):
+        assert batch_from_events([given], INPUTS)[0].channels["cart"].tolist() == [["3", "7"]]
 
 
 def test_a_table_of_rows_keeps_the_order_of_each_baskets_first():
