@@ -16,6 +16,7 @@ from streamcat.store.schema import CREDITS
 from streamcat.values.batch import Problem
 from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
+from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
@@ -162,7 +163,7 @@ class Service:
         self.state.producers.release(producer, protocol.whole(message, "ack", 0, 0))
         return {
             "version": __version__,
-            "settings": self.state.settings.to_dict(),
+            "settings": shown_settings(self.state.settings),
             "endpoints": self.endpoints,
             "credits": CREDITS,
             "max_events": protocol.MAX_EVENTS,

@@ -13,6 +13,7 @@ from streamcat.engine.snapshot import FORMAT_VERSION
 from streamcat.store import schema
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp
+from streamcat.wire.greeting import shown_settings
 from tests.support.streams import as_events, mixed_batch
 
 
@@ -75,3 +76,11 @@ def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch)
     for name in ("state.db", "journal.db"):
         with closing(sqlite3.connect(folder / name)) as file:
             assert file.execute("PRAGMA user_version").fetchone() == (FORMAT_VERSION,)
+
+
+def test_a_released_client_is_shown_no_setting_that_it_lacks():
+    released = json.loads((Path(__file__).with_name("format-1") / "expected.json").read_text())
+    settings = Settings.from_dict(released["settings"])
+    assert json.loads(json.dumps(shown_settings(settings))) == released["settings"]
+    later = Settings(measure=["hr"], risk="died", alerts={"risk_per_1000": 9.0})
+    assert Settings.from_dict(shown_settings(later)) == later
