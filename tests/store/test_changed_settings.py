@@ -14,6 +14,7 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Submission
+from streamcat.store.stored_settings import reconcile
 from streamcat.values.batch import Batch, Text
 from tests.support.simulator import RISKY, SETTINGS, risky_batch
 from tests.support.streams import label_batch, pieces, run
@@ -139,6 +140,10 @@ def test_a_released_state_with_a_journal_adopts_a_risk_model(tmp_path):
     with open_state(folder, {}) as state:
         assert (state.engine.position, state.engine.describe("e0")) == (position, before)
         assert state.commit([Submission(EVENTS, [], [])])[0].results.to_dicts()[-1]["risk"]["p"] > 0
+
+
+def test_a_settings_file_can_switch_the_risk_off():
+    assert reconcile(RISKY.to_dict(), {"risk": False}, "here", may_change=True) == SETTINGS
 
 
 def test_the_flag_is_needed_and_says_what_it_does(tmp_path, capsys):
