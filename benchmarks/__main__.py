@@ -14,7 +14,8 @@ import sys
 from pathlib import Path
 
 NAMES = (
-    *("forecasts", "speed", "reading", "service", "memory", "workers"),
+    *("risk", "measures", "offers", "processes", "baskets"),
+    *("forecasts", "speed", "single", "reading", "service", "memory", "workers"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"

@@ -56,7 +56,7 @@ def test_without_its_robustness_it_is_kalmans_filter():
     times, values = gaps.cumsum(), rng.standard_t(2, size)
     arrays = learning.new_population()
     entities, population = tracker.bind(zeros(tracker.state_layout(), 1), arrays)
-    population.units["resolution"] = 1e-9
+    population.units["resolution"], population.units["seen"] = 1e-9, 1
     rows = np.zeros(size, np.int64)
     events = Events(rows, rows.view(np.uint64), times, times, rows, rows, rows, 0)
     sums, out = learning.bind(zeros(learning.statistics_layout())), np.empty((size, 3))

@@ -1,0 +1,41 @@
+"""Work that uses only the first release's public API, so that any release can do it."""
+
+import pickle
+import sys
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from streamcat import Engine
+
+
+def surprises(log: pd.DataFrame, entity: str, channel: str, settings: dict[str, Any]) -> np.ndarray:
+    """Of each row's value, in the log's order."""
+    timed = "time" if "time" in log else None
+    scored = Engine(**settings).score_table(log, entity=entity, time=timed)
+    return scored[f"{channel}.surprise"].to_numpy()
+
+
+def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[float, float]:
+    """In a table, and then through `score` for the last `alone` events."""
+    channels = [name for name in log if name != "entity"]
+    engine = Engine(categorical=channels, particles=particles)
+    history, half = log[:-alone], (len(log) - alone) // 2
+    engine.score_table(history[:half], entity="entity")
+    started = time.perf_counter()
+    for start in range(half, len(history), 32_768):
+        engine.score_table(history[start : start + 32_768], entity="entity")
+    together = (time.perf_counter() - started) / (len(history) - half)
+
+    events = [(row.pop("entity"), row) for row in log[-alone:].to_dict("records")]
+    engine.score(*events[0])
+    started = time.perf_counter()
+    for entity, values in events:
+        engine.score(entity, values)
+    return together, (time.perf_counter() - started) / alone
+
+
+if __name__ == "__main__":
+    pickle.dump(globals()[sys.argv[1]](*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
