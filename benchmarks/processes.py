@@ -159,9 +159,9 @@ def run(quick: bool) -> list[Table]:
         Table(
             "Accuracy beside published figures",
             "As issued, over five folds of shuffled cases with an end token. The published figure"
-            " is the best of the deep models in Rama-Maneiro, Vidal and Lama's survey. The protocols"
-            " differ: the folds are not theirs, and streamcat sees the training cases once and"
-            " goes on learning during the test.",
+            " is the best of the deep models in Rama-Maneiro, Vidal and Lama's survey. The"
+            " protocols differ: the folds are not theirs, and streamcat sees the training cases"
+            " once and goes on learning during the test.",
             ["Log", "streamcat", "Best published"],
             accuracies,
         ),

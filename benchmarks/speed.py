@@ -17,6 +17,7 @@ from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
 from streamcat.lava.simulation import simulate
 
+_AS_PEERS = ("--particles", 256)
 _PEERS = (numpy_filter, particles_model, particles_filter)
 
 
@@ -35,7 +36,10 @@ def _beside_peers(folder: Path, events: int) -> Table:
         series = simulate(c, np.diag(phi), 5000, np.random.default_rng(0))
         peers = [partial(peer, series, c, phi, 256) for peer in _PEERS]
         rounds = [
-            [1 / replay_rate(log), *(best_seconds(peer, 1) / len(series) for peer in peers)]
+            [
+                1 / replay_rate(log, *_AS_PEERS),
+                *(best_seconds(peer, 1) / len(series) for peer in peers),
+            ]
             for _ in range(4)
         ]
         ours, *theirs = np.median(rounds[1:], axis=0) * 1e6
@@ -43,8 +47,8 @@ def _beside_peers(folder: Path, events: int) -> Table:
         rows.append([str(labels), f"{ours:.2f} µs", *cells])
     return Table(
         "One event, beside other particle filters",
-        f"`streamcat replay` with default settings on a simulated CSV log of {events:,} events from"
-        " 10,000 interleaved entities, on one core: reading, filtering with 256 particles,"
+        f"`streamcat replay --particles 256` on a simulated CSV log of {events:,} events from"
+        " 10,000 interleaved entities, on one core: reading, filtering,"
         " learning, blending, alerts and the summary's scores. The peers only filter and forecast"
         " one series with known parameters. With 16 labels they carry 15 latent dimensions, and"
         " streamcat its default of 8 at most. `particles` is timed through its usual"
@@ -63,10 +67,11 @@ def _beside_peers(folder: Path, events: int) -> Table:
 
 def _growth(events: int) -> Table:
     cases = {
-        "3 labels, 256 particles, 1 channel, 10,000 entities": ({}, {}),
+        "3 labels, 64 particles, 1 channel, 10,000 entities": ({}, {}),
         "16 labels": ({"labels": 16}, {}),
         "16 labels, `latent_labels = 15`": ({"labels": 16}, {"latent_labels": 15}),
         "30 labels": ({"labels": 30}, {}),
+        "256 particles": ({}, {"particles": 256}),
         "2,560 particles": ({}, {"particles": 2560}),
         "10 channels": ({"channels": 10}, {}),
         "100,000 entities": ({"entities": 100_000}, {}),

@@ -41,7 +41,9 @@ def test_python_examples_run(page, scratch, endpoint):
         assert len(names) > 1
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/getting-started.md", "docs/lava.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/{name}.md" for name in ("history", "ward", "shop", "lava"))]
+)
 def test_commands_on_the_bundled_logs_run(page, scratch):
     lines = "".join(blocks(ROOT / page, "sh")).replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "replay_data/" in line]

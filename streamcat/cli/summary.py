@@ -36,7 +36,7 @@ def render(summary: dict[str, Any], tables: bool = False) -> str:
         blocks += [_channel(name, entry) for name, entry in channels.items()]
     elif summary["events"]:
         blocks.append(table([_HEADINGS, *(_line(name, channels[name]) for name in channels)], ""))
-    found = [text for name in channels for text in findings.context_findings(name, channels[name])]
+    found = findings.context_findings(channels)
     blocks.append(prose(found + ([] if tables else findings.link_findings(graph))))
     if summary["events"]:
         blocks.append(_alerts(summary))

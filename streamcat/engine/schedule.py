@@ -9,7 +9,7 @@ from streamcat.channels.layout import Array
 from streamcat.channels.part import Part
 
 _MAX_PERIOD_EVENTS = 32_768
-_FEWEST_EVENTS = 32  # in a period that time ends, or a log out of order would do little but merge
+_FEWEST_EVENTS = 256  # in a period that time ends, or a log out of order would do little but merge
 
 
 class Schedule:

@@ -133,7 +133,9 @@ class Settings:
             "valid": _ranges(self.valid),
             "covariates": read_names("covariates", self.covariates),
             "offers": _offers(self.offers),
-            "risk": None if risk is None else from_table(RiskSettings, risk, "risk."),
+            "risk": None
+            if risk is None or risk is False
+            else from_table(RiskSettings, risk, "risk."),
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
         }

@@ -43,14 +43,23 @@ def risk_findings(risk: Summary) -> list[str]:
     return found
 
 
-def context_findings(name: str, entry: Summary) -> list[str]:
-    """What offers, timing and covariates did for a channel."""
-    if "context" not in entry:
-        return []
-    context, served = entry["context"], entry["models"]["served"]["log_loss"]
-    gain = 1.0 - served / max(context["blend_log_loss"], 1e-9)
-    if gain < _NOTABLE:
-        return [f"Context made no real difference to the forecasts of {name}."]
+def context_findings(channels: Mapping[str, Summary]) -> list[str]:
+    """What offers, timing and covariates did for the channels that read them."""
+    found, idle = [], []
+    for name, entry in channels.items():
+        if (context := entry.get("context")) and entry["events"]:
+            served = entry["models"]["served"]["log_loss"]
+            gain = 1.0 - served / max(context["blend_log_loss"], 1e-9)
+            if gain < _NOTABLE:
+                idle.append(name)
+            else:
+                found.append(_context_finding(name, context, gain))
+    if idle:
+        found.append(f"Context made no real difference to the forecasts of {_listed(idle)}.")
+    return found
+
+
+def _context_finding(name: str, context: Summary, gain: float) -> str:
     shares = sorted(context["shares"].items(), key=lambda item: -item[1])
     helpers = [*context["offers"], *(about for about, share in shares if share >= _LEAST_SHARE)]
     found = f"Knowing {_listed(helpers)} lowered the log-loss of {name} by {gain:.0%}."
@@ -60,7 +69,7 @@ def context_findings(name: str, entry: Summary) -> list[str]:
         for offer, own in context["offers"].items()
         if own["deviation"]
     ]
-    return [found + (f" A label's odds are multiplied by {_listed(effects)}." if effects else "")]
+    return found + (f" A label's odds are multiplied by {_listed(effects)}." if effects else "")
 
 
 def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:

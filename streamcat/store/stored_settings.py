@@ -16,8 +16,6 @@ def reconcile(
     """The settings to run with. Unless they `may_change`, a contradiction is refused."""
     if stored is None:
         return Settings.from_dict(given)
-    if given.get("risk") is False:  # TOML has no other way to say none
-        given = {**given, "risk": None}
     kept = Settings.from_dict(stored).to_dict()
     rest = kept
     if any(map(given.get, KINDS)):  # naming one channel means naming all

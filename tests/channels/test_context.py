@@ -8,6 +8,8 @@ import pytest
 from streamcat import Engine, SettingsError
 from streamcat.engine import engine as core
 from streamcat.engine.pool import ThreadPool
+from streamcat.engine.settings import Settings
+from streamcat.values.batch import Batch, Text
 from streamcat.values.events import batch_from_events
 from tests.support.streams import pieces, run
 
@@ -127,3 +129,18 @@ def test_the_same_bits_however_it_is_run():
 def test_an_offer_belongs_to_one_channel():
     with pytest.raises(SettingsError, match="'price' is named twice"):
         Engine(categorical=["x", "y"], offers={"x": ["price"], "y": ["price"]})
+
+
+def test_an_old_and_slow_feed_learns_of_a_new_favourite_the_same_day():
+    old, fresh = 1 + 64 * 1500, 1200  # by the count of events, merges would be 1,500 apart
+    rng = np.random.default_rng(0)
+    choices = np.r_[rng.choice(3, old, p=[0.6, 0.38, 0.02]), np.full(fresh, 2)].astype(np.int32)
+    visitors = Text([f"v{i}" for i in range(len(choices))], np.arange(len(choices), dtype=np.int32))
+    batch = Batch(
+        visitors, 1e9 + 40.0 * np.arange(len(choices)), {"x": Text(list(BRANDS), choices)}
+    )
+    engine = core.Engine(Settings(categorical=["x"], timing=True, particles=16))
+    chances = engine.step(batch).channels["x"].p[old:]
+    assert chances[0] < 0.04
+    assert len(np.unique(chances.round(3))) >= 4
+    assert chances[-1] > 0.15

@@ -1,5 +1,6 @@
 """The context of one categorical channel: its families, its arrays, and what it has learned."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -37,6 +38,7 @@ _START_WEIGHT = 0.7  # shared among the families
 _STIFFNESS = (50.0, 5.0, 10.0)  # of the temperature, the other dense features, and the families
 _TILT_RATE = 0.05
 _OFFER_MEMORY = 2000.0  # sampled values
+_LONGEST_PERIOD_SECONDS = 3 * 3600.0
 
 
 class Family(NamedTuple):
@@ -171,6 +173,10 @@ class Corrections:
         if self.offers:
             known = (own["means"], own["sampled"], own["squares"], own["deviations"])
             _merge_offers(*known, sums[LARGEST + "slots"])
+
+    def longest_period(self) -> tuple[float, float]:
+        """In events and in seconds. What sells this morning should be known by the afternoon."""
+        return math.inf, _LONGEST_PERIOD_SECONDS if self.in_use else math.inf
 
     def forget_code(self, population: Arrays, code: int) -> None:
         """The code now stands for another label."""

@@ -219,6 +219,9 @@ class Labels(Kind):
         self.context.merge(population, statistics, events, int(population["codes"][0]))
         self._refresh(population)
 
+    def longest_period(self) -> tuple[float, float]:
+        return self.context.longest_period()
+
     def code_names(self, front: Encoder) -> Sequence[str]:
         return ("(other)", *front.labels)
 
