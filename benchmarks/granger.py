@@ -268,8 +268,8 @@ def _solvers(quick: bool) -> Table:
             )
     return Table(
         "Granger graphs: MTD solvers",
-        "One thread, from a cold start. The default solver's time is all of `fit_graph`, tests of the"
-        " edges included, to a"
+        "One thread, from a cold start. The default solver's time is all of `fit_graph`, tests of"
+        " the edges included, to a"
         " certified gap of 1e-6 nats per transition; the other times are multiples of it. Clarabel"
         " gets the same distinct patterns and tolerances of 1e-6. The difference is the largest"
         " relative one between their objectives. A failed solve counts in cvxpy's time only.",

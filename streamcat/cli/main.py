@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from streamcat.errors import StreamcatError
+from streamcat.text import printable_lines
 
 # Each is a module of this package with `configure(parser)` and `run(args)`.
 COMMANDS = {
@@ -43,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # The reader has all it wants. Python would flush again at exit, so point stdout away.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (StreamcatError, OSError) as error:
-        print(f"streamcat: {error}", file=sys.stderr)
+        print(f"streamcat: {printable_lines(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

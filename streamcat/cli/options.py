@@ -16,6 +16,7 @@ from streamcat.engine.settings import Channel, Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.output import check_output
+from streamcat.text import printable_lines
 from streamcat.values.checks import did_you_mean, from_table, names_in, numbers_in
 
 __all__ = [
@@ -150,7 +151,7 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
 
 def report(message: str) -> None:
     """Tell the user something beside the command's output."""
-    print(f"streamcat: {message}", file=sys.stderr)
+    print(f"streamcat: {printable_lines(message)}", file=sys.stderr)
 
 
 def _ask_for_channels(file: str, how: LogFormat) -> str:

@@ -135,6 +135,8 @@ def _score(
                 f"{name!r} has {entry['labels']:,} labels: the {entry['modelled']} most frequent"
                 " are modelled and the rest share next_other (see --max-labels)"
             )
+    for notice in state.engine.guards.notices(state.engine.listed()):
+        options.report(notice)
     risk = state.ask(lambda engine: engine.risk_summary())
     if risk and risk["note"]:
         options.report(risk["note"])

@@ -91,7 +91,7 @@ def send(args: argparse.Namespace) -> int:
                 show(events, log.fraction)
 
         try:
-            _pipeline(connection, _paced(log, args.rate), take)
+            _pipeline(connection, _jobs(_paced(log, args.rate), lambda: log.rejected), take)
         except Refusal as refusal:
             raise ServiceError(f"stopped after {counted(events, 'event')}: {refusal}") from None
     return events
@@ -116,9 +116,7 @@ def _served_settings(connection: Connection, endpoint: str, wanted: Settings) ->
     return served
 
 
-def _pipeline(
-    connection: Connection, batches: Iterable[Batch], take: Callable[[Message], None]
-) -> None:
+def _pipeline(connection: Connection, jobs: Iterable[Job], take: Callable[[Message], None]) -> None:
     """Keep a few batches in flight. Another thread takes the replies, as the log may be a pipe."""
     replies: queue.Queue[Future[list[Message]] | None] = queue.Queue(_IN_FLIGHT)
 
@@ -137,8 +135,8 @@ def _pipeline(
     with ThreadPoolExecutor(1, "streamcat-results") as thread:
         taker = thread.submit(take_all)
         try:
-            for batch in batches:
-                if not hand_over(connection.run(_job(batch))):
+            for job in jobs:
+                if not hand_over(connection.run(job)):
                     taker.result()  # raises what stopped it
             hand_over(None)
             taker.result()
@@ -149,9 +147,18 @@ def _pipeline(
             hand_over(None)
 
 
-def _job(batch: Batch) -> Job:
+def _jobs(batches: Iterable[Batch], rejected: Callable[[], int]) -> Iterator[Job]:
+    """The service never sees what the log's reader rejects, so it is told how many."""
+    told = 0
+    for batch in batches:
+        fresh, told = rejected() - told, rejected()
+        yield _job(batch, fresh)
+
+
+def _job(batch: Batch, rejected: int = 0) -> Job:
     def fields(start: int, stop: int) -> Fields:
-        return Fields.of({"batch": write_columns(batch[start:stop])})
+        unsent = {"rejected": rejected} if rejected and not start else {}
+        return Fields.of({"batch": write_columns(batch[start:stop]), **unsent})
 
     return Job("score", len(batch), fields, list)
 

@@ -19,7 +19,7 @@ from streamcat.cli.engine_options import add_change_argument, add_engine_argumen
 from streamcat.engine.warm_up import warm_up
 from streamcat.errors import SettingsError
 from streamcat.store.durable import open_state
-from streamcat.values.checks import from_table
+from streamcat.values.checks import check_choice, from_table
 from streamcat.wire.server import Listening, Server, open_server
 
 log = logging.getLogger("streamcat.serve")
@@ -32,6 +32,7 @@ class Serving(Listening):
     state: str = "streamcat-state"
     http: str | None = None
     http_token_file: str | None = None
+    http_acknowledge: bool = False
     workers: int | None = None
     ray: str | None = None
     max_entities: int | None = None
@@ -51,6 +52,7 @@ class Serving(Listening):
         ):
             if not isinstance(getattr(self, name), str | None):
                 raise SettingsError(f"serve.{name} must be text in quotes")
+        check_choice("serve.http_acknowledge", self.http_acknowledge, (True, False))
         super().__post_init__()
 
 
@@ -62,6 +64,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--publish", metavar="ENDPOINT", help="for subscribers to results, alerts and graphs")
     add("--push", metavar="ENDPOINT", help="for devices that send events and wait for no reply")
     add("--http", metavar="HOST:PORT", help="for the live page, /healthz and /metrics")
+    add(
+        "--http-acknowledge",
+        action="store_true",
+        default=None,
+        help="let the page acknowledge alerts",
+    )
     add(
         "--checkpoint-seconds",
         type=float,
@@ -110,12 +118,24 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         warm_up(state.settings)
         server = stack.enter_context(open_server(state, serving))
         endpoints = server.service.endpoints
+        page_file = Path(serving.state, "page.bin")
         if serving.http:
+            kept: Any = {"file": page_file, "epoch": state.epoch.id}
             live = stack.enter_context(
-                open_live(access, state.settings, server.call, state.budget.page)
+                open_live(
+                    access,
+                    state.settings,
+                    server.call,
+                    state.budget.page,
+                    may_acknowledge=serving.http_acknowledge,
+                    **kept,
+                )
             )
             server.service.observers.append(live)
             endpoints["http"] = live.url
+        else:  # nothing would erase a forgotten entity from it
+            for path in (page_file, page_file.with_suffix(".tmp")):
+                path.unlink(missing_ok=True)
 
         # Both shorten the pauses that other work causes in scoring.
         gc.freeze()

@@ -43,7 +43,7 @@ def decode_results(plain: dict[str, Any]) -> Results:
         entity=entity,
         **{name: np.frombuffer(plain[name], kind) for name, kind in _WHOLE.items()},
         channels={name: _decode_channel(c, len(entity)) for name, c in plain["channels"].items()},
-        alerts=[Alert(a["row"], a["kind"], a["channel"], a["reason"]) for a in plain["alerts"]],
+        alerts=[Alert(**a) for a in plain["alerts"]],
         risk=RiskResults.decode(plain["risk"]) if "risk" in plain else None,
     )
 

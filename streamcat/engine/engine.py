@@ -12,6 +12,7 @@ from streamcat.channels.labels.kind import Labels
 from streamcat.channels.layout import Array, size_of, stable_hash
 from streamcat.channels.part import Encoder
 from streamcat.engine.alerts.drift import Drift
+from streamcat.engine.alerts.guards import Guards
 from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.alerts.rules import AlertRules
 from streamcat.engine.arrivals import latest_time
@@ -92,6 +93,7 @@ class Engine:
         )
         self._history = History(settings.graph.retain_events, len(settings.channels))
         self._drift = Drift()
+        self.guards = Guards(settings, shared and shared.get("guards"))
         self._singles: dict[tuple[int, bool], SingleEvent] = {}  # by worker, and whether it learns
 
         if shared:
@@ -103,16 +105,17 @@ class Engine:
 
     def step(self, batch: Batch) -> Results:
         """Score each event, learn from it, and forecast the entity's next one."""
-        return self._run(batch, learn=True)
+        return self.guards.check(batch, self._run(batch, learn=True), learn=True)
 
     def peek(self, batch: Batch) -> Results:
         """What each event would score if it came next. Nothing is learned."""
-        return self._run(batch, learn=False)
+        return self.guards.check(batch, self._run(batch, learn=False), learn=False)
 
     def score(self, entity: str, time: float, values: list[Any], learn: bool) -> dict[str, Any]:
         """`step` or `peek` for one event that `reader` has checked, with its result as a dict."""
         if not self._fits_alone(values, learn):
-            return self._run(self.reader.batch([entity], [time], [values]), learn).to_dicts()[0]
+            batch = self.reader.batch([entity], [time], [values])
+            return (self.step if learn else self.peek)(batch).to_dicts()[0]
         single, key, shown = self._run_alone(entity, time, values, learn)
         result = single.result(entity, time, shown)
         self._scored = (single, entity, time, shown)
@@ -121,6 +124,8 @@ class Engine:
             result["alerts"] = [alert.to_dict() for alert in alerts]
         if learn and (drift := self._finish_alone(single, key, time)):
             result["alerts"].append(drift.to_dict())
+        if self.guards.any:
+            self.guards.check_one(values, result, learn)
         return result
 
     def can_recall(self, time: float, values: Sequence[Any]) -> bool:
@@ -174,6 +179,7 @@ class Engine:
     def forget(self, entity: str) -> bool:
         """Drop an entity and its retained events. Returns whether it was known."""
         self._history.forget(stable_hash(entity))
+        self.guards.drop(entity)
         if self._risk:
             self._risk.learner.forget(stable_hash(entity))
         return self.entities.forget(entity)
@@ -184,6 +190,7 @@ class Engine:
         Its events go on waiting for their outcome, and stay in the graphs as another entity's.
         """
         known = self.entities.forget(entity)
+        self.guards.drop(entity)
         if known:
             self._history.close(stable_hash(entity))
             if self._risk:
@@ -280,6 +287,7 @@ class Engine:
                 "statistics": self._statistics(),
                 "history": self._history.snapshot(),
                 "drift": self._drift.snapshot(),
+                "guards": self.guards.snapshot(),
             }
         )
 

@@ -13,7 +13,9 @@ from streamcat.values.checks import check_choice, check_range, did_you_mean, fro
 from streamcat.values.durations import read_duration
 from streamcat.values.limits import MAX_CHANNELS, MAX_LABELS
 
-__all__ = ["AlertSettings", "Channel", "GraphSettings", "Settings", "Watch"]
+__all__ = ["AlertSettings", "Channel", "GraphSettings", "Limit", "Settings", "Watch"]
+
+SEVERITIES = ("low", "medium", "high", "critical")
 
 _OPEN_END = 1e308  # in place of infinity, which JSON cannot hold
 
@@ -33,6 +35,36 @@ class Watch:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Limit:
+    """Alert when `channel` comes to show `label`, or a value `below` or `above` a number."""
+
+    channel: str
+    label: str | None = None
+    below: float | None = None
+    above: float | None = None
+    severity: str = "high"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.label, str | None):
+            raise SettingsError(f"alerts.limit.label must be text in quotes, not {self.label!r}")
+        bounds = {name: getattr(self, name) for name in ("below", "above")}
+        if (self.label is None) == (self.below is None and self.above is None):
+            raise SettingsError("alerts.limit needs either a label, or below, above or both")
+        for name, bound in bounds.items():
+            if bound is not None:
+                check_range(f"alerts.limit.{name}", bound, -_OPEN_END, _OPEN_END)
+                object.__setattr__(self, name, float(bound))
+        if self.below is not None and self.above is not None and self.below > self.above:
+            raise SettingsError("alerts.limit.below is over its above, so every value would alert")
+        check_choice("alerts.limit.severity", self.severity, SEVERITIES)
+
+    @property
+    def key(self) -> str:
+        """The same from run to run, for as long as the same values break it."""
+        return repr((self.channel, self.label, self.below, self.above))
+
+
+@dataclass(frozen=True, kw_only=True)
 class AlertSettings:
     """When to raise alerts. A rate of 0 switches its alert off."""
 
@@ -45,6 +77,8 @@ class AlertSettings:
     warm_up: int = 5
     cool_down: int = 10
     regime_per_1000: float = 1.0
+    limit: Sequence[Limit] = ()
+    silence: Any = None  # kept in seconds
 
     def __post_init__(self) -> None:
         check_range("alerts.unlikely_per_1000", self.unlikely_per_1000, 0.0, 100.0)
@@ -55,10 +89,13 @@ class AlertSettings:
         check_choice("alerts.drift", self.drift, (True, False))
         check_range("alerts.warm_up", self.warm_up, 0, 10**9)
         check_range("alerts.cool_down", self.cool_down, 0, 10**9)
-        if not isinstance(self.watch, list | tuple):
-            raise SettingsError("alerts.watch must be a list: write [[alerts.watch]]")
-        watch = tuple(from_table(Watch, rule, "alerts.watch.") for rule in self.watch)
-        object.__setattr__(self, "watch", watch)
+        for name, kind in (("watch", Watch), ("limit", Limit)):
+            if not isinstance(given := getattr(self, name), list | tuple):
+                raise SettingsError(f"alerts.{name} must be a list: write [[alerts.{name}]]")
+            rules = tuple(from_table(kind, rule, f"alerts.{name}.") for rule in given)
+            object.__setattr__(self, name, rules)
+        if self.silence is not None:
+            object.__setattr__(self, "silence", read_duration("alerts.silence", self.silence))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -225,6 +262,21 @@ class Settings:
                 )
             if watched.edges:
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
+        for limit in self.alerts.limit if by_name else ():
+            _check_limit(limit, by_name)
+
+
+def _check_limit(limit: Limit, channels: Mapping[str, Channel]) -> None:
+    channel = channels.get(limit.channel)
+    if channel is None:
+        hint = did_you_mean(limit.channel, channels)
+        raise SettingsError(f"alerts.limit names {limit.channel!r}, which is no channel{hint}")
+    if limit.label is None and (channel.rule.text or channel.kind == "basket"):
+        raise SettingsError(f"alerts.limit: {channel.name!r} holds no numbers to be below or above")
+    if limit.label is not None and not channel.has_labels:
+        raise SettingsError(f"alerts.limit: a label needs a categorical or binned {channel.name!r}")
+    if limit.label is not None and channel.edges:
+        check_choice("alerts.limit.label", limit.label, channel.bin_labels)
 
 
 def _offers(given: Any) -> dict[str, tuple[str, ...]]:

@@ -51,7 +51,9 @@ class Outcomes:
         steps: list[tuple[int, int, Any]] = [
             (row, _MARK, continues) for row, continues in _ends_of_runs(marked, results)
         ]
-        steps += [(a.row, _ALERT, a.kind) for a in results.alerts if a.kind != "drift"]
+        steps += [
+            (a.row, _ALERT, a.kind) for a in results.alerts if a.kind not in ("drift", "silence")
+        ]
         for row, step, detail in sorted(steps):
             course = self._course(results.entity.values[results.entity.codes[row]])
             n, time = int(results.n[row]), float(results.time[row])

@@ -187,7 +187,7 @@ class _Entities:
             self._totals = np.pad(self._totals, ((0, len(self._rows)), (0, 0)))
         for column, weights in ((_EVENTS, None), (_VALUES, values), (_SURPRISE, surprise)):
             self._totals[rows, column] += np.bincount(codes, weights, len(names))
-        alerted = [alert.row for alert in results.alerts if alert.kind != "drift"]
+        alerted = [alert.row for alert in results.alerts if alert.kind not in ("drift", "silence")]
         np.add.at(self._totals[:, _ALERTS], rows[codes[alerted]], 1)
 
         if len(self._rows) > _MAX_ENTITIES:

@@ -18,7 +18,7 @@ MAX_ALERTS = 100_000
 MAX_GRAPHS = 100
 
 _BLOB_TABLES = {"meta", "entities", "producers", "replies"}
-_NAMING_TABLES = ("names", "alerts", "replies")  # the only ones that hold entities' names
+_NAMING_TABLES = ("names", "alerts", "replies", "meta")  # the only ones with entities' names
 _NAMES_PER_QUERY = 500
 _REPLACE = "DO UPDATE SET crc = excluded.crc, body = excluded.body"
 

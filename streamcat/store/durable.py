@@ -231,6 +231,18 @@ class Durable:
         """Take up an erasure that a reader, a full disk or a crash has held up."""
         self._saver.erase()
 
+    def tick(self, elapsed: float | None) -> None:
+        """Let seconds pass for silence; None is a service's start. See `Silence`."""
+        self._journal.append(["tick", elapsed])
+        self._tick(elapsed)
+
+    def acknowledge(self, ids: list[int], note: Document) -> list[int]:
+        """Store a note on those of these alerts that have none, and return their ids."""
+        if ids := self.outputs.unacknowledged(ids):
+            self._journal.append(["acknowledge", [ids, note]])
+            self.outputs.acknowledge(ids, note)
+        return ids
+
     def add_graph(self, graph: Document, journal: bool = True) -> Document:
         """Store a graph as the next version."""
         if journal:
@@ -308,7 +320,18 @@ class Durable:
         self._residency.make_room(self.engine, batch)
         results = self.engine.step(batch)
         self.outputs.add_alerts(results, replayed)
+        if replayed and (silence := self.engine.guards.silence):
+            silence.live = False
         return results
+
+    def _tick(self, elapsed: float | None) -> None:
+        silence = self.engine.guards.silence
+        assert silence, "a checkpoint comes before any change of settings"
+        if elapsed is None:
+            silence.resume()
+        else:
+            for alert in silence.tick(elapsed):
+                self.outputs.add_alert(alert, {})
 
     def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         batches = [submission.batch for submission in submissions if len(submission.batch)]
@@ -350,6 +373,10 @@ class Durable:
                 self._forget(content)
             elif kind == "close":
                 self._close(*content)
+            elif kind == "tick":
+                self._tick(content)
+            elif kind == "acknowledge":
+                self.outputs.acknowledge(*content)
             elif kind == "graph":
                 self.outputs.add_graph(content)
             else:

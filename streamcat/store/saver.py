@@ -66,6 +66,7 @@ class Saver:
             "journal": self._journal.last,
             "last_alert": outputs.last_alert,
             "last_graph": outputs.last_graph,
+            "acknowledged": list(outputs.acknowledged.items()),
             "erasing": self.erasing,
         }
         self.checkpoint = Checkpoint(

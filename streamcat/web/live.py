@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.web.access import Access
+from streamcat.web.acknowledging import acknowledge
+from streamcat.web.keeper import Keeper
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
 from streamcat.web.server import HttpServer, Response, Route
@@ -35,8 +38,8 @@ _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 class Live:
     """Observes a service from its scoring thread."""
 
-    def __init__(self, url: str, memory: Memory, views: Views) -> None:
-        self.url, self._memory, self._views = url, memory, views
+    def __init__(self, url: str, memory: Memory, views: Views, keeper: Keeper | None) -> None:
+        self.url, self._memory, self._views, self._keeper = url, memory, views, keeper
 
     def scored(self, results: Results, seconds: float) -> None:
         """Events were committed. The results are kept, so they must not change afterwards."""
@@ -45,6 +48,18 @@ class Live:
     def forgot(self, entity: str) -> None:
         """An entity was forgotten."""
         self._memory.erase(entity)
+        self._views.alerts.erase(entity)
+        self._views.cache.clear()
+        if self._keeper:
+            self._keeper.erase()
+
+    def closed(self, entity: str) -> None:
+        """An entity's episode was ended."""
+        self._memory.close(entity)
+
+    def acknowledged(self, ids: list[int], note: dict[str, Any]) -> None:
+        """Alerts were acknowledged."""
+        self._views.alerts.acknowledge(ids, note)
         self._views.cache.clear()
 
     def refitted(self, outcome: dict[str, Any]) -> None:
@@ -53,29 +68,44 @@ class Live:
 
 @contextmanager
 def open_live(
-    access: Access, settings: Settings, call: Call, memory_bytes: int = 2**26
+    access: Access,
+    settings: Settings,
+    call: Call,
+    memory_bytes: int = 2**26,
+    *,
+    file: Path | None = None,
+    epoch: str = "",
+    may_acknowledge: bool = False,
 ) -> Iterator[Live]:
     """Serve in background threads. `call` makes a request of the service, from any thread.
+
+    What the page remembers is kept in `file`, for as long as the state's `epoch` is the same.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
     True
     """
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
-    views = Views(settings, memory, call)
+    views = Views(settings, memory, call, may_acknowledge)
+    keeper = Keeper(file, f"{epoch} {settings.inputs}", memory) if file else None
+    posts = {"/data/acknowledge": partial(acknowledge, call)} if may_acknowledge else {}
 
     def keep_up() -> None:
         while not closing.wait(_DIGEST_SECONDS):
             memory.digest()
+            if keeper:
+                keeper.save()
 
-    with HttpServer(access, _files() | _documents(memory, views)) as server:
+    with HttpServer(access, _files() | _documents(memory, views), posts) as server:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         threading.Thread(None, server.serve_forever, "streamcat-http", (0.1,), daemon=True).start()
         try:
-            yield Live(server.url, memory, views)
+            yield Live(server.url, memory, views, keeper)
         finally:
             closing.set()
             server.shutdown()
+            if keeper:
+                keeper.save(now=True)
 
 
 def _files() -> dict[str, Route]:
@@ -100,6 +130,7 @@ def _documents(memory: Memory, views: Views) -> dict[str, Route]:
         "/healthz": lambda query: health(),
         "/metrics": lambda query: Response(generate_latest(registry), _METRICS),
         "/data/overview": lambda query: Response(views.overview(), _JSON),
+        "/data/alerts": lambda query: Response(views.feed(query), _JSON),
         "/data/graph": lambda query: Response(views.graph(), _JSON),
         "/data/search": lambda query: Response(views.search(query.get("text", "")), _JSON),
         "/data/entity": lambda query: Response(views.entity(query.get("name", "")), _JSON),

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
 from typing import Any
 
 from streamcat.engine.results import Results
@@ -18,6 +19,7 @@ _RECENT_BYTES = 48 << 20
 _SMALL_EVENTS = 64  # fewer cannot pile up between two digests, and are not worth measuring
 _TIMELINE_EVENTS = 120
 _FOLLOWED_ENTITIES = 32
+_SAVED_ENTITIES = 64  # whose timelines outlast a restart
 
 
 class Memory:
@@ -32,7 +34,8 @@ class Memory:
         self._waiting_bytes, self._most_waiting_bytes = 0, recent_bytes // 3
         # The timelines that were asked for lately, each with the position that it has reached.
         self._followed: dict[str, tuple[int, list[Document]]] = {}
-        self._erasures = 0
+        self._saved: dict[str, tuple[int, list[Document]]] = {}  # the same, for `snapshot`
+        self.erasures = self._closes = 0
 
     def add(self, results: Results, seconds: float) -> None:
         """Queue a commit's results."""
@@ -62,9 +65,27 @@ class Memory:
         with self.lock:
             self.digest()
             self.recent.erase(entity)
+            self.close(entity)
+            self.erasures += 1
+
+    def close(self, entity: str) -> None:
+        """Take an entity off the list. Its next event starts a new timeline."""
+        with self.lock:
+            self.digest()
             self._ranking.erase(entity)
             self._followed.pop(entity, None)
-            self._erasures += 1
+            self._saved.pop(entity, None)
+            self._closes += 1
+
+    @property
+    def version(self) -> int:
+        """It rises with every change."""
+        return self.recent.position + len(self._waiting) + self._closes
+
+    def events_of(self, entity: str) -> int | None:
+        """The number of a ranked entity's last event."""
+        with self.lock:
+            return self._ranking.events_of(entity)
 
     def ranked(self, most: int, containing: str = "") -> list[Document]:
         """The entities of highest concern. A search goes on to calmer ones that are recent."""
@@ -85,37 +106,97 @@ class Memory:
                     row = (results.entity.codes == code).nonzero()[0][-1]
                     latest = {"n": int(results.n[row]), "concern": float(results.concern[row])}
                     found[names[code]] = {"entity": names[code], **latest}
-        return sorted(found.values(), key=lambda row: -row["concern"])
+        return rows + sorted(list(found.values())[len(rows) :], key=lambda row: -row["concern"])
+
+    def latest(self, last: Mapping[str, int]) -> dict[str, Document]:
+        """Those that are remembered of these entities' events with these numbers."""
+        with self.lock:
+            known = [self._saved.get(name) or self._followed.get(name) for name in last]
+            blocks = self.recent.since(0)
+        ends = (timeline[1][-1] for timeline in known if timeline)
+        found = {event["entity"]: event for event in ends if event["n"] == last[event["entity"]]}
+        for block in blocks:
+            if not (missing := {name: n - 1 for name, n in last.items() if name not in found}):
+                break
+            found |= {event["entity"]: _own(event) for event in block.events_of(missing)}
+        return found
 
     def timeline(self, entity: str) -> list[Document]:
         """An entity's latest results, oldest first. While it is watched, they outlast `recent`."""
         with self.lock:
             self.digest()
-            reached, events = self._followed.get(entity, (0, []))
-            blocks, position = self.recent.since(reached), self.recent.position
-            erasures = self._erasures
-        fresh = _results_of(entity, blocks, after=events[-1]["n"] if events else 0)
-        events = (events + fresh)[-_TIMELINE_EVENTS:]
+            known = max((self._followed.get(entity), self._saved.get(entity)), key=_reach)
+            blocks, position, closes = (
+                self.recent.since(_reach(known)),
+                self.recent.position,
+                self._closes,
+            )
+        last = next(filter(None, (block.last_of(entity) for block in blocks)), 0)
+        events = _extended({entity: known[1] if known else []}, {entity: last}, blocks)[entity]
         with self.lock:
-            if events and erasures == self._erasures:
+            if events and closes == self._closes:
                 self._followed.pop(entity, None)
                 self._followed[entity] = (position, events)
                 if len(self._followed) > _FOLLOWED_ENTITIES:
                     del self._followed[next(iter(self._followed))]
         return events
 
+    def snapshot(self) -> Document:
+        """The ranking and the timelines of those who lead it, as plain data."""
+        with self.lock:
+            self.digest()
+            now = time.monotonic()
+            last = {row["entity"]: row["n"] for row in self._ranking.top(_SAVED_ENTITIES, now)}
+            known = {name: self._saved.get(name, (0, []))[1] for name in last}
+            reached = min((_reach(self._saved.get(name)) for name in last), default=0)
+            blocks, position, closes = (
+                self.recent.since(reached),
+                self.recent.position,
+                self._closes,
+            )
+            ranking = self._ranking.snapshot(now)
+        timelines = {name: own for name, own in _extended(known, last, blocks).items() if own}
+        with self.lock:
+            if closes == self._closes:
+                self._saved = {name: (position, events) for name, events in timelines.items()}
+        return {"ranking": ranking, "timelines": timelines}
 
-def _results_of(entity: str, newest_first: list[Block], after: int) -> list[Document]:
-    events: list[Document] = []
+    def restore(self, stored: Document) -> None:
+        """Start from a `snapshot`."""
+        with self.lock:
+            self._ranking.restore(stored["ranking"], time.monotonic())
+            self._saved = {name: (0, events) for name, events in stored["timelines"].items()}
+
+
+def _reach(timeline: tuple[int, list[Document]] | None) -> int:
+    return timeline[0] if timeline else -1
+
+
+def _extended(
+    known: Mapping[str, list[Document]], last: Mapping[str, int], newest_first: list[Block]
+) -> dict[str, list[Document]]:
+    """Timelines brought up to their `last` events. None reaches back past a close."""
+    after = {name: max(n - _TIMELINE_EVENTS, 0) for name, n in last.items()}
+    for name, events in known.items():
+        if events and events[-1]["n"] <= last[name]:
+            after[name] = max(after[name], events[-1]["n"])
+    fresh: dict[str, list[Document]] = {name: [] for name in known}
+    wanted = dict(last)  # the number of the next event to find, going back
     for block in newest_first:
-        if len(events) == _TIMELINE_EVENTS:
+        if not (missing := {name: n for name, n in after.items() if wanted[name] > n}):
             break
-        rows = block.rows_of(entity)
-        rows = rows[block.results.n[rows] > after][len(events) - _TIMELINE_EVENTS :]
-        if len(rows):
-            own = block.results.part(rows[0], rows[-1] + 1)
-            if len(rows) < len(own):
-                own = own.where(own.entity.codes == own.entity.codes[0])
-            pairs = zip(own.to_dicts(), own.concern.tolist(), strict=True)
-            events[:0] = [event | {"concern": concern} for event, concern in pairs]
-    return events
+        for event in reversed(block.events_of(missing)):
+            if event["n"] == wanted[name := event["entity"]]:
+                fresh[name].append(_own(event))
+                wanted[name] -= 1
+    timelines = {}
+    for name, events in known.items():
+        earlier = [event for event in events if event["n"] <= wanted[name] or not last[name]]
+        timelines[name] = (earlier + fresh[name][::-1])[-_TIMELINE_EVENTS:]
+    return timelines
+
+
+def _own(event: Document) -> Document:
+    """Without the silences of others that its time revealed."""
+    event["alerts"] = [alert for alert in event["alerts"] if "entity" not in alert]
+    return event

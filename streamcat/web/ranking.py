@@ -1,4 +1,4 @@
-"""The entities of highest concern, in a fixed number of slots."""
+"""The entities of highest risk, or else concern, in a fixed number of slots."""
 
 from itertools import repeat
 from typing import Any
@@ -10,20 +10,23 @@ from streamcat.engine.results import Results
 __all__ = ["Ranking"]
 
 _HALF_LIFE_SECONDS = 4 * 3600  # so that entities that have left make way in the end
+_PATIENCE_GAPS, _HALF_LIFE_GAPS = 3.0, 3.0  # the same in the events' own time, in usual gaps
+_UNLEARNED = 1e-6  # scales concern while there is a risk model, but no risk yet
 _REASON_EVENTS = 12  # for which an alert explains its entity's place
 _MARGIN = 1.1  # by which a newcomer must beat the lowest, or near ties would swap for ever
 
 
 class Ranking:
-    """An entity without a slot takes the lowest one when its concern is higher."""
+    """An entity without a slot takes the lowest one when it stands higher."""
 
     def __init__(self, slots: int = 1024) -> None:
         self._slots: dict[str, int] = {}
         self._names: list[str | None] = [None] * slots
         self._reasons: dict[str, tuple[int, str]] = {}
-        self._concern = np.full(slots, -1.0)  # negative in a free slot
+        self._concern = np.full(slots, -1.0)  # or the risk; negative in a free slot
         self._n = np.zeros(slots, np.int64)
         self._seen = np.zeros(slots)
+        self._time, self._gap = np.full((2, slots), np.nan)  # of its last event, and between two
 
     def add(self, results: Results, now: float) -> None:
         """Take each entity's last event."""
@@ -32,10 +35,13 @@ class Ranking:
         last[codes] = np.arange(len(codes))
         slots = np.fromiter(map(self._slots.get, names, repeat(-1)), np.int64, len(names))
         known = slots >= 0
+        steps = results.n[last[known]] - self._n[slots[known]]
+        gaps = (results.time[last[known]] - self._time[slots[known]]) / np.maximum(steps, 1)
+        self._gap[slots[known][gaps > 0]] = gaps[gaps > 0]
         self._write(slots[known], results, last[known], now)
 
         standing = self._faded(now) * _MARGIN
-        concern = results.concern[last]
+        concern = _standing(results, last)
         rising = (~known & (concern > standing.min())).nonzero()[0]
         if len(rising):
             rising = rising[np.argsort(-concern[rising])[: len(standing)]]
@@ -47,7 +53,10 @@ class Ranking:
             self._write(lowest[wins], results, last[rising[wins]], now)
 
         for alert in results.alerts:
-            if alert.kind != "drift" and (name := names[codes[alert.row]]) in self._slots:
+            if (
+                alert.kind not in ("drift", "silence")
+                and (name := names[codes[alert.row]]) in self._slots
+            ):
                 self._reasons[name] = (int(results.n[alert.row]), alert.reason)
 
     def top(self, most: int, now: float, containing: str = "") -> list[dict[str, Any]]:
@@ -60,9 +69,11 @@ class Ranking:
                 break
             if wanted in name.casefold():
                 n, (alerted, reason) = int(self._n[slot]), self._reasons.get(name, (0, None))
-                row = {"entity": name, "n": n, "concern": float(faded[slot])}
+                age = now - float(self._seen[slot])
+                concern = float(self._concern[slot]) * 0.5 ** (age / _HALF_LIFE_SECONDS)
+                row = {"entity": name, "n": n, "concern": concern, "age": age}
                 recent = reason if n - alerted <= _REASON_EVENTS else None
-                rows.append(row | {"age": now - float(self._seen[slot]), "reason": recent})
+                rows.append(row | {"reason": recent})
         return rows
 
     def erase(self, entity: str) -> None:
@@ -71,15 +82,55 @@ class Ranking:
             self._vacate(entity)
             self._names[slot], self._concern[slot] = None, -1.0
 
+    def events_of(self, entity: str) -> int | None:
+        """The entity's last `n`, if it has a slot."""
+        slot = self._slots.get(entity)
+        return None if slot is None else int(self._n[slot])
+
+    def snapshot(self, now: float) -> dict[str, Any]:
+        """Plain data. It holds ages, since `now` starts anew with each process."""
+        columns = (self._concern, self._n, now - self._seen, self._time, self._gap)
+        plain = [column.tolist() for column in columns]
+        return {"names": self._names[:], "reasons": dict(self._reasons), "columns": plain}
+
+    def restore(self, stored: dict[str, Any], now: float) -> None:
+        """The inverse of `snapshot`."""
+        concern, n, ages, time, gap = map(np.array, stored["columns"])
+        self._concern, self._n, self._seen, self._time, self._gap = (
+            concern,
+            n,
+            now - ages,
+            time,
+            gap,
+        )
+        self._names, self._reasons = stored["names"], stored["reasons"]
+        self._slots = {name: slot for slot, name in enumerate(self._names) if name is not None}
+
     def _vacate(self, name: str | None) -> None:
         if name is not None:
             del self._slots[name]
             self._reasons.pop(name, None)
 
     def _write(self, slots: Any, results: Results, rows: Any, now: float) -> None:
-        self._concern[slots], self._n[slots] = results.concern[rows], results.n[rows]
+        self._concern[slots], self._n[slots] = _standing(results, rows), results.n[rows]
         self._seen[slots] = now
+        self._time[slots] = np.where(
+            results.flags[rows] == 0, results.time[rows], self._time[slots]
+        )
 
     def _faded(self, now: float) -> Any:
         fading = 0.5 ** ((now - self._seen) / _HALF_LIFE_SECONDS)
+        gaps, times = self._gap[self._gap > 0], self._time[self._time == self._time]
+        if len(gaps) and len(times):
+            present = np.sort(times)[-1 - len(times) // 100]  # a few wrong clocks do not move it
+            overdue = (present - self._time) / np.median(gaps) - _PATIENCE_GAPS
+            fading = np.fmin(fading, 0.5 ** (np.clip(overdue, 0.0, 900.0) / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
+
+
+def _standing(results: Results, rows: Any) -> Any:
+    """A surprise can be a recovery, so where there is a risk, only that counts."""
+    if not results.risk:
+        return results.concern[rows]
+    risk = results.risk.p[rows]
+    return np.where(np.isnan(risk), _UNLEARNED * results.concern[rows], risk)

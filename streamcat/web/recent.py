@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -27,13 +27,24 @@ class Block:
     end: int  # events so far, these included
     size: int  # bytes
 
-    def rows_of(self, entity: str) -> Array:
-        """Where an entity's events are."""
+    def events_of(self, after: Mapping[str, int]) -> list[dict[str, Any]]:
+        """The results of these entities, each after its event of that number."""
+        column = self.results.entity
+        codes = np.isin(self._hashes, [hash(name) for name in after]).nonzero()[0].tolist()
+        if not codes:
+            return []
+        floor = np.full(len(column.values), np.inf)
+        floor[codes] = [after.get(column.values[code], np.inf) for code in codes]
+        kept = self.results.n > floor[column.codes]
+        return self.results.where(kept).to_dicts() if kept.any() else []
+
+    def last_of(self, entity: str) -> int | None:
+        """The number of an entity's last event here."""
         column = self.results.entity
         for code in np.flatnonzero(self._hashes == hash(entity)).tolist():
             if column.values[code] == entity:
-                return np.flatnonzero(column.codes == code)
-        return np.empty(0, np.int64)
+                return int(self.results.n[np.flatnonzero(column.codes == code)[-1]])
+        return None
 
     @cached_property
     def _hashes(self) -> Array:
@@ -75,6 +86,10 @@ class Recent:
         """Drop an entity's rows, and any text that only they used."""
         for index, block in enumerate(list(self._blocks)):
             column = block.results.entity
+            if any(alert.entity == entity for alert in block.results.alerts):  # its silence
+                others = [alert for alert in block.results.alerts if alert.entity != entity]
+                results = dataclasses.replace(block.results, alerts=others)
+                block = self._blocks[index] = dataclasses.replace(block, results=results)
             if entity in column.values:
                 rest = block.results.where(column.codes != column.values.index(entity))
                 self._blocks[index] = dataclasses.replace(block, results=rest.compact())

@@ -1,4 +1,4 @@
-"""A small read-only HTTP server."""
+"""A small HTTP server, read-only but for the `posts` that it is given."""
 
 import logging
 import socket
@@ -8,15 +8,16 @@ import threading
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from urllib.parse import parse_qsl
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.web.access import Access
 
-__all__ = ["HttpServer", "Response", "Route"]
+__all__ = ["HttpServer", "Post", "Response", "Route"]
 
 _MAX_CONNECTIONS = 128
+_MAX_BODY_BYTES = 2**16
 _OPEN_PATHS = ("/healthz",)  # a load balancer has no token, and learns only ok or not
 _HEADERS = {
     "Content-Security-Policy": (
@@ -47,6 +48,7 @@ class Response(NamedTuple):
 
 
 Route = Callable[[Mapping[str, str]], Response]  # takes the query
+Post = Callable[[Mapping[str, str], bytes], Response]  # takes the headers and the body
 
 
 class HttpServer(socketserver.ThreadingTCPServer):
@@ -56,8 +58,10 @@ class HttpServer(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = _MAX_CONNECTIONS
 
-    def __init__(self, access: Access, routes: Mapping[str, Route]) -> None:
-        self.access, self.routes = access, routes
+    def __init__(
+        self, access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post] | None = None
+    ) -> None:
+        self.access, self.routes, self.posts = access, routes, posts or {}
         self._places = threading.Semaphore(_MAX_CONNECTIONS)
         self.address_family = socket.AF_INET6 if ":" in access.host else socket.AF_INET
         host = f"[{access.host}]" if ":" in access.host else access.host
@@ -92,10 +96,16 @@ class _Handler(BaseHTTPRequestHandler):
         self._send(self._answer())
 
     def do_POST(self) -> None:
+        if self.path.partition("?")[0] in self.server.posts:
+            self._send(self._answer())
+        else:
+            self.do_PUT()
+
+    def do_PUT(self) -> None:
         self._send(_refusal(HTTPStatus.METHOD_NOT_ALLOWED, "this page is read-only"))
 
     do_HEAD = do_GET
-    do_PUT = do_PATCH = do_DELETE = do_POST
+    do_PATCH = do_DELETE = do_PUT
 
     def version_string(self) -> str:
         return "streamcat"
@@ -109,12 +119,22 @@ class _Handler(BaseHTTPRequestHandler):
             return _refusal(HTTPStatus.FORBIDDEN, "without a token, only localhost is served")
         if path not in _OPEN_PATHS and not access.admits(self.headers["Authorization"]):
             return _refusal(HTTPStatus.UNAUTHORIZED, "give the token, as a password or as Bearer")
-        if path not in self.server.routes:
+        if self.command != "POST" and path not in self.server.routes:
             return _refusal(HTTPStatus.NOT_FOUND, "there are /, /healthz and /metrics")
         try:
+            if self.command == "POST":
+                return self._post(self.server.posts[path])
             return self.server.routes[path](dict(parse_qsl(query)))
         except ServiceError as error:
             return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
+
+    def _post(self, post: Post) -> Response:
+        length = self.headers.get("Content-Length", "")
+        if not (length.isdecimal() and len(length) < 20):
+            return _refusal(HTTPStatus.LENGTH_REQUIRED, "the body needs a Content-Length")
+        if int(length) > _MAX_BODY_BYTES:
+            return _refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "the body is too large")
+        return post(cast(Any, self.headers), self.rfile.read(int(length)))
 
     def _send(self, response: Response) -> None:
         self.send_response(response.status)

@@ -1,15 +1,17 @@
 """The documents that the live page reads."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import orjson
 
-from streamcat.engine.settings import Settings
+from streamcat.engine.settings import SEVERITIES, Settings
 from streamcat.errors import ServiceError
 from streamcat.report.network import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
+from streamcat.web.alerts import Alerts, is_open
+from streamcat.web.attention import STANDING_KINDS, explained, stands
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
 
@@ -25,9 +27,16 @@ _ROWS = 50
 class Views:
     """Each is made at most twice a second, however many ask, and less often if it is costly."""
 
-    def __init__(self, settings: Settings, memory: Memory, call: Call) -> None:
-        self.cache = Cache()
-        self._memory, self._call, self._warm_up = memory, call, settings.alerts.warm_up
+    def __init__(
+        self, settings: Settings, memory: Memory, call: Call, may_acknowledge: bool = False
+    ) -> None:
+        self.cache, self.alerts = Cache(), Alerts()
+        self._memory, self._call = memory, call
+        risk = settings.risk and {
+            "outcome": settings.risk.outcome,
+            "horizon": settings.risk.horizon,
+        }
+        self._about = {"risk": risk, "may_acknowledge": may_acknowledge}
         self._channels = [
             {"name": channel.name, "kind": channel.kind, "bins": channel.bin_labels}
             for channel in settings.channels
@@ -47,14 +56,32 @@ class Views:
         return self.cache.get("quality", read, 2.0, thrift=200)
 
     def overview(self) -> bytes:
-        """Everything on the page but the chosen entity, a search and the graph."""
-        return self._json("overview", self._overview)
+        """Everything on the page but the alerts, the chosen entity, a search and the graph."""
+        return self._json("overview", self._overview, thrift=40)
+
+    def feed(self, query: Mapping[str, str]) -> bytes:
+        """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`."""
+        least, kind, text, shown = (
+            query.get(key, "") for key in ("severity", "kind", "text", "shown")
+        )
+        severities = SEVERITIES[SEVERITIES.index(least) if least in SEVERITIES else 0 :]
+
+        def wanted(alert: Document) -> bool:
+            matches = alert["severity"] in severities and kind in ("", alert["kind"])
+            named = text.casefold() in alert["entity"].casefold()
+            return matches and named and (shown == "all" or is_open(alert))
+
+        def make() -> Document:
+            self._follow_alerts()
+            return {"alerts": self.alerts.listed(_ROWS, wanted), **self.alerts.counts()}
+
+        return self._json(("feed", severities, kind, text, shown), make)
 
     def search(self, text: str) -> bytes:
         """Remembered entities whose names contain the text, and a stored one with that name."""
 
         def find() -> list[Document]:
-            rows = self._memory.ranked(_ROWS, text)
+            rows = self._explained(self._memory.ranked(_ROWS, text), self._standing())
             if all(row["entity"] != text for row in rows) and (state := self._state(text)):
                 rows.append({"entity": text, "n": state["n"]})
             return sorted(rows, key=lambda row: row["entity"] != text)
@@ -80,19 +107,45 @@ class Views:
 
     def _overview(self) -> Document:
         stats = self.stats()
-        alerts = self._ask("alerts", after=max(stats["last_alert"] - _ROWS, 0), limit=_ROWS)
-        ranking = self._memory.ranked(_ROWS)
+        standing, rows = self._standing(), self._memory.ranked(_ROWS)
+        unranked = [name for name in standing if all(row["entity"] != name for row in rows)]
+        rows += [{"entity": name, "n": standing[name]["last"]} for name in unranked]
+        ranking = sorted(self._explained(rows, standing), key=lambda row: -row["urgency"])[:_ROWS]
         with self._memory.lock:
             throughput = self._memory.throughput.recent(time.monotonic())
         return {
             "channels": self._channels,
-            "warm_up": self._warm_up,
+            **self._about,
             "stats": stats,
             "pulse": throughput,
             "ranking": ranking,
-            "alerts": alerts["alerts"][::-1],
             "quality": self.quality(),
         }
+
+    def _follow_alerts(self) -> None:
+        def fetch(after: int, limit: int) -> Any:
+            return self._ask("alerts", after=after, limit=limit)["alerts"]
+
+        self.cache.get(
+            "alerts", lambda: self.alerts.follow(fetch, self.stats()["last_alert"]), 0.25
+        )
+
+    def _standing(self) -> dict[str, Document]:
+        """Each entity's gravest open limit or silence that still holds, with its `last` number."""
+        self._follow_alerts()
+        standing: dict[str, Document] = {}
+        for alert in self.alerts.listed(
+            2 * _ROWS, lambda a: a["kind"] in STANDING_KINDS and is_open(a)
+        ):
+            name = alert["entity"]
+            n = self._memory.events_of(name) or (self._state(name) or {"n": -1})["n"]
+            if name not in standing and stands(alert, n):
+                standing[name] = alert | {"last": n}
+        return standing
+
+    def _explained(self, rows: list[Document], standing: dict[str, Document]) -> list[Document]:
+        events = self._memory.latest({row["entity"]: row["n"] for row in rows})
+        return [explained(r, events.get(r["entity"]), standing.get(r["entity"])) for r in rows]
 
     def _state(self, name: str) -> Document | None:
         if not name.strip() or len(name.encode()) > MAX_TEXT_BYTES:

@@ -119,6 +119,10 @@ class Client(_Requests):
         """The oldest stored alerts whose id is over `after`."""
         return self._ask("alerts", "alerts", after=after, limit=limit).result()
 
+    def acknowledge(self, *ids: int, by: str | None = None) -> list[int]:
+        """Mark alerts as seen. Returns the ids of those that nobody had marked before."""
+        return self._ask("acknowledge", "acknowledged", alerts=ids, by=by).result()
+
     def graph(self, version: int | None = None, *, entity: str | None = None) -> Message | None:
         """A stored graph, by default the latest; or one entity's, fitted now."""
         return self._ask("graph", "graph", version=version, entity=entity).result()
@@ -185,6 +189,11 @@ class AsyncClient(_Requests):
     async def alerts(self, after: int = 0, limit: int = 1000) -> list[Message]:
         """See `Client.alerts`."""
         return await asyncio.wrap_future(self._ask("alerts", "alerts", after=after, limit=limit))
+
+    async def acknowledge(self, *ids: int, by: str | None = None) -> list[int]:
+        """See `Client.acknowledge`."""
+        asked = self._ask("acknowledge", "acknowledged", alerts=ids, by=by)
+        return await asyncio.wrap_future(asked)
 
     async def graph(
         self, version: int | None = None, *, entity: str | None = None

@@ -14,7 +14,15 @@ from streamcat.store.failures import InDoubt, WriteError
 from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
 from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
-from streamcat.wire.protocol import Message, Recipient, event_of, listed, stamp_of, submission_of
+from streamcat.wire.protocol import (
+    Message,
+    Recipient,
+    event_of,
+    listed,
+    stamp_of,
+    submission_of,
+    whole,
+)
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.sizes import EventSize, reply_memory
 
@@ -67,8 +75,10 @@ class Intake:
             self._lone.append((request, recipient))
             self.events += 1
         else:
+            elsewhere = whole(message, "rejected", 0, 0, 2**40)  # by the sender, as it read them
             self._make_room(self._memory_for(request.batch, form), stamp, message)
             self._close_lone()
+            self._counters["rejected"] += elsewhere
             self._waiting.append(_Waiting(request, form, [recipient]))
             self.events += len(request.batch)
 

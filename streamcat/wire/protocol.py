@@ -25,7 +25,7 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
 
 OPERATIONS = (
-    *("score", "peek", "forecast", "close", "forget"),
+    *("score", "peek", "forecast", "close", "forget", "acknowledge"),
     *("hello", "state", "entities", "stats", "alerts", "graph", "refit"),
 )
 STAMPED = ("score", "close")  # those that a producer numbers
@@ -149,6 +149,16 @@ def after_of(message: Message) -> str:
     if not isinstance(name, str) or name != _valid(name):
         raise Refusal("bad_message", "after must be an entity's name")
     return name
+
+
+def acknowledgement_of(message: Message) -> tuple[list[int], str | None]:
+    """The alerts' ids, and who has seen them."""
+    ids, by = message.get("alerts"), message.get("by")
+    if not isinstance(ids, list) or any(type(i) is not int for i in ids):
+        raise Refusal("bad_message", "alerts must be an array of alerts' ids")
+    if by is not None and not _is_name(by):
+        raise Refusal("bad_message", f"by must be text of up to {_MAX_NAME_CHARACTERS} characters")
+    return ids, by
 
 
 def producer_of(message: Message) -> str | None:

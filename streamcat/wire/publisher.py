@@ -67,6 +67,7 @@ class Publisher(Observer):
     def raised(self) -> None:
         """Publish the alerts that are new."""
         outputs = self._state.outputs
+        outputs.date(time.time())
         while self._wanted(b"alerts") and (
             alerts := outputs.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
         ):

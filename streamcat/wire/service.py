@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from streamcat import __version__
-from streamcat.engine.results import Results
+from streamcat.engine.results import Results, usual_severity
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
@@ -22,6 +22,7 @@ from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.sizes import EventSize, lengths
+from streamcat.wire.ticks import Ticks
 
 _CHECKPOINT_EVENTS = 2_000_000  # bounds the time to restart
 _RETRY_SECONDS = 5.0  # after a checkpoint has failed
@@ -42,6 +43,12 @@ class Observer:
 
     def closed(self, entity: str) -> None:
         """An entity's episode was ended."""
+
+    def raised(self) -> None:
+        """Alerts were raised without an event."""
+
+    def acknowledged(self, ids: list[int], note: Message) -> None:
+        """Alerts were acknowledged."""
 
     def refitted(self, outcome: Message) -> None:
         """A refit ended, with a `graph` or an `error`."""
@@ -68,6 +75,7 @@ class Service:
         self._started = self._checkpointed_at = self._hold_until = time.monotonic()
         self._checkpointed_position = state.engine.position
         self._erase_at = 0.0
+        self._ticks = Ticks(state)
 
     @property
     def waiting_events(self) -> int:
@@ -108,10 +116,14 @@ class Service:
     def flush(self) -> None:
         """Commit and answer the events received so far."""
         self._intake.flush()
+        self.state.outputs.date(time.time())
 
     def tend(self) -> None:
         """Move checkpoints and refits along."""
         state, now = self.state, time.monotonic()
+        if self._ticks.tend():
+            state.outputs.date(time.time())
+            self._tell("raised")
         try:
             if now >= self._hold_until:
                 self._move_checkpoint(now)
@@ -224,6 +236,7 @@ class Service:
             "uptime_seconds": time.monotonic() - self._started,
             "store_error": self._intake.failure,
             "refit_error": self._refits.failure,
+            "notices": state.engine.guards.notices(state.engine.listed()),
             "erasing": state.erasing,
             **state.epoch.to_dict(),
         }
@@ -239,7 +252,18 @@ class Service:
             protocol.whole(message, "limit", 1000, 1, 10_000),
         )
         outputs = self.state.outputs
-        return {"alerts": outputs.alerts(after, limit), "last_alert": outputs.last_alert}
+        alerts = [  # format 1 stored no severity
+            alert if "severity" in alert else alert | {"severity": usual_severity(alert["kind"])}
+            for alert in outputs.alerts(after, limit)
+        ]
+        return {"alerts": alerts, "last_alert": outputs.last_alert}
+
+    def _acknowledge(self, message: Message, recipient: Recipient) -> Message:
+        ids, by = protocol.acknowledgement_of(message)
+        note = {"time": time.time(), "by": by}
+        done = self.state.acknowledge(ids, note)
+        self._tell("acknowledged", done, note)
+        return {"acknowledged": done}
 
     def _graph(self, message: Message, recipient: Recipient) -> Message | None:
         if "entity" in message:

@@ -103,3 +103,36 @@ def test_a_token_guards_all_but_the_health_check():
             assert get(live.url, path, Authorization="Bearer wrong")[0] == 401
         assert get(live.url, "/", Authorization=f"Bearer {TOKEN}")[0] == 200
         assert get(live.url, "/healthz")[0] == 200
+
+
+def test_only_the_page_acknowledges_and_only_where_that_is_allowed():
+    asked, own = [], {"Content-Type": "application/json", "X-Streamcat": "acknowledge"}
+
+    def post(url, headers):
+        connection = HTTPConnection(urlsplit(url).netloc, timeout=30)
+        connection.request("POST", "/data/acknowledge", b"[3]", headers)
+        status = connection.getresponse().status
+        connection.close()
+        return status
+
+    def call(message):
+        asked.append(message["alerts"])
+        return {"acknowledged": message["alerts"]}
+
+    with open_live(Access("127.0.0.1", 0), SETTINGS, call) as live:
+        assert post(live.url, own) == 405
+    with open_live(Access("127.0.0.1", 0, TOKEN), SETTINGS, call, may_acknowledge=True) as live:
+        assert post(live.url, own) == 401
+    with open_live(Access("127.0.0.1", 0), SETTINGS, call, may_acknowledge=True) as live:
+        for change in (
+            {"Content-Type": "text/plain"},
+            {"X-Streamcat": ""},
+            {"Origin": "http://elsewhere.example"},
+            {"Sec-Fetch-Site": "same-site"},
+            {"Host": "rebound.example"},
+        ):
+            assert post(live.url, own | change) == 403
+        assert get(live.url, "/data/acknowledge")[0] == 404
+        assert get(live.url, "/data/acknowledge", "OPTIONS")[0] == 501
+        assert post(live.url, own | {"Origin": live.url.rstrip("/")}) == 200
+    assert asked == [[3]]

@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import msgpack
 import numpy as np
 import pytest
 
@@ -43,7 +44,8 @@ def test_timelines_and_the_ranking_are_the_engines_results(size):
     latest = sorted({r["entity"]: r for r in results}.values(), key=lambda r: -r["concern"])
     ranked = memory.ranked(50)
     assert {(r["entity"], r["n"]) for r in ranked} == {(r["entity"], r["n"]) for r in latest}
-    assert [r["concern"] for r in ranked] == pytest.approx([r["concern"] for r in latest], 1e-3)
+    shown = sorted((row["concern"] for row in ranked), reverse=True)
+    assert shown == pytest.approx([r["concern"] for r in latest], 1e-3)
     assert memory.throughput.alerts.total() == sum(len(r["alerts"]) for r in results) > 0
 
 
@@ -83,6 +85,15 @@ def test_concern_falls_with_a_calm_event_and_fades_with_silence():
     assert [(row["entity"], row["concern"]) for row in rows] == [("d", 0.6), ("b", 0.5)]
 
 
+def test_an_entity_that_has_left_sinks_by_the_events_own_times():
+    ranking = Ranking()
+    for hour in range(30):
+        results = concerns("ab", [0.3, 0.9]) if hour < 10 else concerns("a", [0.3])
+        results.n[:], results.time[:] = hour + 1, 3600.0 * hour
+        ranking.add(results, now=0.0)
+        assert hour in range(14, 20) or ranking.top(1, 0.0)[0]["entity"] == "ba"[hour >= 20]
+
+
 def test_the_rate_counts_whole_seconds():
     throughput = Throughput(100.0)
     throughput.add([100.1, 100.9, 102.5, 103.2], [10, 20, 60, 999], [0.001, 0.002, 0.003, 0.5])
@@ -116,3 +127,22 @@ def test_an_answer_begun_before_a_clear_is_not_kept():
         cache.clear()
         cleared.set()
     assert cache.get("k", lambda: "fresh", 60) == "fresh"
+
+
+def test_a_snapshot_brings_back_the_ranking_and_the_timelines():
+    memory, _ = remembered(50)
+    restored = Memory()
+    restored.restore(msgpack.unpackb(msgpack.packb(memory.snapshot())))
+    assert [row["entity"] for row in restored.ranked(9)] == [r["entity"] for r in memory.ranked(9)]
+    assert restored.timeline("e3") == memory.timeline("e3") != []
+
+
+def test_a_closed_entity_leaves_the_list_and_starts_a_new_timeline():
+    engine, memory = Engine(MIXED), Memory()
+    memory.add(engine.step(mixed_batch(200, 2)), 0.0)
+    engine.close("e0")
+    memory.close("e0")
+    assert [row["entity"] for row in memory.ranked(9)] == ["e1"]
+    again = engine.step(mixed_batch(20, 2))
+    memory.add(again, 0.0)
+    assert memory.timeline("e0") == [r for r in again.to_dicts() if r["entity"] == "e0"]

@@ -1,5 +1,7 @@
 """The live page in Chromium, against a real service."""
 
+import zlib
+
 import pytest
 
 from streamcat import Client
@@ -9,6 +11,14 @@ expect = pytest.importorskip("playwright.sync_api").expect
 
 MARKUP = "<img src=x onerror=alert(1)>"
 TOKEN = "0123456789abcdef"
+LIMITS = """
+categorical = ["rhythm"]
+alerts.limit = [
+    {channel = "rhythm", label = "Asystole", severity = "critical"},
+    {channel = "rhythm", label = "Sinus"},
+    {channel = "alarms", above = 5, severity = "medium"},
+]
+"""
 
 
 def serve(folder, *flags):
@@ -25,6 +35,8 @@ def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
         url, requests = service.listening()["http"], []
         page.on("request", lambda request: requests.append(request.url))
         page.goto(url)
+        expect(page.locator("#loss")).to_be_hidden()
+        page.click("#technical")
         expect(page.locator("#status")).to_have_text("Live")
         expect(page.locator("#ranking-empty")).to_have_text("Waiting for the first event.")
 
@@ -37,6 +49,9 @@ def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
         expect(page.locator("#timeline .rare")).to_have_count(1)
         expect(page.locator("#quality")).to_contain_text("rhythm")
 
+        saved = next(tmp_path.rglob("state.db")).with_name("page.bin")
+        while not saved.exists() or b"rhythm was" not in zlib.decompress(saved.read_bytes()):
+            page.wait_for_timeout(100)
         service.kill()
         expect(page.locator("#status")).to_have_text("Connection lost")
         expect(page.get_by_role("alert")).to_contain_text("not answering")
@@ -44,20 +59,29 @@ def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
         expect(page.locator("#status")).to_have_text("Live")
         expect(page.get_by_role("alert")).to_be_hidden()
         expect(page.locator("#alerts")).to_contain_text("rhythm was “AF”")
+        expect(page.locator("#ranking button")).to_have_count(40)
+        expect(page.locator("#ranking button").first).to_contain_text("rhythm was “AF”")
+        expect(page.locator("#timeline .rare")).to_have_count(1)
 
         page.fill("#search", "bed 12")
         page.press("#search", "Enter")
         expect(page.locator("#entity-name")).to_have_text("bed 12")
-        expect(page.locator("#reading")).to_contain_text("stored forecasts")
+        expect(page.locator("#reading")).to_contain_text("Event 150")
         expect(page.locator("#timeline")).to_contain_text(">99%")
         client.score("bed 12", {"rhythm": "sinus"})
         expect(page.locator("#reading")).to_contain_text("Event 151")
         assert all(request.startswith(url) for request in requests)
 
+        client.close("bed 7")
+        client.forget("bed 12")
+        assert not saved.exists() or b"bed 12" not in zlib.decompress(saved.read_bytes())
+        page.fill("#search", "")
+        expect(page.locator("#ranking button")).to_have_count(38)
+
 
 def test_markup_is_text_behind_a_token_on_a_phone(tmp_path, page):
     (tmp_path / "token").write_text(TOKEN)
-    channel, entity = f"c{MARKUP}", f"e{MARKUP}&#?" + "w" * 200
+    channel, entity = f"c{MARKUP}", f"e{MARKUP}&#?\u202e\x9b" + "w" * 200
     flags = ["--categorical", f"{channel},constructor", "--http-token-file", tmp_path / "token"]
     with serve(tmp_path, *flags) as service, Client(service.endpoint) as client:
         labels = ["__proto__", MARKUP]
@@ -69,11 +93,18 @@ def test_markup_is_text_behind_a_token_on_a_phone(tmp_path, page):
 
         page.set_viewport_size({"width": 375, "height": 700})
         page.goto(service.listening()["http"].replace("//", f"//viewer:{TOKEN}@"))
+        entity = entity.replace("\u202e\x9b", r"\u202e\u009b")
         page.locator("#alerts button", has_text=entity).first.click()
+        page.click("#technical")
         expect(page.locator("#follow")).to_be_visible()
         expect(page.locator("#entity-name")).to_have_text(entity)
         for part in ("#ranking", "#alerts", "#timeline", "#graph", "#quality"):
             expect(page.locator(part)).to_contain_text(MARKUP)
+        assert not {"\u202e", "\x9b"} & set(page.inner_html("main"))
+        tops = [
+            page.locator(part).bounding_box()["y"] for part in ("#feed", "#attention", "#entity")
+        ]
+        assert tops == sorted(tops)
         assert page.locator("main img").count() == 0
         assert "NaN" not in page.inner_html("main")
         assert page.evaluate("document.documentElement.scrollWidth") == 375
@@ -97,6 +128,7 @@ def test_it_works_by_keyboard_alone(tmp_path, page):
         expect(page.locator(":focus b")).to_have_text(second)
         page.keyboard.press("Enter")
         expect(page.locator("#entity-name")).to_have_text(second)
+        expect(page.locator("#follow")).to_be_visible()
         for key in ("Tab", "Tab", "ArrowLeft", "ArrowLeft"):
             page.keyboard.press(key)
         expect(page.locator("#reading")).to_have_text("Event 149: no alert.")
@@ -108,3 +140,35 @@ def test_it_works_by_keyboard_alone(tmp_path, page):
         expect(page.locator("#events")).to_have_text("6,002")
         page.press("#pause", "Enter")
         expect(page.locator("#events")).to_have_text("6,003")
+
+
+def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
+    (tmp_path / "ward.toml").write_text(LIMITS)
+    flags = ("--config", tmp_path / "ward.toml", "--http-acknowledge")
+    with serve(tmp_path, *flags) as service, Client(service.endpoint) as client:
+        client.score_many(calm())
+        client.score("bed 1", {"rhythm": "Asystole"})
+        client.score("bed 2", {"rhythm": "sinus", "alarms": 7})
+        page.goto(service.listening()["http"])
+        rows = page.locator("#alerts .row")
+        expect(rows.first).to_contain_text("criticalrhythm is “Asystole”.")
+        expect(page.locator("#ranking b").first).to_have_text("bed 1")
+        expect(page.locator("#entity-name")).to_have_text("bed 1")
+        expect(page.locator("#notices")).to_contain_text("“Sinus”, which has not occurred")
+        assert all(page.locator("#ranking .why").all_inner_texts())
+
+        page.select_option("#kind", "limit")
+        expect(rows).to_have_count(2)
+        page.select_option("#severity", "critical")
+        expect(rows).to_have_count(1)
+        page.get_by_role("button", name="Acknowledge", exact=True).click()
+        expect(rows).to_have_count(0)
+        page.select_option("#severity", "")
+        expect(rows).to_contain_text(["alarms is 7, above the limit of 5."])
+        expect(page.locator("#ranking b").first).to_have_text("bed 2")
+
+        service.kill()
+        service.start()
+        page.select_option("#shown", "all")
+        expect(rows.first).to_contain_text("by the live page")
+        expect(page.get_by_role("button", name="Acknowledge", exact=True)).to_have_count(1)

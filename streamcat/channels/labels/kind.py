@@ -90,10 +90,7 @@ class Labels(Kind):
         watch = self._watches[trigger.order]
         listed = results.label_sets[results.label_set[row]]
         chance = results.next[row, 1 + listed.index(watch.label)]
-        return (
-            f"The chance that {watch.channel} is “{watch.label}” next has reached {chance:.0%},"
-            f" past the limit of {watch.above:.0%}."
-        )
+        return f"{watch.channel} has a {chance:.0%} chance of being “{watch.label}” next."
 
     def new_population(self) -> Arrays:
         population = zeros(self._population_layout(_FIRST_CAPACITY))

@@ -123,8 +123,9 @@ def _list_array(items: pa.Array, sizes: NDArray[Any], present: Mask | None = Non
 
 
 def _alerts(alerts: Sequence[Alert], size: int) -> pa.Array:
-    names = ("kind", "channel", "reason")
-    fields = [strings([getattr(alert, name) for alert in alerts]) for name in names]
+    names = ("kind", "channel", "reason", "severity")
+    plain = [alert.to_dict() for alert in alerts]
+    fields = [strings([alert[name] for alert in plain]) for name in names]
     sizes = np.bincount(np.array([alert.row for alert in alerts], np.int64), minlength=size)
     return _list_array(pa.StructArray.from_arrays(fields, names), sizes)
 

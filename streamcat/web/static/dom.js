@@ -2,13 +2,18 @@
 
 export const $ = (id) => document.getElementById(id);
 
+// Control characters, and those that reorder text, are spelled out.
+const UNSAFE = /[\p{Cc}\p{Bidi_Control}\u2028\u2029]/gu;
+const spelled = (letter) => `\\u${letter.codePointAt(0).toString(16).padStart(4, "0")}`;
+const safe = (child) => (typeof child === "string" ? child.replace(UNSAFE, spelled) : child);
+
 function builder(create) {
   return (selector, attributes = {}, ...children) => {
     const [name, ...classes] = selector.split(".");
     const element = create(name);
     element.classList.add(...classes);
     for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
-    element.append(...children.flat().filter((child) => child || child === 0));
+    element.append(...children.flat().filter((child) => child || child === 0).map(safe));
     return element;
   };
 }
@@ -18,7 +23,8 @@ export const svg = builder((name) => document.createElementNS("http://www.w3.org
 
 // Leaves text that has not changed alone, which keeps a selection and spares screen readers.
 export function write(id, text) {
-  if ($(id).textContent !== text) $(id).textContent = text;
+  const element = typeof id === "string" ? $(id) : id;
+  if (element.textContent !== safe(text)) element.textContent = safe(text);
 }
 
 // A key such as "constructor" is an ordinary channel or label.
@@ -28,6 +34,9 @@ export const whole = (number) => Math.round(number).toLocaleString("en");
 export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const compact = (number) =>
   number.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
+
+export const amount = (number) =>
+  number.toLocaleString("en", Math.abs(number) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
 
 export function percent(share) {
   if (share < 0.001) return "<0.1%";
@@ -44,10 +53,14 @@ export function duration(seconds) {
 
 // Times are seconds. Small ones are a log's own numbers and no dates.
 export function moment(time) {
-  if (time === null) return "";
+  if (time === null || time === undefined) return "";
   if (time < 1e8 || time > 2.5e11) return `time ${time}`;
-  return new Date(1000 * time).toISOString().slice(0, 19).replace("T", " ").replace(/:00$/, "");
+  const date = new Date(1000 * time);
+  const day = date.toDateString() === new Date().toDateString() ? {} : { dateStyle: "medium" };
+  return date.toLocaleString("en-GB", { ...day, timeStyle: date.getSeconds() ? "medium" : "short" });
 }
+
+export const ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone;
 
 export function shortened(text, most) {
   const letters = [...text];

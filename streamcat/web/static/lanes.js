@@ -1,7 +1,7 @@
 // The lanes of a timeline. Each is {name, height, marks, read}, where `read(i)` says event i in words.
 // The frame has the edges of the plot, `x(i)` for the middle of event i, and the `step` between two.
 
-import { compact, own, percent, shortened, svg, whole } from "./dom.js";
+import { amount, compact, counted, own, percent, shortened, svg, whole } from "./dom.js";
 
 const ROW = 13;
 const MAX_ROWS = 7;
@@ -28,8 +28,10 @@ const surpriseOf = (entry) => entry.own_surprise ?? entry.surprise;
 const reader = (events, entries, say) => (index) => {
   const { i, entry } = entries.findLast((item) => item.i <= index) ?? {};
   if (!entry) return "no value";
-  if (i < index) return `no value; it was ${say(entry)} at event ${whole(events[i].n)}`;
-  return `${say(entry)} · given ${percent(entry.p * Math.exp(entry.surprise - surpriseOf(entry)))} · surprise ${surpriseOf(entry).toFixed(1)}`;
+  if (i < index) return `${say(entry)}, ${counted(events[index].n - events[i].n, "event")} earlier`;
+  const tail = entry.own_tail ?? entry.tail;
+  const odds = tail < 1e-6 ? "almost never" : `about 1 time in ${whole(Number((1 / tail).toPrecision(1)))}`;
+  return say(entry) + (tail < RARE ? ` · unusual: ${odds}` : "");
 };
 
 // A channel's entries, each with the forecast that came before it, if that is remembered.
@@ -42,16 +44,35 @@ export function concernLane(frame, events) {
   const height = 54;
   const y = (concern) => height - (Math.min(concern, 2) / 2) * (height - 10);
   const line = polyline(events.map((event, i) => [frame.x(i), y(event.concern)]));
-  const flags = events.map((event, i) => (event.alerts.length ? `M${frame.x(i)} 0l5.5 10h-11z` : ""));
   const marks = [
     path("area", [...line, `V${height}H${frame.x(0)}z`]),
     path("trace", line),
     path("guide", [`M${frame.left} ${y(1)}H${frame.right}`]),
     leftLabel(frame, y(1), "alert at 1"),
-    path("flag", flags),
+    flagsOf(frame, events),
   ];
   return { name: "Concern", height, marks, read: (i) => events[i].concern.toFixed(2) };
 }
+
+export function riskLane(frame, events) {
+  const height = 54;
+  const known = events.map((event, i) => [i, event.risk?.p]).filter(([, p]) => typeof p === "number");
+  const top = Math.min(Math.ceil(20 * Math.max(...known.map(([, p]) => p), 0.01)) / 20, 1);
+  const y = (p) => height - (p / top) * (height - 12);
+  const line = polyline(known.map(([i, p]) => [frame.x(i), y(p)]));
+  const marks = [
+    known.length > 0 && path("area", [...line, `V${height}H${frame.x(known[0][0])}z`]),
+    path("trace", line),
+    leftLabel(frame, y(top), `${Math.round(100 * top)}%`),
+    leftLabel(frame, height - 4, "0%"),
+    flagsOf(frame, events),
+  ];
+  const read = (i) => (typeof events[i].risk?.p === "number" ? percent(events[i].risk.p) : "not known yet");
+  return { name: "Risk", height, marks, read };
+}
+
+const flagsOf = (frame, events) =>
+  path("flag", events.map((event, i) => (event.alerts.length ? `M${frame.x(i)} 0l5.5 10h-11z` : "")));
 
 export function surpriseLane(frame, events) {
   const height = 30;
@@ -126,6 +147,42 @@ export function countLane(frame, events, { name }, state) {
   ].flat();
   const read = reader(events, entries, (entry) => `${whole(entry.value)} in regime ${entry.regime}`);
   return { name, height, marks, read };
+}
+
+// Measured values over the 90% interval that was forecast for each.
+export function measureLane(frame, events, { name }, state) {
+  const height = 44;
+  const entries = entriesOf(events, name);
+  const ends = [state.next.q05, state.next.q95, ...entries.map(({ entry }) => entry.value)];
+  const [low, high] = [Math.min(...ends), Math.max(...ends)];
+  const y = (number) => height - 5 - Math.min(Math.max((number - low) / (high - low || 1), -0.1), 1.1) * (height - 10);
+  const bands = entries.filter((e) => e.forecast).map(({ i, forecast: { next } }) =>
+    box(frame.x(i) - frame.step / 2, y(next.q95), frame.step, Math.max(y(next.q05) - y(next.q95), 1)),
+  );
+  const lines = [amount(state.next.q50), `${amount(state.next.q05)} to ${amount(state.next.q95)}`];
+  const marks = [
+    path("area", bands),
+    path("trace", polyline(entries.map(({ i, entry }) => [frame.x(i), y(entry.level)]))),
+    entries.map(({ i, entry }) => value(frame, i, y(entry.value), entry.tail)),
+    [high, low].map((end) => leftLabel(frame, y(end), amount(end))),
+    lines.map((line, k) => svg("text", { x: frame.next, y: 18 + 14 * k }, line)),
+  ].flat();
+  const read = entries.length ? reader(events, entries, (entry) => amount(entry.value)) : () => `${amount(state.value)}, earlier`;
+  return { name, height, marks, read };
+}
+
+// A row for each of the likeliest next items, with a dot where a basket held it.
+export function basketLane(frame, events, { name }, state) {
+  const entries = entriesOf(events, name);
+  const items = Object.entries(state.next).sort((a, b) => b[1] - a[1]);
+  const marks = items.flatMap(([item, p], row) => [
+    leftLabel(frame, row * ROW + 6, item),
+    entries.filter(({ entry }) => entry.value.includes(item)).map(({ i }) => value(frame, i, row * ROW + 6, 1)),
+    svg("rect.bar", { x: frame.next, y: row * ROW + 2, width: Math.max((frame.bar * p) / items[0][1], 0.5), height: ROW - 5 }),
+    svg("text", { x: frame.width, y: row * ROW + 10, "text-anchor": "end" }, percent(p)),
+  ]).flat();
+  const read = reader(events, entries, ({ value }) => `${counted(value.length, "item")}: ${shortened(value.join(", "), 60)}`);
+  return { name, height: Math.max(items.length * ROW - 1, ROW), marks, read };
 }
 
 function regimeStrip(frame, entries, y, regimes) {

@@ -1,18 +1,19 @@
 // Asks the service for its documents once a second, and shows them.
 
-import { $, counted, duration, html, svg, whole, write } from "./dom.js";
-import { List, alertRow, entityRow } from "./lists.js";
+import { $, ZONE, counted, duration, html, percent, svg, whole, write } from "./dom.js";
+import { KINDS, List, alertRow, entityRow } from "./lists.js";
 import { Timeline } from "./timeline.js";
 
 const INTERVAL_MS = 1000;
 const PATIENCE_MS = 7000;
 
 const ranking = new List($("ranking"), choose);
-const alerts = new List($("alerts"), choose);
+const alerts = new List($("alerts"), choose, acknowledge);
 const timeline = new Timeline($("timeline"));
 
 let overview = null;
-let leader = null; // who is shown while nobody is chosen
+let technical = false; // the view for engineers
+let failure = ""; // of the last acknowledgement
 let graphKey = null;
 let heardAt = null;
 let paused = false;
@@ -21,12 +22,23 @@ let timer;
 
 class Refused extends Error {}
 
-async function read(name, query = {}) {
+async function read(name, query = {}, options = {}) {
   // Made from the origin, since fetch refuses an address that still holds a password.
   const url = new URL(`data/${name}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  const response = await fetch(url, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) });
   if (!response.ok) throw new Refused((await response.text()).trim().slice(0, 200));
   return response.json();
+}
+
+async function acknowledge(ids) {
+  const headers = { "Content-Type": "application/json", "X-Streamcat": "acknowledge" };
+  try {
+    await read("acknowledge", {}, { method: "POST", headers, body: JSON.stringify(ids), referrerPolicy: "same-origin" });
+    failure = "";
+  } catch (error) {
+    failure = `The alert was not acknowledged: ${error.message}`;
+  }
+  refresh();
 }
 
 const chosen = () => new URLSearchParams(location.hash.slice(1)).get("entity");
@@ -36,30 +48,27 @@ function choose(entity) {
   if (entity !== null) $("entity-name").scrollIntoView({ block: "nearest" });
 }
 
-// Stays with an entity until another needs attention and it does not, so that the page is calm.
-function follow(rows) {
-  const current = rows.find((row) => row.entity === leader);
-  if (!current || (current.concern < 1 && rows[0].concern >= 1)) leader = rows[0]?.entity ?? null;
-  return leader;
-}
-
 // A later round, begun by a key or a click, overrules one that is still waiting.
 async function refresh() {
   clearTimeout(timer);
   const mine = ++round;
   try {
     const latest = paused && overview ? overview : await read("overview");
-    const [name, text] = [chosen() ?? follow(latest.ranking), $("search").value.trim()];
+    const text = $("search").value.trim();
+    const filters = { text, severity: $("severity").value, kind: $("kind").value, shown: $("shown").value };
     const key = latest.stats.last_graph;
-    const [rows, entity, graph] = await Promise.all([
+    const [rows, feed, graph] = await Promise.all([
       text ? read("search", { text }) : latest.ranking,
-      name && read("entity", { name }),
+      read("alerts", filters),
       key !== graphKey ? read("graph") : undefined,
     ]);
+    const name = chosen() ?? rows[0]?.entity ?? null;
+    const entity = name && (await read("entity", { name }));
     if (mine !== round) return;
     [overview, graphKey, heardAt] = [latest, key, new Date()];
     showFigures();
-    showLists(rows, name, text);
+    showRanking(rows, name, text);
+    showAlerts(feed, filters);
     showEntity(name, entity);
     showGraph(graph);
     showHealth();
@@ -81,13 +90,16 @@ function showLink(state, word, trouble) {
 
 function showHealth() {
   const error = overview.stats.store_error;
-  const trouble = error ? `Events are being refused, because the store cannot be written: ${error}` : "";
+  const trouble = error ? `Events are being refused, because the store cannot be written: ${error}` : failure;
   showLink(paused ? "paused" : "live", paused ? "Paused" : "Live", trouble);
+  const { notices, rejected } = overview.stats;
+  const lost = rejected > 0 && `${counted(rejected, "event")} had a value that could not be used.`;
+  $("notices").replaceChildren(...[...notices, lost].filter(Boolean).map((notice) => html("li", {}, notice)));
 }
 
 function showLoss(error) {
   const cause = error instanceof Refused ? ` (${error.message})` : "";
-  const since = heardAt ? ` What you see is from ${heardAt.toLocaleTimeString()}.` : "";
+  const since = heardAt ? ` What you see is from ${heardAt.toLocaleTimeString("en-GB")}.` : "";
   showLink("lost", "Connection lost", `The service is not answering${cause}.${since} ${paused ? "Resume to try" : "Trying"} again.`);
 }
 
@@ -130,24 +142,41 @@ function qualityRow({ channel, log_loss, baseline, baseline_log_loss }) {
   );
 }
 
-function showLists(rows, name, text) {
-  ranking.show(rows.map((row) => entityRow(row, name, overview.warm_up)));
+function riskName({ outcome, horizon }) {
+  return `${outcome}${horizon ? ` within ${duration(horizon)}` : ""}`;
+}
+
+function showRanking(rows, name, text) {
+  const hasRisk = rows.some((row) => typeof row.risk === "number");
+  ranking.show(rows.map((row) => entityRow(row, name, Boolean(overview.risk))));
+  write("attention-note", hasRisk ? `by the risk of ${riskName(overview.risk)}` : "most unusual first");
   const stored = "An entity from earlier is found by its whole name.";
-  const quiet = overview.stats.entities ? `No events since the service started. ${stored}` : "Waiting for the first event.";
+  const quiet = overview.stats.entities ? `Nobody has sent anything lately. ${stored}` : "Waiting for the first event.";
   write("ranking-empty", text ? `No recent entity matches. ${stored}` : quiet);
   $("ranking-empty").hidden = rows.length > 0;
+}
 
-  alerts.show(overview.alerts.map(alertRow));
-  write("alerts-note", overview.stats.last_alert ? `${whole(overview.stats.last_alert)} so far, newest first` : "");
-  $("alerts-empty").hidden = overview.alerts.length > 0;
+function showAlerts(feed, { text, severity, kind, shown }) {
+  alerts.show(feed.alerts.map((alert) => alertRow(alert, overview.may_acknowledge)));
+  const open = Object.entries(feed.open).filter(([, count]) => count);
+  const said = ([name, count]) => `${whole(count)}${count >= feed.most ? "+" : ""} ${name}`;
+  write("alerts-note", open.length ? `open: ${open.map(said).join(", ")}` : "");
+  write("alerts-empty", text || severity || kind ? "No alert matches." : shown ? "None so far." : "No open alerts.");
+  $("alerts-empty").hidden = feed.alerts.length > 0;
 }
 
 function showEntity(name, entity) {
   const following = chosen() === null;
   $("follow").hidden = following;
   write("entity-name", name || "Timeline");
-  write("entity-note", entity?.state ? counted(entity.state.n, "event") + (following ? " · following the highest concern" : "") : "");
-  if (entity?.state) timeline.show(overview.channels, entity.events, entity.state);
+  const risk = entity?.state?.risk?.p;
+  const notes = entity?.state && [
+    typeof risk === "number" && `${percent(risk)} risk of ${riskName(overview.risk)}`,
+    counted(entity.state.n, "event"),
+    following && "top of the list",
+  ];
+  write("entity-note", (notes || []).filter(Boolean).join(" · "));
+  if (entity?.state) timeline.show(overview.channels, entity.events, entity.state, technical);
   else timeline.say(name ? "The service knows no entity of this name." : "An entity's values and forecasts appear here.");
 }
 
@@ -165,6 +194,15 @@ $("pause").addEventListener("click", () => {
   write("pause", paused ? "Resume" : "Pause");
   refresh();
 });
+$("technical").addEventListener("click", () => {
+  technical = !technical;
+  $("technical").setAttribute("aria-pressed", technical);
+  for (const part of document.querySelectorAll(".technical")) part.hidden = !technical;
+  refresh();
+});
+$("kind").append(...Object.entries(KINDS).map(([value, name]) => html("option", { value }, name)));
+$("filters").addEventListener("change", refresh);
+write("zone", `Times are local (${ZONE}).`);
 $("follow").addEventListener("click", () => {
   choose(null);
   $("timeline").focus({ preventScroll: true });

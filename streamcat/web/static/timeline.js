@@ -1,9 +1,11 @@
 // One entity's events in lanes, with a cursor that the pointer or the arrow keys move.
 
 import { $, html, moment, own, svg, whole, write } from "./dom.js";
-import { concernLane, countLane, labelLane, surpriseLane } from "./lanes.js";
+import { basketLane, concernLane, countLane, labelLane, measureLane, riskLane, surpriseLane } from "./lanes.js";
 
+const LANES = { count: countLane, measure: measureLane, basket: basketLane, categorical: labelLane, bins: labelLane };
 const MIN_STEP = 4; // pixels an event
+const RECENT_EVENTS = 12;
 const MIN_COLUMNS = 16;
 
 export class Timeline {
@@ -30,13 +32,14 @@ export class Timeline {
     write("reading", "");
   }
 
-  show(channels, remembered, state) {
-    this.#shown = [channels, remembered, state];
+  show(channels, remembered, state, technical) {
+    this.#shown = [channels, remembered, state, technical];
     const { frame, events } = layOut(this.element.clientWidth, remembered);
-    const lanes = events.length ? [concernLane(frame, events), surpriseLane(frame, events)] : [];
-    for (const channel of channels.filter(({ name }) => own(state.channels, name))) {
-      const lane = channel.kind === "count" ? countLane : labelLane;
-      lanes.push(lane(frame, events, channel, state.channels[channel.name]));
+    const hasRisk = events.some((event) => typeof event.risk?.p === "number");
+    const leading = [hasRisk && riskLane, (technical || !hasRisk) && concernLane, technical && surpriseLane];
+    const lanes = events.length ? leading.filter(Boolean).map((lane) => lane(frame, events)) : [];
+    for (const channel of channels.filter(({ name, kind }) => own(state.channels, name) && own(LANES, kind))) {
+      lanes.push(LANES[channel.kind](frame, events, channel, state.channels[channel.name]));
     }
     [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane))];
     this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events));
@@ -55,13 +58,15 @@ export class Timeline {
     $("reading").classList.remove("alarming");
     if (i < 0) return write("reading", this.#shown ? "None of its events is in this page's memory. These are its stored forecasts." : "");
     for (const { words, cursor, read, height } of this.#lanes) {
-      words.textContent = read(i);
+      write(words, read(i));
       cursor.setAttribute("d", n === null ? "" : `M${this.#frame.x(i)} 0v${height}`);
     }
-    // At rest it gives the latest alert in view, which is what the viewer came for.
-    const event = (n === null && this.#events.findLast((e) => e.alerts.length)) || this.#events[i];
+    // At rest it gives the latest recent alert, which is what the viewer came for.
+    const event = (n === null && this.#events.slice(-RECENT_EVENTS).findLast((e) => e.alerts.length)) || this.#events[i];
     const when = [`Event ${whole(event.n)}`, moment(event.time)].filter(Boolean).join(", ");
-    write("reading", `${when}: ${event.alerts.map((alert) => alert.reason).join(" ") || "no alert."}`);
+    const because = event.risk?.because.map((reason) => reason.words).join("; ");
+    const quiet = because ? `no alert. The risk rests on: ${because}.` : `no alert.${event.risk?.note ? ` ${event.risk.note}` : ""}`;
+    write("reading", `${when}: ${event.alerts.map((alert) => alert.reason).join(" ") || quiet}`);
     $("reading").classList.toggle("alarming", event.alerts.length > 0);
   }
 
