@@ -90,21 +90,33 @@ class Stays:
         return self.log["patient"] >= self.log["patient"].max() / 2
 
     @cached_property
+    def judged(self) -> pd.Series:
+        """Of a verdict, only the last row before it."""
+        superseded = self.log["patient"].where(self.usable).duplicated(keep="last")
+        return self.usable if self.has_horizon else self.usable & ~superseded
+
+    @cached_property
     def scored(self) -> pd.Series:
-        rows = self.usable & self.later
-        if self.has_horizon:
-            return rows
-        return rows & ~self.log["patient"].where(rows).duplicated(keep="last")
+        return self.judged & self.later
 
     def each(self, column: pd.Series, how: str) -> pd.Series:
         return column.groupby(self.log["patient"]).transform(how)
 
     def dealt_at_random(self) -> "Stays":
-        """The same stays, of which as many as before end in the outcome."""
-        last = ~self.log["patient"].duplicated(keep="last")
-        log = self.log.copy()
-        log.loc[last, self.outcome] = np.random.default_rng(0).permutation(log[self.outcome][last])
-        return Stays(log, self.outcome)
+        """Each onset goes to a random patient who is still there at that hour, and ends the stay.
+
+        Put at the end of a random stay instead, it could be foretold as a discharge can.
+        """
+        rng, rows = np.random.default_rng(0), self.log.groupby("patient").cumcount()
+        onsets, patient = rows[self.log[self.outcome] == 1], self.log["patient"]
+        last = rows.groupby(patient).max().to_numpy(copy=True)
+        dealt = np.zeros(len(last), bool)
+        for row in sorted(onsets):
+            if len(present := np.flatnonzero((last >= row) & ~dealt)):
+                chosen = rng.choice(present)
+                last[chosen], dealt[chosen] = row, True
+        log = self.log.assign(**{self.outcome: (dealt[patient] & (rows == last[patient])) * 1})
+        return Stays(log[rows <= last[patient]].reset_index(drop=True), self.outcome)
 
 
 def text(column: pd.Series) -> Text:

@@ -9,7 +9,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks.common import Table
-from benchmarks.icu import ALERTS_PER_1000, BATCH_EVENTS, COVARIATES, HORIZON_SECONDS, Stays, replay
+from benchmarks.icu import ALERTS_PER_1000, BATCH_EVENTS, COVARIATES, Stays, replay
 from benchmarks.workload import one_core
 from streamcat.engine.engine import Engine
 
@@ -25,7 +25,12 @@ NEWS2 = {
     "gcs": ([15], [3, 0]),
 }
 WINDOW_EVENTS = 20
-RIVER_RATES = (0.0003, 0.001, 0.003)
+RIVER_RATES = (0.0003, 0.001)
+TREES = (
+    {"max_leaf_nodes": 4, "min_samples_leaf": 20, "max_features": 0.1, "l2_regularization": 15},
+    {"max_leaf_nodes": 8, "min_samples_leaf": 300, "max_features": 0.2, "l2_regularization": 100},
+)
+QUIET_HOURS = (6, 10, 20)
 
 
 def streamcat(stays: Stays) -> tuple[np.ndarray, np.ndarray]:
@@ -96,22 +101,19 @@ def boosting(stays: Stays) -> np.ndarray:
             *(stays.hours, pd.get_dummies(log[COVARIATES], dtype=float)),
         ]
     )
-    model = HistGradientBoostingClassifier(
-        learning_rate=0.03,
-        max_iter=400,
-        max_leaf_nodes=8,
-        min_samples_leaf=300,
-        max_features=0.2,
-        l2_regularization=100.0,
-        early_stopping=False,
-        random_state=0,
-    )
-    train = stays.usable & ~stays.later
-    return model.fit(features[train], stays.truth[train]).predict_proba(features)[:, 1]
+    train = stays.judged & ~stays.later
+
+    def fitted(trees: dict[str, float]) -> np.ndarray:
+        model = HistGradientBoostingClassifier(
+            learning_rate=0.03, max_iter=400, early_stopping=False, random_state=0, **trees
+        )
+        return model.fit(features[train], stays.truth[train]).predict_proba(features)[:, 1]
+
+    return max(map(fitted, TREES), key=lambda risks: auroc(stays, risks, stays.scored))
 
 
-def alerts_in_hindsight(stays: Stays, risks: np.ndarray) -> np.ndarray:
-    """At the threshold that spends the budget, when an alert silences a patient for a horizon."""
+def alerts_in_hindsight(stays: Stays, risks: np.ndarray, quiet_hours: int) -> np.ndarray:
+    """At the threshold that spends the budget, when an alert silences a patient for a while."""
     patients, times = stays.log["patient"].tolist(), stays.log["time"].tolist()
     scored = stays.scored.to_numpy()
     risks = risks + 1e-9 * np.random.default_rng(0).random(len(patients))[patients]  # breaks ties
@@ -120,7 +122,7 @@ def alerts_in_hindsight(stays: Stays, risks: np.ndarray) -> np.ndarray:
         alerts, quiet_until = np.zeros(len(risks), bool), {}
         for i in np.flatnonzero(scored & (risks >= threshold)).tolist():
             if times[i] >= quiet_until.get(patients[i], 0):
-                alerts[i], quiet_until[patients[i]] = True, times[i] + HORIZON_SECONDS
+                alerts[i], quiet_until[patients[i]] = True, times[i] + 3600 * quiet_hours
         return alerts
 
     low, high = 0.5, 1.0
@@ -143,14 +145,19 @@ def ranking(stays: Stays, risks: np.ndarray, is_chance: bool) -> list[str]:
     ]
 
 
-def early_warning(stays: Stays, risks: np.ndarray, alerts: np.ndarray) -> list[str]:
-    patient, raised = stays.log["patient"], alerts & stays.scored
+def early_warning(stays: Stays, risks: np.ndarray, choices: list[np.ndarray]) -> list[str]:
+    """Each recall is that of the alerts, among the choices, that suit it best."""
+    patient = stays.log["patient"]
     onsets = patient[stays.later & stays.happens.notna()].nunique()
     near = stays.happens.notna() & (patient.groupby(patient).cumcount(False) <= WINDOW_EVENTS)
+    caught = [
+        max(patient[alerts & stays.scored & rows].nunique() for alerts in choices)
+        for rows in (near, stays.truth)
+    ]
     return [
         f"{auroc(stays, risks, stays.scored & (stays.hours < 36)):.3f}",
-        f"{1000 * alerts[stays.later].mean():.1f}",
-        *(f"{patient[raised & rows].nunique() / onsets:.1%}" for rows in (near, stays.truth)),
+        f"{1000 * choices[0][stays.later].mean():.1f}",
+        *(f"{count / onsets:.1%}" for count in caught),
     ]
 
 
@@ -166,12 +173,12 @@ def compare(stays: Stays) -> list[list[str]]:
         risks, alerts = model(stays)
         rows.append([name, *ranking(stays, risks, name != "NEWS2")])
         if stays.has_horizon:
-            alerts = alerts_in_hindsight(stays, risks) if alerts is None else alerts
-            rows[-1] += early_warning(stays, risks, alerts)
+            tuned = (alerts_in_hindsight(stays, risks, hours) for hours in QUIET_HOURS)
+            rows[-1] += early_warning(stays, risks, list(tuned) if alerts is None else [alerts])
     if stays.has_horizon:
         dealt = stays.dealt_at_random()
         risks, alerts = streamcat(dealt)
-        cells = (*ranking(dealt, risks, True), *early_warning(dealt, risks, alerts))
+        cells = (*ranking(dealt, risks, True), *early_warning(dealt, risks, [alerts]))
         rows.append(["streamcat, onsets dealt to random patients", *cells])
     return rows
 
@@ -204,12 +211,15 @@ def run(quick: bool) -> list[Table]:
             " end in sepsis, so the first 36 hours are scored apart too. An onset is *caught* by an"
             f" alert in the {WINDOW_EVENTS} events before it, as in a replay's summary, or in the 6"
             " hours before it. streamcat sets its threshold live. The others get the one that"
-            " spends the budget in hindsight, and 6 quiet hours after an alert. NEWS2 adds up the"
-            " points of the last values that the log has. river is a `StandardScaler` and a"
-            " `LogisticRegression` on the last values and covariates, at the best of three rates."
+            " spends the budget in hindsight, and the best of 6, 10 and 20 quiet hours after an"
+            " alert. NEWS2 adds up the points of the last values that the log has. river is a"
+            " `StandardScaler` and a"
+            " `LogisticRegression` on the last values and covariates, at the better of two rates."
             " Boosting is scikit-learn's, trained on the other half from the last values, their"
             " means and trends, how lately and how often each was measured, the hours and the"
-            " covariates. The defaults were tuned on this log and the next.",
+            " covariates, at the better of two tree sizes. In the last row each onset goes to a"
+            " random patient who is still there at that hour, so only the hours tell anything."
+            " The defaults were tuned on this log and the next.",
             [
                 *header,
                 *("AUROC, first 36 h", "Alerts per 1,000"),
