@@ -37,7 +37,7 @@ def run(quick: bool) -> list[Table]:
     method = (
         "`streamcat serve` with one channel of three labels, fed over loopback as fast as it"
         f" answers. Three services take turns of {seconds:g} s, {rounds} times, and each ratio is"
-        f" the median over those rounds. Each of {_VIEWERS} viewers reads the overview and a"
+        f" the median over those rounds. Each of {_VIEWERS} viewers reads the lists and a"
         " timeline of its own once a second, as the page does, while /metrics is scraped as often."
         " The spread is the range of the rounds with the page off, and shows the noise."
     )
@@ -101,7 +101,8 @@ def _watching(url: str, viewers: int) -> Iterator[None]:
     done, opener = threading.Event(), build_opener(ProxyHandler({}))
 
     def view(viewer: int) -> None:
-        paths = ["data/overview", f"data/entity?name=e{viewer}", *["metrics"] * (viewer == 0)]
+        paths = ["data/overview", "data/alerts", f"data/entity?name=e{viewer}"]
+        paths += ["metrics"] * (viewer == 0)
         pause = viewer / viewers
         while not done.wait(pause):
             for path in paths:

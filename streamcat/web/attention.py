@@ -35,8 +35,13 @@ def explained(row: Document, event: Document | None, alert: Document | None) -> 
         "values": [value for value in values if value in kept],
         "severity": alert and alert["severity"],
         "urgency": SEVERITIES.index(alert["severity"]) if alert else -1,
-        "reason": alert["reason"] if alert else _reason(row, entries, risk),
+        "reason": _dated(alert, row["n"]) if alert else _reason(row, entries, risk),
     }
+
+
+def _dated(alert: Document, n: int) -> str:
+    since = n - alert["n"]
+    return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + str(alert["reason"])
 
 
 def _reason(row: Document, entries: Document, risk: Document) -> str:

@@ -6,6 +6,8 @@ from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from streamcat.engine.results import Results
 from streamcat.web.ranking import Ranking
 from streamcat.web.recent import Block, Recent, gathered
@@ -81,6 +83,11 @@ class Memory:
     def version(self) -> int:
         """It rises with every change."""
         return self.recent.position + len(self._waiting) + self._closes
+
+    def gaps_since(self, times: list[float | None]) -> list[float]:
+        """See `Ranking.gaps_since`."""
+        with self.lock:
+            return list(self._ranking.gaps_since(np.array(times, float)))
 
     def events_of(self, entity: str) -> int | None:
         """The number of a ranked entity's last event."""

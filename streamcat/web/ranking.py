@@ -87,6 +87,14 @@ class Ranking:
         slot = self._slots.get(entity)
         return None if slot is None else int(self._n[slot])
 
+    def gaps_since(self, time: Any) -> Any:
+        """How many of the usual gaps lie between a time and the stream's; NaN if unknown."""
+        gaps, times = self._gap[self._gap > 0], self._time[self._time == self._time]
+        if not (len(gaps) and len(times)):
+            return time * np.nan
+        present = np.sort(times)[-1 - len(times) // 100]  # a few wrong clocks do not move it
+        return (present - time) / np.median(gaps)
+
     def snapshot(self, now: float) -> dict[str, Any]:
         """Plain data. It holds ages, since `now` starts anew with each process."""
         columns = (self._concern, self._n, now - self._seen, self._time, self._gap)
@@ -120,11 +128,8 @@ class Ranking:
 
     def _faded(self, now: float) -> Any:
         fading = 0.5 ** ((now - self._seen) / _HALF_LIFE_SECONDS)
-        gaps, times = self._gap[self._gap > 0], self._time[self._time == self._time]
-        if len(gaps) and len(times):
-            present = np.sort(times)[-1 - len(times) // 100]  # a few wrong clocks do not move it
-            overdue = (present - self._time) / np.median(gaps) - _PATIENCE_GAPS
-            fading = np.fmin(fading, 0.5 ** (np.clip(overdue, 0.0, 900.0) / _HALF_LIFE_GAPS))
+        overdue = np.clip(self.gaps_since(self._time) - _PATIENCE_GAPS, 0.0, 900.0)
+        fading = np.fmin(fading, 0.5 ** (overdue / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
 
 

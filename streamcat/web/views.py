@@ -22,6 +22,7 @@ Call = Callable[[Document], Document]
 
 _FRESH_SECONDS = 0.5
 _ROWS = 50
+_LIMIT_GAPS = 24  # after which a limit's entity has either left or sent newer values
 
 
 class Views:
@@ -57,7 +58,7 @@ class Views:
 
     def overview(self) -> bytes:
         """Everything on the page but the alerts, the chosen entity, a search and the graph."""
-        return self._json("overview", self._overview, thrift=40)
+        return self._json("overview", self._overview, thrift=15)
 
     def feed(self, query: Mapping[str, str]) -> bytes:
         """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`."""
@@ -134,9 +135,11 @@ class Views:
         """Each entity's gravest open limit or silence that still holds, with its `last` number."""
         self._follow_alerts()
         standing: dict[str, Document] = {}
-        for alert in self.alerts.listed(
-            2 * _ROWS, lambda a: a["kind"] in STANDING_KINDS and is_open(a)
-        ):
+        alerts = self.alerts.listed(2 * _ROWS, lambda a: a["kind"] in STANDING_KINDS and is_open(a))
+        ages = self._memory.gaps_since([alert["time"] for alert in alerts])
+        for alert, gaps in zip(alerts, ages, strict=True):
+            if alert["kind"] == "limit" and gaps > _LIMIT_GAPS:
+                continue
             name = alert["entity"]
             n = self._memory.events_of(name) or (self._state(name) or {"n": -1})["n"]
             if name not in standing and stands(alert, n):

@@ -133,6 +133,7 @@ def test_it_works_by_keyboard_alone(tmp_path, page):
             page.keyboard.press(key)
         expect(page.locator("#reading")).to_have_text("Event 149: no alert.")
 
+        expect(page.locator("#events")).to_have_text("6,002")
         page.press("#pause", "Enter")
         expect(page.locator("#status")).to_have_text("Paused")
         client.score("bed 0", {"alarms": 1})

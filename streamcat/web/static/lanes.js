@@ -27,7 +27,7 @@ const surpriseOf = (entry) => entry.own_surprise ?? entry.surprise;
 // An event that lacks the channel reads as the last one that had it.
 const reader = (events, entries, say) => (index) => {
   const { i, entry } = entries.findLast((item) => item.i <= index) ?? {};
-  if (!entry) return "no value";
+  if (!entry) return index < 0 ? "" : "no value";
   if (i < index) return `${say(entry)}, ${counted(events[index].n - events[i].n, "event")} earlier`;
   const tail = entry.own_tail ?? entry.tail;
   const odds = tail < 1e-6 ? "almost never" : `about 1 time in ${whole(Number((1 / tail).toPrecision(1)))}`;

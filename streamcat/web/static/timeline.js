@@ -56,11 +56,11 @@ export class Timeline {
     this.#cursor = n;
     const i = this.#index;
     $("reading").classList.remove("alarming");
-    if (i < 0) return write("reading", this.#shown ? "None of its events is in this page's memory. These are its stored forecasts." : "");
     for (const { words, cursor, read, height } of this.#lanes) {
       write(words, read(i));
-      cursor.setAttribute("d", n === null ? "" : `M${this.#frame.x(i)} 0v${height}`);
+      cursor.setAttribute("d", n === null || i < 0 ? "" : `M${this.#frame.x(i)} 0v${height}`);
     }
+    if (i < 0) return write("reading", this.#shown ? "None of its events is in this page's memory. These are its stored forecasts." : "");
     // At rest it gives the latest recent alert, which is what the viewer came for.
     const event = (n === null && this.#events.slice(-RECENT_EVENTS).findLast((e) => e.alerts.length)) || this.#events[i];
     const when = [`Event ${whole(event.n)}`, moment(event.time)].filter(Boolean).join(", ");
