@@ -29,7 +29,8 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def endpoint(tmp_path_factory):
-    with ServeProcess(tmp_path_factory.mktemp("docs"), "--categorical", "rhythm") as service:
+    ward = ("--config", str(ROOT / "replay_data/ward.toml"))
+    with ServeProcess(tmp_path_factory.mktemp("docs"), *ward) as service:
         yield service.endpoint
 
 
