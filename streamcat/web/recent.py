@@ -36,7 +36,10 @@ class Block:
         floor = np.full(len(column.values), np.inf)
         floor[codes] = [after.get(column.values[code], np.inf) for code in codes]
         kept = self.results.n > floor[column.codes]
-        return self.results.where(kept).to_dicts() if kept.any() else []
+        if not len(rows := kept.nonzero()[0]):
+            return []
+        span = self.results.part(rows[0], rows[-1] + 1)  # often one row, and far cheaper to cut
+        return span.where(kept[rows[0] : rows[-1] + 1]).to_dicts()
 
     def last_of(self, entity: str) -> int | None:
         """The number of an entity's last event here."""
