@@ -17,6 +17,7 @@ def test_a_cluster_loses_a_node_and_restarts_at_another_size():
         pytest.skip(reason)
     found = json.loads(isolated("tests.support.ray_scenario").splitlines()[-1])
     assert found["identical"]
+    assert 0.0 < found["risk"] < 1.0
     assert found["position"] == 9000
     assert found["failovers"] >= 1
     assert found["scored"] == found["expected_scored"]

@@ -2,17 +2,20 @@
 
 import dataclasses
 import json
+import shutil
+import tempfile
 from pathlib import Path
 
 from streamcat.engine.engine import FORMAT_VERSION, Engine
 from streamcat.engine.graph import refit
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp, Submission
+from tests.support.everything import EVERYTHING, everything
 from tests.support.streams import MIXED, mixed_batch
 
-if __name__ == "__main__":
-    folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
-    folder.mkdir()  # fails if this format already has its fixture
+
+def write_mixed(folder: Path) -> None:
+    """The kinds of channel that every format has."""
     settings = dataclasses.replace(MIXED, particles=16, window=32)
     events = mixed_batch(420, entities=4)
     with open_state(folder / "state", settings.to_dict()) as state:
@@ -38,3 +41,32 @@ if __name__ == "__main__":
         "graph": graph,
     }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+def write_everything(folder: Path) -> None:
+    """All the rest, as an archive, since the tables of context are mostly zeros."""
+    events = everything(710)
+    with tempfile.TemporaryDirectory() as scratch:
+        with open_state(Path(scratch, "state"), EVERYTHING.to_dict()) as state:
+            state.load(events[:690])
+            (reply,) = state.commit([Submission(events[690:700], [], [], Stamp("p", 1, 0, 7))])
+            state.acknowledge([1], {"by": "desk", "time": 1e9})
+            state.checkpoint()
+            state.commit([Submission(events[700:], [], [], Stamp("p", 2, 0, 8))])
+            state.acknowledge([2], {"by": "desk", "time": 1e9})
+            state.close_episode("e0")
+            expected = {
+                "entities": {f"e{i}": state.engine.describe(f"e{i}") for i in range(6)},
+                "reply": reply.results.to_dicts(),
+                "alerts": state.outputs.alerts(0, 2),
+                "outcomes": state.engine.risk_summary()["outcomes"],
+            }
+        Path(scratch, "expected.json").write_text(json.dumps(expected) + "\n")
+        shutil.make_archive(str(folder / "everything"), "zip", scratch)
+
+
+if __name__ == "__main__":
+    fixture = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
+    fixture.mkdir()  # fails if this format already has its fixture
+    write_mixed(fixture)
+    write_everything(fixture)

@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from streamcat import Engine, Settings, StateError
@@ -14,6 +15,7 @@ from streamcat.store import schema
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp
 from streamcat.wire.greeting import shown_settings
+from tests.support.everything import EVERYTHING, everything
 from tests.support.streams import as_events, mixed_batch
 
 
@@ -40,7 +42,7 @@ def test_a_state_directory_opens(released):
         assert state.producers.last("p") == 2
         reply = state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts()
         for now, then in zip(reply, expected["reply"], strict=True):
-            for entry in now["channels"].values():
+            for entry in now["channels"].values() if "concern" not in then else ():  # format 1
                 assert entry.pop("own_surprise", entry["surprise"]) == entry["surprise"]
                 assert entry.pop("own_tail", entry["tail"]) == entry["tail"]
             assert then.items() <= now.items()
@@ -60,6 +62,38 @@ def test_a_saved_engine_opens(released):
         assert (
             result["channels"]["rate"]["p"] == stored["next"][result["channels"]["rate"]["value"]]
         )
+
+
+def test_every_format_has_its_fixture():
+    names = {path.name for path in Path(__file__).parent.glob("format-*")}
+    assert names == {f"format-{version + 1}" for version in range(FORMAT_VERSION)}
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_state_with_every_kind_of_channel_opens(version, tmp_path):
+    shutil.unpack_archive(
+        Path(__file__).with_name(f"format-{version}") / "everything.zip", tmp_path
+    )
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    with open_state(tmp_path / "state", {}) as state:
+        assert state.settings == EVERYTHING
+        assert state.engine.position == 710
+        assert expected["entities"].pop("e0") is state.engine.describe("e0") is None
+        for name, stored in expected["entities"].items():
+            found = state.engine.describe(name)
+            assert found["n"] == stored["n"]
+            # The journal is scored again, perhaps by another build.
+            assert found["risk"]["p"] == pytest.approx(stored["risk"]["p"], abs=0.02)
+            for channel, known in stored["channels"].items():
+                if channel != "calls":
+                    ahead = found["channels"][channel]["next"]
+                    assert ahead == pytest.approx(known["next"], rel=0.02, abs=0.02)
+        assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
+        assert state.outputs.alerts(0, 2) == expected["alerts"]
+        assert all(alert["acknowledged"] for alert in expected["alerts"])
+        assert state.engine.risk_summary()["outcomes"] == expected["outcomes"] > 10
+        assert np.isfinite(state.load(everything(800)[710:]).risk.p).all()
+        state.checkpoint()
 
 
 def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamcat import Client, Engine
+from tests.support.everything import everything
 from tests.support.processes import ServeProcess, streamcat
 from tests.support.ray_lab import EXAMPLE, three_nodes
 from tests.support.streams import as_events, mixed_batch
@@ -37,11 +38,24 @@ def replay_partitions(folder, address):
     return agreed
 
 
+def with_more_channels():
+    """The events with a measurement, a basket, offers and an outcome, and the flags for those."""
+    events = []
+    for event, more in zip(EVENTS, as_events(everything(len(EVENTS))), strict=True):
+        given = more["channels"]
+        added = {name: given[name] for name in ("weight", "brand", "price", "tier", "leaves")}
+        events.append(event | {"channels": event["channels"] | added | {"bag": given["item"]}})
+    flags = ["--categorical", "brand", "--measure", "weight", "--basket", "bag", "--timing"]
+    flags += ["--offers", "brand=price", "--covariates", "tier"]
+    return events, [*flags, "--risk", "leaves", "--horizon", "1m"]
+
+
 def serve_through_a_loss(folder, cluster, victim):
     service, results, found = ServeProcess(folder), [], {}
+    events, more = with_more_channels()
 
     def feed(stop, *where):
-        example = ["--config", str(EXAMPLE / "settings.toml"), "--http", "0", *FLAGS]
+        example = ["--config", str(EXAMPLE / "settings.toml"), "--http", "0", *FLAGS, *more]
         service.arguments = [*example, "--checkpoint-seconds", "1", "--max-entities", "58", *where]
         with service, Client(service.endpoint, timeout=300) as client:
             while len(results) < stop:
@@ -49,7 +63,7 @@ def serve_through_a_loss(folder, cluster, victim):
                     cluster.remove_node(victim, allow_graceful=False)
                 if len(results) == 4000:  # a dead node's actor keeps answering for a while
                     time.sleep(4)
-                results.extend(client.score_many(EVENTS[len(results) : len(results) + 250]))
+                results.extend(client.score_many(events[len(results) : len(results) + 250]))
             stats = client.stats(scores=True)
             found.setdefault("failovers", stats["failovers"])
             found.setdefault("scored", stats["channels"]["item"]["events"])
@@ -58,10 +72,21 @@ def serve_through_a_loss(folder, cluster, victim):
     feed(5000, "--ray", cluster.address, "--workers", "3")
     feed(7500, "--ray", cluster.address, "--workers", "2")
     feed(9000, "--workers", "5")
-    channels = {"categorical": ["rhythm", "item"], "count": ["alarms"], "bins": {"rate": [60, 100]}}
-    engine = Engine(**channels, max_labels=7)
+    engine = Engine(
+        categorical=["rhythm", "item", "brand"],
+        count=["alarms"],
+        bins={"rate": [60, 100]},
+        measure=["weight"],
+        basket=["bag"],
+        offers={"brand": ["price"]},
+        covariates=["tier"],
+        timing=True,
+        risk={"outcome": "leaves", "horizon": "1m"},
+        max_labels=7,
+    )
+    found["risk"] = results[-1]["risk"]["p"]
     found["expected_scored"] = sum("item" in result["channels"] for result in results[:5000])
-    return found | {"identical": results == engine.score_many(EVENTS)}
+    return found | {"identical": results == engine.score_many(events)}
 
 
 if __name__ == "__main__":

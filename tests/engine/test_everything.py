@@ -1,0 +1,20 @@
+"""Every kind of channel together, with context, a risk and the guards."""
+
+from streamcat.engine.engine import Engine
+from streamcat.engine.pool import ThreadPool
+from tests.support.everything import EVERYTHING, everything
+from tests.support.streams import pieces, run
+
+
+def test_the_same_bits_however_it_is_run():
+    events = everything(900)
+    whole = run(Engine(EVERYTHING), [events])
+    kinds = {alert["kind"] for result in whole for alert in result["alerts"]}
+    assert kinds >= {"risk", "limit", "silence"}
+
+    crowded = Engine(EVERYTHING, pool=ThreadPool(2), max_entities=3)
+    assert run(crowded, pieces(events, 40)) == whole
+
+    engine = Engine(EVERYTHING)
+    before = run(engine, pieces(events[:600], 1))
+    assert before + run(Engine.restore(engine.snapshot()), pieces(events[600:], 5)) == whole
