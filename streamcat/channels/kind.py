@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from streamcat.channels.fields import ChannelResults, Field, entry_maker
 from streamcat.channels.layout import Arrays, Layout
@@ -27,8 +27,7 @@ class Trigger(NamedTuple):
 
     name: str  # the same from run to run
     alert: str  # the kind of alert
-    style: Literal["level"]
-    order: int = 0  # among those of its style
+    order: int = 0  # among an event's alerts
 
 
 class Kind(Part, ABC):

@@ -41,9 +41,7 @@ class Model:
             for channel in settings.channels
         }
         owned = [(kind, trigger) for kind in self.kinds.values() for trigger in kind.triggers()]
-        self.triggers: list[tuple[Kind, Trigger]] = sorted(
-            owned, key=lambda pair: (pair[1].style, pair[1].order)
-        )
+        self.triggers: list[tuple[Kind, Trigger]] = sorted(owned, key=lambda pair: pair[1].order)
         rules = AlertRules(settings.alerts, [trigger for _, trigger in self.triggers])
         inputs: dict[str, Part] = dict(self.kinds)
         for place, name in enumerate(settings.covariates):

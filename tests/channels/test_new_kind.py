@@ -77,7 +77,7 @@ class Coin(Kind):
         population["tosses"] += statistics["tosses"]
 
     def triggers(self):
-        return [Trigger(self.channel.name, "loaded", "level")]
+        return [Trigger(self.channel.name, "loaded")]
 
     def explain(self, trigger, results, row, former):
         return f"{self.channel.name} has shown {results.heads[row]} heads."

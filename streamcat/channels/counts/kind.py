@@ -51,7 +51,7 @@ class Counts(Kind):
 
     def triggers(self) -> Sequence[Trigger]:
         wanted = self.settings.alerts.regime_change and self.settings.alerts.regime_per_1000
-        return [Trigger(self.channel.name, "regime_change", "level", -1)] if wanted else []
+        return [Trigger(self.channel.name, "regime_change", -1)] if wanted else []
 
     def features(self) -> Sequence[Feature]:
         name = self.channel.name

@@ -68,7 +68,7 @@ class Labels(Kind):
 
     def triggers(self) -> Sequence[Trigger]:
         watches = self._watches.items()
-        return [Trigger(f"{w.channel}={w.label}", "watch", "level", i) for i, w in watches]
+        return [Trigger(f"{w.channel}={w.label}", "watch", i) for i, w in watches]
 
     def features(self) -> Sequence[Feature]:
         name = self.channel.name
