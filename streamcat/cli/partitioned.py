@@ -44,7 +44,7 @@ class PartitionedLog:
                 reading.append(self._pool.produce(_read, file, *self._request))
             for summary, fetch in reading.popleft():
                 self.rejected += summary.rejected
-                for notice in summary.outputs:
+                for notice in summary.notices:
                     options.report(notice)
                 if summary.first_time is not None:
                     yield summary.first_time, number, fetch

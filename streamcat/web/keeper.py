@@ -45,6 +45,7 @@ class Keeper:
             if erasures != self._memory.erasures:
                 return
             try:
+                self._draft.touch(0o600)
                 self._draft.write_bytes(body)
                 os.replace(self._draft, self._path)
             except OSError as error:

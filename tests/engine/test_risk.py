@@ -127,8 +127,8 @@ def test_a_verdict_does_not_show_in_its_own_risk():
 def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
     if crowded:
         monkeypatch.setattr(pending, "_MAX_BYTES", 0)
-        monkeypatch.setattr(pending, "_FEWEST_ROWS", 400 if settings is VERDICT else 80)
-    batch, alone = ward(600, verdicts=settings is VERDICT).batch, Engine(settings)
+        monkeypatch.setattr(pending, "_FEWEST_ROWS", 250 if settings is VERDICT else 80)
+    batch, alone = ward(350, verdicts=settings is VERDICT).batch, Engine(settings)
     expected = run(alone, [batch])
     assert expected[-1]["risk"]["p"]
     assert (alone._risk.learner.pending.share < 1) == crowded

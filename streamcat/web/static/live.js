@@ -48,7 +48,7 @@ function choose(entity) {
   if (entity !== null) $("entity-name").scrollIntoView({ block: "nearest" });
 }
 
-// A later round, begun by a key or a click, overrules one that is still waiting.
+// A later round, begun by a key or a click, overrules one that is still waiting, which gives false.
 async function refresh() {
   clearTimeout(timer);
   const mine = ++round;
@@ -64,7 +64,7 @@ async function refresh() {
     ]);
     const name = chosen() ?? rows[0]?.entity ?? null;
     const entity = name && (await read("entity", { name }));
-    if (mine !== round) return;
+    if (mine !== round) return false;
     [overview, graphKey, heardAt] = [latest, key, new Date()];
     showFigures();
     showRanking(rows, name, text);
@@ -73,11 +73,12 @@ async function refresh() {
     showGraph(graph);
     showHealth();
   } catch (error) {
-    if (mine !== round) return;
+    if (mine !== round) return false;
     graphKey = null; // the service may come back with other state
     showLoss(error);
   }
   if (!paused) timer = setTimeout(refresh, document.hidden ? 10 * INTERVAL_MS : INTERVAL_MS);
+  return true;
 }
 
 function showLink(state, word, trouble) {
@@ -216,7 +217,9 @@ $("search").addEventListener("input", () => {
 $("search").addEventListener("keydown", async (event) => {
   if (event.key !== "Enter" && event.key !== "ArrowDown") return;
   event.preventDefault();
-  await refresh();
+  clearTimeout(typing);
+  // Until a round of its own has drawn the list, the first row may be someone else.
+  for (let tries = 0; !(await refresh()); tries++) if (tries === 2) return;
   $("ranking").querySelector("button")?.[event.key === "Enter" ? "click" : "focus"]();
 });
 addEventListener("keydown", (event) => {
