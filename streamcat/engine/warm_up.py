@@ -13,6 +13,7 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     for kind in KINDS.keys() & table.keys():
         named = table[kind]
         table[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]
+    table["offers"] = {c: own for c, own in table["offers"].items() if c in table["categorical"]}
     small = Settings.from_dict(table)
     names = [item.name for item in small.inputs]
     events = [

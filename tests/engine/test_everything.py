@@ -1,7 +1,10 @@
 """Every kind of channel together, with context, a risk and the guards."""
 
+import dataclasses
+
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
+from streamcat.engine.warm_up import warm_up
 from tests.support.everything import EVERYTHING, everything
 from tests.support.streams import pieces, run
 
@@ -18,3 +21,10 @@ def test_the_same_bits_however_it_is_run():
     engine = Engine(EVERYTHING)
     before = run(engine, pieces(events[:600], 1))
     assert before + run(Engine.restore(engine.snapshot()), pieces(events[600:], 5)) == whole
+
+
+def test_the_warm_up_takes_offers_of_a_channel_that_it_leaves_out(monkeypatch):
+    stepped = []
+    monkeypatch.setattr(Engine, "peek", lambda engine, batch: stepped.append(engine.position))
+    warm_up(dataclasses.replace(EVERYTHING, categorical=["a", "b", "brand"]), graph=False)
+    assert stepped == [64]
