@@ -42,6 +42,7 @@ def isolated(module: str, *arguments: str, timeout: float = 900) -> str:
             "HOME": home,
             "RAY_TMPDIR": home,
             "RAY_USAGE_STATS_ENABLED": "0",
+            "RAY_worker_niceness": "0",  # or the other tests starve its workers
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
         command = [*_namespace(), sys.executable, "-m", module, *arguments]

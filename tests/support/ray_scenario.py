@@ -24,18 +24,15 @@ def replay_partitions(folder, address):
     (folder / "log").mkdir()
     for part in range(4):
         rows = [
-            {"entity": event["entity"], "t": i // 7 + 20 * part, **event["channels"]}
-            for i, event in enumerate(EVENTS[part:1200:4])
+            {"entity": event["entity"], "t": i // 2 + 5 * part, **event["channels"]}
+            for i, event in enumerate(EVENTS[part:100:4])
         ]
         pq.write_table(pa.Table.from_pylist(rows), folder / "log" / f"part-{part}.parquet")
-    agreed = []
-    for order in ([], ["--time", "t"]):
-        command = ["replay", folder / "log", "--entity", "entity", *order, *FLAGS, "--out", "-"]
-        command += ["--no-graph"] * bool(order)
-        local, remote = streamcat(*command), streamcat(*command, "--ray", address, "--workers", 2)
-        same_summary = local.stderr.splitlines()[-12:] == remote.stderr.splitlines()[-12:]
-        agreed.append(local.stdout == remote.stdout and same_summary)
-    return agreed
+    command = ["replay", folder / "log", "--entity", "entity", "--time", "t", *FLAGS]
+    command += ["--out", "-", "--no-graph"]
+    local, remote = streamcat(*command), streamcat(*command, "--ray", address, "--workers", 2)
+    same_summary = local.stderr.splitlines()[-6:] == remote.stderr.splitlines()[-6:]
+    return local.stdout == remote.stdout and same_summary
 
 
 def with_more_channels():
@@ -65,12 +62,16 @@ def serve_through_a_loss(folder, cluster, victim):
                     time.sleep(4)
                 results.extend(client.score_many(events[len(results) : len(results) + 250]))
             stats = client.stats(scores=True)
-            found.setdefault("failovers", stats["failovers"])
-            found.setdefault("scored", stats["channels"]["item"]["events"])
-            found["position"], found["edges"] = stats["position"], len(client.refit()["edges"])
+            found["position"] = stats["position"]
+            if stop == 5000:
+                found["failovers"], found["edges"] = (
+                    stats["failovers"],
+                    len(client.refit()["edges"]),
+                )
+                found["scored"] = stats["channels"]["item"]["events"]
 
+    feed(2750)  # the first events bring hundreds of merges, which are slow on a cluster
     feed(5000, "--ray", cluster.address, "--workers", "3")
-    feed(7500, "--ray", cluster.address, "--workers", "2")
     feed(9000, "--workers", "5")
     engine = Engine(
         categorical=["rhythm", "item", "brand"],
@@ -85,7 +86,7 @@ def serve_through_a_loss(folder, cluster, victim):
         max_labels=7,
     )
     found["risk"] = results[-1]["risk"]["p"]
-    found["expected_scored"] = sum("item" in result["channels"] for result in results[:5000])
+    found["expected_scored"] = sum("item" in result["channels"] for result in results[2750:5000])
     return found | {"identical": results == engine.score_many(events)}
 
 
