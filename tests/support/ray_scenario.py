@@ -55,6 +55,8 @@ def serve_through_a_loss(folder, cluster, victim):
         example = ["--config", str(EXAMPLE / "settings.toml"), "--http", "0", *FLAGS, *more]
         service.arguments = [*example, "--checkpoint-seconds", "1", "--max-entities", "58", *where]
         with service, Client(service.endpoint, timeout=300) as client:
+            # Those of the journal, which a start scores again.
+            recovered = client.stats(scores=True)["channels"]["item"]["events"]
             while len(results) < stop:
                 if len(results) == 3000:
                     cluster.remove_node(victim, allow_graceful=False)
@@ -68,7 +70,7 @@ def serve_through_a_loss(folder, cluster, victim):
                     stats["failovers"],
                     len(client.refit()["edges"]),
                 )
-                found["scored"] = stats["channels"]["item"]["events"]
+                found["scored"] = stats["channels"]["item"]["events"] - recovered
 
     feed(2750)  # the first events bring hundreds of merges, which are slow on a cluster
     feed(5000, "--ray", cluster.address, "--workers", "3")
