@@ -1,6 +1,5 @@
 """Forecasts of real categorical logs, beside baselines, river and gradient boosting."""
 
-import time
 from collections import defaultdict, deque
 
 import numpy as np
@@ -36,14 +35,11 @@ def run(quick: bool) -> list[Table]:
         served = losses["served"][later].mean()
         best = min((MEMBERS[lane] for lane in BASELINES), key=lambda m: losses[m][later].mean())
         baseline = losses[best][later].mean()
-        logistic, micros = _river_logistic(batch)
+        logistic = _river_logistic(batch)
         online.append(
             [
                 *(title, f"**{served:.3f}**", f"{baseline:.3f} ({best})"),
-                *(
-                    f"{served / baseline - 1:+.1%}",
-                    f"{logistic[later].mean():.3f} ({micros:.0f} µs)",
-                ),
+                *(f"{served / baseline - 1:+.1%}", f"{logistic[later].mean():.3f}"),
                 f"{losses['latent'][later].mean():.3f}",
             ]
         )
@@ -70,7 +66,7 @@ def run(quick: bool) -> list[Table]:
             f" not used in tuning, the last two cut to their {_COMMONEST} commonest values and one"
             " for the rest, and retail to its first 110,000 rows. The logistic regression is the"
             " LAMORE paper's rival: river's `SoftmaxRegression` on the last two labels, with"
-            " AdaGrad at the best of three rates in hindsight, and its time an event in brackets.",
+            " AdaGrad at the best of three rates in hindsight.",
             ["Log", "Served", "Best baseline", "Change", "Lag-2 logistic", "Latent model alone"],
             online,
         ),
@@ -127,20 +123,19 @@ def _losses(batch: Batch, **options) -> tuple[dict[str, np.ndarray], np.ndarray]
     }, results.n > 1
 
 
-def _river_logistic(batch: Batch) -> tuple[np.ndarray, float]:
+def _river_logistic(batch: Batch) -> np.ndarray:
     column, runs = batch.channels["x"], []
     for rate in (0.1, 0.3, 1.0):
         model = linear_model.SoftmaxRegression(optim.AdaGrad(rate))
-        pasts, chances, start = defaultdict(lambda: (-1, -1)), [], time.perf_counter()
+        pasts, chances = defaultdict(lambda: (-1, -1)), []
         for entity, label in zip(batch.entity.codes.tolist(), column.codes.tolist(), strict=True):
             last, before = pasts[entity]
             features = {"bias": 1.0, f"1:{last}": 1.0, f"2:{before}": 1.0}
             chances.append(model.predict_proba_one(features).get(label, 0.0))
             model.learn_one(features, label)
             pasts[entity] = (label, last)
-        micros = (time.perf_counter() - start) / len(batch) * 1e6
-        runs.append((_smoothed_loss(np.array(chances), len(column.values)), micros))
-    return min(runs, key=lambda run: run[0].mean())
+        runs.append(_smoothed_loss(np.array(chances), len(column.values)))
+    return min(runs, key=np.mean)
 
 
 def _boosted(batch: Batch, split: int) -> np.ndarray:

@@ -22,10 +22,10 @@ _PEERS = (numpy_filter, particles_model, particles_filter)
 
 
 def run(quick: bool) -> list[Table]:
-    events = 100_000 if quick else 3_000_000
+    events = 100_000 if quick else 1_000_000
     with tempfile.TemporaryDirectory() as name, one_core():
         starting = _starting(Path(name), quick)
-        return [_beside_peers(Path(name), events), _growth(events // 3), starting]
+        return [_beside_peers(Path(name), events), _growth(events), starting]
 
 
 def _beside_peers(folder: Path, events: int) -> Table:

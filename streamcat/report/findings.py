@@ -72,6 +72,20 @@ def _context_finding(name: str, context: Summary, gain: float) -> str:
     return found + (f" A label's odds are multiplied by {_listed(effects)}." if effects else "")
 
 
+def basket_findings(channels: Mapping[str, Summary]) -> list[str]:
+    """How much of each basket the ten likeliest items held."""
+    found = []
+    for name, entry in channels.items():
+        recalls = {model: scores.get("recall_at_10") for model, scores in entry["models"].items()}
+        if recalls.get("served"):
+            found.append(
+                f"The ten items listed for {name} held {recalls['served']:.1%} of the next basket."
+                f" The entity's own favourites held {recalls['own_counts']:.1%}, and the best"
+                f" sellers {recalls['popularity']:.1%}."
+            )
+    return found
+
+
 def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
     """How the forecasts compare with the best simple rule for each channel."""
     gains = {name: gain_of(entry) for name, entry in channels.items() if entry["events"]}

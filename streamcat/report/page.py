@@ -72,7 +72,7 @@ def _findings(summary: Summary) -> Markup | None:
     channels, outcome = summary["channels"], summary.get("outcome")
     found = findings.risk_findings(summary["risk"]) if "risk" in summary else []
     found += [outcome["sentence"]] if outcome else []
-    found += findings.context_findings(channels)
+    found += findings.context_findings(channels) + findings.basket_findings(channels)
     found += findings.forecast_findings(channels) + findings.link_findings(summary.get("graph"))
     listing = tag("ul.findings", [tag("li", text) for text in found])
     return _section("Findings", None, listing) if found else None
