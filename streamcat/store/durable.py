@@ -17,6 +17,7 @@ from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints, directory, journal
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.cursors import Cursors, Progress
 from streamcat.store.epoch import current_epoch
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
@@ -84,9 +85,10 @@ def open_state(
 class Durable:
     """Get one from `open_state`. All its methods belong to one thread."""
 
-    # Both are rebuilt from the files by `_recover`.
+    # These are rebuilt from the files by `_recover`.
     engine: Engine
     producers: Producers
+    cursors: Cursors
 
     def __init__(
         self, files: Checkpoints, entries: Journal, budget: Budget, options: dict[str, Any]
@@ -193,12 +195,14 @@ class Durable:
         """The events to fit a graph from: the latest that leave the fit within its memory."""
         return within(self.engine.retained(entity), self.engine, self.budget.refit)
 
-    def close_episode(self, entity: str, stamp: Stamp | None = None) -> bool:
+    def close_episode(
+        self, entity: str, stamp: Stamp | None = None, progress: Progress | None = None
+    ) -> bool:
         """See `Engine.close`. On `WriteError` nothing has changed."""
         known = self.ask(lambda engine: engine.describe(entity)) is not None
-        self._journal.append(["close", [entity, stamp]])
+        self._journal.append(["close", [entity, stamp, progress]])
         try:
-            self._close(entity, stamp)
+            self._close(entity, stamp, progress)
         except WorkerLost as error:
             self._fail_over(error)
         return known
@@ -278,7 +282,11 @@ class Durable:
         assert not self.busy
         self._saver.settle()
         shared, self._next_scores = self.ask(lambda e: (e.shared_state(), e.running_scores()))
-        meta = {"settings": self.settings.to_dict(), "engine": shared}
+        meta = {
+            "settings": self.settings.to_dict(),
+            "engine": shared,
+            "cursors": self.cursors.to_plain(),
+        }
         checkpoint = self._saver.begin(meta, self.producers.take_changes())
         self.engine.entities.begin_copy(checkpoint.entities.update)
 
@@ -337,18 +345,24 @@ class Durable:
         batches = [submission.batch for submission in submissions if len(submission.batch)]
         self.latest = results = self._step(Batch.concat(batches), replayed) if batches else None
         replies, start = [], 0
-        for batch, problems, dropped, stamp in submissions:
+        for batch, problems, dropped, stamp, progress in submissions:
             own = results.part(start, start + len(batch)) if results and len(batch) else None
             replies.append(Reply(own, problems, dropped))
             start += len(batch)
             if stamp:
                 self.producers.record(stamp, replies[-1])
+            if progress:
+                self.cursors.record(progress)
         return replies
 
-    def _close(self, entity: str, stamp: Sequence[Any] | None) -> None:
+    def _close(
+        self, entity: str, stamp: Sequence[Any] | None, progress: Sequence[Any] | None = None
+    ) -> None:
         known = self.engine.close(entity)
         if stamp:
             self.producers.record(Stamp(*stamp), Reply(None, [], [], known))
+        if progress:
+            self.cursors.record(progress)
 
     def _forget(self, entity: str) -> None:
         self.engine.forget(entity)
@@ -361,6 +375,7 @@ class Durable:
         settings = Settings.from_dict(meta["settings"])
         saver.reset(meta)
         self.producers = Producers(self._files.producers(), saver.replies)
+        self.cursors = Cursors(meta.get("cursors"))
         self.engine = Engine(settings, store=saver.entities, shared=meta["engine"], **self._options)
         self._residency.make_room(self.engine)
         if self._scores:

@@ -10,6 +10,7 @@ from streamcat.engine.codec import pack, unpack
 from streamcat.engine.columnar import decode_results, encode_results
 from streamcat.engine.results import Results
 from streamcat.store.checkpoints import Blobs
+from streamcat.store.cursors import Progress
 from streamcat.store.schema import CREDITS, reply_key
 from streamcat.store.spool import Overlay
 from streamcat.values.batch import Batch, Problem, from_plain, to_plain
@@ -35,19 +36,21 @@ class Submission(NamedTuple):
     problems: list[Problem]
     dropped: list[int]  # positions in the request of events that are not in the batch
     stamp: Stamp | None = None
+    progress: Progress | None = None
 
     def to_plain(self) -> list[Any]:
         """For the journal."""
         columns = [self.batch.entity, self.batch.time, *self.batch.channels.values()]
-        return [list(map(to_plain, columns)), self.problems, self.dropped, self.stamp]
+        return [list(map(to_plain, columns)), *self[1:]]
 
     @classmethod
     def from_plain(cls, plain: list[Any], channels: list[str]) -> "Submission":
         """The inverse of `to_plain`."""
-        columns, problems, dropped, stamp = plain
+        columns, problems, dropped, stamp, *more = plain  # format 1 has no more
         entity, time, *values = map(from_plain, columns)
         batch = Batch(entity, time, dict(zip(channels, values, strict=True)))
-        return cls(batch, [Problem(*p) for p in problems], dropped, stamp and Stamp(*stamp))
+        stamp, progress = stamp and Stamp(*stamp), Progress(*more[0]) if any(more) else None
+        return cls(batch, [Problem(*p) for p in problems], dropped, stamp, progress)
 
 
 class Event(NamedTuple):
@@ -136,6 +139,14 @@ class Producers:
         """The digest and the reply of an applied batch, if they are still kept."""
         entry = self._producers.get(stamp.producer, _Producer()).replies.get(stamp.seq)
         return entry and (entry[0], Reply.from_bytes(self._reply(stamp.producer, stamp.seq)))
+
+    def oldest(self, prefix: str) -> tuple[str, int, Reply] | None:
+        """The first kept reply of the producers whose names begin so, with its name and seq."""
+        for name, producer in self._producers.items():
+            if producer.replies and name.startswith(prefix):
+                seq = min(producer.replies)
+                return name, seq, Reply.from_bytes(self._reply(name, seq))
+        return None
 
     def record(self, stamp: Stamp, reply: Reply) -> None:
         """Note an applied batch."""

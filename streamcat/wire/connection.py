@@ -31,12 +31,20 @@ class Connection:
     """Any thread or event loop may `submit`, also in a forked child.
 
     With `stop_if_replaced`, requests fail once the service has lost any that it had answered.
+    Its names as a producer begin with `prefix`.
     """
 
     def __init__(
-        self, endpoint: str, keys: ClientKeys, timeout: float | None, stop_if_replaced: bool = False
+        self,
+        endpoint: str,
+        keys: ClientKeys,
+        timeout: float | None,
+        stop_if_replaced: bool = False,
+        prefix: str = "",
     ) -> None:
-        self._new_courier = lambda: _Courier(endpoint, keys, timeout, Window(stop_if_replaced))
+        self._new_courier = lambda: _Courier(
+            endpoint, keys, timeout, Window(stop_if_replaced, prefix)
+        )
         self._lock, self._closed = threading.Lock(), False
         self._courier: _Courier | None = self._new_courier()
         _connections.add(self)

@@ -14,6 +14,7 @@ from streamcat.store.failures import InDoubt, WriteError
 from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
 from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
+from streamcat.wire.progress import Pending
 from streamcat.wire.protocol import (
     Message,
     Recipient,
@@ -52,6 +53,7 @@ class Intake:
         self._waiting: list[_Waiting] = []
         self._lone: list[tuple[Event, Recipient]] = []  # they come after those in `_waiting`
         self._reached: dict[str, int] = {}  # each producer's last waiting seq
+        self._pending = Pending(state)
         self._worst_event_bytes = EventSize.at_worst(state.settings).memory(as_columns=False)
         self._bytes = 0  # that the waiting events will take
         self._first_read = 0.0
@@ -77,14 +79,18 @@ class Intake:
         else:
             elsewhere = whole(message, "rejected", 0, 0, 2**40)  # by the sender, as it read them
             self._make_room(self._memory_for(request.batch, form), stamp, message)
+            admitted = request if form == "lone" else self._pending.admit(message, request)
             self._close_lone()
             self._counters["rejected"] += elsewhere
-            self._waiting.append(_Waiting(request, form, [recipient]))
-            self.events += len(request.batch)
+            self._counters["duplicates"] += len(request.batch) - len(admitted.batch)
+            self._waiting.append(_Waiting(admitted, form, [recipient]))
+            self.events += len(admitted.batch)
+        if stamp:
+            self._reached[stamp.producer] = stamp.seq
 
     def peek(self, message: Message) -> Message:
         """Answer a `peek` request."""
-        batch, problems, dropped, _ = submission_of(message, self._inputs)
+        batch, problems, dropped, *_ = submission_of(message, self._inputs)
         self._memory_for(batch, _form(message))
         results = self._state.ask(lambda engine: engine.peek(batch)) if len(batch) else None
         return _bodies(Reply(results, problems, dropped), _form(message))[0]
@@ -94,9 +100,17 @@ class Intake:
         stamp = stamp_of(message, lambda: zlib.crc32(f"close {entity}".encode()))
         if stamp and (original := self._original(stamp, message)):
             self._counters["duplicates"] += 1
-            return {"known": original.known}
+            return {"known": bool(original.known)}
+        progress, repeated = self._pending.take(message, 1, [])
+        self._pending.clear()
         try:
-            return {"known": self._state.close_episode(entity, stamp)}
+            if not repeated:
+                return {"known": self._state.close_episode(entity, stamp, progress)}
+            self._counters["duplicates"] += 1
+            self._state.commit(
+                [Submission(self._reader.batch([], [], []), [], [], stamp, progress)]
+            )
+            return {"known": False}
         except WriteError as error:
             raise _unwritten(error, stamp) from error
 
@@ -110,6 +124,7 @@ class Intake:
         else:
             committed = self._commit_together()
         events, self._reached, self.events, self._bytes = self.events, {}, 0, 0
+        self._pending.clear()
         self._counters["events" if committed else "refused"] += events
         if committed and self.failure is not None:
             log.info("accepting events again")
@@ -179,8 +194,6 @@ class Intake:
             if stamp:
                 self._original(stamp, message)  # the one before it may just have been refused
         self._bytes += needed
-        if stamp:
-            self._reached[stamp.producer] = stamp.seq
 
     def _close_lone(self) -> None:
         """Events without a stamp are put in columns together, which is cheaper."""

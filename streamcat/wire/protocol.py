@@ -26,7 +26,7 @@ MAX_EVENTS = 16_384  # per message
 
 OPERATIONS = (
     *("score", "peek", "forecast", "close", "forget", "acknowledge"),
-    *("hello", "state", "entities", "stats", "alerts", "graph", "refit"),
+    *("hello", "state", "entities", "stats", "alerts", "graph", "refit", "cursors", "kept"),
 )
 STAMPED = ("score", "close")  # those that a producer numbers
 
@@ -115,7 +115,12 @@ def salvage_id(payload: bytes) -> int | str | None:
 
 
 def _is_name(given: Any) -> bool:
-    return isinstance(given, str) and len(given) <= _MAX_NAME_CHARACTERS and given == _valid(given)
+    return is_text(given, _MAX_NAME_CHARACTERS)
+
+
+def is_text(given: Any, most_characters: int) -> bool:
+    """Whether it is valid Unicode, and no longer than this."""
+    return isinstance(given, str) and len(given) <= most_characters and given == _valid(given)
 
 
 def _valid(text: str) -> str:

@@ -28,7 +28,11 @@ class Fields(NamedTuple):
 
 
 class Job:
-    """`fields(start, stop)` packs some of its events. `reply` gets `pick` of all their replies."""
+    """`fields(start, stop)` packs some of its events. `reply` gets `pick` of all their replies.
+
+    If it `follows` the reply of another job and that one fails, it fails too and is not applied.
+    While it is `held`, the service is asked to keep its replies.
+    """
 
     def __init__(
         self,
@@ -40,6 +44,8 @@ class Job:
         self.operation, self.events, self.fields, self._pick = operation, events, fields, pick
         self.reply = Future[Any]()
         self.reply.set_running_or_notify_cancel()  # once given, it is delivered
+        self.follows: Future[Any] | None = None
+        self.held = False
         self._replies: dict[int, Message] = {}  # by first event
         self._unanswered = events
 
@@ -53,7 +59,7 @@ class Job:
             except Exception as error:
                 self.fail(error)
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: BaseException) -> None:
         """End it, unless it has ended."""
         if not self.reply.done():
             self.reply.set_exception(error)

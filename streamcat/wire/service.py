@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, Protocol
 
 from streamcat import __version__
+from streamcat.engine.columnar import encode_results
 from streamcat.engine.results import Results, usual_severity
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
@@ -18,6 +19,7 @@ from streamcat.values.rules import Unusable, as_text
 from streamcat.wire import protocol
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
+from streamcat.wire.progress import cursors_named, prefix_of
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
@@ -183,6 +185,16 @@ class Service:
             "seq": self.state.producers.last(producer),
             **self.state.epoch.to_dict(),
         }
+
+    def _cursors(self, message: Message, recipient: Recipient) -> Message:
+        return cursors_named(self.state, message)
+
+    def _kept(self, message: Message, recipient: Recipient) -> Message:
+        if not (oldest := self.state.producers.oldest(prefix_of(message))):
+            return {"kept": None}
+        producer, seq, reply = oldest
+        batch = reply.results and encode_results(reply.results)
+        return {"kept": {"producer": producer, "seq": seq, "batch": batch}}
 
     def _peek(self, message: Message, recipient: Recipient) -> Message:
         return self._intake.peek(message)

@@ -25,8 +25,9 @@ class Window:
     _seq: int
     _epoch: str | None  # of the state that has this producer's batches
 
-    def __init__(self, stop_if_replaced: bool) -> None:
-        self._stop_if_replaced = stop_if_replaced
+    def __init__(self, stop_if_replaced: bool, prefix: str = "") -> None:
+        self._stop_if_replaced, self._prefix = stop_if_replaced, prefix
+        self._held: deque[Request] = deque(maxlen=CREDITS)  # answered or not
         self._queued: deque[Request] = deque()
         self._sent: dict[int, Request] = {}  # by id, oldest first
         self._ids = itertools.count(1)
@@ -112,7 +113,7 @@ class Window:
     def farewell(self) -> Message | None:
         """What lets the service drop the replies that it keeps."""
         done = self._seq and not self._sent
-        return {"op": "hello", "producer": self._producer, "ack": self._seq} if done else None
+        return {"op": "hello", "producer": self._producer, "ack": self._ack()} if done else None
 
     def _has_room_for(self, operation: str) -> bool:
         sent = self._sent.values()
@@ -127,6 +128,8 @@ class Window:
     def _prepare(self, request: Request) -> bool:
         """Pack and number it; or else queue its parts, or fail it."""
         most = self._most_events if time.monotonic() < self._most_until else MAX_EVENTS
+        if (before := request.job.follows) and before.done() and (error := before.exception()):
+            request.job.fail(error)
         if request.job.reply.done():
             return False
         if request.events > most:
@@ -139,14 +142,22 @@ class Window:
             return False
         if request.job.operation in STAMPED:
             self._seq = request.seq = self._seq + 1
+            if request.job.held:
+                self._held.append(request)
         return True
+
+    def _ack(self) -> int:
+        """The seq up to which every reply has come, and is no longer held."""
+        while self._held and not self._held[0].job.held:
+            self._held.popleft()
+        unanswered = next((sent.seq for sent in self._sent.values() if sent.seq), self._seq + 1)
+        return (min(unanswered, self._held[0].seq) if self._held else unanswered) - 1
 
     def _message(self, number: int, request: Request) -> bytes:
         request.travelling = True
         envelope: Message = {"v": VERSION, "op": request.job.operation, "id": number}
         if request.seq:
-            ack = next(sent.seq for sent in self._sent.values() if sent.seq) - 1
-            envelope |= {"producer": self._producer, "seq": request.seq, "ack": ack}
+            envelope |= {"producer": self._producer, "seq": request.seq, "ack": self._ack()}
             if self._epoch:
                 envelope["ack_epoch"] = self._epoch
         return request.message(envelope)
@@ -179,4 +190,5 @@ class Window:
         return True
 
     def _new_producer(self) -> None:
-        self._producer, self._seq, self._epoch = uuid.uuid4().hex, 0, None
+        self._producer, self._seq, self._epoch = self._prefix + uuid.uuid4().hex, 0, None
+        self._held.clear()

@@ -3,7 +3,8 @@ episodes are closed, the settings are changed, and the state is restored from a 
 
 The real service and store run on real files, without sockets. Whatever happens, every reply must
 be what an undisturbed engine gives for the order in which the requests were applied, and a
-producer must be told if a restore has lost what it had acknowledged.
+producer must be told if a restore has lost what it had acknowledged. Each producer's cursor
+must be where its last applied request left it.
 `python -m tests.support.simulator 1000` runs that many seeds, and `... 500 1000` the second half.
 """
 
@@ -95,7 +96,13 @@ class Producer:
         else:
             body = {"batch": write_columns(request)} if len(request) > 1 else as_events(request)[0]
         stamp = {"producer": self.name, "seq": seq, "ack": self.ack, "ack_epoch": self.epoch}
+        if "channels" not in body:  # a lone event cannot move a cursor
+            body["cursors"] = {self.name: [self.cursor_after(seq - 1), seq]}
         return msgpack.packb(body | stamp | {"id": seq})
+
+    def cursor_after(self, seq: int) -> int | None:
+        moving = (n for n, r in enumerate(self.requests[:seq], 1) if type(r) is str or len(r) > 1)
+        return max(moving, default=None)
 
     def hear(self, seq: int, epoch: str) -> None:
         if epoch != self.epoch:  # what it has heard but not yet acknowledged, it asks again
@@ -240,7 +247,8 @@ class Simulation:
 
     def note_entry(self, entry):
         kind, content = entry
-        stamps = [plain[-1] for plain in (content if kind == "events" else [content])]
+        plains = content if kind == "events" else [content]
+        stamps = [plain[-1 if kind == "event" else -2] for plain in plains]
         self.order += [(stamp.producer, stamp.seq) for stamp in stamps]
         self.happened["closes"] += kind == "close"
 
@@ -268,6 +276,8 @@ class Simulation:
         assert self.replies.keys() <= set(filter(lambda step: type(step) is tuple, self.order))
         with durable.open_state(self.folder, {}) as state:
             assert [alert["reason"] for alert in state.outputs.alerts(0, 10_000)] == alerts
+            for name, producer in self.producers.items():
+                assert state.cursors.positions.get(name) == producer.cursor_after(applied[name])
             assert state.engine.entities.total == engine.entities.total
             more = risky_batch(12, entities=12, seed=0)
             assert state.engine.step(more).to_dicts() == engine.step(more).to_dicts()
