@@ -14,6 +14,7 @@ from streamcat.errors import InputError
 from streamcat.logs import atomic_output
 from streamcat.logs.guess import Guess, Suggestion, suggest
 from streamcat.logs.output import check_output
+from streamcat.logs.reader import shown
 
 _SIZES = {
     "seed": "two runs with one seed agree",
@@ -69,15 +70,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _lines(suggestion: Suggestion, file: str) -> Iterator[str]:
-    how = suggestion.how
     yield f"# Settings for {_quoted(Path(file).name)}, guessed from {suggestion.rows:,} rows."
     yield "# Pass this file with --config. Flags win over it."
-    yield "\n# Whose event a row is. Without it the log is one entity."
-    yield from _doubt(suggestion, "entity")
-    yield f"entity = {_quoted(how.entity)}" if how.entity else '# entity = "COLUMN"'
-    yield "\n# Events are processed in the order of this column. Without it, in file order."
-    yield from _doubt(suggestion, "time")
-    yield f"time = {_quoted(how.time)}" if how.time else '# time = "COLUMN"'
+    if not suggestion.of_messages:
+        yield from _keys(suggestion)
     for kind, holds in _LISTS.items():
         listed = [f"    {_quoted(g.name)},  # {_reason(g)}" for g in suggestion.named(kind)]
         if listed or kind != "basket":
@@ -101,6 +97,29 @@ def _lines(suggestion: Suggestion, file: str) -> Iterator[str]:
     yield "\n[alerts]"
     yield from (f"# {key} = {getattr(AlertSettings, key)}  # {why}" for key, why in _ALERTS.items())
     yield from _log_table(suggestion)
+    if suggestion.of_messages:
+        yield from _message_tables(suggestion)
+
+
+def _keys(suggestion: Suggestion) -> Iterator[str]:
+    how = suggestion.how
+    yield "\n# Whose event a row is. Without it the log is one entity."
+    yield from _doubt(suggestion, "entity")
+    yield f"entity = {_quoted(how.entity)}" if how.entity else '# entity = "COLUMN"'
+    yield "\n# Events are processed in the order of this column. Without it, in file order."
+    yield from _doubt(suggestion, "time")
+    yield f"time = {_quoted(how.time)}" if how.time else '# time = "COLUMN"'
+
+
+def _message_tables(suggestion: Suggestion) -> Iterator[str]:
+    yield "\n# To rename a channel, map its code here, and use the name above and below."
+    yield "[messages.channels]"
+    yield '# "8867-4" = "hr"'
+    yield "\n# A value in any other unit is rejected."
+    yield "[messages.units]"
+    for name, unit in suggestion.units.items():
+        yield from _doubt(suggestion, f"the unit of {shown(name)}")
+        yield f"{_key(name)} = {_quoted(unit)}"
 
 
 def _log_table(suggestion: Suggestion) -> Iterator[str]:
@@ -109,7 +128,7 @@ def _log_table(suggestion: Suggestion) -> Iterator[str]:
     for key, value in dataclasses.asdict(suggestion.how).items():
         if key == "long" and value:
             yield f"long = [{', '.join(map(_quoted, value))}]  # the channel's name, and its value"
-        elif key not in ("entity", "time") and value:
+        elif key not in ("entity", "time", "messages") and value:
             yield f"{key} = {_quoted(value)}"
     if "time_format" in suggestion.doubts:
         yield '# The dates are ambiguous. Choose "dmy" (day first), "mdy" or "ymd".'

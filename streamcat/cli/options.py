@@ -32,7 +32,7 @@ __all__ = [
 ]
 
 _PLAIN_FLAGS = ("timing", "seed", "particles", "states", "phi", "max_labels")
-_OTHER_KEYS = ("entity", "time", "log", "serve")
+_OTHER_KEYS = ("entity", "time", "log", "messages", "serve", "bridge")
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
@@ -117,7 +117,8 @@ def config_table(args: argparse.Namespace, name: str) -> dict[str, Any]:
 def log_format_from(args: argparse.Namespace) -> LogFormat:
     """How to read the log, from the settings file and the flags."""
     config = _config(args)
-    given = config_table(args, "log") | {k: config[k] for k in ("entity", "time") if k in config}
+    own = {key: config[key] for key in ("entity", "time", "messages") if key in config}
+    given = config_table(args, "log") | own
     for item in dataclasses.fields(LogFormat):
         if getattr(args, item.name, None) is not None:
             given[item.name] = getattr(args, item.name)
@@ -133,8 +134,6 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
     how = log_format_from(args)
     if not settings.channels:
         raise InputError(_ask_for_channels(args.file, how))
-    if settings.risk and settings.risk.horizon and not how.time:
-        raise InputError("a horizon needs times: name their column with --time, or leave it out")
     if args.rejects is not None:
         _check_rejects(args)
     channels = {channel.name: channel for channel in (*extra, *settings.inputs)}
@@ -146,6 +145,10 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
         rejects=args.rejects,
         report=report,
     ) as log:
+        if settings.risk and settings.risk.horizon and not log.has_times:
+            raise InputError(
+                "a horizon needs times: name their column with --time, or leave it out"
+            )
         yield log
 
 

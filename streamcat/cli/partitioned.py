@@ -35,6 +35,10 @@ class PartitionedLog:
             return self._in_time_order(list(self._chunks()))
         return (fetch() for _, _, fetch in self._chunks())
 
+    def steps(self) -> Iterator[Batch]:
+        """Only batches, since Parquet closes no entity."""
+        return iter(self)
+
     def _chunks(self) -> Iterator[tuple[float, int, Any]]:
         """(first time, partition, fetch) in file order, with a few partitions being read ahead."""
         waiting, reading = deque(self._files), deque[Iterator[Chunk]]()

@@ -114,13 +114,17 @@ def _score(
 ) -> dict[str, Any]:
     started, events = time.perf_counter(), 0
     alerts, flags = Counter[str](), np.zeros(1 << len(FLAGS), np.int64)
+    closed: set[str] = set()
     with ExitStack() as stack:
         log = stack.enter_context(_open_log(args, state))
         show = stack.enter_context(
             progress("Replaying", args.out != "-" or not sys.stdout.isatty())
         )
-        batches = _one_ahead(log) if state.engine.pool.size > 1 and args.file != "-" else log
-        for batch in batches:
+        ahead = state.engine.pool.size > 1 and args.file != "-"
+        for batch in _one_ahead(log.steps()) if ahead else log.steps():
+            if isinstance(batch, str):
+                closed.update([batch] if _close(state, batch, journal=bool(args.ray)) else [])
+                continue
             results = _step_on_cluster(state, batch) if args.ray else state.load(batch)
             deliver(batch, results)
             events += len(batch)
@@ -140,9 +144,10 @@ def _score(
     risk = state.ask(lambda engine: engine.risk_summary())
     if risk and risk["note"]:
         options.report(risk["note"])
+    gone = state.ask(lambda engine: sum(engine.describe(name) is None for name in closed))
     return {
         "events": events,
-        "entities": state.engine.entities.total,
+        "entities": state.engine.entities.total + gone,
         "rejected": log.rejected,
         "seconds": time.perf_counter() - started,
         "flagged": {flag: int(flags[1 << bit]) for bit, flag in enumerate(FLAGS)},
@@ -178,7 +183,12 @@ def _step_on_cluster(state: Durable, batch: Batch) -> Results:
     return reply.results
 
 
-def _one_ahead(log: Iterable[Batch]) -> Iterator[Batch]:
+def _close(state: Durable, entity: str, journal: bool) -> bool:
+    """Only what follows journalled events may be journalled."""
+    return state.close_episode(entity) if journal else state.ask(lambda e: e.close(entity))
+
+
+def _one_ahead(log: Iterable[Batch | str]) -> Iterator[Batch | str]:
     """Read the next batch while the workers score this one."""
     batches = iter(log)
     with ThreadPoolExecutor(1, "streamcat-reader", _yield_to_workers) as reader:

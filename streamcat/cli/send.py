@@ -81,9 +81,9 @@ def send(args: argparse.Namespace) -> int:
 
         def take(reply: Message) -> None:
             nonlocal events
-            for problem in reply["problems"][:3]:
+            for problem in reply.get("problems", [])[:3]:
                 options.report(f"the service rejected {problem['column']!r}: {problem['reason']}")
-            if reply["batch"]:
+            if reply.get("batch"):
                 results = decode_results(reply["batch"])
                 events += len(results)
                 if writer:
@@ -91,7 +91,8 @@ def send(args: argparse.Namespace) -> int:
                 show(events, log.fraction)
 
         try:
-            _pipeline(connection, _jobs(_paced(log, args.rate), lambda: log.rejected), take)
+            jobs = _jobs(_paced(log.steps(), args.rate), lambda: log.rejected)
+            _pipeline(connection, jobs, take)
         except Refusal as refusal:
             raise ServiceError(f"stopped after {counted(events, 'event')}: {refusal}") from None
     return events
@@ -147,12 +148,19 @@ def _pipeline(connection: Connection, jobs: Iterable[Job], take: Callable[[Messa
             hand_over(None)
 
 
-def _jobs(batches: Iterable[Batch], rejected: Callable[[], int]) -> Iterator[Job]:
+def _jobs(steps: Iterable[Batch | str], rejected: Callable[[], int]) -> Iterator[Job]:
     """The service never sees what the log's reader rejects, so it is told how many."""
     told = 0
-    for batch in batches:
-        fresh, told = rejected() - told, rejected()
-        yield _job(batch, fresh)
+    for step in steps:
+        if isinstance(step, str):
+            yield _close_job(step)
+        else:
+            fresh, told = rejected() - told, rejected()
+            yield _job(step, fresh)
+
+
+def _close_job(entity: str) -> Job:
+    return Job("close", 1, lambda *_: Fields.of({"entity": entity}), list)
 
 
 def _job(batch: Batch, rejected: int = 0) -> Job:
@@ -163,12 +171,15 @@ def _job(batch: Batch, rejected: int = 0) -> Job:
     return Job("score", len(batch), fields, list)
 
 
-def _paced(log: Iterable[Batch], rate: float | None) -> Iterator[Batch]:
+def _paced(steps: Iterable[Batch | str], rate: float | None) -> Iterator[Batch | str]:
     size = MAX_EVENTS
     if rate is not None:
         size = min(max(int(rate / _PACED_BATCHES_PER_SECOND), 1), size)
     due = time.monotonic()
-    for batch in log:
+    for batch in steps:
+        if isinstance(batch, str):
+            yield batch
+            continue
         for start in range(0, len(batch), size):
             part = batch[start : start + size]
             if rate is not None:

@@ -5,14 +5,16 @@ import dataclasses
 import re
 import zoneinfo
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from streamcat.errors import SettingsError
+from streamcat.logs.message_settings import MessageSettings
 from streamcat.logs.pattern import Pattern
-from streamcat.values.checks import check_choice
+from streamcat.values.checks import check_choice, from_table
 from streamcat.values.times import TICKS_PER_SECOND
 
-KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes")
+MESSAGE_KINDS = ("hl7", "fhir")
+KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes", *MESSAGE_KINDS)
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
 
@@ -36,12 +38,15 @@ class LogFormat:
     time_format: str | None = None
     timezone: str | None = None
     sheet: str | None = None
+    messages: MessageSettings = field(default_factory=MessageSettings)
 
     def __post_init__(self) -> None:
         for item in dataclasses.fields(self):
             value = getattr(self, item.name)
-            if item.name != "long" and not isinstance(value, str | None):
+            if item.name not in ("long", "messages") and not isinstance(value, str | None):
                 raise SettingsError(f"{item.name} must be text in quotes, not {value!r}")
+        messages = from_table(MessageSettings, self.messages, "messages.")
+        object.__setattr__(self, "messages", messages)
         if self.long is not None:
             object.__setattr__(self, "long", _two_columns(self.long))
         if self.delimiter in ("tab", "\\t"):

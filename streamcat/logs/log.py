@@ -10,7 +10,7 @@ import pyarrow as pa
 from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs.convert import Converter, join, no_events, to_batch
-from streamcat.logs.format import LogFormat
+from streamcat.logs.format import MESSAGE_KINDS, LogFormat
 from streamcat.logs.formats.detect import kind_of, read_chunks
 from streamcat.logs.formats.xes import TRACE
 from streamcat.logs.limits import BATCH_EVENTS
@@ -36,7 +36,22 @@ class Log:
         notice: Notice,
         rejects: Rejects,
     ) -> None:
-        kind = kind_of(source, how)
+        self._source, self._channels, self._rejects = source, channels, rejects
+        self._sorter: Sorter | None
+        self._steps: Generator[Batch | str, None, None]
+        kind = kind_of(source, how, [channel.name for channel in channels])
+        if kind in MESSAGE_KINDS:
+            from streamcat.logs.messages.log import MessageFile
+
+            file = MessageFile(kind, source, channels, how, notice, rejects)
+            self._sorter, self._steps = file.sorter, self._named(file.steps())
+            self.has_times = True
+        else:
+            self._open_table(kind, how, notice)
+            self.has_times = bool(how.time)
+
+    def _open_table(self, kind: str, how: LogFormat, notice: Notice) -> None:
+        source, channels = self._source, self._channels
         if kind == "xes" and how.entity is None:
             how = dataclasses.replace(how, entity=TRACE)
         self._streams = kind != "parquet" and source.is_pipe and not how.time
@@ -55,9 +70,9 @@ class Log:
         )
         chunks = read_chunks(kind, request)
         first = list(itertools.islice(chunks, 1))  # a wrong column fails now, not in mid-run
-        self._source, self._converter, self._rejects = source, converter, rejects
+        self._converter = converter
         self._sorter = Sorter() if how.time else None
-        self._batches = self._read(itertools.chain(first, chunks))
+        self._steps = self._named(self._read(itertools.chain(first, chunks)))
 
     @property
     def rejected(self) -> int:
@@ -74,19 +89,27 @@ class Log:
         return _READING_SHARE * read + (1 - _READING_SHARE) * given
 
     def __iter__(self) -> Iterator[Batch]:
+        return (step for step in self.steps() if isinstance(step, Batch))
+
+    def steps(self) -> Iterator[Batch | str]:
+        """The batches, and between them the name of each entity that the log closes there."""
         # Not the generator itself, which `yield from` would close when a caller stops early.
-        return iter(lambda: next(self._batches, None), None)
+        return iter(lambda: next(self._steps, None), None)
 
     def read_all(self) -> Batch:
         """All the remaining events as one batch."""
-        return Batch.concat(list(self) or [no_events(self._converter.channels)])
+        return Batch.concat(list(self) or [no_events(self._channels)])
 
     def _close(self) -> None:
         with suppress(ValueError):  # another thread is reading ahead; it stops at the closed file
-            self._batches.close()
+            self._steps.close()
 
-    def _read(self, chunks: Iterator[Chunk]) -> Generator[Batch, None, None]:
-        with naming(self._source.name), ExitStack() as stack:
+    def _named(self, steps: Iterator[Batch | str]) -> Generator[Batch | str, None, None]:
+        with naming(self._source.name):
+            yield from steps
+
+    def _read(self, chunks: Iterator[Chunk]) -> Iterator[Batch]:
+        with ExitStack() as stack:
             events = self._checked(chunks)
             if self._sorter:
                 events = stack.enter_context(closing(self._sorter.sort(events)))
@@ -94,7 +117,7 @@ class Log:
                 events, lambda late: self._rejects.add(late, lambda _: "")
             )
             for part in _in_batches(events, self._streams):
-                yield to_batch(part, self._converter.channels)
+                yield to_batch(part, self._channels)
 
     def _checked(self, chunks: Iterator[Chunk]) -> Iterator[pa.RecordBatch]:
         usable = 0

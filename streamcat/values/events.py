@@ -9,11 +9,13 @@ import numpy as np
 
 from streamcat.values.batch import Batch, Problem, Text
 from streamcat.values.checks import did_you_mean
+from streamcat.values.event_columns import in_columns
 from streamcat.values.items import TOO_MANY
 from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.rules import LABEL, NUMBER, OFFERS, Input, Unusable, as_text, as_time, shown
 
 _FIELDS = ("entity", "time", "channels")
+_MANY_EVENTS = 64  # for which columns are the quicker way
 
 
 class Reader:
@@ -89,6 +91,10 @@ def batch_from_events(
     Returns the batch, the faults, and the positions of the dropped events.
     """
     reader, problems = Reader(inputs), list[Problem]()
+    if len(events) >= _MANY_EVENTS and (found := _regular(events, inputs)):
+        for row in found[1]:
+            reader.read(events[row].get("time"), open_event(events[row])[1], problems, row)
+        return found[0], problems, []
     entities, times, rows, dropped = [], [], [], []
     for row, event in enumerate(events):
         try:
@@ -102,6 +108,29 @@ def batch_from_events(
         times.append(time)
         rows.append(values)
     return reader.batch(entities, times, rows), problems, dropped
+
+
+def _regular(events: Sequence[Any], inputs: Sequence[Input]) -> tuple[Batch, list[int]] | None:
+    """`in_columns`, if all the events are dicts of one of the two shapes."""
+    if set(map(type, events)) != {dict}:
+        return None
+    given, known = events, {item.name for item in inputs}
+    keys: set[Any] = set().union(*events)
+    if "channels" in keys:
+        given = [event.get("channels") for event in events]
+        if set(map(type, given)) != {dict} or not keys.issubset(_FIELDS):
+            return None
+        keys = set().union(*given)
+    elif known.isdisjoint(_FIELDS):
+        known.update(_FIELDS)
+    else:
+        return None
+    entities = [event.get("entity") for event in events]
+    found = in_columns(entities, [event.get("time") for event in events], given, inputs)
+    if found is None or keys <= known:
+        return found
+    strays = (row for row, values in enumerate(given) if not known.issuperset(values))
+    return found[0], sorted({*found[1], *strays})
 
 
 def attach_problems(

@@ -14,9 +14,9 @@ from streamcat.values.plain import Unusable, plain, shown, unwrapped
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 DIGIT_DATE = r"^(19|20|21)\d{6}(\d{4}|\d{6}(\.\d+)?)?$"  # such as 20240313 or 20240313140509
+MOST_SECONDS = 1e11  # the year 5138; a larger number counts something finer
 
 _EPOCH = datetime(1970, 1, 1)
-_MOST_SECONDS = 1e11  # the year 5138; a larger number counts something finer
 
 
 def as_time(value: Any) -> float:
@@ -27,7 +27,7 @@ def as_time(value: Any) -> float:
     """
     kind = type(value)
     if kind is float or kind is int:
-        if -_MOST_SECONDS < value < _MOST_SECONDS:
+        if -MOST_SECONDS < value < MOST_SECONDS:
             return value + 0.0
         if 1e12 <= value < 1e13:  # the milliseconds of this century
             return value / 1000
@@ -55,7 +55,7 @@ def start_of(value: Any) -> Any:
 
 def ticks_of(size: float) -> int:
     """The ticks in a second, for times that are numbers of about this size."""
-    return next((t for t in (1, 10**3, 10**6) if abs(size) < _MOST_SECONDS * t), 10**9)
+    return next((t for t in (1, 10**3, 10**6) if abs(size) < MOST_SECONDS * t), 10**9)
 
 
 def in_seconds(ticks: Any, per_second: int) -> Any:
@@ -70,7 +70,7 @@ def _from_datetime(moment: datetime) -> float:
 def _from_number(number: float) -> float:
     if math.isinf(number):
         raise Unusable("the time is not finite")
-    if abs(number) >= _MOST_SECONDS and re.match(DIGIT_DATE, digits := f"{number:.15g}"):
+    if abs(number) >= MOST_SECONDS and re.match(DIGIT_DATE, digits := f"{number:.15g}"):
         with suppress(Unusable):
             return _from_shape(digits)
     return float(in_seconds(float(number), ticks_of(number)))

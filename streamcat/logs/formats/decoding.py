@@ -52,6 +52,16 @@ def utf8_blocks(request: Request) -> Iterator[bytes]:
         yield _with_line_feeds(block + b"\n" * after_return) if b"\r" in block else block
 
 
+def first_line(blocks: Iterator[bytes]) -> bytes:
+    """The first blocks, up to the one in which a line ends."""
+    head = b""
+    while b"\n" not in head.lstrip() and len(head) <= MAX_ROW_BYTES:
+        if (block := next(blocks, None)) is None:
+            break
+        head += block
+    return head
+
+
 def whole_lines(blocks: Iterator[bytes]) -> Iterator[Lines]:
     """Cut blocks at the ends of lines."""
     held, seen = b"", 0

@@ -2,11 +2,12 @@
 
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from streamcat.errors import InputError
 from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.decoding import marked_encoding
+from streamcat.logs.message_settings import MessageSettings
 from streamcat.logs.reader import Chunk, Request
 from streamcat.logs.source import Source
 
@@ -19,10 +20,23 @@ _BINARY = {
     # Perhaps an array, then a map, then a key.
     rb"([\x91-\x9f]|\xdc..|\xdd....)?([\x81-\x8f]|\xde\0.)([\xa1-\xbf]|\xd9.)[ -~]": "msgpack",
 }
-_SUFFIXES = {".msgpack": "msgpack", ".mpk": "msgpack", ".jsonl": "jsonl", ".ndjson": "jsonl"}
+_SUFFIXES = {
+    ".msgpack": "msgpack",
+    ".mpk": "msgpack",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".hl7": "hl7",
+}
+# A header with the usual delimiters on any line, or with any on the first.
+_HL7 = r"(^|[\r\n\x0b])(MSH|FHS|BHS)\|\^~\\|^\x0b?MSH([^\w\s])((?!\3)[^\w\s]){4,5}\3"
+_FHIR = r'"resourceType"\s*:\s*"(Observation|Bundle)"'
+_FHIR_ELEMENT = (
+    r"(?i)(resource|entry|meta|code|subject|encounter|device|effectivePeriod|value\w+)\..+"
+    r"|resourceType|id|status|issued|fullUrl|effective(DateTime|Instant)|value(String|Integer|Boolean)"
+)
 
 
-def kind_of(source: Source, how: LogFormat) -> str:
+def kind_of(source: Source, how: LogFormat, channels: Sequence[str] = ()) -> str:
     """One of `format.KINDS`."""
     if source.path.is_dir():
         return "parquet"
@@ -38,7 +52,14 @@ def kind_of(source: Source, how: LogFormat) -> str:
     encoding = marked_encoding(source.head) or how.encoding or "latin-1"
     text = source.head[:4096].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
     if re.match(r'\{\s*("|\}|$)|\[\s*(\{|\]|\[\s*"|$)', text):
-        return "jsonl"
+        names = [how.entity or "", *how.time_columns, *(how.long or ()), *channels]
+        # Whoever names FHIR's own elements as columns wants it read as any other JSON.
+        by_column = any(re.fullmatch(_FHIR_ELEMENT, name) for name in names)
+        if by_column and how.messages == MessageSettings():
+            return "jsonl"
+        return "fhir" if re.search(_FHIR, source.head.decode(encoding, "replace")) else "jsonl"
+    if re.search(_HL7, text) and not how.delimiter:
+        return "hl7"
     if re.match(r"<(\?xml|!|(\w+:)?log\b)", text):
         return "xes"
     for suffix in source.path.suffixes[-2:]:
@@ -46,8 +67,8 @@ def kind_of(source: Source, how: LogFormat) -> str:
             return _SUFFIXES[suffix.lower()]
     if re.search(r"[\0-\x08\x0e-\x19]", text[:200].partition("\n")[0]) and not how.delimiter:
         raise InputError(
-            "it is not CSV, JSON Lines, Parquet, msgpack, xlsx or XES, plain or compressed with"
-            " gzip, bzip2, xz or zip; if it is, use --input-format"
+            "it is not CSV, JSON Lines, Parquet, msgpack, xlsx, XES or HL7, plain or compressed"
+            " with gzip, bzip2, xz or zip; if it is, use --input-format"
         )
     return "csv"
 

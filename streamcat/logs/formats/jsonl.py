@@ -17,10 +17,10 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from streamcat.logs import arrays
-from streamcat.logs.formats.decoding import Lines, utf8_blocks, whole_lines
+from streamcat.logs.formats.decoding import Lines, first_line, utf8_blocks, whole_lines
 from streamcat.logs.formats.document import document_records, is_document
 from streamcat.logs.formats.records import TOO_DEEP, Records
-from streamcat.logs.limits import MAX_NESTING, MAX_ROW_BYTES
+from streamcat.logs.limits import MAX_NESTING
 from streamcat.logs.reader import CUT_SHORT, Chunk, Prefix, Request, fold
 
 KeyPath = tuple[str, ...]
@@ -32,7 +32,7 @@ _TYPES = {str: pa.string(), bool: pa.bool_(), int: pa.int64()}
 def read(request: Request) -> Iterator[Chunk]:
     """Rows are lines, or the records of a document counted from 1."""
     blocks = utf8_blocks(request)
-    head = _first_line(blocks)
+    head = first_line(blocks)
     blocks = itertools.chain([head], blocks)
     records = Records(request)
     if is_document(head, request):
@@ -40,16 +40,6 @@ def read(request: Request) -> Iterator[Chunk]:
     else:
         yield from _line_chunks(whole_lines(blocks), records, request)
     records.finish()
-
-
-def _first_line(blocks: Iterator[bytes]) -> bytes:
-    """The first blocks, up to the one in which a line ends."""
-    head = b""
-    while b"\n" not in head.lstrip() and len(head) <= MAX_ROW_BYTES:
-        if (block := next(blocks, None)) is None:
-            break
-        head += block
-    return head
 
 
 def _line_chunks(blocks: Iterator[Lines], records: Records, request: Request) -> Iterator[Chunk]:

@@ -93,7 +93,9 @@ class Records:
             self._doubt_the_unseen()
         self._rows += len(records)
         by_row = dict(zip(rows, records, strict=True))
-        return Chunk(columns, np.array(list(flats), np.int64), lambda r: _text(by_row[r]), problems)
+        return Chunk(
+            columns, np.array(list(flats), np.int64), lambda r: record_text(by_row[r]), problems
+        )
 
     def finish(self) -> None:
         """Refuse a name that no record had."""
@@ -145,7 +147,8 @@ def _may_mention(source: Source, name: str) -> bool:
     return False
 
 
-def _text(record: Any) -> str:
+def record_text(record: Any) -> str:
+    """A record as JSON, for the file of rejects."""
     try:
         return json.dumps(record, ensure_ascii=False, default=str, skipkeys=True)
     except RecursionError:

@@ -13,7 +13,7 @@ from streamcat.logs import arrays
 from streamcat.logs.columns.labels import as_text
 from streamcat.logs.columns.numbers import Numbers
 from streamcat.logs.format import LogFormat
-from streamcat.logs.formats.detect import kind_of, read_chunks
+from streamcat.logs.formats.detect import read_chunks
 from streamcat.logs.formats.records import flatten
 from streamcat.logs.guess.names import Name
 from streamcat.logs.reader import Chunk, Notice, Request, find_columns, naming_column, shown
@@ -80,12 +80,12 @@ class Sample:
         return [self.columns.pop(header[i]) for i in find_columns(names, header).values()]
 
 
-def read_sample(source: Source, how: LogFormat, notice: Notice) -> Sample:
+def read_sample(kind: str, source: Source, how: LogFormat, notice: Notice) -> Sample:
     """Look at the start of a log."""
     parts: list[tuple[dict[str, pa.Array], int]] = []
     nested: dict[str, bool] = {}
     rows = cells = 0
-    kind, delimiter = kind_of(source, how), None
+    delimiter = None
     for chunk in read_chunks(kind, Request(source, how, notice)):
         nested = _nested(chunk) | nested
         flat = {name: _text(name, c) for name, c in chunk.columns.items() if name not in nested}

@@ -6,11 +6,13 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from streamcat.logs.format import LogFormat
+from streamcat.logs.format import MESSAGE_KINDS, LogFormat
+from streamcat.logs.formats.detect import kind_of
 from streamcat.logs.guess import layouts
 from streamcat.logs.guess.clock import Clock, find_clocks, ranked
 from streamcat.logs.guess.entity import find_entities
 from streamcat.logs.guess.kinds import guess_kind
+from streamcat.logs.guess.messages import suggest_for_messages
 from streamcat.logs.guess.names import CALENDAR, Name
 from streamcat.logs.guess.sample import Codes, Column, Sample, combined, decides, read_sample
 from streamcat.logs.guess.suggestion import Guess, Suggestion
@@ -23,7 +25,11 @@ from streamcat.values.limits import MAX_CHANNELS
 def suggest(path: StrPath, how: LogFormat, notice: Notice = lambda _: None) -> Suggestion:
     """Look at the start of a log. Whatever `how` already says is kept."""
     with ExitStack() as stack, naming(display_name(path)):
-        return _Guesser(read_sample(Source(path, stack), how, notice), how).suggestion()
+        source = Source(path, stack)
+        if (kind := kind_of(source, how)) not in MESSAGE_KINDS:
+            return _Guesser(read_sample(kind, source, how, notice), how).suggestion()
+        found = suggest_for_messages(kind, source, how, notice)
+        return dataclasses.replace(found, guesses=_within_limit(found.guesses, MAX_CHANNELS))
 
 
 class _Guesser:

@@ -28,6 +28,8 @@ class Suggestion:
     guesses: list[Guess] = field(default_factory=list)
     offers: dict[str, list[str]] = field(default_factory=dict)  # attributes, by their channel
     doubts: dict[str, str] = field(default_factory=dict)  # by the setting that each is about
+    of_messages: bool = False  # which say themselves whose they are, and when
+    units: dict[str, str] = field(default_factory=dict)  # by channel
 
     def named(self, kind: str | None) -> list[Guess]:
         """The columns of one kind."""
