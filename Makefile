@@ -16,7 +16,7 @@ test: .venv/.installed-for-tests
 test-lowest: | $(BIN)/pip
 	$(BIN)/python -m venv --clear .venv/lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv/lowest/floors.txt
-	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/floors.txt --editable '.[test]'
+	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/floors.txt --editable '.[test,feeds]'
 	NUMBA_CACHE_DIR=.venv/lowest/kernels .venv/lowest/bin/pytest --ignore tests/cluster $(TESTS)
 
 lint: .venv/.installed-for-tests
@@ -41,6 +41,6 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/.installed-for-tests: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test,ray]'
+	$(BIN)/pip install --quiet --editable '.[test,feeds,ray]'
 	$(BIN)/python -m compileall -q streamcat
 	@touch $@ .venv/.installed

@@ -19,8 +19,9 @@ from streamcat.store.durable import open_state
 from streamcat.store.journal import Journal
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
+from tests.support.namespace import why_unavailable
 from tests.support.processes import ServeProcess
-from tests.support.ray_lab import isolated, three_nodes, why_unavailable
+from tests.support.ray_lab import isolated, three_nodes
 
 
 def run(quick: bool) -> list[Table]:

@@ -18,6 +18,7 @@ COMMANDS = {
     "replay": "score a log event by event and summarise the forecasts",
     "serve": "score live events over ZeroMQ",
     "send": "feed a log to a running service",
+    "bridge": "feed a service from Kafka, MQTT or MLLP, and pass its alerts on",
     "fit": "fit the latent VAR model to each entity of a log",
     "regimes": "find the regimes of a count channel",
     "graph": "find which channels help to predict which",

@@ -6,7 +6,8 @@ import pytest
 
 from streamcat.cluster.fence import FencedShard, StaleCall
 from streamcat.engine.engine import Engine
-from tests.support.ray_lab import isolated, why_unavailable
+from tests.support.namespace import why_unavailable
+from tests.support.ray_lab import isolated
 from tests.support.streams import MIXED
 
 

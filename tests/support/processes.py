@@ -26,20 +26,18 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
-class ServeProcess:
-    """`streamcat serve` on a loopback port, with its state and log in `folder`."""
+class Process:
+    """A command that logs `listening` and runs until it is stopped. `arguments` may be changed."""
 
-    def __init__(self, folder: Path, *arguments, **options):
-        self.state, self._log = folder / "state", folder / "serve.log"
-        self.endpoint = f"tcp://127.0.0.1:{free_port()}"
+    def __init__(self, log: Path, command: list, *arguments, **options):
+        self._log, self._command = log, [*COMMAND, *command]
         self.arguments, self._options = list(map(str, arguments)), options
         self.process = None
 
     def start(self, wait=True):
-        command = [*COMMAND, "serve", "--state", self.state, "--bind", self.endpoint]
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
-                [*command, *self.arguments], stderr=log, **self._options
+                [*self._command, *self.arguments], stderr=log, **self._options
             )
         deadline = time.monotonic() + 400
         while wait and not self.listening():
@@ -69,3 +67,12 @@ class ServeProcess:
 
     def __exit__(self, *exception):
         self.kill()
+
+
+class ServeProcess(Process):
+    """`streamcat serve` on a loopback port, with its state and log in `folder`."""
+
+    def __init__(self, folder: Path, *arguments, **options):
+        self.state, self.endpoint = folder / "state", f"tcp://127.0.0.1:{free_port()}"
+        command = ["serve", "--state", self.state, "--bind", self.endpoint]
+        super().__init__(folder / "serve.log", command, *arguments, **options)

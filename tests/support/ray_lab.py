@@ -6,32 +6,14 @@ benchmarks start it, and `three_nodes` refuses to run anywhere else.
 
 import http.server
 import os
-import shutil
-import socket
-import subprocess
-import sys
 import tempfile
 import threading
 from contextlib import contextmanager
 from pathlib import Path
 
-_ROOT = Path(__file__).parents[2]
-EXAMPLE = _ROOT / "services" / "cluster"
+from tests.support.namespace import has_only_loopback, run_inside
 
-
-def _namespace() -> list[str]:
-    as_root = [] if os.geteuid() == 0 else ["--map-root-user"]
-    # The PID namespace ends every Ray process with the run, however the run ends.
-    own = ["--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
-    return ["unshare", *as_root, *own, "sh", "-c", 'ip link set lo up && "$@"', "sh"]
-
-
-def why_unavailable() -> str | None:
-    """The reason that no namespace can be made here, if there is one."""
-    if not (shutil.which("unshare") and shutil.which("ip")):
-        return "a network namespace needs `unshare` and `ip` (util-linux, iproute2)"
-    probe = subprocess.run([*_namespace(), "true"], capture_output=True, text=True)
-    return f"no network namespace can be made: {probe.stderr.strip()}" if probe.returncode else None
+EXAMPLE = Path(__file__).parents[2] / "services" / "cluster"
 
 
 def isolated(module: str, *arguments: str, timeout: float = 900) -> str:
@@ -45,17 +27,7 @@ def isolated(module: str, *arguments: str, timeout: float = 900) -> str:
             "RAY_worker_niceness": "0",  # or the other tests starve its workers
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         }
-        command = [*_namespace(), sys.executable, "-m", module, *arguments]
-        done = subprocess.run(
-            command,
-            env=os.environ | switches,
-            cwd=_ROOT,
-            capture_output=True,
-            text=True,
-            timeout=timeout,
-        )
-    assert done.returncode == 0, done.stderr[-6000:]
-    return done.stdout
+        return run_inside(module, *arguments, timeout=timeout, variables=switches)
 
 
 class _Sink(http.server.BaseHTTPRequestHandler):
@@ -70,9 +42,7 @@ class _Sink(http.server.BaseHTTPRequestHandler):
 @contextmanager
 def three_nodes(quick_failover=True):
     """Yields the cluster and its two nodes that are not the head."""
-    routes = Path("/proc/net/route").read_text().splitlines()[1:]
-    up = [name for _, name in socket.if_nameindex() if name == "lo" or _is_up(name)]
-    assert (up, routes) == (["lo"], []), "start Ray through `isolated`"
+    assert has_only_loopback(), "start Ray through `isolated`"
     sink = http.server.HTTPServer(("127.0.0.1", 0), _Sink)  # one report is sent regardless
     threading.Thread(target=sink.serve_forever, daemon=True).start()
     os.environ["RAY_USAGE_STATS_REPORT_URL"] = f"http://127.0.0.1:{sink.server_port}"
@@ -95,8 +65,3 @@ def three_nodes(quick_failover=True):
     finally:
         cluster.shutdown()
         sink.shutdown()
-
-
-def _is_up(interface: str) -> bool:
-    shown = subprocess.run(["ip", "-o", "link", "show", interface], capture_output=True, text=True)
-    return ",UP" in shown.stdout

@@ -51,9 +51,9 @@ def connect(kind, endpoint, **options):
     return closing(socket)
 
 
-def eventually(condition):
-    """Whether it comes true within 30 s."""
-    deadline = time.monotonic() + 30
+def eventually(condition, seconds=30):
+    """Whether it comes true in time."""
+    deadline = time.monotonic() + seconds
     while not condition() and time.monotonic() < deadline:
         time.sleep(0.02)
     return condition()

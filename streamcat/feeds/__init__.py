@@ -1,0 +1,1 @@
+"""Bridges between a service and Kafka, MQTT, MLLP and webhooks. See docs/feeds.md."""

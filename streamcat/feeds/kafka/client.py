@@ -1,0 +1,106 @@
+"""Making a Kafka client, and hearing of its trouble."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException
+
+from streamcat.errors import ServiceError, SettingsError
+from streamcat.feeds.address import Address
+from streamcat.feeds.settings import PASSWORD_VARIABLE, Bridging
+from streamcat.feeds.warner import Warner
+
+_METADATA_SECONDS = 2.0
+_DEFAULTS = {
+    "client.id": "streamcat",
+    "enable.metrics.push": False,
+    "socket.keepalive.enable": True,
+    "reconnect.backoff.max.ms": 2000,
+    "log_level": 2,  # what matters also comes to `error_cb`
+}
+
+
+class KafkaClient:
+    """A consumer or producer, as `raw`. `defaults` yield to the user's settings; `fixed` do not."""
+
+    def __init__(
+        self,
+        make: Callable[[dict[str, Any]], Any],
+        address: Address,
+        settings: Bridging,
+        defaults: Mapping[str, Any],
+        fixed: Mapping[str, Any],
+    ) -> None:
+        self._address, self._warn = address, Warner()
+        self._met, self._fatal = False, list[str]()
+        given = dict(_dotted(settings.kafka))
+        if taken := sorted(given.keys() & fixed.keys()):
+            raise SettingsError(f"bridge.kafka cannot set {taken[0]}, which the bridge relies on")
+        own = {"error_cb": self.hear, "logger": logging.getLogger(__name__)}
+        try:
+            self.raw = make(
+                {**_DEFAULTS, **defaults, **_access(address, settings), **given, **fixed, **own}
+            )
+        except (KafkaException, TypeError, ValueError) as error:
+            raise SettingsError(f"cannot make a client for {address}: {_words(error)}") from None
+
+    def hear(self, error: KafkaError) -> None:
+        """Wrong credentials end a bridge that is starting. Later they are waited out."""
+        refused = error.code() == KafkaError._AUTHENTICATION or "certificate verify" in error.str()
+        if error.fatal() or (refused and not self._met):
+            self._fatal.append(error.str())
+        elif error.code() != KafkaError._ALL_BROKERS_DOWN:
+            self._warn(error.code(), f"{self._address}: {error.str()}")
+
+    def check(self) -> None:
+        """Raise what cannot be waited out."""
+        if self._fatal:
+            raise ServiceError(f"{self._address}: {self._fatal[0]}")
+
+    def layout(self) -> tuple[str, list[int]] | None:
+        """The cluster's id and the topic's partitions, or None if they cannot be had now."""
+        try:
+            cluster = self.raw.list_topics(self._address.path, timeout=_METADATA_SECONDS)
+        except KafkaException as error:
+            self._warn(None, f"waiting for {self._address}: {_words(error)}")
+            return None
+        self._met, topic = True, cluster.topics.get(self._address.path)
+        if topic is None or topic.error or not topic.partitions:
+            why = topic.error.str() if topic and topic.error else "the topic has no partitions"
+            self._warn("topic", f"waiting for {self._address}: {why}")
+            return None
+        return cluster.cluster_id or "", sorted(topic.partitions)
+
+
+def _access(address: Address, settings: Bridging) -> dict[str, Any]:
+    protocol = "sasl_" * bool(address.user) + ("ssl" if address.tls else "plaintext")
+    access: dict[str, Any] = {"bootstrap.servers": address.hosts, "security.protocol": protocol}
+    if address.user:
+        if not (password := settings.password(address)):
+            raise SettingsError(f"{address} needs --password-file or {PASSWORD_VARIABLE}")
+        access |= {
+            "sasl.mechanism": "PLAIN",
+            "sasl.username": address.user,
+            "sasl.password": password,
+        }
+    if address.tls:
+        settings.tls_context()  # for its errors
+        access["ssl.ca.location"] = settings.tls_ca or "probe"
+        if settings.tls_cert:
+            access["ssl.certificate.location"] = settings.tls_cert
+            access["ssl.key.location"] = settings.tls_key or settings.tls_cert
+    return access
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
+    """TOML makes nested tables of names with dots, unless they are in quotes."""
+    pairs = []
+    for name, value in table.items():
+        nested = isinstance(value, Mapping)
+        pairs += _dotted(value, f"{prefix}{name}.") if nested else [(prefix + name, value)]
+    return pairs
+
+
+def _words(error: Exception) -> str:
+    return str(error.args[0].str() if isinstance(error, KafkaException) else error)

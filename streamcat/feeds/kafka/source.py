@@ -1,0 +1,183 @@
+"""A Kafka topic's records, from the offsets that the service has stored."""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    Consumer,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
+
+from streamcat.feeds.address import Address
+from streamcat.feeds.kafka.client import KafkaClient
+from streamcat.feeds.remote import Remote
+from streamcat.feeds.settings import Bridging
+from streamcat.feeds.source import Lot, Origin, Positions, Rebalanced, Source, Verdict
+from streamcat.store.cursors import Position
+
+_LOT_RECORDS = 8192
+_WAIT_SECONDS = 0.02
+_LAYOUT_SECONDS = 30.0  # between looks for new partitions
+_DEFAULTS = {
+    "session.timeout.ms": 10_000,
+    "queued.max.messages.kbytes": 16_384,
+    "fetch.queue.backoff.ms": 10,  # the usual second would starve the service
+}
+_FIXED = {
+    "enable.auto.commit": False,
+    "auto.offset.reset": "error",
+    "enable.partition.eof": False,
+    "partition.assignment.strategy": "range",
+}
+
+log = logging.getLogger(__name__)
+
+
+class KafkaSource(Source):
+    """A partition's cursor is its next offset, or `OFFSET+N` with N events of that record applied.
+
+    Without a group it reads every partition. A group's own offsets are written, and never read.
+    """
+
+    def __init__(self, address: Address, settings: Bridging, remote: Remote) -> None:
+        self.name, self.topic = str(address), address.path
+        self._remote, self._grouped = remote, settings.group is not None
+        fixed = _FIXED | {"group.id": settings.group or "streamcat"}
+        self._client = KafkaClient(Consumer, address, settings, _DEFAULTS, fixed)
+        self.prefix = ""  # of the cursors' names
+        self._partitions: list[int] = []
+        self._positions: Positions = {}  # as they will be once all that was read is applied
+        self._gone: dict[int, Position] = {}  # positions that the broker no longer has
+        self._rebalanced, self._look_at = False, 0.0
+
+    def resume(self, refused: Sequence[Lot]) -> None:
+        """Seek each partition to its cursor."""
+        consumer = self._client.raw
+        if not self.prefix:
+            while not self._look():
+                consumer.poll(0.5)  # which hears of errors
+                self._client.check()
+            if self._grouped:
+                consumer.subscribe([self.topic], on_assign=self._assign, on_revoke=self._revoke)
+        self._positions, self._rebalanced = self._remote.cursors(self.prefix), False
+        starts = []
+        for partition in self._partitions:
+            at = self._positions.get(f"{self.prefix}{partition}")
+            afresh = at is None or self._gone.get(partition) == at
+            offset = OFFSET_BEGINNING if afresh else offset_of(at)[0]
+            starts.append(TopicPartition(self.topic, partition, offset))
+        if starts:
+            consumer.assign(starts)
+
+    def read(self) -> Lot | None:
+        """Whatever came beside a rebalance is dropped, and is read again after `resume`."""
+        if time.monotonic() >= self._look_at:
+            self._look()
+        consumer = self._client.raw
+        records = consumer.consume(_LOT_RECORDS, _WAIT_SECONDS)
+        self._client.check()
+        if any(map(Message.error, records)):
+            records = [record for record in records if not self._failed(record)]
+        if self._rebalanced:
+            raise Rebalanced
+        if not records:
+            return None
+        lot = _Records(self, records, self._positions)
+        self._positions = self._positions | lot.positions(len(records), 0)
+        return lot
+
+    def commit(self, offsets: Mapping[int, int]) -> None:
+        """Show the group's progress to whatever watches its lag."""
+        own = [
+            TopicPartition(self.topic, p, at) for p, at in offsets.items() if p in self._partitions
+        ]
+        if self._grouped and own:
+            with suppress(KafkaException):
+                self._client.raw.commit(offsets=own)
+
+    def wake(self) -> None:
+        """Its wait is short enough."""
+
+    def close(self) -> None:
+        """Leave the group."""
+        self._client.raw.close()
+
+    def _look(self) -> bool:
+        """Learn the cluster and the partitions. Returns whether that worked."""
+        self._look_at = time.monotonic() + _LAYOUT_SECONDS
+        if layout := self._client.layout():
+            prefix = f"kafka/{layout[0]}/{self.topic}/"
+            partitions = self._partitions if self._grouped else layout[1]
+            self._rebalanced |= (prefix, partitions) != (self.prefix, self._partitions)
+            self.prefix, self._partitions = prefix, partitions
+        return layout is not None
+
+    def _assign(self, consumer: Any, assigned: list[TopicPartition]) -> None:
+        consumer.assign([])  # until `resume` knows where to start
+        self._partitions, self._rebalanced = sorted(own.partition for own in assigned), True
+        log.info("assigned", extra={"fields": {"partitions": self._partitions}})
+
+    def _revoke(self, consumer: Any, revoked: list[TopicPartition]) -> None:
+        self._partitions, self._rebalanced = [], True
+
+    def _failed(self, record: Any) -> bool:
+        if (error := record.error()) is None:
+            return False
+        if error.code() != KafkaError._AUTO_OFFSET_RESET:
+            self._client.hear(error)
+            return True
+        partition, self._rebalanced = record.partition(), True
+        self._gone[partition] = at = self._positions.get(f"{self.prefix}{partition}")
+        log.warning(
+            "partition %d of %s no longer has offset %s, so it is read from its oldest record",
+            *(partition, self.name, at),
+        )
+        return True
+
+
+def offset_of(position: Position) -> tuple[int, int]:
+    """The offset, and how many of that record's events are applied."""
+    offset, _, events = str(position).partition("+")
+    return int(offset), int(events or 0)
+
+
+class _Records(Lot):
+    def __init__(self, source: KafkaSource, records: list[Any], before: Positions) -> None:
+        self._source, self._prefix = source, source.prefix
+        self.payloads = list(map(Message.value, records))
+        self._partitions = np.fromiter(map(Message.partition, records), np.int32, len(records))
+        self._offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
+        self._before = {
+            p: before.get(f"{self._prefix}{p}") for p in np.unique(self._partitions).tolist()
+        }
+        self.plain = not any(isinstance(at, str) for at in self._before.values())
+
+    def origin(self, index: int) -> Origin:
+        partition, offset = int(self._partitions[index]), int(self._offsets[index])
+        begun, applied = offset_of(self._before[partition] or 0)
+        place = f"{self._source.name}, partition {partition}, offset {offset}"
+        return Origin(place, applied=applied if begun == offset else 0)
+
+    def positions(self, index: int, events: int) -> Positions:
+        reached = self._before | self._reached(index)
+        if events:
+            reached[int(self._partitions[index])] = f"{self._offsets[index]}+{events}"
+        return {f"{self._prefix}{partition}": at for partition, at in reached.items()}
+
+    def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
+        self._source.commit(self._reached(len(self.payloads)))
+
+    def _reached(self, index: int) -> dict[int, int]:
+        """Each partition's next offset after the records before this one."""
+        partitions, latest = np.unique(self._partitions[:index][::-1], return_index=True)
+        return dict(
+            zip(partitions.tolist(), (self._offsets[index - 1 - latest] + 1).tolist(), strict=True)
+        )

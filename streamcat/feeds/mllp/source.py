@@ -1,0 +1,115 @@
+"""HL7 v2 messages from whoever connects, each answered once it is durable."""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import CancelledError, Future
+from contextlib import suppress
+from typing import NamedTuple, cast
+
+from streamcat.feeds.address import Address
+from streamcat.feeds.inbox import Inbox
+from streamcat.feeds.mllp.frames import Frame, Frames
+from streamcat.feeds.mllp.listener import SILENCE_SECONDS, Listener, Peer
+from streamcat.feeds.settings import Bridging
+from streamcat.feeds.source import Lot, Origin, Source, Verdict
+from streamcat.logs.messages import acknowledgement, split_hl7
+from streamcat.logs.messages.framing import FRAME_END, FRAME_START
+from streamcat.wire.security import is_local
+
+log = logging.getLogger(__name__)
+
+
+class _Message(NamedTuple):
+    payload: bytes
+    origin: Origin
+    verdict: Future[Verdict | None]
+
+    def answer(self) -> bytes:
+        """Waits for the verdict."""
+        readable, reason = self.verdict.result() or (True, "")
+        code = "AR" if self.origin.fault else "AA" if readable else "AE"
+        return acknowledgement(self.payload, code, reason, now=time.time())
+
+
+class MllpSource(Source):
+    """It has no cursor: the service knows a repeated message by its key."""
+
+    def __init__(self, address: Address, settings: Bridging) -> None:
+        self._inbox = Inbox[_Message]()
+        tls = settings.tls_context(listening=True) if address.tls else None
+        self._listener = Listener(address, tls, self._serve)
+        bound = dataclasses.replace(address, servers=(self._listener.place,))
+        self.name = str(bound)
+        if not (is_local(f"tcp://{bound.hosts}") or (tls and settings.tls_ca)):
+            log.warning("anyone who can reach %s can send to it: see mllps:// and --tls-ca", bound)
+
+    def resume(self, refused: Sequence[Lot]) -> None:
+        """Their senders are still waiting."""
+        self._inbox.put_back([one for lot in refused for one in cast(_Messages, lot).messages])
+
+    def read(self) -> Lot | None:
+        """What has arrived on any connection."""
+        return _Messages(messages) if (messages := self._inbox.take()) else None
+
+    def wake(self) -> None:
+        """End the wait in `read`."""
+        self._inbox.wake()
+
+    def close(self) -> None:
+        """Whatever has no answer yet, its sender will send again."""
+        self._inbox.close()
+        self.wake()
+        for message in self._inbox.take():
+            message.verdict.cancel()
+        self._listener.close()
+
+    def _serve(self, peer: Peer) -> None:
+        """Nothing more is read until all that was read is answered."""
+        frames, why = Frames(), "the connection ended"
+        try:
+            while not frames.astray:
+                try:
+                    data = peer.socket.recv(65_536)
+                except TimeoutError:
+                    if not frames.open:  # a feed may rest for as long as it likes
+                        continue
+                    why = f"nothing more came for {SILENCE_SECONDS:g} s"
+                    break
+                if not data:
+                    break
+                with suppress(CancelledError):
+                    self._answer(peer, frames.feed(data))
+        finally:
+            for frame in frames.abandon(why):
+                self._take(frame, peer)
+
+    def _answer(self, peer: Peer, frames: list[Frame]) -> None:
+        for frame, messages in [(frame, self._take(frame, peer)) for frame in frames]:
+            if frame.finished:
+                peer.used_at = time.monotonic()
+                answers = (message.answer() for message in messages)
+                peer.socket.sendall(b"".join([FRAME_START, *answers, FRAME_END, b"\r"]))
+
+    def _take(self, frame: Frame, peer: Peer) -> list[_Message]:
+        messages = []
+        for piece in [frame.data] if frame.fault else split_hl7(frame.data):
+            fault = None if piece.startswith(b"MSH") else "not HL7 v2: it does not begin with MSH"
+            messages.append(
+                _Message(piece, Origin(peer.name, fault=frame.fault or fault), Future())
+            )
+            self._inbox.put(messages[-1])
+        return messages
+
+
+class _Messages(Lot):
+    def __init__(self, messages: list[_Message]) -> None:
+        self.messages, self.payloads = messages, [message.payload for message in messages]
+
+    def origin(self, index: int) -> Origin:
+        return self.messages[index].origin
+
+    def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
+        for index, message in enumerate(self.messages):
+            message.verdict.set_result(verdicts.get(index))

@@ -1,0 +1,65 @@
+"""The service, as a bridge asks things of it."""
+
+from concurrent.futures import Future, wait
+from typing import Any
+
+from streamcat.feeds.source import Positions
+from streamcat.feeds.warner import Warner
+from streamcat.store.cursors import Position
+from streamcat.wire.connection import Connection
+from streamcat.wire.protocol import Message
+from streamcat.wire.refusal import Refusal
+from streamcat.wire.security import ClientKeys
+
+_NOTICE_SECONDS = 2.0
+
+
+class Remote:
+    """Waits through the service's start and restarts, however long. Any thread may use it."""
+
+    def __init__(self, endpoint: str, keys: ClientKeys) -> None:
+        self.endpoint, self._keys, self._warn = endpoint, keys, Warner()
+        self._connection = self.connect()
+
+    def connect(self, prefix: str = "") -> Connection:
+        """One more connection, so that questions do not hold events up."""
+        return Connection(self.endpoint, self._keys, timeout=None, prefix=prefix)
+
+    def submit(self, operation: str, **body: Any) -> Future[Message]:
+        """A request, without waiting for it."""
+        return self._connection.submit(operation, body, dict)
+
+    def ask(self, operation: str, **body: Any) -> Message:
+        """A request's reply."""
+        reply = self.submit(operation, **body)
+        self.wait(reply)
+        return reply.result()
+
+    def wait(self, reply: Future[Any]) -> None:
+        """Return when a request has ended, and say so if that takes long."""
+        while not wait([reply], _NOTICE_SECONDS).done:
+            self._warn(None, f"waiting for the service at {self.endpoint}")
+
+    def cursors(self, prefix: str) -> Positions:
+        """The stored cursors whose names begin so."""
+        return dict(self.ask("cursors", prefix=prefix)["cursors"])
+
+    def move(self, name: str, start: Position, stop: Position) -> bool:
+        """Returns whether the cursor was at `start`."""
+        try:
+            self.ask("score", events=[], cursors={name: [start, stop]})
+        except Refusal as refusal:
+            if refusal.code != "moved":
+                raise
+            return False
+        return True
+
+    def setdefault(self, name: str, default: Position) -> Any:
+        """A cursor's position, which is stored first if it has none."""
+        while (position := self.cursors(name).get(name)) is None:
+            self.move(name, None, default)
+        return position
+
+    def close(self) -> None:
+        """Disconnect."""
+        self._connection.close()

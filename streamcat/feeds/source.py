@@ -1,0 +1,71 @@
+"""What the bridge needs of a source of messages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from streamcat.store.cursors import Position
+
+Positions = dict[str, Position]
+
+
+class Origin(NamedTuple):
+    """What a source knows of one message."""
+
+    place: str  # for whoever reads the rejects
+    entity: str | None = None
+    channel: str | None = None
+    applied: int = 0  # how many of its events the service has already
+    fault: str | None = None  # why it is not to be read
+
+
+class Verdict(NamedTuple):
+    """What was wrong with one message."""
+
+    readable: bool
+    reason: str
+
+
+class Lot(ABC):
+    """Messages that were read together, in order."""
+
+    payloads: Sequence[bytes | None]  # None where there is nothing to count
+    plain = False  # whether every `origin` is no more than a place
+
+    @abstractmethod
+    def origin(self, index: int) -> Origin:
+        """Of one message."""
+
+    def positions(self, index: int, events: int) -> Positions:
+        """The cursors, with the messages before this one applied, and some of its own events."""
+        return {}
+
+    @abstractmethod
+    def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
+        """All of it is durable, or set aside."""
+
+
+class Rebalanced(Exception):
+    """A source has other partitions now, and is waiting for `resume`."""
+
+
+class Source(ABC):
+    """Its methods belong to the bridge's thread, but for `wake`."""
+
+    name: str  # for the log
+
+    @abstractmethod
+    def resume(self, refused: Sequence[Lot]) -> None:
+        """Go on from the stored cursors. `refused` were read, and may be applied only in part."""
+
+    @abstractmethod
+    def read(self) -> Lot | None:
+        """What has arrived, after a short wait. Raises `Rebalanced`."""
+
+    @abstractmethod
+    def wake(self) -> None:
+        """End that wait."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Disconnect."""
