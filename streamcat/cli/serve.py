@@ -33,6 +33,7 @@ class Serving(Listening):
     http: str | None = None
     http_token_file: str | None = None
     http_acknowledge: bool = False
+    http_events: bool = False
     workers: int | None = None
     ray: str | None = None
     max_entities: int | None = None
@@ -53,6 +54,9 @@ class Serving(Listening):
             if not isinstance(getattr(self, name), str | None):
                 raise SettingsError(f"serve.{name} must be text in quotes")
         check_choice("serve.http_acknowledge", self.http_acknowledge, (True, False))
+        check_choice("serve.http_events", self.http_events, (True, False))
+        if self.http_events and not self.http:
+            raise SettingsError("--http-events needs --http, which says where to listen")
         super().__post_init__()
 
 
@@ -70,6 +74,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="let the page acknowledge alerts",
     )
+    add("--http-events", action="store_true", default=None, help="take JSON at POST /events")
     add(
         "--checkpoint-seconds",
         type=float,
@@ -121,6 +126,10 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         page_file = Path(serving.state, "page.bin")
         if serving.http:
             kept: Any = {"file": page_file, "epoch": state.epoch.id}
+            if serving.http_events:
+                from streamcat.wire.posted import Posted
+
+                kept["scorer"] = Posted(server)
             live = stack.enter_context(
                 open_live(
                     access,

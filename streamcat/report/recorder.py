@@ -11,7 +11,7 @@ from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.report.outcomes import Outcomes
-from streamcat.values.batch import Batch, Text
+from streamcat.values.batch import Batch, Items, Text
 
 __all__ = ["Recorder", "Surprising"]
 
@@ -67,10 +67,13 @@ class Recorder:
 
 
 class _Curves:
-    """Each model's mean surprise so far, noted at points that thin out as values accumulate."""
+    """Each model's mean surprise so far, noted at points that thin out as values accumulate.
+
+    A basket weighs as much as it has items, as it does in the summary.
+    """
 
     def __init__(self) -> None:
-        self._values = 0
+        self._values = self._items = 0
         self._sums: dict[str, float] = {}
         self._means: dict[str, list[float]] = {}
 
@@ -80,19 +83,24 @@ class _Curves:
         if before == self._values:
             return
         points = _CURVE_POINTS[(before < _CURVE_POINTS) & (self._values >= _CURVE_POINTS)]
+        sizes = channel.value.sizes if isinstance(channel.value, Items) else present
+        items = self._items + sizes[present].cumsum()
+        self._items, at = int(items[-1]), points - before - 1
         for key, p in {"models.served": channel.p, **channel.details}.items():
             group, _, model = key.partition(".")
             if group == "models":
                 losses = -np.log(np.maximum(p[present], np.finfo(p.dtype).tiny))
-                sums = self._sums.get(model, 0.0) + losses.cumsum(dtype=np.float64)
-                self._means.setdefault(model, []).extend(sums[points - before - 1] / points)
+                sums = self._sums.get(model, 0.0) + (losses * sizes[present]).cumsum(
+                    dtype=np.float64
+                )
+                self._means.setdefault(model, []).extend(sums[at] / items[at])
                 self._sums[model] = float(sums[-1])
 
     def of(self, model: str) -> tuple[Array, Array]:
         """Values so far, and the model's mean surprise over them. Empty for an unknown model."""
         if model not in self._means:
             return np.empty(0), np.empty(0)
-        means = [*self._means[model], self._sums[model] / self._values]
+        means = [*self._means[model], self._sums[model] / self._items]
         return np.r_[_CURVE_POINTS[: len(means) - 1], self._values], np.array(means)
 
 

@@ -1,5 +1,6 @@
 """Who has sent what: the sequence numbers and kept replies behind exactly-once delivery."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,6 +19,11 @@ from streamcat.values.events import Reader
 
 MAX_PRODUCERS = 10_000
 _MAX_KEPT_BYTES = 256 * 2**20
+# An idempotency key is a producer of one request. Keys have limits of their own, since they come
+# fast and must not push the other producers out.
+KEY_PREFIX = "idempotency-key/"
+MAX_KEYS = 10_000
+_MAX_KEY_BYTES = 64 * 2**20
 
 
 class Stamp(NamedTuple):
@@ -127,9 +133,12 @@ class Producers:
         self._clock = max((producer.active_at for _, producer in loaded), default=0)
         self._bytes = sum(size for _, p in loaded for _, size in p.replies.values())
         self._changed: set[str] = set()
+        self._keys = deque(name for name in self._producers if name.startswith(KEY_PREFIX))
+        self._key_replies = deque((name, self._size(name)) for name in self._keys)
+        self._key_bytes = sum(size for _, size in self._key_replies)
 
     def __len__(self) -> int:
-        return len(self._producers)
+        return len(self._producers) - len(self._keys)
 
     def last(self, name: str) -> int:
         """The producer's latest applied batch; 0 if it is unknown."""
@@ -150,21 +159,23 @@ class Producers:
 
     def record(self, stamp: Stamp, reply: Reply) -> None:
         """Note an applied batch."""
+        is_new = stamp.producer not in self._producers
         producer = self._producers.pop(stamp.producer, None) or _Producer()
         self._producers[stamp.producer] = producer
         self._clock += 1
         producer.last, producer.active_at = stamp.seq, self._clock
         self.release(stamp.producer, max(stamp.ack, stamp.seq - CREDITS))
         self._keep(stamp.producer, stamp.seq, stamp.digest, reply.to_bytes())
+        if is_new and stamp.producer.startswith(KEY_PREFIX):
+            self._add_key(stamp.producer)
+            return
         for name, idlest in self._producers.items():
-            if self._bytes <= _MAX_KEPT_BYTES or idlest is producer:
+            if self._bytes - self._key_bytes <= _MAX_KEPT_BYTES or idlest is producer:
                 break
-            self.release(name, idlest.last)
-        if len(self._producers) > MAX_PRODUCERS:
-            name = next(iter(self._producers))
-            self.release(name, self._producers[name].last)
-            self._changed.add(name)
-            del self._producers[name]
+            if not name.startswith(KEY_PREFIX):
+                self.release(name, idlest.last)
+        if len(self) > MAX_PRODUCERS:
+            self._drop(next(name for name in self._producers if not name.startswith(KEY_PREFIX)))
 
     def release(self, name: str, ack: int) -> None:
         """Drop the replies that a producer says it has."""
@@ -200,6 +211,25 @@ class Producers:
             changes[name] = pack([producer.last, producer.active_at, replies])
         self._changed = set()
         return changes
+
+    def _add_key(self, name: str) -> None:
+        self._keys.append(name)
+        self._key_replies.append((name, self._size(name)))
+        self._key_bytes += self._key_replies[-1][1]
+        while len(self._key_replies) > (1 if self._key_bytes > _MAX_KEY_BYTES else MAX_KEYS):
+            oldest, size = self._key_replies.popleft()
+            self.release(oldest, self.last(oldest))
+            self._key_bytes -= size
+        if len(self._keys) > MAX_KEYS:
+            self._drop(self._keys.popleft())
+
+    def _size(self, name: str) -> int:
+        return sum(size for _, size in self._producers[name].replies.values())
+
+    def _drop(self, name: str) -> None:
+        self.release(name, self._producers[name].last)
+        self._changed.add(name)
+        del self._producers[name]
 
     def _keep(self, name: str, seq: int, digest: int | None, packed: bytes) -> None:
         self._producers[name].replies[seq] = (digest, len(packed))

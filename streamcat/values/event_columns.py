@@ -1,5 +1,7 @@
 """Many events checked a column at a time, which is several times as quick as one by one."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -8,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.values.batch import Batch, Column, Text
+from streamcat.values.labels import are_labels
 from streamcat.values.rules import OFFERS, Input, Rule, Unusable, as_text, as_time
 from streamcat.values.times import MOST_SECONDS
 
@@ -51,9 +54,11 @@ def _column(rule: Rule, values: Sequence[Any], faulty: set[int]) -> Column:
 def _text(values: Sequence[Any], faulty: set[int]) -> Text:
     if not set(map(type, values)) <= _DISTINCT:
         return Text.of(_each(as_text, values, faulty))
-    distinct, unusable = list(dict.fromkeys(values)), set[int]()
-    places = dict(zip(distinct, range(len(distinct)), strict=True))
+    places: dict[Any, int] = defaultdict(itertools.count().__next__)
     which = np.fromiter(map(places.__getitem__, values), np.int32, len(values))
+    distinct, unusable = list(places), set[int]()
+    if are_labels(distinct):
+        return Text(distinct, which)
     clean = Text.of(_each(as_text, distinct, unusable))
     if unusable:
         faulty.update(np.flatnonzero(np.isin(which, list(unusable))).tolist())

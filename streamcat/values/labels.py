@@ -29,6 +29,17 @@ def as_text(value: Any) -> str | None:
     return text or None
 
 
+def are_labels(values: list[Any]) -> bool:
+    """Whether `as_text` would change none of them, told without a Python step for each."""
+    try:
+        trimmed = list(map(str.strip, values))
+        "".join(values).encode()
+    except (TypeError, UnicodeEncodeError):
+        return False
+    short = max(map(len, values), default=0) <= MAX_TEXT_BYTES // 4
+    return trimmed == values and short and all(values)
+
+
 def spelled(value: Plain) -> str | None:
     """Plain data as JSON writes it, but 3.0 is `3`: tables turn whole numbers into floats."""
     if isinstance(value, bool):

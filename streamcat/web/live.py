@@ -14,10 +14,12 @@ from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.web.access import Access
 from streamcat.web.acknowledging import acknowledge
+from streamcat.web.exchange import JSON, Response
 from streamcat.web.keeper import Keeper
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
-from streamcat.web.server import HttpServer, Response, Route
+from streamcat.web.posting import Posting, Scorer
+from streamcat.web.server import Post, Route, serve_http
 from streamcat.web.views import Call, Views
 
 __all__ = ["Access", "Live", "open_live"]
@@ -31,7 +33,6 @@ _TYPES = {
     ".js": "text/javascript",
     ".svg": "image/svg+xml",
 }
-_JSON = "application/json"
 _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 
 
@@ -76,10 +77,12 @@ def open_live(
     file: Path | None = None,
     epoch: str = "",
     may_acknowledge: bool = False,
+    scorer: Scorer | None = None,
 ) -> Iterator[Live]:
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
     What the page remembers is kept in `file`, for as long as the state's `epoch` is the same.
+    With a `scorer`, events can be posted.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
@@ -88,7 +91,9 @@ def open_live(
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
     views = Views(settings, memory, call, may_acknowledge)
     keeper = Keeper(file, f"{epoch} {settings.inputs}", memory) if file else None
-    posts = {"/data/acknowledge": partial(acknowledge, call)} if may_acknowledge else {}
+    posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
+    if may_acknowledge:
+        posts["/data/acknowledge"] = partial(acknowledge, call)
 
     def keep_up() -> None:
         while not closing.wait(_DIGEST_SECONDS):
@@ -96,14 +101,12 @@ def open_live(
             if keeper:
                 keeper.save()
 
-    with HttpServer(access, _files() | _documents(memory, views), posts) as server:
+    with serve_http(access, _files() | _documents(memory, views), posts) as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
-        threading.Thread(None, server.serve_forever, "streamcat-http", (0.1,), daemon=True).start()
         try:
-            yield Live(server.url, memory, views, keeper)
+            yield Live(url, memory, views, keeper)
         finally:
             closing.set()
-            server.shutdown()
             if keeper:
                 keeper.save(now=True)
 
@@ -129,9 +132,9 @@ def _documents(memory: Memory, views: Views) -> dict[str, Route]:
     return {
         "/healthz": lambda query: health(),
         "/metrics": lambda query: Response(generate_latest(registry), _METRICS),
-        "/data/overview": lambda query: Response(views.overview(), _JSON),
-        "/data/alerts": lambda query: Response(views.feed(query), _JSON),
-        "/data/graph": lambda query: Response(views.graph(), _JSON),
-        "/data/search": lambda query: Response(views.search(query.get("text", "")), _JSON),
-        "/data/entity": lambda query: Response(views.entity(query.get("name", "")), _JSON),
+        "/data/overview": lambda query: Response(views.overview(), JSON),
+        "/data/alerts": lambda query: Response(views.feed(query), JSON),
+        "/data/graph": lambda query: Response(views.graph(), JSON),
+        "/data/search": lambda query: Response(views.search(query.get("text", "")), JSON),
+        "/data/entity": lambda query: Response(views.entity(query.get("name", "")), JSON),
     }

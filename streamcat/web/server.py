@@ -1,150 +1,160 @@
-"""A small HTTP server, read-only but for the `posts` that it is given."""
+"""The HTTP server: aiohttp in a thread of its own, read-only but for the `posts` it is given."""
 
+import asyncio
 import logging
 import socket
-import socketserver
-import sys
 import threading
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from concurrent.futures import Future
+from contextlib import contextmanager
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
-from typing import Any, NamedTuple, cast
-from urllib.parse import parse_qsl
+from typing import Any, TypeVar
+
+from aiohttp import web
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.web.access import Access
+from streamcat.web.exchange import PATIENCE_SECONDS, Exchange, Response, refusal
 
-__all__ = ["HttpServer", "Post", "Response", "Route"]
+__all__ = ["Post", "Route", "in_thread", "serve_http"]
+
+T = TypeVar("T")
+Route = Callable[[Mapping[str, str]], Response]  # takes the query, and may block
+Post = Callable[[Exchange], Awaitable[Response | None]]  # None if it has sent the response itself
 
 _MAX_CONNECTIONS = 128
-_MAX_BODY_BYTES = 2**16
+_KEPT_CONNECTIONS = 96  # between requests, which leaves room for the page and the health check
+_GRACE_SECONDS = 0.5  # for replies that are under way when the server stops
 _OPEN_PATHS = ("/healthz",)  # a load balancer has no token, and learns only ok or not
-_HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self';"
-        " connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
-    ),
-    "Cache-Control": "no-store",
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "Referrer-Policy": "no-referrer",
-    "X-Content-Type-Options": "nosniff",
-}
-_STATUS_HEADERS = {
-    HTTPStatus.UNAUTHORIZED: {
-        "WWW-Authenticate": 'Basic realm="streamcat: the password is the token"'
-    },
-    HTTPStatus.METHOD_NOT_ALLOWED: {"Allow": "GET, HEAD"},
-}
+_WRITES = ("POST", "PUT", "PATCH", "DELETE")
 
 log = logging.getLogger(__name__)
 
 
-class Response(NamedTuple):
-    """What a route returns."""
+@contextmanager
+def serve_http(
+    access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post]
+) -> Iterator[str]:
+    """Serve in the background. Gives the address of the page."""
+    is_v6 = ":" in access.host
+    host, family = (f"[{access.host}]", socket.AF_INET6) if is_v6 else (access.host, socket.AF_INET)
+    try:
+        listener = socket.create_server(
+            (access.host, access.port), family=family, dualstack_ipv6=access.host == "::"
+        )
+    except OSError as error:
+        why = (error.strerror or "").partition(" (while")[0]
+        raise SettingsError(f"cannot listen on {host}:{access.port} for --http: {why}") from None
+    stop = Future[None]()
 
-    body: bytes
-    content_type: str = "text/plain; charset=utf-8"
-    status: HTTPStatus = HTTPStatus.OK
+    async def run() -> None:
+        await _Server(access, routes, posts).serve(listener, asyncio.wrap_future(stop))
+
+    with listener:
+        url = f"http://{host}:{listener.getsockname()[1]}/"
+        thread = threading.Thread(None, asyncio.run, "streamcat-http", [run()], daemon=True)
+        thread.start()
+        try:
+            yield url
+        finally:
+            stop.set_result(None)
+            thread.join()
 
 
-Route = Callable[[Mapping[str, str]], Response]  # takes the query
-Post = Callable[[Mapping[str, str], bytes], Response]  # takes the headers and the body
+async def in_thread(work: Callable[..., T], *arguments: Any) -> T:
+    """Unlike a pool's, a thread that still waits for the service does not hold up the exit."""
+    done = Future[T]()
+    done.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            done.set_result(work(*arguments))
+        except Exception as error:
+            done.set_exception(error)
+
+    threading.Thread(target=run, name="streamcat-request", daemon=True).start()
+    return await asyncio.wrap_future(done)
 
 
-class HttpServer(socketserver.ThreadingTCPServer):
-    """A thread for each request, up to a limit. `http.server`'s own would look up its host name."""
-
-    allow_reuse_address = sys.platform != "win32"  # where it would share a port that is in use
-    daemon_threads = True
-    request_queue_size = _MAX_CONNECTIONS
+class _Server(web.Server):
+    """Limits the connections, and the time that each may take to ask for something."""
 
     def __init__(
-        self, access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post] | None = None
+        self, access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post]
     ) -> None:
-        self.access, self.routes, self.posts = access, routes, posts or {}
-        self._places = threading.Semaphore(_MAX_CONNECTIONS)
-        self.address_family = socket.AF_INET6 if ":" in access.host else socket.AF_INET
-        host = f"[{access.host}]" if ":" in access.host else access.host
+        quiet = logging.Logger("http", logging.CRITICAL + 1)  # requests name entities
+        options: Any = {"auto_decompress": False, "read_bufsize": 2**16}
+        super().__init__(self._handle, logger=quiet, access_log=None, **options)
+        self._access, self._routes, self._posts = access, routes, posts
+        self._idle_since: dict[Any, float] = {}  # by transport
+
+    async def serve(self, listener: socket.socket, stop: asyncio.Future[None]) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(lambda _, about: _log_failure(about.get("exception")))
+        accepting = await loop.create_server(self, sock=listener, backlog=_MAX_CONNECTIONS)
+        while not (await asyncio.wait([stop], timeout=PATIENCE_SECONDS / 10))[0]:
+            self._hang_up(time.monotonic() - PATIENCE_SECONDS)
+        accepting.close()
+        self.pre_shutdown()
+        await self.shutdown(_GRACE_SECONDS)
+        self._hang_up(time.monotonic())
+
+    def connection_made(self, handler: Any, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        self._idle_since[transport] = time.monotonic()
+        if len(self.connections) > _MAX_CONNECTIONS:
+            asyncio.get_running_loop().call_soon(transport.abort)  # once its handler has started
+        transport.set_write_buffer_limits(0)  # so that a reply that was written has left us
+
+    def _hang_up(self, idle_before: float) -> None:
+        for transport, since in list(self._idle_since.items()):
+            if since <= idle_before or transport.is_closing():
+                del self._idle_since[transport]
+                transport.abort()
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        transport = request.transport
+        self._idle_since.pop(transport, None)
+        may_stay = request.method == "POST" and len(self.connections) <= _KEPT_CONNECTIONS
+        exchange = Exchange(request, may_stay)
         try:
-            super().__init__((access.host, access.port), _Handler)
-        except OSError as error:
-            raise SettingsError(
-                f"cannot listen on {host}:{access.port} for --http: {error.strerror}"
-            ) from None
-        self.url = f"http://{host}:{self.server_address[1]}/"
+            if response := await self._answer(exchange):
+                await exchange.send(response)
+        except Exception as error:
+            _log_failure(error)
+            if transport:
+                transport.abort()
+        if transport:
+            self._idle_since[transport] = time.monotonic()
+        return exchange.response
 
-    def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self._places.acquire(blocking=False)
-
-    def process_request_thread(self, request: Any, client_address: Any) -> None:
+    async def _answer(self, exchange: Exchange) -> Response | None:
+        request, access = exchange.request, self._access
+        method, path = request.method, request.rel_url.raw_path
+        post = self._posts.get(path) if method == "POST" else None
+        if method in _WRITES and not post:
+            hint = "; it takes events only with --http-events" * (path == "/events")
+            why = "use POST" if path in self._posts else f"this page is read-only{hint}"
+            return refusal(HTTPStatus.METHOD_NOT_ALLOWED, why)
+        if method not in ("GET", "HEAD", "POST"):  # such as another site's preflight
+            return refusal(HTTPStatus.NOT_IMPLEMENTED, "there are GET and HEAD")
+        if not access.knows(request.headers.get("Host")):
+            return refusal(HTTPStatus.FORBIDDEN, "without a token, only localhost is served")
+        if path not in _OPEN_PATHS and not access.admits(request.headers.get("Authorization")):
+            return refusal(HTTPStatus.UNAUTHORIZED, "give the token, as a password or as Bearer")
+        if not post and path not in self._routes:
+            return refusal(HTTPStatus.NOT_FOUND, "there are /, /healthz and /metrics")
         try:
-            super().process_request_thread(request, client_address)
-        finally:
-            self._places.release()
-
-    def handle_error(self, request: Any, client_address: Any) -> None:
-        # Only the type: the message may quote an entity.
-        if not isinstance(error := sys.exception(), OSError):
-            log.error("an HTTP request failed with %s", type(error).__name__)
-
-
-class _Handler(BaseHTTPRequestHandler):
-    server: HttpServer
-    timeout = 10
-
-    def do_GET(self) -> None:
-        self._send(self._answer())
-
-    def do_POST(self) -> None:
-        if self.path.partition("?")[0] in self.server.posts:
-            self._send(self._answer())
-        else:
-            self.do_PUT()
-
-    def do_PUT(self) -> None:
-        self._send(_refusal(HTTPStatus.METHOD_NOT_ALLOWED, "this page is read-only"))
-
-    do_HEAD = do_GET
-    do_PATCH = do_DELETE = do_PUT
-
-    def version_string(self) -> str:
-        return "streamcat"
-
-    def log_message(self, format: str, *args: Any) -> None:
-        """Requests are not logged, since their queries name entities."""
-
-    def _answer(self) -> Response:
-        access, (path, _, query) = self.server.access, self.path.partition("?")
-        if not access.knows(self.headers["Host"]):
-            return _refusal(HTTPStatus.FORBIDDEN, "without a token, only localhost is served")
-        if path not in _OPEN_PATHS and not access.admits(self.headers["Authorization"]):
-            return _refusal(HTTPStatus.UNAUTHORIZED, "give the token, as a password or as Bearer")
-        if self.command != "POST" and path not in self.server.routes:
-            return _refusal(HTTPStatus.NOT_FOUND, "there are /, /healthz and /metrics")
-        try:
-            if self.command == "POST":
-                return self._post(self.server.posts[path])
-            return self.server.routes[path](dict(parse_qsl(query)))
+            if post:
+                return await post(exchange)
+            query = {name: value for name, value in request.query.items() if value}
+            return await in_thread(self._routes[path], query)
         except ServiceError as error:
-            return _refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
-
-    def _post(self, post: Post) -> Response:
-        length = self.headers.get("Content-Length", "")
-        if not (length.isdecimal() and len(length) < 20):
-            return _refusal(HTTPStatus.LENGTH_REQUIRED, "the body needs a Content-Length")
-        if int(length) > _MAX_BODY_BYTES:
-            return _refusal(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, "the body is too large")
-        return post(cast(Any, self.headers), self.rfile.read(int(length)))
-
-    def _send(self, response: Response) -> None:
-        self.send_response(response.status)
-        headers = {"Content-Type": response.content_type, "Content-Length": str(len(response.body))}
-        for name, value in (headers | _HEADERS | _STATUS_HEADERS.get(response.status, {})).items():
-            self.send_header(name, value)
-        self.end_headers()
-        if self.command != "HEAD":
-            self.wfile.write(response.body)
+            return refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
 
 
-def _refusal(status: HTTPStatus, reason: str) -> Response:
-    return Response(f"{reason}\n".encode(), status=status)
+def _log_failure(error: BaseException | None) -> None:
+    """Only the type: the message may quote an entity."""
+    if error and not isinstance(error, OSError | web.RequestPayloadError):
+        log.error("an HTTP request failed with %s", type(error).__name__)

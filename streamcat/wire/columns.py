@@ -10,7 +10,8 @@ from streamcat.engine.columnar import encode_items, encode_text
 from streamcat.engine.settings import Channel
 from streamcat.values.batch import Batch, Column, Items, Problem, Text
 from streamcat.values.events import unknown_channel
-from streamcat.values.limits import MAX_ITEMS, MAX_TEXT_BYTES
+from streamcat.values.labels import are_labels
+from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.rules import NUMBER, OFFERS, Rule, Unusable, as_text, as_time
 from streamcat.wire.refusal import Refusal
 
@@ -75,7 +76,7 @@ def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> T
     else:
         raise Refusal("bad_message", f"{name} must be an array, or a map of values and codes")
     _check_length(name, len(codes), size)
-    if _are_clean(values):
+    if are_labels(values) and len(set(values)) == len(values):
         return Text(values, codes)
 
     faults: list[Problem] = []
@@ -135,17 +136,6 @@ def _offers(given: dict[str, Any], name: str, size: int, problems: list[Problem]
         raise Refusal("bad_message", f"{name} needs distinct labels, {MAX_ITEMS:,} at most")
     grid = [_numbers(own, key, size, NUMBER, NUMBER.read, problems) for key, own in given.items()]
     return Items.from_grid(labels, np.column_stack(grid))
-
-
-def _are_clean(values: list[Any]) -> bool:
-    """The usual case, checked without a Python step per value."""
-    try:
-        trimmed = list(map(str.strip, values))
-        "".join(values).encode()
-    except (TypeError, UnicodeEncodeError):
-        return False
-    short = max(map(len, values), default=0) <= MAX_TEXT_BYTES // 4
-    return trimmed == values and short and all(values) and len(set(values)) == len(values)
 
 
 def _numbers(

@@ -75,7 +75,7 @@ def open_server(state: Durable, listening: Listening) -> Iterator["Server"]:
 
 
 class Server:
-    """`run` serves until `stop`. Only `call` and `stop` may be used from other threads."""
+    """`run` serves until `stop`. Other threads may use only `call`, `submit` and `stop`."""
 
     def __init__(
         self, state: Durable, listening: Listening, context: Any, stack: ExitStack
@@ -114,13 +114,18 @@ class Server:
 
     def call(self, message: Message, timeout: float = 5.0) -> Message:
         """Make a request from another thread of this process, and wait for its reply."""
-        reply = Future[Message]()
-        self._calls.put((reply, msgpack.packb(message)))
-        self._bell.ring()
         try:
-            return reply.result(timeout)
+            return self.submit(msgpack.packb(message)).result(timeout)
         except TimeoutError:
             raise ServiceError(f"the service did not answer within {timeout:g} s") from None
+
+    def submit(self, payload: bytes) -> Future[Message]:
+        """Like `call` for a packed request, without waiting."""
+        reply = Future[Message]()
+        reply.set_running_or_notify_cancel()
+        self._calls.put((reply, payload))
+        self._bell.ring()
+        return reply
 
     def _turn(self, wait_seconds: float) -> bool:
         """Read, commit, answer and tidy up. Returns whether any event or request came."""

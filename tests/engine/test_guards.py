@@ -64,6 +64,39 @@ def test_silence_fires_once_at_the_first_event_after_the_limit():
     assert sorted((i, a["entity"], a["time"]) for i, a in found) == sorted(expected) != []
 
 
+def beds(minutes, names="abc"):
+    return [{"entity": name, "time": 60 * t, "x": "on"} for t in minutes for name in names]
+
+
+def silent(events):
+    results = Engine(categorical=["x"], alerts={"silence": "30m"}).score_many(events)
+    return [(i, a["entity"], a["n"], a["time"] / 60) for i, a in raised(results, "silence")]
+
+
+@pytest.mark.parametrize("ahead", [120, 500_000])
+@pytest.mark.parametrize("name", ["a", "new"])
+def test_a_time_far_ahead_silences_nobody_and_hides_no_later_silence(name, ahead):
+    wrong = beds([60 + ahead] * 2, [name])
+    found = silent([*beds(range(60)), *wrong, *beds(range(60, 70)), *beds(range(70, 110), "ab")])
+    assert [alert[1:] for alert in found if alert[1] != "new"] == [("c", 70, 99)]
+
+
+def test_a_first_time_far_ahead_hides_no_silence():
+    events = [*beds([500_000], "a"), *beds(range(10), "bc"), *beds(range(10, 50), "ab")]
+    assert [alert[1:] for alert in silent(events)] == [("c", 10, 39)]
+
+
+def test_a_leap_that_is_borne_out_reveals_the_silences(tmp_path):
+    expected = [(name, 60, 89) for name in "abc"]
+    for later in (beds([600], "ab"), beds([600, 620, 640], "a")):
+        events = [*beds(range(60)), *later]
+        assert sorted(silent(events)) == [(len(events) - 1, *alert) for alert in expected]
+    engine = Engine(categorical=["x"], alerts={"silence": "30m"})
+    engine.score_many(events[:-1])
+    engine.save(tmp_path / "saved")
+    assert len(raised(Engine.load(tmp_path / "saved").score_many(events[-1:]), "silence")) == 3
+
+
 def test_single_events_peeks_and_restarts_change_nothing(tmp_path):
     events, engine, results = ward(300), Engine(**WARD), []
     for i, event in enumerate(events):

@@ -290,7 +290,7 @@ def test_an_outcome_that_cannot_teach_gets_a_message(outcome, flags, message, tm
 def test_until_it_is_ready_it_says_so():
     engine = Api(measure=["x"], risk={"outcome": "y", "horizon": "1h"})
     assert "needs times" in engine.score("a", {"x": 1})["risk"]["note"]
-    note = "Still learning: y has been yes 0 of the 10 times that it needs."
+    note = "Still learning: the risk needs 10 cases with y, and has seen 0."
     assert engine.score("a", {"x": 1}, 5.0)["risk"] == {"p": None, "because": [], "note": note}
     assert not engine.risk()["ready"]
     with pytest.raises(SettingsError, match="named twice, under measure and risk"):

@@ -11,6 +11,7 @@ from streamcat.cli.main import main
 from streamcat.errors import InputError
 from streamcat.logs import open_log
 from tests.logs.hospital import bundle, discharge, observation, obx, oru
+from tests.support.serving import serving
 
 EIGHT = 1710316800.0
 MESSAGES = [
@@ -124,6 +125,22 @@ def test_init_names_the_codes_and_declares_their_units(tmp_path, capsys):
     settings = tomllib.loads(capsys.readouterr().out)
     assert (settings["measure"], settings["categorical"]) == (["8867-4"], ["r.1"])
     assert settings["messages"] == {"channels": {}, "units": {"8867-4": "/min"}}
+
+
+def test_send_and_replay_close_a_discharged_patient_alike(tmp_path, capsys):
+    stay = [oru(obx("x", "ab"[i % 2], kind="ST"), control=i) for i in range(5)]
+    text = "".join([*stay[:3], stay[1], discharge(), *stay[3:], discharge(control=2)])
+    (path := tmp_path / "log.hl7").write_text(text)
+    flags = [str(path), "--categorical", "x", "--out"]
+    assert not main(["replay", *flags, str(tmp_path / "r.jsonl"), "--json", "--no-graph"])
+    assert json.loads(capsys.readouterr().out)["entities"] == 1
+    with serving(tmp_path / "state", {"categorical": ["x"]}) as server:
+        endpoint = server.service.endpoints["bind"]
+        assert not main(["send", *flags, str(tmp_path / "s.jsonl"), "--connect", endpoint])
+        assert server.call({"op": "state", "entity": "p1"})["state"] is None
+    replayed, sent = ((tmp_path / name).read_text() for name in ("r.jsonl", "s.jsonl"))
+    assert [json.loads(line)["n"] for line in replayed.splitlines()] == [1, 2, 3, 1, 2]
+    assert replayed == sent
 
 
 def test_public_samples(read, data):

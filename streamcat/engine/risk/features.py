@@ -14,6 +14,7 @@ ELAPSED, EVENTS, GAP, PACE, BREADTH, OUTCOMES, SINCE_OUTCOME, OUTCOME_PACE = ran
 FEW_YES, FEW_NO, NO_TIME = range(3)
 
 ENOUGH = 10  # outcomes of each kind, before there is a risk
+TIMES = " times before"
 
 
 class Source(NamedTuple):
@@ -77,7 +78,7 @@ def _of_entity(outcome: str) -> list[tuple[str, list[Feature]]]:
         Feature("breadth", "recent events have had ", " values each"),
     ]
     outcomes = [
-        Feature("outcomes", f"{outcome} has been yes ", " times", fine=True),
+        Feature("outcomes", f"{outcome} has happened ", TIMES, fine=True),
         Feature("since outcome", f"the last {outcome} was ", " ago", "duration", fine=True),
         Feature("outcome pace", f"{outcome} has come about every ", "", "duration", fine=True),
     ]
@@ -85,9 +86,9 @@ def _of_entity(outcome: str) -> list[tuple[str, list[Feature]]]:
 
 
 def _notes(outcome: str) -> list[Feature]:
-    start, needed = f"Still learning: {outcome} has been ", f" of the {ENOUGH} times that it needs."
+    start = f"Still learning: the risk needs {ENOUGH} cases"
     return [
-        Feature("yes", f"{start}yes ", needed),
-        Feature("no", f"{start}no ", needed),
+        Feature("yes", f"{start} with {outcome}, and has seen ", "."),
+        Feature("no", f"{start} without {outcome}, and has seen ", "."),
         Feature("time", "A horizon needs times, and this entity has had none.", form="label"),
     ]

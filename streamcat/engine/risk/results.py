@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.layout import Array
+from streamcat.engine.risk.features import TIMES
 from streamcat.engine.risk.step import REASONS
 from streamcat.values.durations import span
 
@@ -25,7 +26,9 @@ class Phrase(NamedTuple):
         """The reason.
 
         >>> Phrase("hr", "hr has ", "", "change").words(-12.34)
-        'hr has fallen by 12.3'
+        'hr has fallen by 12'
+        >>> Phrase("fall", "fall has happened ", TIMES, "number").words(0.0)
+        'fall has not happened before'
         """
         if self.form == "label":
             return self.before
@@ -37,15 +40,37 @@ class Phrase(NamedTuple):
             shown = f"{value:.0%}"
         elif self.form == "change":
             way = "risen" if value > 0.0 else "fallen"
-            shown = f"{way} by {written(abs(value))}" if value else "not changed"
+            shown = f"{way} by {roughly(abs(value))}" if value else "not changed"
+        elif self.after == TIMES and value < 1.5:
+            subject = self.before.removesuffix("happened ")
+            return f"{subject}{'not happened' if value < 0.5 else 'happened once'} before"
         else:
-            shown = written(value)
+            shown = roughly(value) if self.after else written(value)  # a tally, or a reading
         return f"{self.before}{shown}{self.after}"
 
 
 def written(number: float) -> str:
-    """To three digits, or whole."""
-    return f"{number:,.0f}" if 100.0 <= abs(number) < 1e15 else f"{number:.3g}"
+    """As a reading is: to three digits, or two below 1, or whole.
+
+    >>> written(1234.5), written(7.354), written(0.817)
+    ('1,234', '7.35', '0.82')
+    """
+    return _to_digits(number, 3)
+
+
+def roughly(number: float) -> str:
+    """An estimate, with a digit fewer.
+
+    >>> roughly(99.7), roughly(7.354), roughly(0.817)
+    ('100', '7.4', '0.8')
+    """
+    return _to_digits(number, 2)
+
+
+def _to_digits(number: float, digits: int) -> str:
+    if 10 ** (digits - 1) <= abs(number) < 1e15:
+        return f"{number:,.0f}"
+    return f"{number:.{digits - (abs(number) < 1.0)}g}"
 
 
 def entry(

@@ -60,8 +60,8 @@ def _note(learner: Learner) -> str | None:
             " any other text is yes."
         )
     return (
-        f"Still learning: {name!r} has been yes {counts.outcomes:,} times and no {counts.no:,.0f}"
-        f" times, and needs {ENOUGH} of each."
+        f"Still learning: the risk needs {ENOUGH} cases with {name!r} and {ENOUGH} without, and has"
+        f" seen {counts.outcomes:,} and {counts.no:,.0f}."
     )
 
 

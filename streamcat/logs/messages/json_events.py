@@ -1,7 +1,9 @@
 """Events as JSON, named as the columns of a JSON Lines log are."""
 
+import gc
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,18 @@ from streamcat.values.events import Reader
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.values.rules import OFFERS, Input, Unusable, as_text, as_time, shown
 from streamcat.values.times import MOST_SECONDS, TICKS_PER_SECOND
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Parsed JSON has no cycles, and searching it for them would take as long as reading it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def parse_json(data: bytes) -> Any:
@@ -92,6 +106,7 @@ class JsonEvents:
             problems.append(Problem(row, "time", str(error)))
         return name, time, flat
 
+    @collector_paused()
     def lot(self, payloads: Sequence[bytes]) -> tuple[Batch, list[Problem]] | None:
         """What `events` gives for each payload, if all are single events of the usual shapes."""
         try:

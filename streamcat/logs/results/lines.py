@@ -1,5 +1,6 @@
 """Results as lines of JSON or CSV, put together a column at a time."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from streamcat.logs.spreadsheet import defuse
 
 FEW_EVENTS = 200  # for which dicts are the quicker way
 
+_ESCAPED = re.compile(rb'["\\\0-\x1f]')
+
 
 def json_lines(results: Results) -> bytes:
     """A line for each of `results.to_dicts()`."""
@@ -26,7 +29,7 @@ def json_lines(results: Results) -> bytes:
     columns = {name: arrays.single(table[name]) for name in table.column_names}
     entries = [_json_channel(name, own, columns) for name, own in results.channels.items()]
     lines = _joined(
-        *('{"entity":', _each(columns["entity"], _json), ',"n":', _numerals(columns["n"])),
+        *('{"entity":', _quoted(columns["entity"]), ',"n":', _numerals(columns["n"])),
         *(',"time":', _or(_numerals(columns["time"]), "null")),
         *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]")),
         *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
@@ -66,7 +69,7 @@ def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Arra
         elif field.shape is Shape.LIST:
             leaves.append(["[", _listed(column), "]"])
         else:
-            leaves.append([_each(column, _json) if column.type == CODED else _numerals(column)])
+            leaves.append([_quoted(column) if column.type == CODED else _numerals(column)])
     return _joined(_json(name) + ":", *_object(nested(channel.fields, leaves)))
 
 
@@ -121,6 +124,13 @@ def _each(coded: pa.Array, write: Callable[[str], str]) -> pa.Array:
     return arrays.strings(list(map(write, texts))).take(used.indices)
 
 
+def _quoted(coded: pa.Array) -> pa.Array:
+    """Text as JSON, without a Python step for each value unless some need escapes."""
+    if _ESCAPED.search(arrays.uncut(coded.dictionary)[0]):
+        return _each(coded, _json)
+    return _joined('"', coded.dictionary, '"').take(coded.indices)
+
+
 def _alerts(column: pa.Array, write: Callable[[object], str]) -> pa.Array:
     raised = np.diff(arrays.to_numpy(column.offsets, np.int32)) > 0
     texts = arrays.strings(list(map(write, column.filter(arrays.to_arrow(raised)).to_pylist())))
@@ -139,7 +149,8 @@ def _numerals(numbers: pa.Array) -> pa.Array:
     if numbers.type != pa.float64() or not len(numbers):
         return numbers.cast(pa.string())
     listed = orjson.dumps(arrays.to_numpy(numbers, np.float64), option=orjson.OPT_SERIALIZE_NUMPY)
-    text = pc.split_pattern(arrays.cut(listed[1:-1], np.array([len(listed) - 2])), ",").values
+    stops = np.append(np.flatnonzero(np.frombuffer(listed, np.uint8) == ord(",")), len(listed) - 1)
+    text = arrays.cut(listed[1:-1].replace(b",", b""), stops - np.arange(1, len(stops) + 1))
     return arrays.blank_out(text, ~arrays.is_valid(numbers))
 
 
