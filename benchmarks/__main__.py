@@ -15,7 +15,7 @@ from pathlib import Path
 
 NAMES = (
     *("risk", "measures", "offers", "processes", "baskets"),
-    *("forecasts", "speed", "single", "reading", "service", "memory", "workers"),
+    *("forecasts", "speed", "single", "reading", "service", "feeds", "memory", "workers"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"

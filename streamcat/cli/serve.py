@@ -3,19 +3,18 @@
 import argparse
 import dataclasses
 import gc
-import json
 import logging
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from streamcat.cli import options
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
+from streamcat.cli.json_log import log_as_json
 from streamcat.engine.warm_up import warm_up
 from streamcat.errors import SettingsError
 from streamcat.store.durable import open_state
@@ -91,7 +90,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    _log_as_json()
+    log_as_json()
     for number in (signal.SIGTERM, signal.SIGINT):  # until there is anything to drain
         signal.signal(number, lambda *_: sys.exit(0))
     with start(args) as server:
@@ -153,22 +152,3 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         about = {"epoch": state.epoch.id, "memory": state.budget.total}
         log.info("listening", extra={"fields": endpoints | counts | about})
         yield server
-
-
-class _JsonFormatter(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        line: dict[str, Any] = {
-            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
-            "level": record.levelname.lower(),
-            "message": record.getMessage(),
-        }
-        return json.dumps(line | getattr(record, "fields", {}))
-
-
-def _log_as_json() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_JsonFormatter())
-    logger = logging.getLogger("streamcat")
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.propagate = False

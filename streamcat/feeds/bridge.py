@@ -48,8 +48,12 @@ class Bridge:
         """Wait for the service and the source, and then carry messages."""
         with ExitStack() as stack:
             remote = stack.enter_context(closing(Remote(*self._service)))
-            results = self._results and stack.enter_context(closing(self._sink(self._results)))
+            results = (
+                stack.enter_context(closing(self._sink(self._results))) if self._results else None
+            )
             sinks = [stack.enter_context(closing(self._sink(own))) for own in self._alerts]
+            for sink in filter(None, [results, *sinks]):
+                sink.probe()
             source = self._source and stack.enter_context(closing(self._open(self._source, remote)))
             self.source_name = source.name if source else None
             drained = threading.Event()
@@ -57,7 +61,7 @@ class Bridge:
             # These take their places first, so that they miss no alert of this source's events.
             relays = [self._beside(AlertRelay(remote, sink).run, drained) for sink in sinks]
             if source:
-                pump = Pump(remote, source, self._how, self._rejects, results or None)
+                pump = Pump(remote, source, self._how, self._rejects, results)
                 pump.run(self._stopping, self._announce)
             else:
                 self._announce()

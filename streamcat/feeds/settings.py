@@ -42,6 +42,7 @@ class Bridging:
                 raise SettingsError(f"bridge.{name} must be text in quotes, and not empty")
         if not isinstance(self.kafka, Mapping):
             raise SettingsError("bridge.kafka must be a table: write [bridge.kafka]")
+        object.__setattr__(self, "kafka", dict(_dotted(self.kafka)))
         if not (self.source or self.alerts):
             raise SettingsError("name a SOURCE, such as kafka://HOST:PORT/TOPIC, or give --alerts")
         if self.results and not self.source:
@@ -76,6 +77,15 @@ class Bridging:
         if listening and self.tls_ca:
             context.verify_mode = ssl.CERT_REQUIRED
         return context
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
+    """TOML makes nested tables of names with dots, unless they are in quotes."""
+    pairs = []
+    for name, value in table.items():
+        nested = isinstance(value, Mapping)
+        pairs += _dotted(value, f"{prefix}{name}.") if nested else [(prefix + name, value)]
+    return pairs
 
 
 def _secret(path: str | None, variable: str) -> str | None:

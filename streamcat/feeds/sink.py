@@ -22,6 +22,10 @@ class Sink(ABC):
     def __init__(self, address: Address, rejects: RejectsFile) -> None:
         self.address, self._rejects, self._warn = address, rejects, Warner()
 
+    @abstractmethod
+    def probe(self) -> None:
+        """Raise now if the destination refuses the bridge. One that is only away may come later."""
+
     def deliver(self, items: Sequence[Item]) -> None:
         """Returns when each has been taken, or set aside as one that never will be."""
         pause = _FIRST_PAUSE_SECONDS

@@ -39,6 +39,9 @@ class Webhook(Sink):
         tls = [urllib.request.HTTPSHandler(context=settings.tls_context())] if address.tls else []
         self._opener = urllib.request.build_opener(_NoRedirects, *tls)
 
+    def probe(self) -> None:
+        """Any request might page someone."""
+
     def close(self) -> None:
         """It keeps no connection."""
 

@@ -201,3 +201,8 @@ class _Receiver(http.server.BaseHTTPRequestHandler):
 
     def log_message(self, *arguments):
         pass
+
+
+def event(entity="a", rhythm="AF", **more):
+    """A message of one JSON event."""
+    return json.dumps({"entity": entity, "rhythm": rhythm, **more})

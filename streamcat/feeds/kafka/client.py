@@ -1,10 +1,11 @@
 """Making a Kafka client, and hearing of its trouble."""
 
 import logging
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException
+from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.feeds.address import Address
@@ -34,7 +35,7 @@ class KafkaClient:
     ) -> None:
         self._address, self._warn = address, Warner()
         self._met, self._fatal = False, list[str]()
-        given = dict(_dotted(settings.kafka))
+        given = settings.kafka
         if taken := sorted(given.keys() & fixed.keys()):
             raise SettingsError(f"bridge.kafka cannot set {taken[0]}, which the bridge relies on")
         own = {"error_cb": self.hear, "logger": logging.getLogger(__name__)}
@@ -72,6 +73,17 @@ class KafkaClient:
             return None
         return cluster.cluster_id or "", sorted(topic.partitions)
 
+    def ends(self, partition: int) -> tuple[int, int]:
+        """A partition's first offset, and the one after its last. It waits for the broker."""
+        place = TopicPartition(self._address.path, partition)
+        while True:
+            try:
+                if ends := self.raw.get_watermark_offsets(place, _METADATA_SECONDS):
+                    return ends
+            except KafkaException as error:
+                self._warn(None, f"waiting for {self._address}: {_words(error)}")
+                time.sleep(0.5)
+
 
 def _access(address: Address, settings: Bridging) -> dict[str, Any]:
     protocol = "sasl_" * bool(address.user) + ("ssl" if address.tls else "plaintext")
@@ -91,15 +103,6 @@ def _access(address: Address, settings: Bridging) -> dict[str, Any]:
             access["ssl.certificate.location"] = settings.tls_cert
             access["ssl.key.location"] = settings.tls_key or settings.tls_cert
     return access
-
-
-def _dotted(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
-    """TOML makes nested tables of names with dots, unless they are in quotes."""
-    pairs = []
-    for name, value in table.items():
-        nested = isinstance(value, Mapping)
-        pairs += _dotted(value, f"{prefix}{name}.") if nested else [(prefix + name, value)]
-    return pairs
 
 
 def _words(error: Exception) -> str:

@@ -28,6 +28,12 @@ class KafkaSink(Sink):
         self._client = KafkaClient(Producer, address, settings, _DEFAULTS, fixed)
         self._failed: list[tuple[Item, str]] = []
 
+    def probe(self) -> None:
+        """Ask for the topic."""
+        self._client.layout()
+        self._client.raw.poll(0)
+        self._client.check()
+
     def close(self) -> None:
         """Nothing is left unsent after `deliver`."""
 

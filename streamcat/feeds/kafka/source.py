@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,16 +17,19 @@ from confluent_kafka import (
     TopicPartition,
 )
 
+from streamcat.errors import ServiceError
 from streamcat.feeds.address import Address
 from streamcat.feeds.kafka.client import KafkaClient
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Positions, Rebalanced, Source, Verdict
 from streamcat.store.cursors import Position
+from streamcat.values.checks import check_choice
 
 _LOT_RECORDS = 8192
 _WAIT_SECONDS = 0.02
 _LAYOUT_SECONDS = 30.0  # between looks for new partitions
+_RESET = "auto.offset.reset"
 _DEFAULTS = {
     "session.timeout.ms": 10_000,
     "queued.max.messages.kbytes": 16_384,
@@ -33,7 +37,7 @@ _DEFAULTS = {
 }
 _FIXED = {
     "enable.auto.commit": False,
-    "auto.offset.reset": "error",
+    _RESET: "error",  # so that the cursor is moved too
     "enable.partition.eof": False,
     "partition.assignment.strategy": "range",
 }
@@ -51,11 +55,16 @@ class KafkaSource(Source):
         self.name, self.topic = str(address), address.path
         self._remote, self._grouped = remote, settings.group is not None
         fixed = _FIXED | {"group.id": settings.group or "streamcat"}
-        self._client = KafkaClient(Consumer, address, settings, _DEFAULTS, fixed)
+        given = dict(settings.kafka)
+        self._reset = given.pop(_RESET, "error")
+        check_choice(f"bridge.kafka.{_RESET}", self._reset, ("error", "earliest", "latest"))
+        self._client = KafkaClient(
+            Consumer, address, replace(settings, kafka=given), _DEFAULTS, fixed
+        )
         self.prefix = ""  # of the cursors' names
         self._partitions: list[int] = []
         self._positions: Positions = {}  # as they will be once all that was read is applied
-        self._gone: dict[int, Position] = {}  # positions that the broker no longer has
+        self._out_of_range: set[int] = set()
         self._rebalanced, self._look_at = False, 0.0
 
     def resume(self, refused: Sequence[Lot]) -> None:
@@ -68,14 +77,10 @@ class KafkaSource(Source):
             if self._grouped:
                 consumer.subscribe([self.topic], on_assign=self._assign, on_revoke=self._revoke)
         self._positions, self._rebalanced = self._remote.cursors(self.prefix), False
-        starts = []
-        for partition in self._partitions:
-            at = self._positions.get(f"{self.prefix}{partition}")
-            afresh = at is None or self._gone.get(partition) == at
-            offset = OFFSET_BEGINNING if afresh else offset_of(at)[0]
-            starts.append(TopicPartition(self.topic, partition, offset))
-        if starts:
-            consumer.assign(starts)
+        if self._partitions:
+            consumer.assign(
+                [TopicPartition(self.topic, p, self._start(p)) for p in self._partitions]
+            )
 
     def read(self) -> Lot | None:
         """Whatever came beside a rebalance is dropped, and is read again after `resume`."""
@@ -110,6 +115,35 @@ class KafkaSource(Source):
         """Leave the group."""
         self._client.raw.close()
 
+    def _start(self, partition: int) -> int:
+        """The offset to read from. A cursor that lies outside the partition is brought into it."""
+        name = f"{self.prefix}{partition}"
+        at = self._positions.get(name)
+        if at is None and self._reset != "latest":
+            return OFFSET_BEGINNING
+        if at is not None and partition not in self._out_of_range:
+            return _offset_of(at)[0]
+        self._out_of_range.discard(partition)
+        (low, high), place = self._client.ends(partition), f"partition {partition} of {self.name}"
+        start = high if at is None else _offset_of(at)[0]
+        if start < low:
+            log.warning("%s dropped %d offsets before they were read", place, low - start)
+            start = low
+        elif start > high:
+            fault = f"{place} ends at offset {high:,}, and the service has read up to {start:,}"
+            if self._reset == "error":
+                raise ServiceError(
+                    f'{fault}. Under [bridge.kafka], set "{_RESET}" = "earliest" if the topic was'
+                    ' made anew, or "latest" if it was cut back'
+                )
+            log.warning("%s, so it is read from the %s record", fault, self._reset)
+            start = low if self._reset == "earliest" else high
+        elif at is not None:
+            return start
+        self._rebalanced |= not self._remote.move(name, at, start)
+        self._positions[name] = start
+        return start
+
     def _look(self) -> bool:
         """Learn the cluster and the partitions. Returns whether that worked."""
         self._look_at = time.monotonic() + _LAYOUT_SECONDS
@@ -131,19 +165,15 @@ class KafkaSource(Source):
     def _failed(self, record: Any) -> bool:
         if (error := record.error()) is None:
             return False
-        if error.code() != KafkaError._AUTO_OFFSET_RESET:
+        if error.code() == KafkaError._AUTO_OFFSET_RESET:
+            self._out_of_range.add(record.partition())
+            self._rebalanced = True
+        else:
             self._client.hear(error)
-            return True
-        partition, self._rebalanced = record.partition(), True
-        self._gone[partition] = at = self._positions.get(f"{self.prefix}{partition}")
-        log.warning(
-            "partition %d of %s no longer has offset %s, so it is read from its oldest record",
-            *(partition, self.name, at),
-        )
         return True
 
 
-def offset_of(position: Position) -> tuple[int, int]:
+def _offset_of(position: Position) -> tuple[int, int]:
     """The offset, and how many of that record's events are applied."""
     offset, _, events = str(position).partition("+")
     return int(offset), int(events or 0)
@@ -162,7 +192,7 @@ class _Records(Lot):
 
     def origin(self, index: int) -> Origin:
         partition, offset = int(self._partitions[index]), int(self._offsets[index])
-        begun, applied = offset_of(self._before[partition] or 0)
+        begun, applied = _offset_of(self._before[partition] or 0)
         place = f"{self._source.name}, partition {partition}, offset {offset}"
         return Origin(place, applied=applied if begun == offset else 0)
 

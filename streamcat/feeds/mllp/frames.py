@@ -27,7 +27,7 @@ class Frames:
     """
 
     def __init__(self) -> None:
-        self._held, self._size = bytearray(), 0
+        self._held, self.size = bytearray(), 0
         self.open = self.astray = False
 
     def feed(self, data: bytes) -> list[Frame]:
@@ -45,19 +45,19 @@ class Frames:
             elif part == FRAME_END:
                 frames.append(self._cut(None, finished=True))
             else:
-                self._size += len(part)
+                self.size += len(part)
                 self._held += part
-                if self._size > MAX_HL7_BYTES:
+                if self.size > MAX_HL7_BYTES:
                     del self._held[_HEAD_BYTES:]
         return frames
 
     def abandon(self, why: str) -> list[Frame]:
         """The frame that was begun, if there is one."""
-        return [self._cut(f"it is cut short: {why}", finished=False)] if self._size else []
+        return [self._cut(f"it is cut short: {why}", finished=False)] if self.size else []
 
     def _cut(self, fault: str | None, finished: bool) -> Frame:
-        if self._size > MAX_HL7_BYTES:
+        if self.size > MAX_HL7_BYTES:
             fault = f"it is over the limit of {MAX_HL7_BYTES:,} bytes"
         frame = Frame(bytes(self._held), fault, finished)
-        self._held, self._size, self.open = bytearray(), 0, False
+        self._held, self.size, self.open = bytearray(), 0, False
         return frame

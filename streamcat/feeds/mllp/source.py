@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import CancelledError, Future
@@ -17,6 +18,9 @@ from streamcat.feeds.source import Lot, Origin, Source, Verdict
 from streamcat.logs.messages import acknowledgement, split_hl7
 from streamcat.logs.messages.framing import FRAME_END, FRAME_START
 from streamcat.wire.security import is_local
+
+_LONG_BYTES = 2**19
+_LONG_AT_ONCE = 8  # frames, which bounds the memory of all the connections together
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +42,7 @@ class MllpSource(Source):
 
     def __init__(self, address: Address, settings: Bridging) -> None:
         self._inbox = Inbox[_Message]()
+        self._long_frames = threading.Semaphore(_LONG_AT_ONCE)
         tls = settings.tls_context(listening=True) if address.tls else None
         self._listener = Listener(address, tls, self._serve)
         bound = dataclasses.replace(address, servers=(self._listener.place,))
@@ -68,6 +73,7 @@ class MllpSource(Source):
     def _serve(self, peer: Peer) -> None:
         """Nothing more is read until all that was read is answered."""
         frames, why = Frames(), "the connection ended"
+        is_long = False
         try:
             while not frames.astray:
                 try:
@@ -81,7 +87,12 @@ class MllpSource(Source):
                     break
                 with suppress(CancelledError):
                     self._answer(peer, frames.feed(data))
+                if is_long != (frames.size > _LONG_BYTES):
+                    is_long = not is_long
+                    (self._long_frames.acquire if is_long else self._long_frames.release)()
         finally:
+            if is_long:
+                self._long_frames.release()
             for frame in frames.abandon(why):
                 self._take(frame, peer)
 

@@ -4,6 +4,7 @@ import logging
 import ssl
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,11 @@ _PASSING = ("Server unavailable", "Server busy", "Connection rate exceeded", "Qu
 log = logging.getLogger(__name__)
 
 
+def new_client_id() -> str:
+    """Of 23 letters and digits, which every broker must take."""
+    return f"streamcat{uuid.uuid4().hex[:14]}"
+
+
 class MqttClient:
     """paho's client, as `raw`, whose thread reconnects by itself once `connect` has returned."""
 
@@ -44,8 +50,9 @@ class MqttClient:
         client_id: str,
         prepare: Callable[[Any], None],
         connected: Callable[[bool], None] | None = None,
-    ) -> None:
-        """Wait for the broker. `prepare` is given paho's client before it connects.
+        patient: bool = True,
+    ) -> bool:
+        """Returns whether it did. `prepare` is given paho's client before it connects.
 
         With `connected`, the session lasts, and each connection tells it whether that was there.
         """
@@ -53,7 +60,10 @@ class MqttClient:
         while why := self._attempt(client_id, prepare):
             self.close()
             self._warn("start", f"waiting for {self._address}: {why}")
+            if not patient:
+                return False
             time.sleep(0.5)
+        return True
 
     def close(self) -> None:
         """Disconnect, after sending what is queued."""

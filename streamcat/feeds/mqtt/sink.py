@@ -1,12 +1,11 @@
 """Results and alerts as MQTT messages at QoS 1."""
 
 import threading
-import uuid
 from collections.abc import Sequence
 from typing import Any
 
 from streamcat.feeds.address import Address
-from streamcat.feeds.mqtt.client import MqttClient
+from streamcat.feeds.mqtt.client import MqttClient, new_client_id
 from streamcat.feeds.rejects import RejectsFile
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.sink import Item, Sink
@@ -22,16 +21,20 @@ class MqttSink(Sink):
     def __init__(self, address: Address, settings: Bridging, rejects: RejectsFile) -> None:
         super().__init__(address, rejects)
         self._destination, self._client = Destination(address.path), MqttClient(address, settings)
+        self._id, self._connected = new_client_id(), False
         self._answers: dict[int, Any] = {}
         self._awaited, self._all_answered = 0, threading.Event()
+
+    def probe(self) -> None:
+        """Try once to connect."""
+        self._connected = self._client.connect(self._id, self._prepare, patient=False)
 
     def close(self) -> None:
         """Disconnect."""
         self._client.close()
 
     def _attempt(self, items: Sequence[Item]) -> list[tuple[Item, str]]:
-        if self._client.raw is None:
-            self._client.connect(f"streamcat{uuid.uuid4().hex[:14]}", self._prepare)
+        self._connected = self._connected or self._client.connect(self._id, self._prepare)
         failed = []
         for start in range(0, len(items), _AT_ONCE):
             for item, answer in self._publish(items[start : start + _AT_ONCE]):

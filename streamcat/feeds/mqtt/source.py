@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import uuid
 from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple, cast
@@ -12,7 +11,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from streamcat.errors import ServiceError
 from streamcat.feeds.address import Address
 from streamcat.feeds.inbox import Inbox
-from streamcat.feeds.mqtt.client import IN_FLIGHT, MqttClient
+from streamcat.feeds.mqtt.client import IN_FLIGHT, MqttClient, new_client_id
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Positions, Source, Verdict
@@ -58,7 +57,7 @@ class MqttSource(Source):
         """The client's id is stored too, so that the next bridge finds the broker's session."""
         first, remote = not self._id, self._remote
         if self._given_id is None:
-            default = self._id or f"streamcat{uuid.uuid4().hex[:14]}"  # any broker takes 23
+            default = self._id or new_client_id()
             stored = remote.setdefault(f"mqtt-client/{self._address.digest}", default)
         self._id = self._id or self._given_id or stored
         self.cursor = f"mqtt/{self._address.digest}/{self._id[:256]}"

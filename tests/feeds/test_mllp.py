@@ -1,0 +1,166 @@
+"""Against the client of the package hl7, and plain sockets for what that will not send."""
+
+import random
+import socket
+import ssl
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from unittest import mock
+
+import hl7
+import pytest
+from hl7.client import MLLPClient
+
+from streamcat import SettingsError
+from streamcat.feeds.mllp import frames, listener
+from tests.logs.hospital import discharge, obx, oru
+from tests.support.serving import eventually
+
+AF = obx("rhythm", "AF", kind="ST")
+
+
+@contextmanager
+def listening(site, *flags, source="mllp://:0", **options):
+    with site.bridge(source, *flags, **options) as bridge:
+        host, _, port = bridge.source_name.partition("://")[2].partition(":")
+        assert host == "127.0.0.1"
+        yield host, int(port)
+
+
+def send(place, *messages):
+    """The code and the text of each answer."""
+    with MLLPClient(*place) as line:
+        line.socket.settimeout(200)
+        answers = [hl7.parse(line.send_message(one).strip(b"\x0b\x1c\r")) for one in messages]
+    return [tuple(map(str, answer.segment("MSA")[1::2])) for answer in answers]
+
+
+def framed(*messages):
+    return "".join(f"\x0b{message}\x1c\r" for message in messages).encode()
+
+
+def answers(line, count):
+    data = b""
+    while data.count(b"\x1c") < count and (more := line.recv(65_536)):
+        data += more
+    return [segment[4:6].decode() for segment in data.split(b"\r") if segment.startswith(b"MSA")]
+
+
+def test_a_repeated_message_counts_once_through_restarts_and_a_shared_id_twice(site):
+    first, other = oru(AF, control="7"), oru(obx("rhythm", "sinus", kind="ST"), control="7")
+    with listening(site) as place:
+        assert send(place, first, first, other, discharge(), oru(AF, control="8")) == [("AA",)] * 5
+    site.start()
+    with listening(site) as place:
+        assert send(place, other, discharge(), first) == [("AA",)] * 3
+    assert (site.position(), site.client.state("p1")["n"]) == (3, 1)
+
+
+def test_a_changed_unit_is_noticed_by_the_next_bridge_and_by_one_beside_it(site):
+    config = '[messages.channels]\n"8867-4" = "hr"'
+    with listening(site, config=config) as place, listening(site, config=config) as beside:
+        assert send(place, oru(AF, obx("8867-4", 72, "/min"))) == [("AA",)]
+        told = send(beside, oru(AF, obx("8867-4", 1.2, "Hz")))
+    with listening(site, config=config) as place:
+        told += send(place, oru(AF, obx("8867-4", 1.3, "Hz")))
+    assert [(code, "unit changed" in text) for code, text in told] == [("AA", True)] * 2
+    assert [reject["column"] for reject in site.rejects()] == ["hr", "hr"]
+    assert site.position() == 3
+
+
+def test_what_cannot_be_used_is_answered_so_and_set_aside(site):
+    with listening(site) as place, mock.patch.object(frames, "MAX_HL7_BYTES", 5000):
+        long = oru(AF, obx("note", "x" * 6000, kind="ST"))
+        told = send(place, oru(AF, patient=""), "hello", "", long, oru(kind="ADT^A01"), oru(AF))
+    assert [answer[0] for answer in told] == ["AE", "AR", "AR", "AR", "AA", "AA"]
+    assert "over the limit" in told[3][1]
+    assert (site.position(), len(site.rejects())) == (1, 4)
+
+
+def test_frames_may_come_together_in_pieces_or_as_a_batch(site):
+    messages = [oru(AF, control=number) for number in range(6)]
+    data = framed(*messages[:4], f"BHS|^~\\&\r{messages[4]}{messages[5]}BTS|2\r")
+    with listening(site) as place, socket.create_connection(place, 200) as line:
+        line.sendall(b"\x0b" + messages[0][:-9].encode())  # which its sender then begins again
+        for start in range(0, len(data), 97):
+            line.sendall(data[start : start + 97])
+        assert answers(line, 5) == ["AA"] * 6
+    assert site.position() == 6
+    assert ["cut short" in reject["reason"] for reject in site.rejects()] == [True]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_frames_do_not_depend_on_where_the_bytes_are_cut(seed):
+    rng = random.Random(seed)
+    for _ in range(200):
+        data = b"\x0b" + b"".join(rng.choices([b"\x0b", b"\x1c\r\x0b", b"a", b"\r"], k=12))
+        cut, own = rng.randrange(len(data)), frames.Frames()
+        assert own.feed(data[:cut]) + own.feed(data[cut:]) == frames.Frames().feed(data)
+
+
+def test_silent_and_foreign_peers_hold_nobody_up(site):
+    with (
+        mock.patch.multiple(listener, MAX_CONNECTIONS=3, SILENCE_SECONDS=0.2),
+        listening(site) as place,
+        socket.create_connection(place, 200) as resting,
+    ):
+        resting.sendall(framed(oru(AF)))
+        assert answers(resting, 1) == ["AA"]
+        for data in (b"\x0bMSH|^~", b"POST / HTTP/1.1\r\n\r\n" + framed(oru(AF, control="web"))):
+            with socket.create_connection(place, 30) as line:
+                line.sendall(data)
+                assert line.recv(100) == b""
+        with socket.create_connection(place, 30) as mute, socket.create_connection(place):
+            assert send(place, oru(AF, control="2")) == [("AA",)]
+            assert mute.recv(100) == b""
+        resting.sendall(framed(oru(AF, control="3")))
+        assert answers(resting, 1) == ["AA"]
+    assert (site.position(), len(site.rejects())) == (3, 2)
+
+
+def test_the_answer_waits_for_the_service(site):
+    with listening(site) as place, socket.create_connection(place, 0.3) as line:
+        site.stop()
+        line.sendall(framed(oru(AF)))
+        with pytest.raises(TimeoutError):
+            line.recv(100)
+        site.start()
+        line.settimeout(200)
+        assert (answers(line, 1), site.position()) == (["AA"], 1)
+
+
+def test_tls_admits_only_the_clients_of_its_authority(site, certificates, caplog):
+    flags = ["--tls-cert", certificates / "server.pem", "--tls-key", certificates / "server.key"]
+    context = ssl.create_default_context(cafile=certificates / "server.pem")
+
+    def exchange():
+        with context.wrap_socket(
+            socket.create_connection(place, 200), server_hostname=place[0]
+        ) as line:
+            line.sendall(framed(oru(AF)))
+            return answers(line, 1)
+
+    with listening(
+        site, *flags, "--tls-ca", certificates / "client.pem", source="mllps://:0"
+    ) as place:
+        with suppress(OSError):
+            assert exchange() == []
+        assert eventually(lambda: "did not return a certificate" in caplog.text)
+        context.load_cert_chain(certificates / "client.pem", certificates / "client.key")
+        assert exchange() == ["AA"]
+        with pytest.raises(SettingsError, match="Address already in use"):
+            site.build(f"mllp://:{place[1]}").run()
+
+
+def test_public_samples_through_mllp_send(site, data):
+    samples = sorted((data / "messages").glob("*.hl7"))
+    with listening(site) as (host, port):
+        for sample in samples:
+            script = "from hl7.client import mllp_send; mllp_send()"
+            flags = ["--loose", "--port", str(port), "--file", sample, host]
+            told = subprocess.run(
+                [sys.executable, "-c", script, *flags], capture_output=True, timeout=200
+            )
+            assert b"MSA|AA|" in told.stdout, (sample.name, told.stdout, told.stderr)
+    assert len(samples) >= 6

@@ -1,0 +1,119 @@
+"""Against mosquitto."""
+
+import json
+import subprocess
+from contextlib import contextmanager
+from unittest import mock
+
+import pytest
+from paho.mqtt.client import Client
+
+from streamcat import ServiceError
+from streamcat.feeds.mqtt.client import MqttClient
+from tests.support.brokers import event
+from tests.support.processes import free_port
+from tests.support.serving import eventually
+
+
+@contextmanager
+def speaking(version):
+    def connect(client, *arguments, connect=MqttClient.connect, **options):
+        client.modern = version == 5
+        return connect(client, *arguments, **options)
+
+    with mock.patch.object(MqttClient, "connect", connect):
+        yield
+
+
+def test_a_topic_names_the_entity_and_the_channel(site, mosquitto):
+    broker = mosquitto()
+    flags = (
+        f"{broker.url}/ward/{{entity}}/{{channel}}",
+        "--results",
+        f"{broker.url}/out/{{entity}}",
+    )
+    with broker.client("out/#") as listener, site.bridge(*flags):
+        values = ["007", '"AF"', '{"value": "VT", "time": 1700000000}', "{", ""]
+        broker.publish(*(("ward/bed 7/rhythm", value) for value in values))
+        broker.publish(("ward/bed 7/battery", "9"), ("ward/50%/rhythm", "AF"), qos=0)
+        assert eventually(lambda: len(listener.heard) == 4, 200)
+    assert [message.topic for message in listener.heard] == [*["out/bed 7"] * 3, "out/50%25"]
+    results = [json.loads(message.payload) for message in listener.heard]
+    assert [result["channels"]["rhythm"]["value"] for result in results] == [
+        "007",
+        "AF",
+        "VT",
+        "AF",
+    ]
+    assert results[2]["time"] == 1_700_000_000
+    assert [(r["place"], r["message"]) for r in site.rejects()] == [("ward/bed 7/rhythm", "{")]
+
+
+@pytest.mark.parametrize("version", [5, 3])
+def test_retained_and_redelivered_messages_count_once_and_equal_readings_each(
+    site, mosquitto, version
+):
+    broker = mosquitto()
+    source, reading = f"{broker.url}/ward/#", ("ward/a", event())
+    with speaking(version):
+        with mock.patch.object(Client, "ack"), site.bridge(source):  # as if it died just before
+            broker.publish(reading, reading, retain=True)
+            assert site.reaches(2)
+        broker.publish(reading)  # while no bridge is there
+        site.start()
+        for total in (4, 5):
+            with site.bridge(source):
+                broker.publish(("ward/b", event("b")))
+                assert eventually(lambda: site.client.state("b") and site.position() >= total)  # noqa: B023
+    assert (site.client.state("a")["n"], site.position()) == (3, 5)
+
+
+def test_nothing_is_acknowledged_while_the_service_is_away(site, mosquitto):
+    broker, acknowledged = mosquitto(), []
+
+    def ack(client, number, qos, ack=Client.ack):
+        acknowledged.append(number)
+        return ack(client, number, qos)
+
+    with mock.patch.object(Client, "ack", ack), site.bridge(f"{broker.url}/in"):
+        site.stop()
+        broker.publish(*[("in", event())] * 600)
+        assert not acknowledged
+        site.start()
+        assert site.reaches(600)
+    assert len(acknowledged) == 600
+
+
+def test_a_broker_that_restarts_is_subscribed_to_again(site, mosquitto, caplog):
+    broker = mosquitto()
+    with site.bridge(f"{broker.url}/in", "--results", f"{broker.url}/out"):
+        broker.publish(("in", event()))
+        assert site.reaches(1)
+        broker.stop()
+        broker.start()
+        assert eventually(lambda: "has lost this bridge's session" in caplog.text)
+        with broker.client("out") as listener:
+            broker.publish(("in", event()))
+            assert eventually(lambda: b'"n":2' in b"".join(m.payload for m in listener.heard))
+
+
+def test_tls_and_a_password(site, mosquitto, certificates, tmp_path, caplog, monkeypatch):
+    caplog.set_level("DEBUG")
+    users, port = tmp_path / "users", free_port()
+    users.write_text("icu:open sesame\n")
+    subprocess.run(["mosquitto_passwd", "-U", users], check=True, capture_output=True)
+    keys = (f"certfile {certificates}/server.pem", f"keyfile {certificates}/server.key")
+    broker = mosquitto(f"listener {port} 127.0.0.1", *keys, f"password_file {users}")
+    source, trust = f"mqtts://icu@127.0.0.1:{port}/in", ("--tls-ca", certificates / "server.pem")
+
+    monkeypatch.setenv("STREAMCAT_BROKER_PASSWORD", "open barley")
+    with pytest.raises(ServiceError, match="is not trusted"):
+        site.build(source).run()
+    for flags in ([source], ["--alerts", source]):
+        with pytest.raises(ServiceError, match="refused the connection: Not authorized"):
+            site.build(*flags, *trust).run()
+    (tmp_path / "password").write_text("open sesame\n")
+    with site.bridge(source, *trust, "--password-file", tmp_path / "password"):
+        broker.publish(("in", event()))
+        assert site.reaches(1)
+    assert "open " not in caplog.text
