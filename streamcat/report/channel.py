@@ -81,11 +81,14 @@ def _learning(name: str, entry: Entry, recorder: Recorder) -> Markup:
             curves[model + role] = (values[values >= first], means[values >= first])
     every = np.concatenate([means for _, means in curves.values()])
     margin = 0.06 * np.ptp(every) + 1e-3
-    x = Axis("values so far", first, entry["events"], log=True)
+    is_basket = entry["kind"] == "basket"
+    x = Axis(f"{'baskets' if is_basket else 'values'} so far", first, entry["events"], log=True)
     y = Axis("log-loss so far", max(every.min() - margin, 0.0), every.max() + margin)
     chart = Chart("Learning curve", x, y)
     for label, curve in curves.items():
         chart.line(*curve, label)
+    if is_basket:
+        return chart.figure("The mean over items. It can rise while the catalogue grows.")
     rare = entry.get("labels", 0) > entry.get("modelled", 0)
     return chart.figure("Unlisted labels count as one here, unlike in the table." if rare else None)
 

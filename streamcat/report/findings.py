@@ -21,11 +21,12 @@ def risk_findings(risk: Summary) -> list[str]:
         served, rival = risk["models"]["served"]["auroc"], _best_ranking(risk["models"])
         last = risk["at_last_event"]
         found.append(
-            f"The risk of {risk['question']} ranked an event that led to it above one that did not"
-            f" {served:.0%} of the time (AUROC {served:.3f}"
+            f"Of two events, one followed by {risk['question']} and one not, the first had the"
+            f" higher risk {served:.0%} of the time (AUROC {served:.3f}"
             + (f", and {last['auroc']:.3f} at the last event" if last else "")
-            + f"; {risk['models'][rival]['auroc']:.3f} for {rival} alone). It averaged"
-            f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}."
+            + f"; {risk['models'][rival]['auroc']:.3f} for {rival} alone). The risk averaged"
+            f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}"
+            " of the events."
         )
     alerts = risk["alerts"]
     if None not in (alerts["recall"], alerts["per_1000"]) and alerts["budget_per_1000"]:
@@ -39,8 +40,21 @@ def risk_findings(risk: Summary) -> list[str]:
     worst = {effect["name"]: effect["worst"] for effect in reversed(risk["effects"])}
     names = list(dict.fromkeys(effect["name"] for effect in risk["effects"]))[:5]
     if names:
-        found.append(f"It is highest when: {'; '.join(worst[name] for name in names)}.")
+        found.append(f"The risk is highest when {'; '.join(worst[name] for name in names)}.")
     return found
+
+
+def alert_findings(kinds: Mapping[str, int], severities: Mapping[str, int]) -> list[str]:
+    """How many alerts there were, and how many of them were grave or were set by the user."""
+    if not (total := sum(kinds.values())):
+        return []
+    found = f"There {'was 1 alert' if total == 1 else f'were {total:,} alerts'}"
+    grave = [f"{severities[own]:,} {own}" for own in ("critical", "high") if severities.get(own)]
+    found += f", among them {_listed(grave)}." if grave else ", none of high severity."
+    for kind, what in (("limit", "A limit was broken"), ("silence", "An entity fell silent")):
+        if count := kinds.get(kind):
+            found += f" {what} {'once' if count == 1 else f'{count:,} times'}."
+    return [found]
 
 
 def context_findings(channels: Mapping[str, Summary]) -> list[str]:
@@ -64,12 +78,17 @@ def _context_finding(name: str, context: Summary, gain: float) -> str:
     helpers = [*context["offers"], *(about for about, share in shares if share >= _LEAST_SHARE)]
     found = f"Knowing {_listed(helpers)} lowered the log-loss of {name} by {gain:.0%}."
     effects = [
-        f"{math.exp(own['log_odds_per_unit'] * own['deviation']):.2f} when its {offer} is"
-        f" {written(own['deviation'])} higher"
-        for offer, own in context["offers"].items()
-        if own["deviation"]
+        _offer_effect(key, own) for key, own in context["offers"].items() if own["deviation"]
     ]
-    return found + (f" A label's odds are multiplied by {_listed(effects)}." if effects else "")
+    return found + (f" A label's odds {_listed(effects)}." if effects else "")
+
+
+def _offer_effect(name: str, offer: Summary) -> str:
+    """For a round step near the offer's spread, which is 1 for most that are either 0 or 1."""
+    step = 10.0 ** round(math.log10(2.0 * offer["deviation"]))
+    change = math.expm1(offer["log_odds_per_unit"] * step)
+    way = "rise" if change > 0.0 else "fall"
+    return f"{way} by {abs(change):.0%} when its {name} is {written(step)} higher"
 
 
 def basket_findings(channels: Mapping[str, Summary]) -> list[str]:
@@ -93,9 +112,12 @@ def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
     if len(known) == 1:
         ((name, gain),) = known.items()
         way = "less" if gain >= 0.0 else "more"
-        return [
+        found = (
             f"The forecasts of {name} met {abs(gain):.0%} {way} surprise than the best baseline."
-        ]
+        )
+        if right := channels[name]["models"]["served"].get("accuracy"):
+            found += f" The likeliest label came true {right:.0%} of the time."
+        return [found]
     if not known:
         return []
     better, best = [name for name in known if known[name] > 0.0], max(known, key=known.__getitem__)

@@ -1,6 +1,7 @@
 """A replay's report: one HTML file with no script, which loads nothing."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ _HEAD = Markup(
 _OPEN_CHANNELS = 6
 _ENTITIES_SHOWN = 10
 _ALERTS_SHOWN = 5
+_DATES = (1e8, 2.5e11)  # seconds. Other times are a log's own numbers
 
 
 def render_report(
@@ -64,14 +66,17 @@ def render_report(
         f"streamcat {__version__}, seed {settings.seed}, {settings.particles:,} particles."
         " streamcat is not a certified medical device.",
     )
-    body = tag("body", header, tag("main", _findings(summary), _tiles(summary), sections), footer)
+    body = tag(
+        "body", header, tag("main", _findings(summary, recorder), _tiles(summary), sections), footer
+    )
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
-def _findings(summary: Summary) -> Markup | None:
+def _findings(summary: Summary, recorder: Recorder) -> Markup | None:
     channels, outcome = summary["channels"], summary.get("outcome")
     found = findings.risk_findings(summary["risk"]) if "risk" in summary else []
     found += [outcome["sentence"]] if outcome else []
+    found += findings.alert_findings(summary["alerts"], recorder.severities)
     found += findings.context_findings(channels) + findings.basket_findings(channels)
     found += findings.forecast_findings(channels) + findings.link_findings(summary.get("graph"))
     listing = tag("ul.findings", [tag("li", text) for text in found])
@@ -82,7 +87,8 @@ def _across_channels(summary: Summary, recorder: Recorder) -> list[Markup]:
     alerts = _section("Alerts", None, _alerts(summary, recorder))
     entities = _section("Most surprising entities", None, _entities(recorder))
     sections = [tag("div.pair", alerts, entities)]
-    if graph := summary.get("graph"):
+    graph = summary.get("graph")
+    if graph and (len(summary["channels"]) > 1 or any(edge["within"] for edge in graph["edges"])):
         title = "Which channels help to predict which"
         sections.append(_section(title, "not proof of cause", describe_graph(graph)))
     return sections
@@ -134,7 +140,10 @@ def _overview(summary: Summary) -> list[Markup]:
             rows.append((link, f"{entry['events']:,}", *losses, rival))
     headings = ("Channel", "Values", "Served", "Best baseline", "Change", "Baseline")
     note = "Log-loss is the mean surprise in nats; lower is better. The best baseline is chosen"
-    return [table(headings, rows, range(1, 6)), tag("p.note", f"{note} with hindsight.")]
+    return [
+        tag("div.overview", table(headings, rows, range(1, 6))),
+        tag("p.note", f"{note} with hindsight."),
+    ]
 
 
 def _alerts(summary: Summary, recorder: Recorder) -> list[Any]:
@@ -150,17 +159,25 @@ def _alerts(summary: Summary, recorder: Recorder) -> list[Any]:
     if not rows:
         return [*parts, tag("p.empty", "None was raised.")]
 
-    latest = [_alert(alert) for alert in reversed(recorder.alerts)]
+    latest = [_alert(alert) for alert in recorder.alerts]
     shown = 2 if outcome else _ALERTS_SHOWN
-    parts += [table(headings, rows, range(1, 4)), tag("h3", "The latest"), latest[:shown]]
+    parts += [
+        table(headings, rows, range(1, 4)),
+        tag("h3", "The gravest, latest first"),
+        latest[:shown],
+    ]
     if rest := latest[shown:]:
-        parts.append(tag("details", tag("summary", f"{len(rest)} before those"), rest))
+        parts.append(tag("details", tag("summary", f"{len(rest)} more"), rest))
     return parts
 
 
 def _alert(alert: Mapping[str, Any]) -> Markup:
-    who = [tag("b", alert["entity"]), tag("span.note", f" event {alert['n']:,} ")]
-    return tag("p.alert", None if alert["kind"] == "drift" else who, alert["reason"])
+    time, who = alert["time"], "All entities" if alert["kind"] == "drift" else alert["entity"]
+    about = [alert["severity"], f"event {alert['n']:,}"]
+    if time is not None and _DATES[0] < time < _DATES[1]:
+        about.append(f"{datetime.fromtimestamp(time, UTC):%Y-%m-%d %H:%M} UTC")
+    head = [tag("b", who), " ", tag("span.note", " · ".join(about))]
+    return tag("p.alert", head, tag("span.why", alert["reason"]))
 
 
 def _outcome(scores: Mapping[str, Any]) -> list[Markup]:

@@ -1,6 +1,6 @@
 """What a report needs from a replay, gathered batch by batch in bounded memory."""
 
-from collections import deque
+from collections import Counter, deque
 from itertools import count, repeat
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from streamcat.channels.fields import ChannelResults
 from streamcat.channels.layout import Array, stable_hash
-from streamcat.engine.results import Results
-from streamcat.engine.settings import Settings
+from streamcat.engine.results import Results, usual_severity
+from streamcat.engine.settings import SEVERITIES, Settings
 from streamcat.report.outcomes import Outcomes
 from streamcat.values.batch import Batch, Items, Text
 
@@ -43,7 +43,8 @@ class Recorder:
         self.regimes = {name: _Regimes(settings) for name in settings.count}
         self.traces = {name: _Traces() for name in settings.measure}
         self.entities = _Entities()
-        self.alerts: deque[dict[str, Any]] = deque(maxlen=_LATEST_ALERTS)
+        self.severities = Counter[str]()
+        self._alerts = {own: deque[dict[str, Any]](maxlen=_LATEST_ALERTS) for own in SEVERITIES}
         self._column, self._outcomes = outcome, Outcomes(outcome or "")
 
     def add(self, batch: Batch, results: Results) -> None:
@@ -55,11 +56,20 @@ class Recorder:
             if name in self.traces:
                 self.traces[name].add(results.entity, channel)
         self.entities.add(results)
-        for alert in results.alerts[-_LATEST_ALERTS:]:
-            entity = results.entity.values[results.entity.codes[alert.row]]
-            self.alerts.append({"entity": entity, "n": int(results.n[alert.row])} | alert.to_dict())
+        for alert in results.alerts:
+            severity, row = alert.severity or usual_severity(alert.kind), alert.row
+            entity = results.entity.values[results.entity.codes[row]]
+            event = {"entity": entity, "n": int(results.n[row]), "time": float(results.time[row])}
+            self._alerts[severity].append(event | alert.to_dict())
+            self.severities[severity] += 1
         if self._column:
             self._outcomes.add(batch.channels[self._column], results)
+
+    @property
+    def alerts(self) -> list[dict[str, Any]]:
+        """The gravest, and of those the latest first."""
+        every = [alert for own in SEVERITIES for alert in self._alerts[own]]
+        return every[::-1][:_LATEST_ALERTS]
 
     def outcome_scores(self) -> dict[str, Any]:
         """Precision, recall and lead time against the outcome column, and a `sentence`."""

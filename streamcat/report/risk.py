@@ -11,7 +11,7 @@ from streamcat.report.markup import Markup, table, tag
 
 Risk = Mapping[str, Any]
 
-_EFFECTS_SHOWN = 12
+_EFFECTS_SHOWN = 8
 _MOST_LABELS = 8
 
 

@@ -1,11 +1,13 @@
 """Who needs attention, and why, in plain words."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from streamcat.engine.alerts.limits import breaks
 from streamcat.engine.risk.results import written
-from streamcat.engine.settings import SEVERITIES
+from streamcat.engine.settings import SEVERITIES, Limit
 
-__all__ = ["STANDING_KINDS", "explained", "stands"]
+__all__ = ["STANDING_KINDS", "explained", "has_recovered", "stands"]
 
 Document = dict[str, Any]
 
@@ -18,6 +20,15 @@ _RARE = 0.01
 def stands(alert: Document, n: int) -> bool:
     """Whether an open limit or silence still describes an entity that has had `n` events."""
     return bool(0 <= n - alert["n"] <= _LIMIT_EVENTS * (alert["kind"] == "limit"))
+
+
+def has_recovered(alert: Document, value: Any, limits: Sequence[Limit]) -> bool:
+    """Whether the last value is back within the alert's limit. A critical one stands regardless."""
+    if value is None or alert["severity"] == "critical":
+        return False
+    own = (x for x in limits if (x.channel, x.severity) == (alert["channel"], alert["severity"]))
+    # A bin's label does not tell whether its number keeps a bound.
+    return not any((x.label is None and isinstance(value, str)) or breaks(x, value) for x in own)
 
 
 def explained(row: Document, event: Document | None, alert: Document | None) -> Document:
@@ -35,20 +46,21 @@ def explained(row: Document, event: Document | None, alert: Document | None) -> 
         "values": [value for value in values if value in kept],
         "severity": alert and alert["severity"],
         "urgency": SEVERITIES.index(alert["severity"]) if alert else -1,
-        "reason": _dated(alert, row["n"]) if alert else _reason(row, entries, risk),
+        "reason": _dated(alert["reason"], row["n"] - alert["n"])
+        if alert
+        else _reason(row, entries, risk),
     }
 
 
-def _dated(alert: Document, n: int) -> str:
-    since = n - alert["n"]
-    return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + str(alert["reason"])
+def _dated(reason: str, since: int) -> str:
+    return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + reason
 
 
 def _reason(row: Document, entries: Document, risk: Document) -> str:
     if raising := [reason["words"] for reason in risk.get("because", ()) if reason["effect"] > 0]:
-        return "; ".join(raising) + "."
+        return f"Raised because {'; '.join(raising)}."
     if row.get("reason"):
-        return str(row["reason"])
+        return _dated(row["reason"], row["since"])
     if entries:
         name = min(entries, key=lambda name: _tail(entries[name]))
         if (tail := _tail(entries[name])) < 5 * _RARE:

@@ -73,7 +73,7 @@ class Ranking:
                 concern = float(self._concern[slot]) * 0.5 ** (age / _HALF_LIFE_SECONDS)
                 row = {"entity": name, "n": n, "concern": concern, "age": age}
                 recent = reason if n - alerted <= _REASON_EVENTS else None
-                rows.append(row | {"reason": recent})
+                rows.append(row | {"reason": recent, "since": n - alerted})
         return rows
 
     def erase(self, entity: str) -> None:

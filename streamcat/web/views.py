@@ -11,7 +11,7 @@ from streamcat.errors import ServiceError
 from streamcat.report.network import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.web.alerts import Alerts, is_open
-from streamcat.web.attention import STANDING_KINDS, explained, stands
+from streamcat.web.attention import STANDING_KINDS, explained, has_recovered, stands
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
 
@@ -32,7 +32,7 @@ class Views:
         self, settings: Settings, memory: Memory, call: Call, may_acknowledge: bool = False
     ) -> None:
         self.cache, self.alerts = Cache(), Alerts()
-        self._memory, self._call = memory, call
+        self._memory, self._call, self._limits = memory, call, settings.alerts.limit
         risk = settings.risk and {
             "outcome": settings.risk.outcome,
             "horizon": settings.risk.horizon,
@@ -134,7 +134,7 @@ class Views:
     def _standing(self) -> dict[str, Document]:
         """Each entity's gravest open limit or silence that still holds, with its `last` number."""
         self._follow_alerts()
-        standing: dict[str, Document] = {}
+        recent: list[Document] = []
         alerts = self.alerts.listed(2 * _ROWS, lambda a: a["kind"] in STANDING_KINDS and is_open(a))
         ages = self._memory.gaps_since([alert["time"] for alert in alerts])
         for alert, gaps in zip(alerts, ages, strict=True):
@@ -142,9 +142,25 @@ class Views:
                 continue
             name = alert["entity"]
             n = self._memory.events_of(name) or (self._state(name) or {"n": -1})["n"]
-            if name not in standing and stands(alert, n):
-                standing[name] = alert | {"last": n}
+            if stands(alert, n):
+                recent.append(alert | {"last": n})
+        limits = (alert for alert in recent if alert["kind"] == "limit")
+        events = self._memory.latest({alert["entity"]: alert["last"] for alert in limits})
+        standing: dict[str, Document] = {}
+        for alert in recent:
+            if not has_recovered(alert, self._last_value(alert, events), self._limits):
+                standing.setdefault(alert["entity"], alert)
         return standing
+
+    def _last_value(self, alert: Document, events: dict[str, Document]) -> Any:
+        """On a limit's channel, if it has had one since. A state keeps only numbers."""
+        name, channel = alert["entity"], alert["channel"]
+        if channel is None or alert["last"] == alert["n"]:
+            return None
+        known = events.get(name)
+        if not (known and channel in known["channels"]):
+            known = self._state(name)
+        return known and known["channels"].get(channel, {}).get("value")
 
     def _explained(self, rows: list[Document], standing: dict[str, Document]) -> list[Document]:
         events = self._memory.latest({row["entity"]: row["n"] for row in rows})

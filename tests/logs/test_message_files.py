@@ -112,6 +112,11 @@ def test_a_cut_file_says_so(read):
         read(json.dumps(bundle(*RESOURCES), indent=1)[:-30], numbers=["hr"])
 
 
+def test_a_stray_byte_in_fhir_costs_no_other_value(read):
+    text = json.dumps(bundle(*RESOURCES), ensure_ascii=False).encode().replace(b"org", b"\xff", 1)
+    assert read(text, numbers=["hr"]).events == EVENTS[::-1]
+
+
 def test_a_channel_that_never_comes_is_named(read):
     assert "no value came for 'spo2'" in read(TEXT, numbers=["hr", "spo2"]).report
     with pytest.raises(InputError, match="no code 'hrs'; did you mean 'hr'"):

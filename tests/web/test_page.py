@@ -167,6 +167,9 @@ def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
         page.select_option("#severity", "")
         expect(rows).to_contain_text(["alarms is 7, above the limit of 5."])
         expect(page.locator("#ranking b").first).to_have_text("bed 2")
+        expect(page.locator("#ranking .severity")).to_have_count(1)
+        client.score("bed 2", {"rhythm": "sinus", "alarms": 1})  # which no longer puts it first
+        expect(page.locator("#ranking .severity")).to_have_count(0)
 
         service.kill()
         service.start()

@@ -6,10 +6,12 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
+from streamcat import Settings
 from streamcat.cli.main import main
 from streamcat.engine.engine import Engine
 from streamcat.report import recorder as recording
 from streamcat.report.recorder import Recorder
+from streamcat.values.batch import Batch, Items, Text
 from tests.support.streams import MIXED, mixed_batch
 
 MARKUP = "</style></svg><img src=x onerror=alert(1)>"
@@ -112,3 +114,25 @@ def test_fit_writes_a_plot_and_refuses_an_unknown_format(tmp_path, capsys):
     assert "$\\bad$" in (tmp_path / "fit.svg").read_text()
     assert main([*command, str(tmp_path / "fit.doc")]) == 2
     assert "must end in .png" in capsys.readouterr().err
+
+
+def test_the_gravest_alerts_lead_with_their_times(tmp_path):
+    limit = 'alerts.limit = [{channel = "x", label = "stop", severity = "critical"}]'
+    (tmp_path / "s.toml").write_text(
+        f'time = "t"\ncategorical = ["x"]\nalerts.silence = 1\n{limit}'
+    )
+    rows = [["t", "x"], *([1710316800 + 2 * i, "stop" if i == 0 else "go"] for i in range(300))]
+    text = report(tmp_path, rows, "--config", str(tmp_path / "s.toml")).read_text()
+    assert "among them 1 critical. A limit was broken once. An entity fell silent 299" in text
+    assert "critical · event 1 · 2024-03-13 08:00 UTC" in text.split('class="alert"')[1]
+
+
+def test_a_baskets_curve_ends_at_the_log_loss_of_an_item():
+    settings, rng = Settings(basket=["cart"]), np.random.default_rng(0)
+    carts = [list(map(str, rng.permutation(40)[: rng.choice([1, 20])])) for _ in range(200)]
+    batch = Batch(Text.of("ab" * 100), np.zeros(200), {"cart": Items.of(carts)})
+    engine, recorder = Engine(settings), Recorder(settings, None)
+    for part in (batch[:70], batch[70:]):
+        recorder.add(part, engine.step(part))
+    served = engine.scores()["cart"]["models"]["served"]["log_loss"]
+    assert recorder.curves["cart"].of("served")[1][-1] == pytest.approx(served, rel=1e-5)

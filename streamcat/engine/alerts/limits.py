@@ -11,6 +11,14 @@ from streamcat.values.batch import Text
 _MAX_EPISODES = 100_000  # of one limit at a time. Past it the oldest ends, and may alert again
 
 
+def breaks(limit: Limit, value: Any) -> Any:
+    """Whether a value does, or which of an array of numbers do."""
+    if limit.label is not None:
+        return value == limit.label
+    low = -np.inf if limit.below is None else limit.below
+    return (value < low) | (value > (np.inf if limit.above is None else limit.above))
+
+
 class Episodes:
     """The entities whose last value on a limit's channel broke it."""
 
@@ -23,7 +31,7 @@ class Episodes:
         """The alert of a value that starts an episode. A missing value neither starts nor ends."""
         if value is None or value != value:
             return None
-        if not self._breaks(value):
+        if not breaks(self.limit, value):
             if learn:
                 self.entities.pop(entity, None)
             return None
@@ -38,9 +46,11 @@ class Episodes:
     def take_column(self, entity: Text, column: Any, learn: bool) -> list[Alert]:
         """`take` for a batch. Only entities that are or come to be in an episode cost anything."""
         if isinstance(column, Text):
-            broken = np.array([*map(self._breaks, column.values), False])[column.codes]
+            broken = np.array([*(breaks(self.limit, v) for v in column.values), False])[
+                column.codes
+            ]
         else:
-            broken = self._breaks(column)
+            broken = breaks(self.limit, column)
         involved = np.fromiter(map(self.entities.__contains__, entity.values), bool)
         involved[entity.codes[broken]] = True
         rows = involved[entity.codes].nonzero()[0]
@@ -51,13 +61,6 @@ class Episodes:
     def snapshot(self) -> dict[str, Any]:
         """What the constructor takes."""
         return {"entities": list(self.entities), "ever_broken": self.ever_broken}
-
-    def _breaks(self, value: Any) -> Any:
-        limit = self.limit
-        if limit.label is not None:
-            return value == limit.label
-        low = -np.inf if limit.below is None else limit.below
-        return (value < low) | (value > (np.inf if limit.above is None else limit.above))
 
     def _reason(self, value: Any) -> str:
         limit = self.limit

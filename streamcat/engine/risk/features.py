@@ -70,7 +70,7 @@ def _of_channel(name: str, verb: str) -> list[Feature]:
 def _of_entity(outcome: str) -> list[tuple[str, list[Feature]]]:
     course = [
         Feature("elapsed", "the first event was ", " ago", "duration", fine=True),
-        Feature("events", "this is event ", fine=True),
+        Feature("events", "the history is ", " events long", fine=True),
     ]
     pace = [
         Feature("gap", "the event before was ", " ago", "duration"),

@@ -1,5 +1,6 @@
 """The risks of a batch, and their reasons in words."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from streamcat.engine.risk.step import REASONS
 from streamcat.values.durations import span
 
 _COLUMNS = {"p": "<f8", "reasons": "<i8", "effects": "<f8", "values": "<f8"}
+_PLURAL = re.compile(r"^( \w+)s\b")
 
 
 class Phrase(NamedTuple):
@@ -46,7 +48,8 @@ class Phrase(NamedTuple):
             return f"{subject}{'not happened' if value < 0.5 else 'happened once'} before"
         else:
             shown = roughly(value) if self.after else written(value)  # a tally, or a reading
-        return f"{self.before}{shown}{self.after}"
+        after = _PLURAL.sub(r"\1", self.after) if shown == "1" else self.after
+        return f"{self.before}{shown}{after}"
 
 
 def written(number: float) -> str:

@@ -56,7 +56,8 @@ def _fhir_rows(request: Request) -> Iterator[Row]:
         found: Any = [(None, Content(""))]
         try:
             if piece.strip():
-                found = read_fhir(parse_json(piece), request.how)
+                # A byte that could not be decoded, now a NUL, costs only the value that holds it.
+                found = read_fhir(parse_json(piece.replace(b"\0", rb"\udcff")), request.how)
         except Unreadable as error:
             cut = CUT_SHORT * (not piece.rstrip().endswith((b"}", b"]")))
             found = [(None, Content("", faults=[f"{error}{cut}"]))]

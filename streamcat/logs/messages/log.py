@@ -93,7 +93,7 @@ class MessageFile:
         self._closes += content.close is not None
         if len(self._codes) < MAX_COLUMNS:
             self._codes |= dict.fromkeys(own.names[0] for own in content.observations)
-        is_other = not content.kind.startswith(("ORU", "ADT^A03", "Observation"))
+        is_other = content.kind not in ("ADT^A03", "Observation") and content.kind[:3] != "ORU"
         if content.kind and is_other and len(self._passed) < MAX_COLUMNS:
             self._passed[content.kind] += 1
         return values

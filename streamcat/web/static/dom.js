@@ -36,7 +36,7 @@ export const compact = (number) =>
   number.toLocaleString("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 export const amount = (number) =>
-  number.toLocaleString("en", Math.abs(number) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
+  number.toLocaleString("en", Math.abs(number) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: Math.abs(number) < 1 ? 2 : 3 });
 
 export function percent(share) {
   if (share < 0.001) return "<0.1%";

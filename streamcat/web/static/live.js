@@ -150,7 +150,8 @@ function riskName({ outcome, horizon }) {
 function showRanking(rows, name, text) {
   const hasRisk = rows.some((row) => typeof row.risk === "number");
   ranking.show(rows.map((row) => entityRow(row, name, Boolean(overview.risk))));
-  write("attention-note", hasRisk ? `by the risk of ${riskName(overview.risk)}` : "most unusual first");
+  const order = hasRisk ? `by the risk of ${riskName(overview.risk)}` : "by how unusual";
+  write("attention-note", rows.some((row) => row.severity) ? `limits and silences, then ${order}` : order);
   const stored = "An entity from earlier is found by its whole name.";
   const quiet = overview.stats.entities ? `Nobody has sent anything lately. ${stored}` : "Waiting for the first event.";
   write("ranking-empty", text ? `No recent entity matches. ${stored}` : quiet);

@@ -108,8 +108,8 @@ function mount(frame, { name, height, marks, read }) {
 }
 
 function axis(frame, events) {
-  const label = (event) => (frame.width >= 480 && moment(event.time)) || `event ${whole(event.n)}`;
-  const roomy = events.length > 0 && frame.right - frame.x(0) > (frame.width < 480 ? 130 : 230);
+  const label = (event) => moment(event.time) || `event ${whole(event.n)}`;
+  const roomy = events.length > 1 && frame.right - frame.x(0) > 13 * label(events[0]).length + 12;
   return svg(
     "svg",
     { width: "100%", height: 14 },
