@@ -4,8 +4,8 @@ from tests.support.brokers import MOSQUITTO
 from tests.support.namespace import run_inside, why_unavailable
 
 
-@pytest.mark.parametrize("feed", ["kafka", "mqtt", "mllp"])
-def test_killed_bridges_and_services_give_the_results_of_a_replay(feed):
+def test_killed_bridges_and_services_give_the_results_of_a_replay():
     if reason := why_unavailable() or (not MOSQUITTO and "mosquitto is not installed"):
         pytest.skip(reason)
-    assert f"{feed}: 1 seeds passed" in run_inside("tests.support.feed_storm", "1", feed)
+    told = run_inside("tests.support.feed_storm", "1", "kafka", "mqtt", "mllp")
+    assert told.count(": 1 seeds passed") == 3

@@ -10,22 +10,23 @@ import psutil
 import pytest
 
 from streamcat import Engine
-from streamcat.cli import serve
+from streamcat.cli import bridge, serve
 from streamcat.cli.main import _parser
-from tests.support.processes import streamcat
+from tests.support.brokers import MOSQUITTO
+from tests.support.processes import free_port, streamcat
 
 ROOT = Path(__file__).parents[2]
 FREE_PORTS = ("--bind", "tcp://127.0.0.1:*", "--publish", "tcp://127.0.0.1:*", "--http", 0)
 
 
-def run(start, name, tmp_path, rate=0):
-    flags = ("--state", tmp_path / "state", "--rate", rate, *FREE_PORTS)
+def run(start, name, tmp_path, *more, rate=0):
+    flags = (*more, "--state", tmp_path / "state", "--rate", rate, *FREE_PORTS)
     service = start(sys.executable, ROOT / "services/run.py", name, *flags)
     line = service.wait_until(lambda text: re.search(r'.*"listening".*\n', text))
     return service, json.loads(line[0])
 
 
-def test_the_patient_monitor_resumes_and_prints_the_alerts_of_a_replay(start, tmp_path):
+def test_the_patient_monitor_resumes_after_mllp_and_prints_the_alerts_of_a_replay(start, tmp_path):
     settings = ROOT / "services/patient_monitor/settings.toml"
     replayed = streamcat(
         "replay", ROOT / "replay_data/ward.csv", "--config", settings, "--out", "-"
@@ -33,11 +34,11 @@ def test_the_patient_monitor_resumes_and_prints_the_alerts_of_a_replay(start, tm
     results = map(json.loads, replayed.stdout.splitlines())
     reasons = [alert["reason"] for result in results for alert in result["alerts"]]
 
-    service, _ = run(start, "patient_monitor", tmp_path, rate=2000)
+    service, _ = run(start, "patient_monitor", tmp_path, "--feed", "mllp://:0", rate=2000)
     service.wait_until(lambda text: "alert 3 " in text)
     children = psutil.Process(service.process.pid).children()
     assert service.stop() == 0
-    assert len(children) == 3
+    assert len(children) == 4
     assert not any(child.is_running() for child in children)
 
     service, endpoints = run(start, "patient_monitor", tmp_path)
@@ -46,7 +47,10 @@ def test_the_patient_monitor_resumes_and_prints_the_alerts_of_a_replay(start, tm
     assert re.findall(r"^alert \d+  .*?  .*?  (.*)$", service.text(), re.MULTILINE) == reasons
 
 
-def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tmp_path):
+@pytest.mark.parametrize("feed", [None, "mqtt"])
+def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tmp_path, feed):
+    if feed and not MOSQUITTO:
+        pytest.skip("mosquitto is not installed")
     folder = ROOT / "services/purchase_scorer"
     feeder, consumer = (runpy.run_path(str(folder / f"{n}.py")) for n in ("feeder", "consumer"))
     events = [{"entity": h, "channels": values} for h, values in feeder["purchases"]()]
@@ -56,7 +60,8 @@ def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tm
     ).score_many(events)
     expected = "\n".join(filter(None, map(consumer["coupon"], results)))
 
-    service, _ = run(start, "purchase_scorer", tmp_path)
+    flags = ["--feed", f"mqtt://127.0.0.1:{free_port()}/shop"] if feed else []
+    service, _ = run(start, "purchase_scorer", tmp_path, *flags)
     service.wait_until(lambda text: text.count("coupon for") >= 5)
     assert service.stop() == 0
     # It may have subscribed a moment after the first purchases.
@@ -70,15 +75,15 @@ def test_a_service_that_cannot_start_ends_the_launcher(start, tmp_path):
     assert "HOST:PORT" in service.text()
 
 
-@pytest.mark.parametrize("name", ["patient_monitor", "purchase_scorer"])
-def test_a_unit_serves_its_own_settings(name):
-    (path,) = (ROOT / "services" / name).glob("*.service")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("services/p*/*.service")), ids=lambda p: p.name)
+def test_a_unit_runs_its_own_settings(path):
     unit = configparser.ConfigParser(interpolation=None)
     unit.read(path)
     program, *words = shlex.split(unit["Service"]["ExecStart"])
-    args = _parser("serve").parse_args(words)
-    assert (Path(program).name, args.run) == ("streamcat", serve.run)
-    assert args.state == f"%S/{unit['Service']['StateDirectory']}"
+    args, is_bridge = _parser(words[0]).parse_args(words), path.stem.endswith("bridge")
+    assert (Path(program).name, args.run) == ("streamcat", (bridge if is_bridge else serve).run)
+    folder = str(Path(args.rejects).parent) if is_bridge else args.state
+    assert folder == f"%S/{unit['Service']['StateDirectory']}"
     assert (ROOT / Path(args.config).relative_to("/opt/streamcat")).samefile(
         path.with_name("settings.toml")
     )

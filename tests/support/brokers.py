@@ -109,9 +109,10 @@ class _Kafka:
     def produce(self, topic, values, partition=0):
         """Returns once the broker has them."""
         self._producer = getattr(self, "_producer", None) or Producer(self.config())
-        for value in values:
-            self._producer.produce(topic, value, partition=partition)
-        assert self._producer.flush(60) == 0
+        for start in range(0, len(values), 50_000):
+            for value in values[start : start + 50_000]:
+                self._producer.produce(topic, value, partition=partition)
+            assert self._producer.flush(60) == 0
 
     @contextmanager
     def reader(self, topic, partitions=1):

@@ -4,6 +4,7 @@ The results that come out must be those of `replay` on a file of the same messag
 must reach a webhook. Where two bridges share a Kafka group, the partitions interleave as they
 like, so there each event must count once and in its entity's order.
 `python -m tests.support.feed_storm 10` runs that many seeds of each feed, and `... 10 mqtt` of one.
+The first seed kills both once. Each later one kills both, the bridge and the service twice.
 """
 
 import json
@@ -132,7 +133,7 @@ class Storm:
 
     def rage(self, kills: int):
         """Each kill comes while events are flowing."""
-        victims = [[self.service], self.bridges[:1], [self.service, self.bridges[-1]]]
+        victims = [[self.bridges[-1], self.service], self.bridges[:1], [self.service]]
         for number in range(kills):
             self.await_progress()
             time.sleep(self.fate.uniform(0, 0.3))
@@ -222,5 +223,5 @@ if __name__ == "__main__":
         sys.exit()
     seeds = int(sys.argv[1])
     for feed in sys.argv[2:] or FEEDS:
-        events = sum(storm(feed, seed, kills=6 if seed else 2) for seed in range(seeds))
+        events = sum(storm(feed, seed, kills=6 if seed else 1) for seed in range(seeds))
         print(f"{feed}: {seeds} seeds passed, with {events:,} events")
