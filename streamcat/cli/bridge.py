@@ -41,7 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--results", metavar="URL", help="a Kafka or MQTT topic for the results of SOURCE's events")
     add("--alerts", action="append", metavar="URL", help="a topic or webhook for all alerts")
     add = parser.add_argument_group("TLS (kafkas://, mqtts://, mllps://) and secrets").add_argument
-    add("--tls-ca", metavar="FILE", help="trust these certificates, in place of the system's")
+    add("--tls-ca", metavar="FILE", help="verify brokers and MLLP clients by these certificates")
     add("--tls-cert", metavar="FILE", help="this bridge's certificate")
     add("--tls-key", metavar="FILE", help="its key, unless that is in the same file")
     add("--password-file", metavar="FILE", help=f"for USER@HOST; or set {PASSWORD_VARIABLE}")

@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 from streamcat.errors import SettingsError
 from streamcat.values.checks import did_you_mean
+from streamcat.wire.security import is_local
 
 _PORTS = {
     **{"kafka": 9092, "kafkas": 9093, "mqtt": 1883, "mqtts": 8883},
@@ -59,6 +60,11 @@ class Address:
     def hosts(self) -> str:
         """HOST:PORT, or several with commas between them."""
         return ",".join(f"[{h}]:{port}" if ":" in h else f"{h}:{port}" for h, port in self.servers)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its one host is loopback."""
+        return is_local(f"tcp://{self.hosts}")
 
     @property
     def url(self) -> str:

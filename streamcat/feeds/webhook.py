@@ -36,8 +36,14 @@ class Webhook(Sink):
         }
         if token := settings.webhook_token():
             self._headers["Authorization"] = f"Bearer {token}"
-        tls = [urllib.request.HTTPSHandler(context=settings.tls_context())] if address.tls else []
-        self._opener = urllib.request.build_opener(_NoRedirects, *tls)
+        handlers: list[Any] = [_NoRedirects]
+        if address.tls:
+            context = settings.tls_context()
+            context.load_default_certs()  # `tls_ca` may be meant for the source alone
+            handlers.append(urllib.request.HTTPSHandler(context=context))
+        if address.is_local:
+            handlers.append(urllib.request.ProxyHandler({}))
+        self._opener = urllib.request.build_opener(*handlers)
 
     def probe(self) -> None:
         """Any request might page someone."""

@@ -1,7 +1,6 @@
 """Alerts on their way to a webhook."""
 
 import shutil
-import ssl
 from unittest import mock
 
 import pytest
@@ -85,11 +84,9 @@ def test_a_webhook_that_fails_redirects_or_hangs_is_tried_again(site, caplog):
 
 
 def test_https_with_a_token(site, certificates, monkeypatch):
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.load_cert_chain(certificates / "server.pem", certificates / "server.key")
     monkeypatch.setenv("STREAMCAT_WEBHOOK_TOKEN", "t0ken")
     with (
-        Webhook(tls=context) as hook,
+        Webhook(certificates=certificates) as hook,
         site.bridge("--alerts", hook.url, "--tls-ca", certificates / "server.pem"),
     ):
         alarm(site, "a")

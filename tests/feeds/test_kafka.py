@@ -13,7 +13,7 @@ from streamcat.store.copies import backup
 from streamcat.wire import window
 from streamcat.wire.requests import Request
 from tests.logs.hospital import discharge, obx, oru
-from tests.support.brokers import event
+from tests.support.brokers import Webhook, event
 from tests.support.serving import eventually
 
 
@@ -165,6 +165,13 @@ def test_a_cursor_outside_its_partition(site, kafka, caplog):
     with site.bridge(source):
         assert eventually(lambda: cursors(site)[0] == 10)
     assert f"dropped {12 - site.position()} offsets before they were read" in caplog.text
+
+
+def test_a_broker_that_is_not_trusted_ends_the_bridge(site, certificates):
+    with Webhook(certificates=certificates) as any_server:
+        source = f"kafkas://127.0.0.1:{any_server.server_port}/in"
+        with pytest.raises(ServiceError, match="verify failed"):
+            site.build(source, "--tls-ca", certificates / "client.pem").run()
 
 
 def test_a_new_state_can_begin_at_the_latest_records(site, kafka):

@@ -1,7 +1,9 @@
 """Against mosquitto."""
 
 import json
+import socket
 import subprocess
+import threading
 from contextlib import contextmanager
 from unittest import mock
 
@@ -95,6 +97,21 @@ def test_a_broker_that_restarts_is_subscribed_to_again(site, mosquitto, caplog):
         with broker.client("out") as listener:
             broker.publish(("in", event()))
             assert eventually(lambda: b'"n":2' in b"".join(m.payload for m in listener.heard))
+
+
+def test_a_broker_that_refuses_version_5_is_asked_in_version_3(site):
+    def refuse():
+        for code in (1, 5):  # the version, and then the user
+            with server.accept()[0] as line:
+                levels.append(line.recv(1000).partition(b"MQTT")[2][0])
+                line.sendall(bytes([0x20, 2, 0, code]))
+
+    levels = []
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=refuse, daemon=True).start()
+        with pytest.raises(ServiceError, match="Not authorized"):
+            site.build(f"mqtt://127.0.0.1:{server.getsockname()[1]}/in").run()
+    assert levels == [5, 4]
 
 
 def test_tls_and_a_password(site, mosquitto, certificates, tmp_path, caplog, monkeypatch):

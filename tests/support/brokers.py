@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import socket
+import ssl
 import subprocess
 import threading
 import time
@@ -168,11 +169,13 @@ class MockKafka(_Kafka):
 class Webhook(http.server.ThreadingHTTPServer):
     """Answers with each of `statuses` in turn, None being silence, and then with 204."""
 
-    def __init__(self, *statuses, tls=None):
+    def __init__(self, *statuses, certificates=None):
         super().__init__(("127.0.0.1", 0), _Receiver)
         self.statuses, self.requests, self.taken = list(statuses), [], []
-        self.url = f"http{'s' * bool(tls)}://127.0.0.1:{self.server_port}/hook"
-        if tls:
+        self.url = f"http{'s' * bool(certificates)}://127.0.0.1:{self.server_port}/hook"
+        if certificates:
+            tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+            tls.load_cert_chain(certificates / "server.pem", certificates / "server.key")
             self.socket = tls.wrap_socket(self.socket, server_side=True)
 
     def __enter__(self):

@@ -34,7 +34,7 @@ class KafkaClient:
         fixed: Mapping[str, Any],
     ) -> None:
         self._address, self._warn = address, Warner()
-        self._met, self._fatal = False, list[str]()
+        self._met, self._cluster, self._fatal = False, "", list[str]()
         given = settings.kafka
         if taken := sorted(given.keys() & fixed.keys()):
             raise SettingsError(f"bridge.kafka cannot set {taken[0]}, which the bridge relies on")
@@ -71,7 +71,8 @@ class KafkaClient:
             why = topic.error.str() if topic and topic.error else "the topic has no partitions"
             self._warn("topic", f"waiting for {self._address}: {why}")
             return None
-        return cluster.cluster_id or "", sorted(topic.partitions)
+        self._cluster = cluster.cluster_id or self._cluster
+        return self._cluster, sorted(topic.partitions)
 
     def ends(self, partition: int) -> tuple[int, int]:
         """A partition's first offset, and the one after its last. It waits for the broker."""

@@ -77,10 +77,13 @@ class KafkaSource(Source):
             if self._grouped:
                 consumer.subscribe([self.topic], on_assign=self._assign, on_revoke=self._revoke)
         self._positions, self._rebalanced = self._remote.cursors(self.prefix), False
-        if self._partitions:
-            consumer.assign(
-                [TopicPartition(self.topic, p, self._start(p)) for p in self._partitions]
-            )
+        starts = [TopicPartition(self.topic, own, self._start(own)) for own in self._partitions]
+        try:
+            if starts:
+                consumer.assign(starts)
+        except KafkaException as error:  # the group has moved on meanwhile
+            self._client.hear(error.args[0])
+            self._rebalanced = True
 
     def read(self) -> Lot | None:
         """Whatever came beside a rebalance is dropped, and is read again after `resume`."""

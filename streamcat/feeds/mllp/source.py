@@ -17,7 +17,6 @@ from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Source, Verdict
 from streamcat.logs.messages import acknowledgement, split_hl7
 from streamcat.logs.messages.framing import FRAME_END, FRAME_START
-from streamcat.wire.security import is_local
 
 _LONG_BYTES = 2**19
 _LONG_AT_ONCE = 8  # frames, which bounds the memory of all the connections together
@@ -47,7 +46,7 @@ class MllpSource(Source):
         self._listener = Listener(address, tls, self._serve)
         bound = dataclasses.replace(address, servers=(self._listener.place,))
         self.name = str(bound)
-        if not (is_local(f"tcp://{bound.hosts}") or (tls and settings.tls_ca)):
+        if not (bound.is_local or (tls and settings.tls_ca)):
             log.warning("anyone who can reach %s can send to it: see mllps:// and --tls-ca", bound)
 
     def resume(self, refused: Sequence[Lot]) -> None:

@@ -67,7 +67,7 @@ class MqttSource(Source):
         if first:
             self._had_session = self._position is not None
             self.client.connect(self._id, self._prepare, self._connected)
-            self._subscribed.wait(2.0)  # unless a long queue comes before the answer
+            self._subscribed.wait(10.0)  # unless a long queue comes before the answer
             self._check()
 
     def read(self) -> Lot | None:
