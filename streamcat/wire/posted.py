@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
+import pyarrow as pa
 
 from streamcat.engine.columnar import decode_results
 from streamcat.engine.results import Results
 from streamcat.errors import InputError
-from streamcat.logs.messages.json_events import collector_paused, parse_json
+from streamcat.logs.messages.parsing import collector_paused, parse_json
 from streamcat.logs.results.lines import json_lines
 from streamcat.store.producers import KEY_PREFIX
-from streamcat.values.events import batch_from_events
-from streamcat.values.plain import shown
+from streamcat.values.events import batch_from_events, open_event
+from streamcat.values.plain import Unusable, shown
 from streamcat.wire import protocol
 from streamcat.wire.columns import MAX_PROBLEMS, write_columns
 from streamcat.wire.protocol import MAX_EVENTS, MAX_MESSAGE_BYTES, Message, Recipient
@@ -35,8 +36,9 @@ _ENVELOPE = ("v", "op", "id")
 _WIRE_ONLY = ("batch", "producer", "seq", "ack", "ack_epoch")
 _SHORTEST_EVENT = len('{"entity":1},')
 _VALUE_BYTES, _CONTAINER_BYTES = 100, 200  # of parsed JSON
-_PART_COPIES = 6  # of a part of a reply, while it is put together
+_PART_COPIES = 10  # of a part of a reply, while it is put together
 _MOST_ROOM = 2**27
+_TIGHT_BYTES = 10**9
 
 
 class _Request(NamedTuple):
@@ -57,6 +59,8 @@ class Posted:
         self._budget, self._worst = state.budget, EventSize.at_worst(state.settings)
         self.room = min(state.budget.requests, _MOST_ROOM)  # for all that are being answered
         self._part_bytes = min(state.budget.replies // _PART_COPIES, 2**23)
+        if state.budget.total < _TIGHT_BYTES:  # Arrow's own allocator keeps tens of megabytes
+            pa.set_memory_pool(pa.system_memory_pool())
 
     def memory_for(self, body_bytes: int) -> int:
         """The most that a request holds until it has been answered."""
@@ -74,14 +78,19 @@ class Posted:
         if not isinstance(request, _Request):
             return request
         reply = await asyncio.wrap_future(self._server.submit(request.payload))
+        if error := reply.get("error"):
+            error["message"] = error["message"].replace("seq 1", "this Idempotency-Key")
         if "batch" not in reply:
-            return reply.get("error", {}).get("code"), orjson.dumps(reply)
+            return error and error["code"], orjson.dumps(reply)
         # The service drops the events of an entity that was forgotten since it first answered.
         _, size, sent, problems = request
+        results = (columns := reply.pop("batch")) and decode_results(columns)
+        if len(results or ()) + len(reply["dropped"]) != len(sent):  # under other settings
+            return self.refuse("conflict", "this Idempotency-Key was already used for other events")
         problems += [own | {"row": int(sent[own["row"]])} for own in reply.pop("problems")]
-        rows, columns = np.delete(sent, reply.pop("dropped")), reply.pop("batch")
+        rows = np.delete(sent, reply.pop("dropped"))
         head = orjson.dumps(reply | {"problems": problems})[:-1] + b',"results":['
-        parts = self._parts(head, columns and decode_results(columns), rows, size)
+        parts = self._parts(head, results, rows, size)
         return None, b"".join(parts) if size * self._worst.plain < self._part_bytes else parts
 
     @collector_paused()
@@ -93,6 +102,7 @@ class Posted:
             _check(message)
             message |= _stamp(key)
             if "events" not in message:
+                _check_lone(message)
                 return _Request(_packed(message), 1, None, [])
             batch, problems, dropped = batch_from_events(message.pop("events"), self._inputs)
             message |= {"batch": write_columns(batch), "rejected": len({p.row for p in problems})}
@@ -136,7 +146,10 @@ class Posted:
         yield b",null" * (size - 1 - int(rows[-1])) + b"]}"
 
     def _refused(self, refusal: Refusal, request_id: int | str | None) -> Answer:
-        self._server.service.counters["bad_messages"] += refusal.code != "unavailable"
+        self._server.service.counters["bad_messages"] += refusal.code in (
+            "bad_message",
+            "too_large",
+        )
         reply = Recipient(None, request_id).answer(refusal.to_dict(), self._epoch)
         return refusal.code, orjson.dumps(reply)
 
@@ -155,6 +168,14 @@ def _check(message: Message) -> None:
         raise Refusal("bad_message", "events must be an array of objects")
     if len(message["events"]) > MAX_EVENTS:
         raise Refusal("too_large", f"a body may have {MAX_EVENTS:,} events at most", MAX_EVENTS)
+
+
+def _check_lone(message: Message) -> None:
+    """The service would refuse it too, but would use up its key."""
+    try:
+        open_event(protocol.lone_event(message))
+    except Unusable as error:
+        raise Refusal("bad_event", str(error)) from None
 
 
 def _packed(message: Message) -> bytes:

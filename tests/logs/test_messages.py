@@ -284,6 +284,12 @@ def test_what_cannot_be_read_says_why(message, reason):
         read(message)
 
 
+def test_a_long_number_that_names_an_entity_keeps_its_digits():
+    payload = b'{"entity":89014103211118510721,"hr":1}'
+    assert reader().read(payload).events[0]["entity"] == "89014103211118510721"
+    assert reader().read_lot([payload])[0].entity.values == ["89014103211118510721"]
+
+
 def test_json_is_named_as_in_a_log():
     record = {"Bed": {"id": 7}, "at": "2024-03-13 09:00", "channels": {"HR": {"value": 72}}, "x": 1}
     message = read([record, {}], entity="bed.id", time="at", timezone="Europe/Paris")

@@ -80,7 +80,7 @@ def test_the_answers_are_those_of_the_wire(tmp_path):
                 200 if expected["ok"] else 400,
                 expected | {"epoch": 0},
             )
-        assert stats(own)["rejected"] == stats(wire)["rejected"]
+        assert stats(own)["rejected"] == stats(wire)["rejected"] - 1  # that had no entity
 
 
 def test_a_key_counts_once_through_a_crash(tmp_path):
@@ -141,6 +141,8 @@ def test_bad_requests_are_refused_and_nothing_is_applied(tmp_path):
         for body in (b" " * (MAX_MESSAGE_BYTES + 1), iter([b" " * 2**20] * 9)):
             assert refusal(url, body) == (413, "too_large")
         assert stats(server)["events"] == 0
+        assert refusal(url, {"x": "a"}, "k") == (400, "bad_event")
+        assert post(url, {"entity": 10**20 + 1}, "k")[1]["result"]["entity"] == str(10**20 + 1)
         assert post(url, iter([b"[", json.dumps(EVENT).encode(), b"]"]))[0] == 200
 
 

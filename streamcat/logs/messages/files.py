@@ -12,7 +12,7 @@ from streamcat.logs.messages.content import Content, Unreadable
 from streamcat.logs.messages.fhir import read_fhir
 from streamcat.logs.messages.framing import fhir_pieces, hl7_pieces
 from streamcat.logs.messages.hl7 import read_hl7
-from streamcat.logs.messages.json_events import parse_json
+from streamcat.logs.messages.parsing import parse_json
 from streamcat.logs.reader import CUT_SHORT, Notice, Request
 from streamcat.logs.source import Source
 

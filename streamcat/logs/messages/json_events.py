@@ -1,9 +1,6 @@
 """Events as JSON, named as the columns of a JSON Lines log are."""
 
-import gc
-import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +14,7 @@ from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.records import TOO_DEEP, flatten
 from streamcat.logs.limits import MAX_NESTING
 from streamcat.logs.messages.content import Unreadable
+from streamcat.logs.messages.parsing import collector_paused, has_long_number, parse_json
 from streamcat.logs.reader import WHOLE_ROW, fold
 from streamcat.values.batch import Batch, Problem
 from streamcat.values.event_columns import in_columns
@@ -24,37 +22,6 @@ from streamcat.values.events import Reader
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.values.rules import OFFERS, Input, Unusable, as_text, as_time, shown
 from streamcat.values.times import MOST_SECONDS, TICKS_PER_SECOND
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Parsed JSON has no cycles, and searching it for them would take as long as reading it."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-def parse_json(data: bytes) -> Any:
-    """Raises `Unreadable`. Python's own parser also takes NaN, a byte-order mark and UTF-16."""
-    try:
-        return orjson.loads(data)
-    except orjson.JSONDecodeError:
-        pass
-    try:
-        return json.loads(data)
-    except json.JSONDecodeError as error:
-        why = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
-    except UnicodeDecodeError:
-        why = "it is not UTF-8"
-    except ValueError:
-        why = "a number is too long"
-    except RecursionError:
-        why = TOO_DEEP
-    raise Unreadable(f"not JSON: {why}")
 
 
 class JsonEvents:
@@ -109,9 +76,10 @@ class JsonEvents:
     @collector_paused()
     def lot(self, payloads: Sequence[bytes]) -> tuple[Batch, list[Problem]] | None:
         """What `events` gives for each payload, if all are single events of the usual shapes."""
+        parse = parse_json if has_long_number(b" ".join(payloads)) else orjson.loads
         try:
-            records = list(map(orjson.loads, payloads))
-        except orjson.JSONDecodeError:
+            records = list(map(parse, payloads))
+        except (orjson.JSONDecodeError, Unreadable):
             return None
         if (given := self._values_of(records, payloads)) is None:
             return None

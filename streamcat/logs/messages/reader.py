@@ -8,8 +8,9 @@ from streamcat.logs.format import LogFormat
 from streamcat.logs.messages.content import Content, Message, Observation, Unreadable
 from streamcat.logs.messages.fhir import is_fhir, read_fhir
 from streamcat.logs.messages.hl7 import read_hl7
-from streamcat.logs.messages.json_events import JsonEvents, parse_json
+from streamcat.logs.messages.json_events import JsonEvents
 from streamcat.logs.messages.mapping import Mapper
+from streamcat.logs.messages.parsing import parse_json
 from streamcat.logs.messages.repeats import Repeats, key_of
 from streamcat.logs.messages.segments import trimmed
 from streamcat.values.batch import Batch, Problem

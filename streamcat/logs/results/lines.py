@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from streamcat.engine.results import Results
 from streamcat.logs import arrays
 from streamcat.logs.results.table import CODED, coded_table
 from streamcat.logs.spreadsheet import defuse
+
+Pieces = list[str | pa.Array]
 
 FEW_EVENTS = 200  # for which dicts are the quicker way
 
@@ -33,7 +36,7 @@ def json_lines(results: Results) -> bytes:
         *(',"time":', _or(_numerals(columns["time"]), "null")),
         *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]")),
         *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
-        *_comma_separated(entries),
+        *_comma_separated(entries, len(results)),
         "}",
         *(
             [',"risk":', arrays.strings(list(map(_json, results.risk.to_dicts())))]
@@ -59,9 +62,9 @@ def csv_lines(results: Results, delimiter: str) -> bytes:
     return arrays.uncut(_joined(lines, "\n"))[0]
 
 
-def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Array]) -> pa.Array:
-    """`"name":{...}`, or null where the event lacks the channel."""
-    leaves: list[list[str | pa.Array]] = []
+def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Array]) -> Pieces:
+    """`"name":{...}`, with a null among its pieces where the event lacks the channel."""
+    leaves: list[Pieces] = []
     for field in channel.fields:
         column = columns[f"{name}.{field.heading}"]
         if field.shape is Shape.BY_LABEL:
@@ -70,11 +73,11 @@ def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Arra
             leaves.append(["[", _listed(column), "]"])
         else:
             leaves.append([_quoted(column) if column.type == CODED else _numerals(column)])
-    return _joined(_json(name) + ":", *_object(nested(channel.fields, leaves)))
+    return [_json(name) + ":", *_object(nested(channel.fields, leaves))]
 
 
-def _object(tree: dict[str, Any]) -> list[str | pa.Array]:
-    pieces: list[str | pa.Array] = []
+def _object(tree: dict[str, Any]) -> Pieces:
+    pieces: Pieces = []
     for key, node in tree.items():
         pieces.append(("," if pieces else "{") + _json(key) + ":")
         pieces += _object(node) if isinstance(node, dict) else node
@@ -92,10 +95,17 @@ def _label_keys(channel: ChannelResults, forecast: pa.Array) -> pa.Array:
     return keys.take(arrays.to_arrow(places))
 
 
-def _comma_separated(entries: list[pa.Array]) -> list[pa.Array]:
+def _comma_separated(entries: list[Pieces], size: int) -> Pieces:
     """Pieces that join the entries which are not null."""
-    pieces, any_before = [], np.zeros(len(entries[0]) if entries else 0, np.bool_)
-    for entry in entries:
+    pieces: Pieces = []
+    any_before = np.zeros(size, np.bool_)
+    for own in entries:
+        is_full = all(isinstance(piece, str) or not piece.null_count for piece in own)
+        if is_full and (not pieces or any_before.all()):  # which saves copying it twice
+            pieces += ["," * bool(pieces), *own]
+            any_before[:] = True
+            continue
+        entry = _joined(*own)
         present = arrays.is_valid(entry)
         comma = any_before & present
         pieces += [arrays.cut(b"," * len(comma), np.cumsum(comma)), _or(entry, "")]
@@ -156,8 +166,11 @@ def _numerals(numbers: pa.Array) -> pa.Array:
 
 def _joined(*pieces: str | pa.Array) -> pa.Array:
     """The pieces one after another in each row, or null if any of them is."""
-    columns = [arrays.scalar(piece) if isinstance(piece, str) else piece for piece in (*pieces, "")]
-    return pc.binary_join_element_wise(*columns)
+    columns: list[Any] = []
+    for is_text, run in groupby(pieces, lambda piece: isinstance(piece, str)):
+        alike = list(run)
+        columns += [arrays.scalar("".join(alike))] if is_text else alike
+    return pc.binary_join_element_wise(*columns, arrays.scalar(""))
 
 
 def _or(text: pa.Array, otherwise: str) -> pa.Array:
