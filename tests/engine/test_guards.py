@@ -97,6 +97,13 @@ def test_a_leap_that_is_borne_out_reveals_the_silences(tmp_path):
     assert len(raised(Engine.load(tmp_path / "saved").score_many(events[-1:]), "silence")) == 3
 
 
+def test_a_forgotten_entity_takes_its_leap_with_it():
+    engine = Engine(categorical=["x"], alerts={"silence": "30m"})
+    engine.score_many([*beds(range(60)), *beds([600], ["to be erased"])])
+    engine.forget("to be erased")
+    assert not raised(engine.score_many(beds([600], "a")), "silence")
+
+
 def test_single_events_peeks_and_restarts_change_nothing(tmp_path):
     events, engine, results = ward(300), Engine(**WARD), []
     for i, event in enumerate(events):

@@ -64,7 +64,7 @@ class Guards:
         for episodes in self._limits:
             episodes.entities.pop(entity, None)
         if self.silence:
-            self.silence.heard.pop(entity, None)
+            self.silence.drop(entity)
 
     def notices(self, listed: Mapping[str, Sequence[str]]) -> list[str]:
         """A sentence for each watch or limit whose label has not come, given those that have."""

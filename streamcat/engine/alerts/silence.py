@@ -64,6 +64,12 @@ class Silence:
         dated = self._timed and self._clock > _DATES_FROM
         return self._expire(-1, self._clock - elapsed, self._clock if dated else None)
 
+    def drop(self, entity: str) -> None:
+        """Keep nothing of an entity."""
+        self.heard.pop(entity, None)
+        if self._leap and self._leap.entity == entity:
+            self._leap = None
+
     def resume(self) -> None:
         """A service starts. The time for which none ran is nobody's silence.
 
@@ -107,14 +113,12 @@ class Silence:
 
     def _follow(self, row: int, leap: _Leap) -> list[Alert]:
         """The silences that the leap would have revealed when it came."""
-        latest = self.heard.get(leap.entity)
+        latest = self.heard.pop(leap.entity, None)
         if latest and leap.before:
             self.heard[leap.entity] = tuple(leap.before)
-        elif latest:
-            del self.heard[leap.entity]
         alerts = self._expire(row, leap.first, leap.first)
         self._clock = max(self._clock, leap.latest)
-        if latest:
+        if latest and latest != tuple(leap.before or ()):  # it sent a value during the leap
             self.heard[leap.entity] = (self._clock, latest[1])
         return alerts
 
