@@ -61,6 +61,10 @@ class Part:
         """The type and shape of one entity's arrays."""
         return {}
 
+    def upgrade(self, name: str, stored: Array) -> Array:
+        """Entities' values of an array that an earlier format stored as another type."""
+        return stored
+
     def statistics_layout(self, population: Arrays) -> Layout:
         """The int64 arrays that a step adds to."""
         return {}
@@ -88,9 +92,9 @@ class Part:
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         """Fold the statistics gathered since the last merge into the population, in place."""
 
-    def longest_period(self) -> tuple[float, float]:
-        """The most events, and seconds of the events' own time, that it can go without a merge."""
-        return math.inf, math.inf
+    def longest_period(self) -> float:
+        """The most seconds of the events' own time that it can go without a merge."""
+        return math.inf
 
     def front(self) -> "Front":
         """Its other half."""
@@ -114,7 +118,7 @@ class Front:
         return []
 
     def most_events(self) -> float:
-        """A limit on the next period, for a part whose `longest_period` depends on its size."""
+        """The most events that the next period may have."""
         return math.inf
 
     def snapshot(self) -> dict[str, Any]:

@@ -19,8 +19,7 @@ class Schedule:
     """
 
     def __init__(self, parts: Iterable[Part]) -> None:
-        events, seconds = zip(*(part.longest_period() for part in parts), strict=True)
-        self._most_events, self._most_seconds = int(min(*events, _MAX_PERIOD_EVENTS)), min(seconds)
+        self._most_seconds = min(part.longest_period() for part in parts)
         self.merge_at = 1  # the position at which the next falls due, unless time brings it sooner
         self.born = 0  # the position from which merges thin out; a new channel moves it up
         self.began_at = 0
@@ -46,5 +45,5 @@ class Schedule:
     def begin(self, position: int, time: float, most: float = math.inf) -> None:
         """Start a period, of so many events at `most`, after an event of this time."""
         age = position - self.born
-        self.merge_at = position + int(min(max(age // 64, 1), self._most_events, most))
+        self.merge_at = position + int(min(max(age // 64, 1), _MAX_PERIOD_EVENTS, most))
         self.began_at, self.began_time = position, time if time == time else self.began_time

@@ -117,6 +117,8 @@ class Shard:
             stop = start + np.dtype(dtype).itemsize * math.prod(shape)
             if name in self._state.get(part, ()):  # else the settings have since dropped it
                 values = dumped[:, start:stop].copy().view(dtype).reshape(len(rows), *shape)
+                if values.dtype != self._state[part][name].dtype:
+                    values = self._model.parts[part].upgrade(name, values)
                 if moves:
                     values = _moved(values, moves[0])
                 self._state[part][name][corner((self._rows, *values.shape[1:]))][rows] = values

@@ -25,7 +25,11 @@ _WORD = ir.IntType(64)
 
 
 class Call(NamedTuple):
-    """`kernel(count, *arguments)`. They are contiguous arrays, numbers, and tuples of those."""
+    """`kernel(count, *arguments)`. They are contiguous arrays, numbers, and tuples of those.
+
+    An argument may also be a `Program`, which the kernel gets as a number to give to `run`. So a
+    long kernel is compiled in pieces, and only those that the settings use.
+    """
 
     kernel: Callable[..., None]
     arguments: tuple[Any, ...]
@@ -43,15 +47,40 @@ class Program:
     def __init__(self, calls: Sequence[Call]) -> None:
         self._calls = calls  # keeps the arrays alive
         words = [len(calls), *[0] * 2 * len(calls)]  # then each call's function and arguments
+        self._forms: list[Form] = []
+        self._inner: list[Program] = []
         for i, (kernel, arguments) in enumerate(calls):
             words[2 + 2 * i] = 8 * len(words)
-            words[1 + 2 * i] = _function(kernel, _write(arguments, words)).address
+            self._forms.append(Form(kernel, _write(arguments, words, self._inner)))
         self._words = np.array(words, np.int64)
-        self._address, self._walk = address_of(self._words), dispatcher_of(_walk)
+        self.address, self._run = address_of(self._words), None
 
     def run(self, count: int) -> None:
-        """Give every kernel this count."""
-        self._walk(self._address, count)
+        """Give every kernel this count. The first call loads or compiles them."""
+        (self._run or self._link())(self.address, count)
+
+    def forms(self) -> list["Form"]:
+        """All that it needs compiled."""
+        return [*self._forms, *(form for inner in self._inner for form in inner.forms())]
+
+    def _link(self) -> Any:
+        for inner in self._inner:
+            inner._link()
+        for i, form in enumerate(self._forms):
+            self._words[1 + 2 * i] = form.compile().address
+        self._run = dispatcher_of(run)
+        return self._run
+
+
+class Form(NamedTuple):
+    """A kernel, with a description of its arguments from which their types follow."""
+
+    kernel: Callable[..., None]
+    description: Any
+
+    def compile(self) -> Any:
+        """The kernel as a C function of its arguments' address and the count."""
+        return _function(*self)
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -77,13 +106,16 @@ def fill_rows(fills: list[tuple[NDArray[Any], float]]) -> Call:
     return Call(_fill_rows, (np.array(table, np.int64).reshape(-1, 3),))
 
 
-def _write(value: Any, words: list[int]) -> Any:
-    """Append the value's words, and return a description from which its type follows."""
+def _write(value: Any, words: list[int], programs: list[Program]) -> Any:
+    """Append the value's words and any programs among them, and return its description."""
     if isinstance(value, np.ndarray):
         words += (address_of(value), *value.shape)
         return value.dtype, value.ndim
+    if isinstance(value, Program):
+        programs.append(value)
+        return _write(value.address, words, programs)
     if isinstance(value, tuple):
-        return type(value), tuple(_write(item, words) for item in value)
+        return type(value), tuple(_write(item, words, programs) for item in value)
     is_float = isinstance(value, float)
     words.append(struct.unpack("q", struct.pack("d", value))[0] if is_float else int(value))
     return np.dtype(np.float64 if is_float else np.int64), None
@@ -100,7 +132,6 @@ def _type_of(description: Any) -> Any:
 
 @cache
 def _function(kernel: Callable[..., None], description: Any) -> Any:
-    """The kernel as a C function of its arguments' address and the count."""
     kind = _type_of(description)
 
     @intrinsic
@@ -170,7 +201,8 @@ def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
 
 
 @hot
-def _walk(address: int, count: int) -> None:
+def run(address: int, count: int) -> None:
+    """Give every kernel of the program at this address this count."""
     words = _pointer(address)
     for i in range(words[0]):
         _jump(words[1 + 2 * i], address + words[2 + 2 * i], count)

@@ -3,7 +3,8 @@
 LLVM's loop vectoriser does poorly on short loops and cannot vectorise `exp` or `log`. A `Lanes`
 value is an explicit vector instead, which LLVM maps to whatever registers the CPU has. It takes
 `+ - * /` with another one or with a scalar. Nothing here checks bounds: arrays are contiguous,
-and their length is a multiple of `LANES`.
+and their length is a multiple of `LANES`. A *table* is a two-dimensional array of `LANES` columns,
+and is indexed by its row.
 """
 
 import math
@@ -15,19 +16,23 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 LANES = 16
 LINE_BYTES = 64
+NEAR = 64
 Lanes = Any  # exists only in compiled code
 
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
+_PREFETCH_BYTES = 1152
 _STEPS = (1, 2, 4, 8)
 _I32 = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_I32, LANES)
+_SHORTS = ir.VectorType(ir.IntType(16), LANES)
 _LONGS = ir.VectorType(ir.IntType(64), LANES)
 
 
@@ -89,6 +94,7 @@ def _operation(emit: Callable[..., Any], result: Any, *kinds: Any) -> tuple[Any,
         for value, kind in pairs:
             if isinstance(kind, types.Array):
                 start = context.cast(builder, *next(pairs), types.intp)
+                start = builder.mul(start, start.type(LANES if kind.ndim == 2 else 1))
                 data = context.make_array(kind)(context, builder, value).data
                 vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
                 operands.append(builder.bitcast(builder.gep(data, [start]), vector.as_pointer()))
@@ -115,6 +121,11 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
+def _clipped(builder: Any, x: Any, low: Any, high: Any) -> Any:
+    x = _larger(builder, x, low)
+    return builder.select(builder.fcmp_ordered("<", x, high), x, high)
+
+
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
     value = _all(_FLOATS, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
@@ -136,10 +147,12 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """`array[start:start + LANES]` of a float32 or int32 array."""
+    """`array[start:start + LANES]`, or a table's row, of a type that `store` writes."""
 
     def emit(builder: Any, place: Any) -> Any:
-        x = builder.load(place, align=4)
+        x = builder.load(place, align=array.dtype.bitwidth // 8)
+        if array.dtype == types.uint16:
+            return builder.bitcast(builder.shl(builder.zext(x, _INTS), _all(_INTS, 16)), _FLOATS)
         return x if array.dtype == types.float32 else builder.sitofp(x, _FLOATS)
 
     return _operation(emit, _lanes, array, start)
@@ -147,10 +160,21 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """Write to a float32 array, or to an int32 one by truncation."""
+    """Write as float32, as the nearest int16, or as a wider integer by truncation.
+
+    A uint16 is a float32's rounded upper half, which keeps its range and two or three digits.
+    """
 
     def emit(builder: Any, place: Any, x: Any) -> None:
-        builder.store(x if array.dtype == types.float32 else builder.fptosi(x, _INTS), place, 4)
+        if array.dtype == types.int16:
+            x = _round(builder, _clipped(builder, x, _all(_FLOATS, -32767), _all(_FLOATS, 32767)))
+            x = builder.trunc(builder.fptosi(x, _INTS), _SHORTS)
+        elif array.dtype == types.uint16:
+            x = builder.add(builder.bitcast(x, _INTS), _all(_INTS, 2**15))
+            x = builder.trunc(builder.lshr(x, _all(_INTS, 16)), _SHORTS)
+        elif array.dtype != types.float32:
+            x = builder.fptosi(x, _INTS if array.dtype == types.int32 else _LONGS)
+        builder.store(x, place, array.dtype.bitwidth // 8)
 
     return _operation(emit, types.void, array, start, value)
 
@@ -167,28 +191,6 @@ def tally(_: Any, array: Any, start: Any, value: Any) -> Any:
 
 
 @intrinsic
-def store_high(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """Round a value to 16 bits, and write it as the high halves of an int32 array."""
-
-    def emit(builder: Any, place: Any, x: Any) -> None:
-        builder.store(
-            builder.shl(builder.fptosi(_round(builder, x), _INTS), _all(_INTS, 16)), place, 4
-        )
-
-    return _operation(emit, types.void, array, start, value)
-
-
-@intrinsic
-def load_high(_: Any, array: Any, start: Any) -> Any:
-    """What `store_high` wrote, whatever the low halves hold."""
-
-    def emit(builder: Any, place: Any) -> Any:
-        return builder.sitofp(builder.ashr(builder.load(place, align=4), _all(_INTS, 16)), _FLOATS)
-
-    return _operation(emit, _lanes, array, start)
-
-
-@intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger value in each lane."""
     return _operation(_larger, _lanes, a, b)
@@ -197,12 +199,7 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 @intrinsic
 def clip(_: Any, value: Any, low: Any, high: Any) -> Any:
     """Limit each lane to [low, high]. NaN becomes `low`."""
-
-    def emit(builder: Any, x: Any, bottom: Any, ceiling: Any) -> Any:
-        x = _larger(builder, x, bottom)
-        return builder.select(builder.fcmp_ordered("<", x, ceiling), x, ceiling)
-
-    return _operation(emit, _lanes, value, low, high)
+    return _operation(_clipped, _lanes, value, low, high)
 
 
 @intrinsic
@@ -307,15 +304,52 @@ last = picker([LANES - 1] * LANES)
 
 
 @intrinsic
-def prefetch(_: Any, address: Any) -> Any:
-    """Begin to bring the cache line at this address closer."""
+def copy_near(_: Any, target: Any, at: Any, source: Any, start: Any, places: Any) -> Any:
+    """`target[at + lane] = source[start + places[lane]]` for int16, with places below `NEAR`.
+
+    Where one instruction can do that, it reads all of `source[start:start + NEAR]`.
+    """
+
+    def shuffled(builder: Any, new: Any, old: Any, picks: Any) -> None:
+        half = ir.VectorType(_SHORTS.element, NEAR // 2)
+        old = builder.bitcast(old, half.as_pointer())
+        low, high = (builder.load(builder.gep(old, [_I32(i)]), align=2) for i in range(2))
+        picks = builder.trunc(builder.fptosi(picks, _INTS), _SHORTS)
+        twice = ir.Constant(ir.VectorType(_I32, half.count), [*range(LANES)] * 2)
+        picks = builder.shuffle_vector(picks, picks, twice)
+        found = _call(builder, "llvm.x86.avx512.vpermi2var.hi.512", half, low, picks, high)
+        builder.store(_shuffle(builder, found, found, range(LANES)), new, 2)
+
+    def one_by_one(builder: Any, new: Any, old: Any, picks: Any) -> None:
+        new, old = (builder.bitcast(end, _SHORTS.element.as_pointer()) for end in (new, old))
+        picks = builder.fptosi(picks, _INTS)
+        for lane in map(_I32, range(LANES)):
+            value = builder.load(builder.gep(old, [builder.extract_element(picks, lane)]))
+            builder.store(value, builder.gep(new, [lane]))
+
+    wide = "+avx512bw" in str(cpu_target.target_context.codegen().magic_tuple())
+    emit = shuffled if wide else one_by_one
+    return _operation(emit, types.void, target, at, source, start, places)
+
+
+@intrinsic
+def prefetch_row(_: Any, array: Any, row: Any) -> Any:
+    """Begin to bring the row's first cache lines closer. The hardware follows on from there."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = builder.inttoptr(args[0], ir.IntType(8).as_pointer())
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+        whole = context.make_array(array)(context, builder, args[0])
+        size = builder.extract_value(whole.strides, 0)
+        start = builder.gep(
+            builder.bitcast(whole.data, cgutils.voidptr_t), [builder.mul(args[1], size)]
+        )
+        most = size.type(_PREFETCH_BYTES)
+        stop = builder.select(builder.icmp_signed("<", size, most), size, most)
+        with cgutils.for_range_slice(builder, size.type(0), stop, size.type(LINE_BYTES)) as (at, _):
+            line = builder.gep(start, [at])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
         return context.get_dummy_value()
 
-    return types.void(types.intp), lower
+    return types.void(array, types.intp), lower
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:

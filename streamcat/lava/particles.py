@@ -1,6 +1,6 @@
 """The steps of a bootstrap particle filter for x_t = c + Φ x_{t-1} + σ ε.
 
-A cloud is float32 (D, P): D latent dimensions, of which the first `dims` are in use, by P
+A cloud is (D, P): D latent dimensions, of which the first `dims` are in use, by P
 particles, with P a multiple of `LANES`. Coefficients are (D, 2) rows of [c_d, Φ_dd] for a
 diagonal Φ, and (D, 1 + D) rows of [c Φ] for a full one.
 """
@@ -94,15 +94,6 @@ def mean(values: Array) -> float:
     running = splat(0.0)
     for i in range(0, len(values), LANES):
         running += load(values, i)
-    return float(total(running)) * (1.0 / len(values))
-
-
-@hot
-def mean_square(values: Array) -> float:
-    """The average of their squares."""
-    running = splat(0.0)
-    for i in range(0, len(values), LANES):
-        running += load(values, i) * load(values, i)
     return float(total(running)) * (1.0 / len(values))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from streamcat.kernels.jit import hot, kernel
 from streamcat.kernels.linear import solve_symmetric
+from streamcat.kernels.simd import Lanes, load, store
 from streamcat.lava.particles import Array
 
 # The mean level μ, the mean of θ = atanh Φ, ln σ, and ln of the entities' spread in μ and in θ.
@@ -45,26 +46,44 @@ def value(prior: Prior, label: int, which: int) -> float:
 
 
 @hot
-def add_forecast(sums: Array, slopes: Array, residual: float, weight: float) -> None:
-    """Pool one forecast of one label. `slopes` are those of its log-odds in the five numbers."""
+def add_forecasts(
+    sums: Array, labels: Array, slopes: Array, residual: Lanes, weight: Lanes, terms: Array
+) -> None:
+    """Pool the forecasts of up to `LANES` labels.
+
+    The table `slopes` has those of their log-odds in the five numbers. A row of `sums` is a label's
+    `quadratic`, flattened, and `terms` is an int64 table with room for that.
+    """
     for a in range(SIZE):
-        sums[SIZE, a] += np.int64(slopes[a] * residual * _UNIT)
+        slope = load(slopes, a) * _UNIT
+        store(terms, SIZE * SIZE + a, slope * residual)
         for b in range(a + 1):
-            sums[a, b] += np.int64(slopes[a] * slopes[b] * weight * _UNIT)
+            store(terms, a * SIZE + b, slope * weight * load(slopes, b))
+    for lane in range(len(labels)):
+        own = sums[labels[lane]]
+        for a in range(SIZE + 1):
+            for b in range(SIZE):
+                if b <= a:
+                    own[np.uint32(a * SIZE + b)] += terms[a * SIZE + b, lane]
 
 
 @kernel
-def merge_prior(prior: Prior, sums: Array, events: int, seen: int) -> None:
+def merge_prior(prior: Prior, lagged: Array, sums: Array, events: int, seen: int) -> None:
     """Add the new evidence, and move to the most probable common values and offsets.
 
     With Ω the offsets' precision, a label's offset is (A + Ω)⁻¹ (b − A common). Old evidence fades,
     because it was linearised at values that have since moved.
+
+    An entity's particles were drawn under the values of its earlier events, so new evidence is
+    taken to be about the `lagged` ones. Were it laid at today's, each merge would correct the same
+    error again until the entities came round, and with thousands of them overshoot wildly.
     """
     keep = np.exp(-events / min(0.7 * seen + 200.0, _MAX_MEMORY_EVENTS))
+    catch_up = 1.0 - np.exp(-events / min(0.4 * seen, _MAX_MEMORY_EVENTS))
     system, common = np.zeros((SIZE, SIZE)), np.zeros(SIZE)
     shrunk, scratch = np.zeros(sums.shape), np.empty((SIZE, SIZE))
     for label in range(len(sums)):
-        _extend(prior.quadratic[label], sums[label], prior.departures[label], keep)
+        _extend(prior.quadratic[label], sums[label], lagged[label], keep)
         _shrink(prior.quadratic[label], shrunk[label], scratch)
         for a in range(SIZE):
             common[a] += _OFFSET_PRECISION[a] * shrunk[label, SIZE, a]
@@ -81,6 +100,7 @@ def merge_prior(prior: Prior, sums: Array, events: int, seen: int) -> None:
                 best -= shrunk[label, b, a] * common[b]
             best = min(max(best, LOWEST[a] - START[a]), HIGHEST[a] - START[a])
             prior.departures[label, a] = min(max(best, now - _MAX_STEP), now + _MAX_STEP)
+            lagged[label, a] += catch_up * (prior.departures[label, a] - lagged[label, a])
 
 
 @hot

@@ -13,12 +13,8 @@ A dimension's θ is the population's for its label, plus a part that the entity'
 plus a smaller one of its own.
 """
 
-import math
-
-import numpy as np
-
 from streamcat.kernels.jit import hot
-from streamcat.lava import population
+from streamcat.kernels.simd import LANES, Lanes, clip, exp, load, splat, store, total
 from streamcat.lava.particles import Array
 from streamcat.lava.population import (
     COMMON,
@@ -27,6 +23,7 @@ from streamcat.lava.population import (
     LEVEL_SPREAD,
     LOWEST,
     NOISE,
+    SIZE,
     THETA,
     THETA_SPREAD,
     Prior,
@@ -34,14 +31,16 @@ from streamcat.lava.population import (
 )
 from streamcat.lava.tangents import GAP_LEVEL, GAP_NOISE, GAP_THETA
 
-# One dimension's row of evidence: Σ F and Σ (g + F B) for each parameter, Σ F between θ and ln σ,
-# and μ̂ as a distance from the population's level.
+# The rows of a table of evidence, with a lane for each dimension: Σ F and Σ (g + F B) for each
+# parameter, Σ F between θ and ln σ, and μ̂ as a distance from the population's level.
 LEVEL_WEIGHT, LEVEL_SUM, THETA_WEIGHT, THETA_SUM, THETA_NOISE, TARGET = range(6)
 EVIDENCE = 6
 
-# One dimension's row of estimates, and how they would follow the population's five numbers.
-MU, ATANH, PHI, SIGMA, MU_LEVEL, MU_SPREAD, ATANH_THETA, ATANH_NOISE, ATANH_SPREAD = range(9)
-ESTIMATES = 9
+# The rows of a table of estimates. It starts with the population's `LEVEL`, `THETA` and `NOISE` for
+# the label, and ends with how the entity's own would follow the population's five numbers.
+USUAL = 3
+MU, ATANH, PHI, SIGMA, MU_LEVEL, MU_SPREAD, ATANH_THETA, ATANH_NOISE, ATANH_SPREAD = range(3, 12)
+ESTIMATES = 12
 
 AMOR = 0.2
 OWN_PART = 0.2  # the variance of a dimension's own part of θ, over that of the shared part
@@ -50,65 +49,68 @@ _COUPLING_PRECISION = 40.0
 
 
 @hot
-def estimate(evidence: Array, labels: Array, prior: Prior, out: Array) -> None:
-    """Solve for every dimension in `labels`."""
-    spread = math.exp(2.0 * value(prior, COMMON, THETA_SPREAD))
-    own, weight, pull, cross = OWN_PART * spread, 1.0 / spread, 0.0, 0.0
-    for d in range(len(labels)):
-        share = out[d, ATANH_THETA] = 1.0 / (1.0 + own * evidence[d, THETA_WEIGHT])
-        weight += share * evidence[d, THETA_WEIGHT]
-        pull += share * _pull(evidence[d], prior, labels[d])
-        cross += share * evidence[d, THETA_NOISE]
+def estimate(evidence: Array, estimates: Array, tables: int, prior: Prior) -> None:
+    """Solve for the dimensions in so many tables. A lane that is not in use has no evidence."""
+    spread = exp(splat(2.0 * value(prior, COMMON, THETA_SPREAD)))
+    own, weight, pull, cross = OWN_PART * spread, 1.0 / spread, splat(0.0), splat(0.0)
+    for t in range(tables):
+        sums, out = evidence[t], estimates[t]
+        share = 1.0 / (1.0 + own * load(sums, THETA_WEIGHT))
+        store(out, ATANH_THETA, share)
+        weight += total(share * load(sums, THETA_WEIGHT))
+        pull += total(share * _pull(sums, out))
+        cross += total(share * load(sums, THETA_NOISE))
 
     variance = 1.0 / weight
-    firmness = math.exp(-2.0 * value(prior, COMMON, LEVEL_SPREAD))
-    for d in range(len(labels)):
-        sums, row, label, share = evidence[d], out[d], labels[d], out[d, ATANH_THETA]
-        apart = share * (pull * variance + own * _pull(sums, prior, label))
-        row[ATANH] = min(max(value(prior, label, THETA) + apart, LOWEST[THETA]), HIGHEST[THETA])
-        row[PHI] = 1.0 - 2.0 / (math.exp(2.0 * row[ATANH]) + 1.0)
-        row[SIGMA] = math.exp(value(prior, label, NOISE))
-        row[ATANH_THETA] = share * variance / spread
-        row[ATANH_NOISE] = -share * (cross * variance + own * sums[THETA_NOISE])
-        row[ATANH_SPREAD] = 2.0 * row[ATANH_THETA] * apart
+    firmness = exp(splat(-2.0 * value(prior, COMMON, LEVEL_SPREAD)))
+    for t in range(tables):
+        sums, out = evidence[t], estimates[t]
+        share = load(out, ATANH_THETA)
+        apart = share * (pull * variance + own * _pull(sums, out))
+        theta = clip(load(out, THETA) + apart, LOWEST[THETA], HIGHEST[THETA])
+        follows = share * variance / spread
+        store(out, ATANH, theta)
+        store(out, PHI, 1.0 - 2.0 / (exp(2.0 * theta) + 1.0))
+        store(out, SIGMA, exp(load(out, NOISE)))
+        store(out, ATANH_THETA, follows)
+        store(out, ATANH_NOISE, -1.0 * share * (cross * variance + own * load(sums, THETA_NOISE)))
+        store(out, ATANH_SPREAD, 2.0 * follows * apart)
 
-        level, scale = value(prior, label, LEVEL), 1.0 / (sums[LEVEL_WEIGHT] + firmness + AMOR)
-        apart = scale * (sums[LEVEL_SUM] - sums[LEVEL_WEIGHT] * level + AMOR * sums[TARGET])
-        row[MU], row[MU_LEVEL] = level + apart, scale * (firmness + AMOR)
-        row[MU_SPREAD] = 2.0 * scale * firmness * apart
+        level, known = load(out, LEVEL), load(sums, LEVEL_WEIGHT)
+        scale = 1.0 / (known + firmness + AMOR)
+        apart = scale * (load(sums, LEVEL_SUM) - known * level + AMOR * load(sums, TARGET))
+        store(out, MU, level + apart)
+        store(out, MU_LEVEL, scale * (firmness + AMOR))
+        store(out, MU_SPREAD, 2.0 * scale * firmness * apart)
 
 
 @hot
-def _pull(sums: Array, prior: Prior, label: int) -> float:
+def _pull(sums: Array, estimates: Array) -> Lanes:
     """The slope of the entity's log-likelihood in θ, at the population's θ and σ."""
-    expected = sums[THETA_WEIGHT] * value(prior, label, THETA)
-    return sums[THETA_SUM] - expected - sums[THETA_NOISE] * value(prior, label, NOISE)
+    expected = load(sums, THETA_WEIGHT) * load(estimates, THETA)
+    return load(sums, THETA_SUM) - expected - load(sums, THETA_NOISE) * load(estimates, NOISE)
 
 
 @hot
-def add_level(sums: Array, slopes: Array, row: Array, residual: float, weight: float) -> None:
-    """Add an outcome's evidence on μ. `slopes` is the dimension's row of tangents."""
-    slope = 1.0 + slopes[GAP_LEVEL]
-    sums[LEVEL_WEIGHT] = _MEMORY * sums[LEVEL_WEIGHT] + weight * slope * slope
-    sums[LEVEL_SUM] = _MEMORY * sums[LEVEL_SUM] + slope * (residual + weight * slope * row[MU])
+def add_level(sums: Array, slopes: Array, estimates: Array, residual: Lanes, weight: Lanes) -> None:
+    """Add an outcome's evidence on μ. `slopes` is the table of tangents."""
+    slope = 1.0 + load(slopes, GAP_LEVEL)
+    pull = slope * (residual + weight * slope * load(estimates, MU))
+    store(sums, LEVEL_WEIGHT, _MEMORY * load(sums, LEVEL_WEIGHT) + weight * slope * slope)
+    store(sums, LEVEL_SUM, _MEMORY * load(sums, LEVEL_SUM) + pull)
 
 
 @hot
 def add_theta(
-    sums: Array,
-    slopes: Array,
-    row: Array,
-    log_sigma: float,
-    residual: float,
-    weight: float,
-    step: int,
+    sums: Array, slopes: Array, estimates: Array, residual: Lanes, weight: Lanes, step: int
 ) -> None:
     """Add its evidence on θ. The earliest fades soonest, having been taken furthest from θ."""
-    keep, slope = min(_MEMORY, 1.0 - 0.5 / (step + 10.0)), slopes[GAP_THETA]
-    expected = slope * row[ATANH] + slopes[GAP_NOISE] * log_sigma
-    sums[THETA_WEIGHT] = keep * sums[THETA_WEIGHT] + weight * slope * slope
-    sums[THETA_NOISE] = keep * sums[THETA_NOISE] + weight * slope * slopes[GAP_NOISE]
-    sums[THETA_SUM] = keep * sums[THETA_SUM] + slope * (residual + weight * expected)
+    keep = min(_MEMORY, 1.0 - 0.5 / (step + 10.0))
+    slope, noise = load(slopes, GAP_THETA), load(slopes, GAP_NOISE)
+    expected = slope * load(estimates, ATANH) + noise * load(estimates, NOISE)
+    store(sums, THETA_WEIGHT, keep * load(sums, THETA_WEIGHT) + weight * slope * slope)
+    store(sums, THETA_NOISE, keep * load(sums, THETA_NOISE) + weight * slope * noise)
+    store(sums, THETA_SUM, keep * load(sums, THETA_SUM) + slope * (residual + weight * expected))
 
 
 @hot
@@ -120,7 +122,7 @@ def add_couplings(
     `gaps` are the dimensions' distances from their levels. The row's absolute sum is kept under 1,
     which keeps the state stable.
     """
-    reach, size = (1.0 + slopes[GAP_LEVEL]) / (1.0 - phi), 1e-9
+    reach, size = (1.0 + slopes[GAP_LEVEL, d % LANES]) / (1.0 - phi), 1e-9
     for j in range(len(gaps)):
         slope = reach * gaps[j] * (j != d)
         pairs[j, 1] = _MEMORY * pairs[j, 1] + weight * slope * slope
@@ -131,11 +133,13 @@ def add_couplings(
 
 
 @hot
-def population_slopes(slopes: Array, row: Array, out: Array) -> None:
+def population_slopes(slopes: Array, estimates: Array, out: Array) -> None:
     """The log-odds' slopes in the population's numbers, allowing for how the entity follows."""
-    level, theta = 1.0 + slopes[GAP_LEVEL], slopes[GAP_THETA]
-    out[LEVEL], out[LEVEL_SPREAD] = level * row[MU_LEVEL], level * row[MU_SPREAD]
-    out[THETA], out[THETA_SPREAD] = theta * row[ATANH_THETA], theta * row[ATANH_SPREAD]
-    out[NOISE] = slopes[GAP_NOISE] + theta * row[ATANH_NOISE]
-    for a in range(population.SIZE):
-        out[a] = np.minimum(np.maximum(out[a], -30.0), 30.0)
+    level, theta = 1.0 + load(slopes, GAP_LEVEL), load(slopes, GAP_THETA)
+    store(out, LEVEL, level * load(estimates, MU_LEVEL))
+    store(out, LEVEL_SPREAD, level * load(estimates, MU_SPREAD))
+    store(out, THETA, theta * load(estimates, ATANH_THETA))
+    store(out, THETA_SPREAD, theta * load(estimates, ATANH_SPREAD))
+    store(out, NOISE, load(slopes, GAP_NOISE) + theta * load(estimates, ATANH_NOISE))
+    for a in range(SIZE):
+        store(out, a, clip(load(out, a), -30.0, 30.0))

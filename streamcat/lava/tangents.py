@@ -9,9 +9,11 @@ With u the mean's distance from the level μ, P the variance, r the residual and
 """
 
 from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import Lanes, clip, load, store
 from streamcat.lava.particles import Array
 
-# One dimension's row: u and P, their derivatives in θ = atanh Φ and in ln σ, and that of u in μ.
+# The rows of a table with a lane for each dimension: u and P, their derivatives in θ = atanh Φ and
+# in ln σ, and that of u in μ.
 GAP, VARIANCE, GAP_THETA, VARIANCE_THETA, GAP_NOISE, VARIANCE_NOISE, GAP_LEVEL = range(7)
 TANGENTS = 7
 
@@ -19,40 +21,40 @@ _LIMIT = 20.0
 
 
 @hot
-def start(row: Array, phi: float, variance: float) -> None:
-    """At the stationary distribution."""
-    row[GAP] = row[GAP_THETA] = row[GAP_NOISE] = row[GAP_LEVEL] = 0.0
-    row[VARIANCE], row[VARIANCE_NOISE] = variance, 2.0 * variance
-    row[VARIANCE_THETA] = 2.0 * phi * variance
+def start(table: Array, lane: int, phi: float, variance: float) -> None:
+    """Put one dimension at the stationary distribution."""
+    for row in range(TANGENTS):
+        table[row, lane] = 0.0
+    table[VARIANCE, lane], table[VARIANCE_NOISE, lane] = variance, 2.0 * variance
+    table[VARIANCE_THETA, lane] = 2.0 * phi * variance
 
 
 @hot
-def predict(row: Array, phi: float, sigma: float) -> None:
+def predict(table: Array, phi: Lanes, sigma: Lanes) -> None:
     """One step ahead."""
     square, noise = phi * phi, sigma * sigma
     slope = 1.0 - square  # of Φ in θ
-    row[GAP_THETA] = phi * row[GAP_THETA] + slope * row[GAP]
-    row[VARIANCE_THETA] = square * row[VARIANCE_THETA] + 2.0 * phi * slope * row[VARIANCE]
-    row[GAP_NOISE] *= phi
-    row[VARIANCE_NOISE] = square * row[VARIANCE_NOISE] + 2.0 * noise
-    row[GAP_LEVEL] *= phi
-    row[GAP] *= phi
-    row[VARIANCE] = square * row[VARIANCE] + noise
+    gap, variance = load(table, GAP), load(table, VARIANCE)
+    store(table, GAP_THETA, phi * load(table, GAP_THETA) + slope * gap)
+    turn = 2.0 * phi * slope * variance
+    store(table, VARIANCE_THETA, square * load(table, VARIANCE_THETA) + turn)
+    store(table, GAP_NOISE, phi * load(table, GAP_NOISE))
+    store(table, VARIANCE_NOISE, square * load(table, VARIANCE_NOISE) + 2.0 * noise)
+    store(table, GAP_LEVEL, phi * load(table, GAP_LEVEL))
+    store(table, GAP, phi * gap)
+    store(table, VARIANCE, square * variance + noise)
 
 
 @hot
-def correct(row: Array, residual: float, information: float) -> None:
+def correct(table: Array, residual: Lanes, information: Lanes) -> None:
     """Take in an outcome."""
-    kept = 1.0 / (1.0 + row[VARIANCE] * information)
-    row[GAP] = _bounded(row[GAP] + row[VARIANCE] * residual)
-    row[GAP_THETA] = _bounded(kept * (row[GAP_THETA] + row[VARIANCE_THETA] * residual))
-    row[GAP_NOISE] = _bounded(kept * (row[GAP_NOISE] + row[VARIANCE_NOISE] * residual))
-    row[GAP_LEVEL] = kept * (1.0 + row[GAP_LEVEL]) - 1.0
-    row[VARIANCE] *= kept
-    row[VARIANCE_THETA] *= kept * kept
-    row[VARIANCE_NOISE] *= kept * kept
-
-
-@hot
-def _bounded(x: float) -> float:
-    return min(max(x, -_LIMIT), _LIMIT)
+    variance = load(table, VARIANCE)
+    kept = 1.0 / (1.0 + variance * information)
+    store(table, GAP, clip(load(table, GAP) + variance * residual, -_LIMIT, _LIMIT))
+    store(table, VARIANCE, kept * variance)
+    for gap_row, variance_row in ((GAP_THETA, VARIANCE_THETA), (GAP_NOISE, VARIANCE_NOISE)):
+        slope = load(table, variance_row)
+        gap = kept * (load(table, gap_row) + slope * residual)
+        store(table, gap_row, clip(gap, -_LIMIT, _LIMIT))
+        store(table, variance_row, kept * kept * slope)
+    store(table, GAP_LEVEL, kept * (1.0 + load(table, GAP_LEVEL)) - 1.0)

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from streamcat.channels.layout import zeros
 from streamcat.kernels.jit import hot
-from streamcat.lava import particles, population, stream
+from streamcat.lava import cloud, particles, population, scoring, stream
 from streamcat.lava.fit import log_likelihood
 from streamcat.lava.noise import NORMALS, derive, normals_start
 from streamcat.lava.passes import Series
@@ -57,10 +57,12 @@ def test_the_likelihood_is_that_of_the_exact_filter(case):
 
 @hot
 def filter_in_stream(latent, work, labels, frequency, prior, out):
-    dims, key = latent.dims[0], np.uint64(5)
-    for t in range(len(labels)):
-        stream.forecast(latent, 0, t, key, frequency, prior, work, out[t])
-        stream._renew(latent.cloud[0], dims, work.shares[labels[t]], derive(key, t), work)
+    stream._unpack(latent, 0, prior, work)
+    scoring.estimate(work.evidence, work.estimates, 1, prior)
+    for t in range(1, len(labels)):
+        stream.forecast(
+            latent, 0, 0, labels[t - 1], derive(np.uint64(5), t), frequency, work, out[t]
+        )
 
 
 def test_the_streaming_filter_with_its_packed_particles_forecasts_like_the_exact_one(case):
@@ -76,7 +78,9 @@ def test_the_streaming_filter_with_its_packed_particles_forecasts_like_the_exact
     prior = population.Prior(wanted - population.START, np.zeros((0, 0, 0)))
     frequency, out = np.r_[0.0, np.full(dims + 1, 1 / (dims + 1))], np.zeros((300, dims + 2))
     filter_in_stream(latent, stream.new_workspace(latent), labels, frequency, prior, out)
-    assert np.abs(out[20:, 1:] - exact[20:]).max() < 0.03
+    errors = np.abs(out[20:, 1:] - exact[20:])
+    assert np.quantile(errors, 0.99) < 0.015
+    assert errors.max() < 0.05  # now and then, two draws are the same slice of the noise table
     assert np.abs((out[20:, 1:] - exact[20:]).mean(axis=0)).max() < 0.002
 
 
@@ -101,6 +105,34 @@ def test_resampling_gives_each_particle_its_due_within_one_copy(seed):
     expected = np.searchsorted(np.floor(64 * weights.cumsum() + offset), np.arange(64), "right")
     np.testing.assert_array_equal(ancestors, expected)
     assert np.abs(np.bincount(ancestors, minlength=64) - 64 * weights).max() < 1
+
+
+@hot
+def resample_cloud(own, stored, work):
+    cloud.renew(own, stored, len(own), len(own), True, np.uint64(3), work)
+
+
+@pytest.mark.parametrize("count", [16, 48, 64, 256])
+@pytest.mark.parametrize("evenness", [0.01, 1.0])
+def test_a_stored_cloud_is_resampled_whole_by_its_weights(count, evenness):
+    rng, work = np.random.default_rng(count), cloud.new_weighing(3, count)
+    own = rng.integers(-30_000, 30_000, (3, count), np.int16)
+    weights = rng.dirichlet(np.full(count, evenness)).astype(np.float32)
+    resample_cloud(own, (weights.view(np.uint32) >> 16).astype(np.uint16), work)
+    np.testing.assert_array_equal(work.parents, own[:, work.ancestors])
+    assert np.abs(np.bincount(work.ancestors, minlength=count) - count * weights).max() < 1.5
+
+
+@pytest.mark.parametrize(("mean", "deviation", "share"), [(0, 1, 0.3), (-1, 2, 0.001), (1, 3, 0.9)])
+def test_a_new_dimension_starts_from_its_posterior(mean, deviation, share):
+    x, row = np.linspace(-20, 20, 4001), np.zeros(4096, np.int16)
+    joint = norm.pdf(x, mean, deviation) * share / (share + (1 - share) * np.exp(-x)) * 0.01
+    chance, _ = cloud.start(row, float(mean), float(deviation), share, np.uint64(1))
+    centre = np.average(x, weights=joint)
+    spread = np.average((x - centre) ** 2, weights=joint) ** 0.5
+    assert chance == pytest.approx(joint.sum(), rel=0.01)
+    drawn = row / cloud.RESOLUTION
+    assert (drawn.mean(), drawn.std()) == pytest.approx((centre, spread), abs=0.05)
 
 
 def test_moving_and_weighing_match_numpy():

@@ -14,21 +14,21 @@ def apply_all(x, out, packed, sums):
         lanes.store(out[1], i, lanes.log(lanes.exp(value)))
         lanes.store(out[2], i, lanes.running_total(value))
         lanes.store(out[3], i, lanes.running_maximum(lanes.maximum(value, 0.0)))
-        lanes.store_high(packed, i, value * 100)
-        lanes.store(out[4], i, lanes.load_high(packed, i))
+        lanes.store(packed, i, value * 600)
+        lanes.store(out[4], i, lanes.load(packed, i))
         lanes.tally(sums, 0, value)
 
 
 def test_lanes_agree_with_numpy():
     x = np.random.default_rng(0).uniform(-60, 60, 1600).astype(np.float32)
     out, sums = np.zeros((5, len(x)), np.float32), np.zeros(16, np.int64)
-    apply_all(x, out, np.zeros(len(x), np.int32), sums)
+    apply_all(x, out, np.zeros(len(x), np.int16), sums)
     rows = x.reshape(-1, 16)
     np.testing.assert_allclose(out[0], np.exp(x.astype(float)), rtol=1e-5)
     np.testing.assert_allclose(out[1], x, atol=2e-5)
     np.testing.assert_allclose(out[2], rows.cumsum(axis=1).ravel(), atol=1e-3)
     np.testing.assert_array_equal(out[3], np.maximum.accumulate(rows.clip(0), axis=1).ravel())
-    np.testing.assert_allclose(out[4], x * 100, atol=0.501)
+    np.testing.assert_allclose(out[4], (x * 600).clip(-32767, 32767), atol=0.501)
     np.testing.assert_array_equal(sums, rows.round().sum(axis=0))
 
 

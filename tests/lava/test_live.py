@@ -1,16 +1,20 @@
 """The stream's estimates against known truth, and its steps against plain linear algebra."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from benchmarks.lava import POPULATIONS, live, simulated, true_loss
+from benchmarks.workload import stream as taking_turns
 from streamcat import Engine
 from streamcat.channels.layout import zeros
 from streamcat.engine.engine import Engine as Core
 from streamcat.engine.settings import Settings
+from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import LANES, splat
 from streamcat.lava import population, readout, scoring, stream, tangents
 from streamcat.lava.population import NOISE, SIZE, START, THETA, Prior
 from streamcat.lava.simulation import simulate
@@ -47,31 +51,59 @@ def test_unlike_levels_are_recovered_and_not_taken_for_persistence():
     assert np.corrcoef(against_last.ravel(), (c - c.mean(axis=0)).ravel())[0, 1] > 0.95
 
 
+@pytest.mark.parametrize("settings", [{"particles": 16}, {}])
+def test_the_population_stays_steady_when_thousands_of_entities_are_young_at_once(settings):
+    engine = Core(Settings(categorical=["x0"], **settings))
+    engine.step(taking_turns(120_000))
+    models = engine.scores()["x0"]["models"]
+    assert models["latent"]["log_loss"] < models["frequency"]["log_loss"] - 0.02
+
+
+def test_more_dimensions_forecast_better_also_beyond_the_lanes():
+    batch, losses = taking_turns(20_000, entities=40, labels=24), []
+    for dims in (4, 16, 23):
+        engine = Core(Settings(categorical=["x0"], latent_labels=dims))
+        engine.step(batch)
+        losses.append(engine.scores()["x0"]["models"]["latent"]["log_loss"])
+    assert losses[0] > losses[1] > losses[2]
+
+
 def test_a_full_phi_learns_how_one_label_leads_to_another():
     phi = np.tile([[0.5, 0.6], [-0.6, 0.5]], (10, 1, 1))
     labels = simulate(np.zeros((10, 2)), phi, 2000, np.random.default_rng(0), sigma=1.5)
     assert live(labels, phi="full")[1] < live(labels)[1] - 0.02
 
 
+@hot
+def step_tangents(table, phi, sigma, residual):
+    tangents.predict(table, splat(phi), splat(sigma))
+    tangents.correct(table, splat(residual), splat(0.5))
+
+
 def test_the_tangents_are_a_gaussian_filters_derivatives():
     values = np.random.default_rng(0).normal(size=30)
 
     def run(theta, log_sigma, level):
-        row, phi, sigma = np.zeros(tangents.TANGENTS), np.tanh(theta), np.exp(log_sigma)
-        mean = variance = 0.0
+        table = np.zeros((tangents.TANGENTS, LANES), np.float32)
+        phi, sigma, mean, variance = np.tanh(theta), np.exp(log_sigma), 0.0, 0.0
         for value in values:
             mean, variance = phi * mean, phi**2 * variance + sigma**2
-            tangents.predict(row, phi, sigma)
             residual = (value - level - mean) / (variance + 2.0)
-            tangents.correct(row, residual, 0.5)
+            step_tangents(table, phi, sigma, residual)
             mean, variance = mean + variance * residual, 2 * variance / (variance + 2)
-            row[tangents.GAP] = mean
-        return mean, row
+            table[tangents.GAP] = mean
+        return mean, table[:, 0]
 
     at = np.array([0.8, -0.2, 0.3])
     slopes = [(run(*at + step)[0] - run(*at - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
     found = run(*at)[1][[tangents.GAP_THETA, tangents.GAP_NOISE, tangents.GAP_LEVEL]]
-    np.testing.assert_allclose(found, slopes, atol=1e-6)
+    np.testing.assert_allclose(found, slopes, atol=1e-5)
+
+
+@hot
+def estimate(latent, prior, work):
+    stream._unpack(latent, 0, prior, work)
+    scoring.estimate(work.evidence, work.estimates, 1, prior)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -89,13 +121,14 @@ def test_an_entitys_estimate_is_the_gaussian_posterior(seed):
     pull = sums[scoring.THETA_SUM] - sums[scoring.THETA_NOISE] * usual[NOISE]
     theta = after @ (pull + before @ usual[THETA])
 
-    out, shown = np.zeros((4, scoring.ESTIMATES)), readout.read(latent, prior)
-    scoring.estimate(latent.evidence[0], latent.tracks[0, 0, :3], prior, out)
-    np.testing.assert_allclose([out[:3, scoring.PHI], shown.phi[0, :3]], [np.tanh(theta)] * 2)
-    np.testing.assert_allclose(shown.c[0, :3], ((1 - out[:, scoring.PHI]) * out[:, scoring.MU])[:3])
-    np.testing.assert_allclose(out[:3, scoring.ATANH_THETA], after @ before @ np.ones(3))
+    work, shown = stream.new_workspace(latent), readout.read(latent, prior)
+    estimate(latent, prior, work)
+    out, close = work.estimates[0, :, :3], partial(np.testing.assert_allclose, atol=2e-5)
+    close([out[scoring.PHI], shown.phi[0, :3]], [np.tanh(theta)] * 2)
+    close(shown.c[0, :3], (1 - out[scoring.PHI]) * out[scoring.MU])
+    close(out[scoring.ATANH_THETA], after @ before @ np.ones(3))
     high = np.tanh(theta + 1.645 * np.sqrt(after.diagonal()))
-    np.testing.assert_allclose(shown.phi_high[0, :3], high)
+    close(shown.phi_high[0, :3], high)
 
 
 @pytest.mark.parametrize(("spread", "figures"), [(True, 3), (False, 1)])

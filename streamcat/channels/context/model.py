@@ -125,7 +125,7 @@ class Corrections:
         return self._named(self._sums(capacity)) | scores
 
     def bind(self, arrays: Binding, capacity: int) -> step.Context:
-        """The arrays as the kernels see them. Without any context they are empty."""
+        """The arrays as the kernels see them."""
         population = self._own(arrays.population, self._population(capacity))
         sums = self._own(arrays.statistics, self._sums(capacity))
         state = self._own(arrays.state, self._state(capacity), 0)
@@ -155,7 +155,7 @@ class Corrections:
             step.Offers._make([arrays.inputs["offers"], *known, sums[LARGEST + "slots"], rates]),
             np.zeros(FACTS + 2 * arrays.events.covariates.shape[1], np.uint64),
             np.zeros(capacity),
-            arrays.statistics.get(SCORE + "context", np.zeros(0, np.int64)),
+            arrays.statistics[SCORE + "context"],
         )
 
     def merge(self, population: Arrays, statistics: Arrays, events: int, codes: int) -> None:
@@ -174,9 +174,9 @@ class Corrections:
             known = (own["means"], own["sampled"], own["squares"], own["deviations"])
             _merge_offers(*known, sums[LARGEST + "slots"])
 
-    def longest_period(self) -> tuple[float, float]:
-        """In events and in seconds. What sells this morning should be known by the afternoon."""
-        return math.inf, _LONGEST_PERIOD_SECONDS if self.in_use else math.inf
+    def longest_period(self) -> float:
+        """In seconds. What sells this morning should be known by the afternoon."""
+        return _LONGEST_PERIOD_SECONDS if self.in_use else math.inf
 
     def forget_code(self, population: Arrays, code: int) -> None:
         """The code now stands for another label."""

@@ -14,7 +14,7 @@ from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.kernels.program import Call
 from streamcat.regimes.live import reaction, shift
 from streamcat.regimes.live.records import ENTITY, FIXED_ONE, MEMBERS, PRIOR_SUMS, REGIME
-from streamcat.regimes.live.stream import COLUMNS
+from streamcat.regimes.live.stream import COLUMNS, Entities, Shared, new_stages
 from streamcat.values.rules import COUNT
 
 if TYPE_CHECKING:
@@ -126,15 +126,17 @@ class Counts(Kind):
         room, alerts = len(arrays.events.row), self.settings.alerts
         state, population, statistics = arrays[:3]
         unwanted = {"models": np.zeros((0, 0)), "renes": np.zeros(0, np.int64)}
+        records = (state["entity"].view(ENTITY)[:, 0], state["regimes"].view(REGIME))
+        entities = Entities(*records, state["window"])
+        model = (entities, pick(Shared, population), pick(Shared, statistics))
         arguments = (
-            pick(step.State, state),
-            pick(step.Shared, population),
-            pick(step.Shared, statistics),
+            *model,
             reaction.Reactions(
                 state["reaction"], population["reaction_slopes"], statistics["reaction"]
             ),
+            new_stages(*model),
             step.Shifts(
-                *(state["shift"], population["shift"], statistics["shift"]),
+                *(state["shift"].view(shift.SHIFT)[:, 0], population["shift"], statistics["shift"]),
                 math.log(1000 / alerts.regime_per_1000) if alerts.regime_per_1000 else math.inf,
                 max(alerts.warm_up, alerts.cool_down),
             ),

@@ -13,28 +13,13 @@ from streamcat.channels.signals import (
     report_forecast,
     report_trigger,
 )
-from streamcat.kernels.jit import kernel
+from streamcat.kernels.jit import hot
 from streamcat.regimes.live.reaction import Reactions
-from streamcat.regimes.live.shift import SHIFT, watch
-from streamcat.regimes.live.stream import COLUMNS, step_counts
+from streamcat.regimes.live.shift import watch
+from streamcat.regimes.live.stream import COLUMNS, Entities, Shared, Stages, step_counts
 
 _P, _TAIL, _EVIDENCE, _MEAN = map(COLUMNS.index, ("p", "tail", "evidence", "mean"))
 _AVERAGE = COLUMNS.index("forecast.mean")
-
-
-class State(NamedTuple):
-    """The entities."""
-
-    entity: Array
-    regimes: Array
-    window: Array
-
-
-class Shared(NamedTuple):
-    """The population model, or the additions to it."""
-
-    regimes: Array
-    weights: Array
 
 
 class Shifts(NamedTuple):
@@ -66,13 +51,14 @@ class Output(NamedTuple):
     renes: Array
 
 
-@kernel
+@hot
 def step(
     count: int,
-    state: State,
+    state: Entities,
     population: Shared,
     statistics: Shared,
     reactions: Reactions,
+    stages: Stages,
     shifts: Shifts,
     board: scores.Scores,
     scratch: Scratch,
@@ -83,24 +69,8 @@ def step(
 ) -> None:
     """Step the events in order."""
     (table, labels), rows = scratch, events.row
-    step_counts(
-        state.entity,
-        state.regimes,
-        state.window,
-        population.regimes,
-        population.weights,
-        statistics.regimes,
-        statistics.weights,
-        reactions,
-        events.asking > 0,
-        rows[:count],
-        values,
-        table,
-        labels,
-        out.quantiles,
-        out.regime_p,
-    )
-    watched = shifts.entities.view(SHIFT)
+    model, asking = (state, population, statistics, reactions, stages), events.asking > 0
+    step_counts(*model, asking, rows[:count], values, table, labels, out.quantiles, out.regime_p)
     for e in range(count):
         if events.asking:
             out.mean[e] = table[_MEAN, e]
@@ -112,7 +82,7 @@ def step(
         report(outlet, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
         if len(outlet.triggers):
             _, tuning, sums, rarity, wait = shifts
-            own = watched[rows[e], 0]
+            own = shifts.entities[rows[e]]
             level, run = watch(own, values[e], tuning, rarity, wait, sums, out.shift[e])
             report_trigger(outlet, e, 0, level, run)
         for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):

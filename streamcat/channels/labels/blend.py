@@ -116,29 +116,29 @@ def learn_blend(
     scale = 1.0 / _softmax(members, weights, tilt, scratch)
     centre = splat(0.0)
     for k in range(codes):
-        centre += load(logs[k], 0) * (scale * scratch.odds[k])
+        centre += load(logs, k) * (scale * scratch.odds[k])
     chance = (1.0 - weights[_HEDGE]) * scale * scratch.odds[outcome]
     # An outcome that only the hedge explains says little about the weights.
     blame = chance / (chance + weights[_HEDGE] * members[outcome, FREQUENCY])
     sums[_HEDGE, 0] += np.int64((1.0 - blame) * _UNIT)
     sums[_HEDGE, 1] += np.int64(_UNIT)
-    slope = (load(logs[outcome], 0) - centre) * blame
-    tally(sums[VECTOR], 0, slope * _UNIT)
+    slope = (load(logs, outcome) - centre) * blame
+    tally(sums, VECTOR, slope * _UNIT)
 
     # Curvature is the mean of the Hessian and the squared slope. The second half keeps a surprise
     # after a long calm, when the Hessian is near zero, from causing a huge step.
     for k in range(codes):
-        spread = load(logs[k], 0) - centre
-        store(logs[k], 0, spread)
-        store(weighted[k], 0, spread * (0.5 * _UNIT * scale * scratch.odds[k]))
-    store(weighted[codes], 0, slope * (0.5 * _UNIT))
+        spread = load(logs, k) - centre
+        store(logs, k, spread)
+        store(weighted, k, spread * (0.5 * _UNIT * scale * scratch.odds[k]))
+    store(weighted, codes, slope * (0.5 * _UNIT))
     for m in range(0, _MEMBERS, 2):  # two rows at a time halve the loop's overhead
         upper, lower = slope * weighted[codes, m], slope * weighted[codes, m + 1]
         for k in range(codes):
-            upper += load(logs[k], 0) * weighted[k, m]
-            lower += load(logs[k], 0) * weighted[k, m + 1]
-        tally(sums[m], 0, upper)
-        tally(sums[m + 1], 0, lower)
+            upper += load(logs, k) * weighted[k, m]
+            lower += load(logs, k) * weighted[k, m + 1]
+        tally(sums, m, upper)
+        tally(sums, m + 1, lower)
 
     _tilt(tilt, slope)
 
@@ -146,19 +146,19 @@ def learn_blend(
 @hot
 def _tilt(tilt: Array, slope: Lanes) -> None:
     """tilt is (2, LANES): the entity's change to the weights, and its summed squared slopes."""
-    squares = maximum(load(tilt[1], 0) * 0.999 + slope * slope, 1e-12)
-    store(tilt[1], 0, squares)
-    store(tilt[0], 0, load(tilt[0], 0) + _TILT_RATE * slope / sqrt(squares + _TILT_DAMPING))
+    squares = maximum(load(tilt, 1) * 0.999 + slope * slope, 1e-12)
+    store(tilt, 1, squares)
+    store(tilt, 0, load(tilt, 0) + _TILT_RATE * slope / sqrt(squares + _TILT_DAMPING))
 
 
 @hot
 def _softmax(members: Array, weights: Array, tilt: Array, scratch: Scratch) -> float:
     """Leave the members' logarithms and the blend's odds in `scratch`; return the odds' sum."""
     codes, odds = len(members), scratch.odds
-    mix, top = load(weights, 0) + load(tilt[0], 0), np.float32(-np.inf)
+    mix, top = load(weights, 0) + load(tilt, 0), np.float32(-np.inf)
     for k in range(codes):
-        logs = log(maximum(load(members[k], 0), 1e-20)) * load(scratch.in_use, 0)
-        store(scratch.logs[k], 0, logs)
+        logs = log(maximum(load(members, k), 1e-20)) * load(scratch.in_use, 0)
+        store(scratch.logs, k, logs)
         odds[k] = total(logs * mix)
         top = max(top, odds[k])
     for k in range(0, codes, LANES):

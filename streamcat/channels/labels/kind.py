@@ -8,7 +8,7 @@ import numpy as np
 from streamcat.channels.context.model import Corrections
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
 from streamcat.channels.kind import Feature, Kind, Trigger
-from streamcat.channels.labels import blend, members, scores, step, unlisted
+from streamcat.channels.labels import blend, members, scores, stages, step, unlisted
 from streamcat.channels.labels.encoder import LabelEncoder
 from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
 from streamcat.channels.part import SCORE, Binding, Encoder
@@ -148,54 +148,13 @@ class Labels(Kind):
         return [self._step(arrays, np.zeros((len(arrays.events.row), 0)))]
 
     def _step(self, arrays: Binding, hints: Array) -> Call:
-        state, population, statistics = arrays.state, arrays.population, arrays.statistics
-        codes, latent = int(population["codes"][0]), pick(stream.Latent, state)
-        unwanted: Arrays = {
-            "models": np.zeros((0, LANES), np.float32),
-            "latent_mean": np.zeros((0, 0)),
-        }
-        watches = self._watches.values()
-        arguments = (
-            step.State(pick(step.Promise, state), pick(members.Own, state), latent),
-            step.Population(
-                population["ids"][:codes],
-                population["frequency"][:codes],
-                population["earlier_frequency"][: codes - 1],
-                pick(members.Pooled, population),
-                pick(Prior, population),
-                population["weights"],
-                population["joint"],
-                pick(unlisted.Unlisted, population),
-            ),
-            step.Statistics(
-                statistics["outcomes"],
-                pick(members.Pooled, statistics),
-                statistics["latent_slopes"],
-                statistics["slopes"],
-                statistics["shares"],
-                pick(unlisted.UnlistedSums, statistics),
-            ),
-            pick(scores.Scores, statistics, SCORE),
-            step.Scratch(
-                stream.new_workspace(latent),
-                blend.new_scratch(codes, measured=hints.size > 0),
-                np.zeros(codes),
-                np.zeros(codes),
-                np.zeros(2 * LANES, np.int32),
-                hints,
-            ),
-            self.context.bind(arrays, len(population["ids"])),
-            step.Watches(
-                np.array([stable_hash(watch.label) for watch in watches], np.uint64),
-                np.array([max(watch.above, 1e-12) for watch in watches], np.float64),
-            ),
-            self._salt,
-            arrays.events,
-            pick(step.Input, arrays.inputs),
-            pick(step.Output, unwanted | arrays.outputs),
-            arrays.outlet,
-        )
-        return Call(step.step_labels, arguments)
+        return stages.bind(arrays, hints, self.context, self._watches.values(), self._salt)
+
+    def upgrade(self, name: str, stored: Array) -> Array:
+        """Format 1 had each particle in a word's high half, and floats for own counts."""
+        if name in ("own_markov", "own_deep"):
+            return members.from_floats(name, stored)
+        return stored >> 16 if name == "cloud" else stored
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         events = int(statistics["outcomes"].sum())
@@ -207,7 +166,8 @@ class Labels(Kind):
         population["totals"] += statistics["outcomes"]
         pooled, additions = pick(members.Pooled, population), pick(members.Pooled, statistics)
         members.merge_counts(pooled, additions, population["codes"][0])
-        merge_prior(pick(Prior, population), statistics["latent_slopes"], events, seen)
+        prior, lagged = pick(Prior, population), population["lagged"]
+        merge_prior(prior, lagged, statistics["latent_slopes"], events, seen)
         unlisted.merge(population, pick(unlisted.UnlistedSums, statistics), events)
         model = population["blend_model"]
         blend.merge_blend(population["weights"], model, statistics["slopes"], events, seen)
@@ -216,7 +176,7 @@ class Labels(Kind):
         self.context.merge(population, statistics, events, int(population["codes"][0]))
         self._refresh(population)
 
-    def longest_period(self) -> tuple[float, float]:
+    def longest_period(self) -> float:
         return self.context.longest_period()
 
     def code_names(self, front: Encoder) -> Sequence[str]:
@@ -292,7 +252,8 @@ class Labels(Kind):
 
     def _start_label(self, population: Arrays, code: int, label_id: int) -> None:
         population["ids"][code], population["quadratic"][code] = label_id, 0.0
-        population["departures"][code] = population["departures"][COMMON]
+        for name in ("departures", "lagged"):
+            population[name][code] = population[name][COMMON]
 
     def _members(self) -> dict[str, int]:
         """The lane of each member that has something to say."""
@@ -327,6 +288,7 @@ class Labels(Kind):
             "pooled": (np.float32, (members.POOLED_ROWS, capacity)),
             "recency": (np.float32, (members.RECENCY_CELLS, 2)),
             "departures": (np.float64, (capacity, SIZE)),
+            "lagged": (np.float64, (capacity, SIZE)),
             "quadratic": (np.float64, (capacity, SIZE + 1, SIZE)),
             "weights": (np.float32, (blend.GATES, LANES)),
             "blend_model": (np.float64, (blend.GATES, LANES + 1, LANES)),

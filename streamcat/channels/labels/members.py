@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array, Layout
 from streamcat.kernels.jit import hot, kernel
-from streamcat.kernels.simd import LANES, load, picker, store
+from streamcat.kernels.simd import LANES, load, picker, prefetch_row, store
 
 MEMBERS = (
     "latent",
@@ -81,6 +81,8 @@ _RADIX = 45  # two codes below it never share a hashed row
 POOLED_ROWS = _DIRECT_ROWS + 4 * _HASHED_ROWS
 RECENCY_CELLS = 16 * 8
 _OWN_CONTEXTS = 16
+_MOST = 2**16 - 1  # of an entity's own counts; a row of transitions is halved there
+_DEEP_UNIT = 1024  # `own_deep` holds multiples of its inverse, and fades before it reaches 50
 _AGE_MASK = 2**24 - 1  # float32 holds event numbers up to here exactly
 _MAX_ROW_EVENTS = 20_000.0  # a pooled row forgets at this pace, and so follows drift
 
@@ -101,11 +103,18 @@ def own_layout(codes: int) -> Layout:
     return {
         "history": (np.int64, (SHOWN + 1,)),
         "own": (np.float32, (4, codes)),
-        "own_markov": (np.float32, (codes, codes)),
-        "own_deep": (np.float32, (_OWN_CONTEXTS, codes)),  # for its latest contexts of three
+        "own_markov": (np.uint16, (codes, codes)),
+        "own_deep": (np.uint16, (_OWN_CONTEXTS, codes)),  # for its latest contexts of three
         "own_deep_tags": (np.int32, (_OWN_CONTEXTS,)),
         "recency_cells": (np.uint8, (codes,)),  # as of its last forecast
     }
+
+
+def from_floats(name: str, counts: Array) -> Array:
+    """Entities' `own_markov` or `own_deep`, which format 1 stored as float32."""
+    if name == "own_deep":
+        return np.rint(counts * _DEEP_UNIT)
+    return np.rint(counts / (counts.max(axis=-1, keepdims=True) / _MOST).clip(1))
 
 
 class Pooled(NamedTuple):
@@ -123,7 +132,8 @@ def forecast_counts(
     history, own, table = entity.history[row], entity.own[row], population.pooled
     first, second, third, run, repertoire = _pooled_rows(history)
     place, tag = _own_context(history)
-    known = np.float32(entity.own_deep_tags[row, place] == tag)
+    known = np.float32((entity.own_deep_tags[row, place] == tag) / _DEEP_UNIT)
+    moves, deep = entity.own_markov[row, history[LAST]], entity.own_deep[row, place]
     for k in range(len(members)):
         counts = members[k]
         store(counts, 0, 0.0)
@@ -134,8 +144,8 @@ def forecast_counts(
         counts[RUN_LENGTH] = table[run, k]
         counts[REPERTOIRE] = table[repertoire, k]
         counts[OWN_FREQUENCY] = own[COUNTS, k]
-        counts[OWN_MARKOV_1] = entity.own_markov[row, history[LAST], k]
-        counts[OWN_MARKOV_3] = entity.own_deep[row, place, k] * known
+        counts[OWN_MARKOV_1] = np.float32(moves[k])
+        counts[OWN_MARKOV_3] = np.float32(deep[k]) * known
         counts[DECAY_FAST] = own[FAST, k]
         counts[DECAY_SLOW] = own[SLOW, k]
     _shrink(members)
@@ -167,13 +177,16 @@ def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
     """Add the outcome to the entity's own counts and history."""
     history, own = entity.history[row], entity.own[row]
     if history[STEPS]:
-        entity.own_markov[row, history[LAST], code] += 1.0
+        moves = entity.own_markov[row, history[LAST]]
+        for k in range(codes if moves[code] == _MOST else 0):
+            moves[k] -= moves[k] // 2
+        moves[code] += 1
         place, tag = _own_context(history)
         deep = entity.own_deep[row, place]
-        keep = 0.98 if entity.own_deep_tags[row, place] == tag else 0.0
+        keep = np.float32(0.98 if entity.own_deep_tags[row, place] == tag else 0.0)
         for k in range(codes):
-            deep[k] = _fade(deep[k], keep)
-        deep[code] += 1.0
+            deep[k] = np.float32(deep[k]) * keep
+        deep[code] += _DEEP_UNIT
         entity.own_deep_tags[row, place] = tag
 
     if own[COUNTS, code] == 0.0:
@@ -193,16 +206,38 @@ def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
 
 
 @hot
+def prefetch_outcome(entity: Own, row: int, code: int, additions: Pooled) -> None:
+    """Begin to fetch the rows of the large tables that learning from this outcome will touch."""
+    for context in _pooled_rows(entity.history[row]):
+        prefetch_row(additions.pooled[context], code)
+    _prefetch_own(entity, row)
+
+
+@hot
+def prefetch_forecast(entity: Own, row: int, population: Pooled) -> None:
+    """The same for `forecast_counts`."""
+    for context in _pooled_rows(entity.history[row]):
+        prefetch_row(population.pooled, context)
+    _prefetch_own(entity, row)
+
+
+@hot
+def _prefetch_own(entity: Own, row: int) -> None:
+    prefetch_row(entity.own_markov[row], entity.history[row, LAST])
+    prefetch_row(entity.own_deep[row], _own_context(entity.history[row])[0])
+
+
+@hot
 def forget_code(entity: Own, row: int, code: int) -> None:
     """The code now stands for another label: its past becomes that of code 0."""
     own, markov, history = entity.own[row], entity.own_markov[row], entity.history[row]
     for kind in range(SHOWN_AT):
         own[kind, 0], own[kind, code] = own[kind, 0] + own[kind, code], 0.0
     for k in range(len(markov)):
-        markov[k, 0] += markov[k, code]
-        markov[k, code] = markov[code, k] = 0.0
+        markov[k, 0] = min(np.int64(markov[k, 0]) + markov[k, code], _MOST)
+        markov[k, code] = markov[code, k] = 0
     for place in range(_OWN_CONTEXTS):
-        entity.own_deep[row, place, code] = 0.0
+        entity.own_deep[row, place, code] = 0
     for field in (LAST, SECOND, THIRD, BEFORE_RUN):
         if history[field] == code:
             history[field] = 0
@@ -236,13 +271,13 @@ def _shrink(members: Array) -> None:
     strength = load(_STRENGTH, 0) + load(_STRENGTH_PER_CODE, 0) * len(members)
     whole = strength
     for k in range(len(members)):
-        whole += load(members[k], 0)
+        whole += load(members, k)
     scale = 1.0 / whole
     for k in range(len(members)):
-        forecast = own_part = load(members[k], 0) * scale
+        forecast = own_part = load(members, k) * scale
         for _ in range(_DEPTH):
             forecast = own_part + strength * scale * _coarser(forecast)
-        store(members[k], 0, forecast)
+        store(members, k, forecast)
 
 
 @hot

@@ -7,11 +7,23 @@ import numpy as np
 from streamcat.channels.labels.members import BASELINES, SERVED
 from streamcat.channels.layout import Array, Arrays, Layout, pick
 from streamcat.kernels.jit import hot
-from streamcat.kernels.simd import LANES, at_least, clip, load, log, maximum, splat, store, tally
+from streamcat.kernels.simd import (
+    LANES,
+    aligned_zeros,
+    at_least,
+    clip,
+    load,
+    log,
+    maximum,
+    splat,
+    store,
+    tally,
+)
 
 _UNIT = 2.0**24  # sums are integers, in multiples of 1 / _UNIT
 _RANKS = 192  # bins of log-odds, for ROC curves
 _RANK_SPAN = 12.0
+_WAITING = 1024
 _CONFIDENCE_BINS = 10
 _LOG_LOSS, _BRIER, _HITS = range(3)
 
@@ -26,6 +38,20 @@ class Scores(NamedTuple):
     unlisted: Array
 
 
+class Scratch(NamedTuple):
+    """See `new_scratch`."""
+
+    places: Array
+    cells: Array  # by code, a table with a row for each event: where in `ranks` it belongs
+    waiting: Array  # by code, the rows in use
+
+
+def new_scratch(codes: int) -> Scratch:
+    """Allocate for so many codes."""
+    cells = aligned_zeros((codes, _WAITING, LANES), np.int16)
+    return Scratch(np.zeros(2 * LANES, np.int32), cells, np.zeros(codes, np.int64))
+
+
 def scores_layout(codes: int) -> Layout:
     """The type and shape of each sum."""
     return {
@@ -38,29 +64,31 @@ def scores_layout(codes: int) -> Layout:
 
 
 @hot
-def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
-    """Score every lane's forecast. `places` is int32 scratch of length 2 × LANES."""
-    codes, chance = len(members), load(members[outcome], 0)
+def score(members: Array, outcome: int, scores: Scores, scratch: Scratch) -> None:
+    """Score every lane's forecast. `scores.ranks` lacks some of them until `count_ranks`."""
+    places, waiting = scratch.places, scratch.waiting
+    codes, chance = len(members), load(members, outcome)
     squares, top = splat(0.0), splat(0.0)
     for k in range(codes):
-        p = load(members[k], 0)
+        p = load(members, k)
         squares += p * p
         if k:
             top = maximum(top, p)
             odds = clip(p, 1e-9, 1.0) / clip(1.0 - p, 1e-9, 1.0)
             rank = (log(odds) + _RANK_SPAN) * (_RANKS / (2 * _RANK_SPAN))
-            store(places, 0, clip(rank, 0, _RANKS - 1))
-            histograms = scores.ranks[k, int(k == outcome)]
-            for lane in range(LANES):
-                histograms[np.uint32(places[lane]), lane] += 1
+            cell = clip(rank - 0.5, 0, _RANKS - 1) + _RANKS * (k == outcome)
+            store(scratch.cells[k], waiting[k], cell)
+            waiting[k] += 1
+    if codes > 1 and waiting[1] == _WAITING:  # no code has more than the first
+        count_ranks(scores, scratch)
     ties = splat(0.0)
     for k in range(1, codes):
-        ties += at_least(load(members[k], 0), top)
+        ties += at_least(load(members, k), top)
     hit = at_least(chance, top) / maximum(ties, 1.0) * min(outcome, 1)
 
-    tally(scores.sums[_LOG_LOSS], 0, log(maximum(chance, 1e-30)) * -_UNIT)
-    tally(scores.sums[_BRIER], 0, (squares - 2.0 * chance + 1.0) * _UNIT)
-    tally(scores.sums[_HITS], 0, hit * _UNIT)
+    tally(scores.sums, _LOG_LOSS, log(maximum(chance, 1e-30)) * -_UNIT)
+    tally(scores.sums, _BRIER, (squares - 2.0 * chance + 1.0) * _UNIT)
+    tally(scores.sums, _HITS, hit * _UNIT)
     scores.unlisted[codes - 1] += outcome == 0
 
     store(places, 0, clip(top * _CONFIDENCE_BINS, 0, _CONFIDENCE_BINS - 1))
@@ -70,6 +98,17 @@ def score(members: Array, outcome: int, scores: Scores, places: Array) -> None:
     store(places, LANES, top * _UNIT)
     scores.calibration[places[SERVED], 0] += 1
     scores.calibration[places[SERVED], 1] += places[LANES + SERVED]
+
+
+@hot
+def count_ranks(scores: Scores, scratch: Scratch) -> None:
+    """Add the waiting ranks a label at a time, since all labels' histograms outgrow the cache."""
+    for k in range(len(scratch.waiting)):
+        histograms, cells = scores.ranks[k, 0], scratch.cells[k]  # which run on into [k, 1]
+        for e in range(scratch.waiting[k]):
+            for lane in range(LANES):
+                histograms[np.uint16(cells[e, lane]), lane] += 1
+        scratch.waiting[k] = 0
 
 
 def summarise(

@@ -1,11 +1,13 @@
-"""The per-event path of a categorical channel: score, learn, forecast."""
+"""The per-event path of a categorical channel: score, learn, forecast.
+
+`step_labels` leads. The kernels that it runs as `Stages` each take one event, e, for their count.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcat.channels.context import step as corrections
 from streamcat.channels.labels import blend, members, scores, unlisted
 from streamcat.channels.labels.members import (
     COUNTS,
@@ -14,8 +16,6 @@ from streamcat.channels.labels.members import (
     LATENT,
     MEASURED,
     MTD,
-    SECOND,
-    SERVED,
     STEPS,
 )
 from streamcat.channels.layout import Array
@@ -29,14 +29,13 @@ from streamcat.channels.signals import (
 )
 from streamcat.granger.online import forecast_mtd, observe_mtd
 from streamcat.kernels.jit import hot
-from streamcat.kernels.simd import LINE_BYTES, load, prefetch, store
+from streamcat.kernels.program import run
+from streamcat.kernels.simd import load, prefetch_row, store
 from streamcat.lava import stream
 from streamcat.lava.noise import derive
 from streamcat.lava.population import Prior
 
 JUST_LISTED = 256  # added to the code at the event that introduces its label
-
-_PREFETCH_BYTES = 2048
 
 
 class Promise(NamedTuple):
@@ -76,7 +75,6 @@ class Statistics(NamedTuple):
 
     outcomes: Array  # (codes,)
     counts: members.Pooled
-    prior: Array
     slopes: Array
     shares: Array
     unlisted: unlisted.UnlistedSums
@@ -85,12 +83,19 @@ class Statistics(NamedTuple):
 class Scratch(NamedTuple):
     """Room for one event."""
 
-    latent: stream.Workspace
     blend: blend.Scratch
-    column: Array  # (codes,)
-    issued: Array  # (codes,)
-    places: Array  # (2 × LANES,)
-    hints: Array  # (E, codes) a binned channel's forecast as a measurement; else it has no columns
+    column: Array  # (codes,) one member's forecast
+    scores: scores.Scratch
+
+
+class Stages(NamedTuple):
+    """Programs, which are empty where the settings have no use for them."""
+
+    latent: Any
+    forecast: Any
+    on_arrival: Any  # these three are in `corrections`
+    learn_context: Any
+    on_issue: Any
 
 
 class Watches(NamedTuple):
@@ -133,9 +138,8 @@ def step_labels(
     statistics: Statistics,
     board: scores.Scores,
     scratch: Scratch,
-    context: corrections.Context,
+    stages: Stages,
     watches: Watches,
-    salt: int,
     events: Events,
     given: Input,
     out: Output,
@@ -148,61 +152,51 @@ def step_labels(
             continue
         if e + 1 < count and events.row[e + 1] != events.row[e]:
             _prefetch(state, events.row[e + 1])
-        row, code, key = events.row[e], codes[e] % JUST_LISTED, derive(events.key[e], salt)
-        history = state.counts.history[row]
-
-        # An entity's first value is scored by the forecast for an entity with no history.
+        row, code = events.row[e], codes[e] % JUST_LISTED
         if promise.listed[row] == 0:
-            is_new = codes[e] >= JUST_LISTED
-            frequency = population.earlier_frequency if is_new else population.frequency
-            _forecast(state, row, key, population, frequency, scratch, frequency[:0])
+            run(stages.forecast, e)
         forecasts = promise.members[row, : promise.listed[row]]
         served, listed_ids = promise.next[row, : len(forecasts)], promise.ids[row]
-        if len(context.losses):
-            for k in range(len(served)):
-                scratch.issued[k], scratch.column[k] = served[k], forecasts[k, SERVED]
-            corrections.arrive(context, events, e, history[LAST], history[SECOND], served)
+        run(stages.on_arrival, e)
         if events.asking:
             for k in range(len(served)):
                 out.next[e, k * (listed_ids[k] == population.ids[k])] += served[k]
             report_forecast(outlet, e)
             continue
 
-        outcome = _find(listed_ids[: len(forecasts)], code, given.id[e])
-        if len(context.losses):
-            blended, issued = scratch.column[: len(served)], scratch.issued[: len(served)]
-            corrections.learn(context, events, e, blended, issued, outcome)
-            for k in range(len(served)):
-                forecasts[k, SERVED] = served[k]
+        members.prefetch_outcome(state.counts, row, code, statistics.counts)
+        outcome = find_label(listed_ids[: len(forecasts)], code, given.id[e])
+        run(stages.learn_context, e)
         share = unlisted.take_in(population.unlisted, statistics.unlisted, given.id[e], code > 0)
         own, tail, evidence = _judge(served, listed_ids, outcome, codes[e], share, population)
         report(outlet, e, own, tail, evidence, code)
         p = outlet.signals.p[outlet.channel, e] = served[outcome]
         out.surprise[e], out.tail[e] = abs(math.log(p)), min(_mass_up_to(served, p), 1.0)
-        scores.score(forecasts, outcome, board, scratch.places)
+        scores.score(forecasts, outcome, board, scratch.scores)
         if len(out.models):
-            store(out.models[e], 0, load(forecasts[outcome], 0))
+            store(out.models, e, load(forecasts, outcome))
 
-        _learn(state, row, key, code, outcome, population, statistics, scratch)
+        _learn(state, row, code, outcome, population, statistics, scratch)
         for j in range(promise.sources.shape[1]):
             promise.sources[row, j] = events.context[e, j]
-        _forecast(state, row, key, population, population.frequency, scratch, scratch.hints[e])
-        if len(context.losses):
-            issued = promise.next[row, : promise.listed[row]]
-            corrections.issue(context, events, e, history[LAST], history[SECOND], issued)
+        members.prefetch_forecast(state.counts, row, population.counts)
+        run(stages.latent, e)
+        run(stages.forecast, e)
+        run(stages.on_issue, e)
 
         for k in range(promise.listed[row]):
             out.next[e, k] = promise.next[row, k]
         _watch(watches, population.ids, out.next[e], outlet, e)
-        _report_features(history, outlet, e)
+        _report_features(state.counts.history[row], outlet, e)
         if len(out.models):
             for d in range(state.latent.dims[row]):
                 label = state.latent.tracks[row, stream.LABEL, d]
                 out.latent_mean[e, label] = state.latent.expected[row, d]
+    scores.count_ranks(board, scratch.scores)
 
 
 @hot
-def _find(listed_ids: Array, code: int, label_id: np.uint64) -> int:
+def find_label(listed_ids: Array, code: int, label_id: np.uint64) -> int:
     """Where the forecast listed this label, which need not be its code today; 0 if nowhere."""
     if code < len(listed_ids) and listed_ids[code] == label_id:
         return code
@@ -267,7 +261,7 @@ def _mass_up_to(forecast: Array, p: float) -> float:
 @hot
 def _watch(watches: Watches, ids: Array, forecast: Array, outlet: Outlet, e: int) -> None:
     for w in range(len(watches.ids)):
-        code = _find(ids, 0, watches.ids[w])
+        code = find_label(ids, 0, watches.ids[w])
         report_trigger(outlet, e, w, forecast[code] / watches.above[w] if code else 0.0, 0.0)
 
 
@@ -284,7 +278,6 @@ def _report_features(history: Array, outlet: Outlet, e: int) -> None:
 def _learn(
     state: State,
     row: int,
-    key: np.uint64,
     code: int,
     outcome: int,
     population: Population,
@@ -305,81 +298,79 @@ def _learn(
     members.pool_outcome(state.counts, row, code, forecasts, statistics.counts)
     if promise.sources.shape[1]:
         observe_mtd(population.joint, promise.sources[row], code, statistics.shares)
-    stream.learn(
-        state.latent,
-        row,
-        code,
-        history[STEPS],
-        key,
-        state.counts.own[row, COUNTS, :codes],
-        population.frequency,
-        population.prior,
-        statistics.prior,
-        scratch.latent,
-    )
     members.count_outcome(state.counts, row, code, codes)
 
 
 @hot
-def _forecast(
+def step_latent(
+    e: int,
     state: State,
-    row: int,
-    key: np.uint64,
     population: Population,
-    frequency: Array,
-    scratch: Scratch,
-    hint: Array,
+    pooled: Array,
+    work: stream.Workspace,
+    column: Array,
+    salt: int,
+    events: Events,
+    codes: Array,
 ) -> None:
-    promise, history, codes = state.promise, state.counts.history[row], len(frequency)
-    forecasts, column = promise.members[row, :codes], scratch.column[:codes]
+    """Step the entity's filter, and leave its forecast in `column`."""
+    latent, row, key = state.latent, events.row[e], derive(events.key[e], salt)
+    ahead = events.row[min(e + 1, len(events.row) - 1)]
+    code, step = codes[e] % JUST_LISTED, state.counts.history[row, STEPS] - 1
+    counts, frequency, prior = state.counts.own[row, COUNTS], population.frequency, population.prior
+    stream.advance(
+        latent, row, ahead, code, step, key, counts, frequency, prior, pooled, work, column
+    )
+
+
+@hot
+def forecast(
+    e: int,
+    state: State,
+    population: Population,
+    scratch: Scratch,
+    hints: Array,
+    events: Events,
+    codes: Array,
+) -> None:
+    """Blend the entity's next forecast. Its first is that of an entity with no history.
+
+    `hints` is a binned channel's forecast as a measurement, by event; else it has no columns.
+    """
+    promise, row = state.promise, events.row[e]
+    history, first = state.counts.history[row], promise.listed[row] == 0
+    is_new = first and codes[e] >= JUST_LISTED
+    frequency = population.earlier_frequency if is_new else population.frequency
+    listed = promise.listed[row] = len(frequency)
+    forecasts, column = promise.members[row, :listed], scratch.column[:listed]
     members.forecast_counts(state.counts, row, population.counts, frequency, forecasts)
 
-    stream.forecast(
-        state.latent, row, history[STEPS], key, frequency, population.prior, scratch.latent, column
-    )
-    for k in range(codes):
-        forecasts[k, LATENT] = column[k]
-
+    for k in range(listed):
+        forecasts[k, LATENT] = column[k] if state.latent.dims[row] else frequency[k]
     with_sources = promise.sources.shape[1] > 0 and history[STEPS] > 0
     if with_sources:
         forecast_mtd(population.joint, promise.sources[row], column)
-    for k in range(codes):
+    with_hints = hints.shape[1] > 0 and not first
+    for k in range(listed):
         forecasts[k, MTD] = column[k] if with_sources else forecasts[k, FREQUENCY]
-        forecasts[k, MEASURED] = hint[k] if len(hint) else forecasts[k, FREQUENCY]
+        forecasts[k, MEASURED] = hints[e, k] if with_hints else forecasts[k, FREQUENCY]
 
     weights = population.weights[blend.gate_of(history)]
     blend.blend(forecasts, weights, promise.tilt[row], scratch.blend, promise.next[row])
-    promise.listed[row] = codes
-    for k in range(codes):
+    for k in range(listed):
         promise.ids[row, k] = population.ids[k]
 
 
 @hot
 def _prefetch(state: State, row: int) -> None:
     """Entities interleave, so the next one's state is usually far from the core."""
-    promise, counts, latent = state
-    _prefetch_row(promise.listed, row)
-    _prefetch_row(promise.ids, row)
-    _prefetch_row(promise.next, row)
-    _prefetch_row(promise.members, row)
-    _prefetch_row(promise.tilt, row)
-    _prefetch_row(counts.history, row)
-    _prefetch_row(counts.own, row)
-    _prefetch_row(counts.own_markov, row)
-    _prefetch_row(counts.own_deep, row)
-    _prefetch_row(counts.own_deep_tags, row)
-    _prefetch_row(counts.recency_cells, row)
-    _prefetch_row(latent.dims, row)
-    _prefetch_row(latent.tracks, row)
-    _prefetch_row(latent.expected, row)
-    _prefetch_row(latent.tangents, row)
-    _prefetch_row(latent.evidence, row)
-    _prefetch_row(latent.cloud, row)
-
-
-@hot
-def _prefetch_row(array: Array, row: int) -> None:
-    """The row's first cache lines. The hardware follows on from there."""
-    start = np.intp(array.ctypes.data) + row * array.strides[0]
-    for offset in range(0, min(array.strides[0], _PREFETCH_BYTES), LINE_BYTES):
-        prefetch(start + offset)
+    promise, counts, _ = state
+    prefetch_row(promise.listed, row)
+    prefetch_row(promise.ids, row)
+    prefetch_row(promise.next, row)
+    prefetch_row(promise.members, row)
+    prefetch_row(promise.tilt, row)
+    prefetch_row(counts.history, row)
+    prefetch_row(counts.own, row)
+    prefetch_row(counts.own_deep_tags, row)
+    prefetch_row(counts.recency_cells, row)

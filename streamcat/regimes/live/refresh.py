@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.kernels.jit import hot, kernel
+from streamcat.kernels.jit import hot
 from streamcat.regimes.kmeans import lloyd, spread_centres
 from streamcat.regimes.live.estimate import add_sums, estimate, variance_of
 from streamcat.regimes.live.numbering import heaviest, renumber, sort_regimes
@@ -52,20 +52,11 @@ class Scratch(NamedTuple):
     rival: Records  # (R,)
 
 
-@kernel
 def new_scratch(states: int, window: int) -> Scratch:
     """Allocate a `Scratch`."""
-    return Scratch(
-        np.empty((4, window)),
-        np.empty((3, window)),
-        np.empty((_WORK_ROWS, window)),
-        np.empty((states, 3)),
-        np.empty((states, window)),
-        np.empty((states, window)),
-        np.empty((states, window)),
-        np.empty((states, SUMS)),
-        np.empty(states, REGIME),
-    )
+    by_count = ((rows, window) for rows in (4, 3, _WORK_ROWS))
+    shapes = (*by_count, (states, 3), *[(states, window)] * 3, (states, SUMS))
+    return Scratch._make([*map(np.zeros, shapes), np.zeros(states, REGIME)])
 
 
 @hot

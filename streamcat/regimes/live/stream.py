@@ -1,11 +1,13 @@
 """The per-event path of a count channel: score, learn, forecast."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.kernels.jit import hot, kernel
+from streamcat.kernels.jit import hot
+from streamcat.kernels.program import Call, Program, run
 from streamcat.regimes.live import records
 from streamcat.regimes.live.blend import forecast, heavy_scale, learn_weights, level_probability
 from streamcat.regimes.live.estimate import prior_mean, prior_stay
@@ -20,19 +22,17 @@ from streamcat.regimes.live.numbering import anchor_regimes, jump_to, sort_regim
 from streamcat.regimes.live.reaction import Reactions, learn_reaction, react, restart_reaction
 from streamcat.regimes.live.records import (
     CELLS,
-    ENTITY,
     FIXED_ONE,
     HEAVY,
     LEVEL,
     MEMBERS,
-    REGIME,
     REGIMES,
     WIDE,
     Floats,
     Record,
     Records,
 )
-from streamcat.regimes.live.refresh import is_due, new_scratch, refresh
+from streamcat.regimes.live.refresh import Scratch, is_due, new_scratch, refresh
 from streamcat.regimes.live.shocks import FORGET, ORDINARY, judge
 from streamcat.regimes.live.tracker import likeliest, predict, set_marginal, settle, update
 from streamcat.regimes.renes import CENTRE_WEIGHT, SIDE, SIDE_WEIGHT
@@ -61,16 +61,59 @@ BASELINE_LEAST_RATE = 0.1  # a Poisson of rate 0 would rule out every count but 
 _YOUNG = 16  # events that teach the population its starting weights
 
 
-@kernel
+class Entities(NamedTuple):
+    """Every entity's arrays."""
+
+    entity: Records  # (rows,) of ENTITY
+    regimes: Records  # (rows, R) of REGIME
+    window: NDArray[np.float32]  # (rows, W)
+
+
+class Shared(NamedTuple):
+    """The population model, or the int64 additions to it."""
+
+    regimes: NDArray[Any]  # (R, PRIOR_SUMS)
+    weights: NDArray[Any]  # (MEMBERS,)
+
+
+class Stages(NamedTuple):
+    """Programs that take an entity's row for their count, and room for the members' shares."""
+
+    forecast: Any
+    refresh: Any
+    shares: Floats
+
+
+def new_stages(state: Entities, population: Shared, sums: Shared) -> Stages:
+    """Bind them to these arrays."""
+    scratch = new_scratch(state.regimes.shape[1], state.window.shape[1])
+    return Stages(
+        Program([Call(forecast_count, (state, np.zeros((CELL_ROWS, CELLS + 1))))]),
+        Program([Call(refresh_regimes, (state, population.regimes, sums.regimes, scratch))]),
+        np.zeros(MEMBERS),
+    )
+
+
+@hot
+def forecast_count(row: int, state: Entities, cells: Floats) -> None:
+    """See `blend.forecast`."""
+    forecast(state.entity[row], state.regimes[row], cells)
+
+
+@hot
+def refresh_regimes(row: int, state: Entities, prior: Floats, sums: Ints, scratch: Scratch) -> None:
+    """See `refresh`."""
+    refresh(state.entity[row], state.regimes[row], state.window[row], prior, scratch)
+    _tell_regimes(state.entity[row], state.regimes[row], sums)
+
+
+@hot
 def step_counts(
-    entity_rows: Floats,  # an ENTITY in each row
-    regime_rows: Floats,  # R of REGIME in each row
-    windows: NDArray[np.float32],  # (rows, W)
-    prior: Floats,  # (R, PRIOR_SUMS)
-    start_weights: Floats,  # (MEMBERS,)
-    prior_sums: Ints,  # (R, PRIOR_SUMS)
-    weight_sums: Ints,  # (MEMBERS,)
+    state: Entities,
+    population: Shared,
+    sums: Shared,
     reactions: Reactions,
+    stages: Stages,
     asking: bool,  # only write each entity's present forecast
     rows: Ints,  # (E,)
     counts: Floats,  # (E,), NaN where absent
@@ -80,18 +123,16 @@ def step_counts(
     regime_p: Floats,  # (E, R)
 ) -> None:
     """Step E events through their entities' rows."""
-    entities, all_regimes = entity_rows.view(ENTITY), regime_rows.view(REGIME)
-    cells, shares = np.empty((CELL_ROWS, CELLS + 1)), np.empty(MEMBERS)
-    scratch = new_scratch(all_regimes.shape[1], windows.shape[1])
+    prior, shares = population.regimes, stages.shares
     for e in range(len(rows)):
         if math.isnan(counts[e]) and not asking:
             _write_absent(e, out, labels, quantiles, regime_p)
             continue
-        entity, regimes, window = entities[rows[e], 0], all_regimes[rows[e]], windows[rows[e]]
-        x = counts[e]
+        row, x = rows[e], counts[e]
+        entity, regimes, window = state.entity[row], state.regimes[row], state.window[row]
         if entity.seen == 0.0:
             _start(entity, regimes, prior)
-            forecast(entity, regimes, cells)
+            run(stages.forecast, row)
         if asking:
             _write_forecast(entity, e, out, quantiles)
             continue
@@ -100,17 +141,16 @@ def step_counts(
         believed, verdict = judge(entity, x, regimes[len(regimes) - 1].mean)
         if verdict == FORGET:
             _start(entity, regimes, prior)
-        _learn(entity, window, believed, verdict, everyday, reactions, rows[e])
+        _learn(entity, window, believed, verdict, everyday, reactions, row)
         if verdict != ORDINARY:
-            _reorient(entity, regimes, believed, prior, start_weights, shares[REGIMES])
+            _reorient(entity, regimes, believed, prior, population.weights, shares[REGIMES])
         elif entity.events <= _YOUNG:
-            _tell_weights(shares, weight_sums)
+            _tell_weights(shares, sums.weights)
         settle(entity, regimes)
         if is_due(entity, len(window)):
-            refresh(entity, regimes, window, prior, scratch)
-            _tell_regimes(entity, regimes, prior_sums)
+            run(stages.refresh, row)
         entity.regime_mean = predict(regimes, entity.lag)
-        forecast(entity, regimes, cells)
+        run(stages.forecast, row)
         _write(entity, regimes, window, e, out, labels, quantiles, regime_p)
 
 

@@ -1,0 +1,85 @@
+"""How a categorical channel's arrays reach its kernels."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from streamcat.channels.context.model import Corrections
+from streamcat.channels.labels import blend, corrections, members, scores, step, unlisted
+from streamcat.channels.layout import Array, Arrays, pick, stable_hash
+from streamcat.channels.part import SCORE, Binding
+from streamcat.kernels.program import Call, Program
+from streamcat.kernels.simd import LANES
+from streamcat.lava import stream
+from streamcat.lava.population import Prior
+
+
+def bind(
+    arrays: Binding, hints: Array, context: Corrections, watches: Collection[Any], salt: int
+) -> Call:
+    """The channel's whole step. See `step.forecast` for the `hints`."""
+    events, given = arrays.events, pick(step.Input, arrays.inputs)
+    groups = (step.Promise, members.Own, stream.Latent)
+    state = step.State._make(pick(group, arrays.state) for group in groups)
+    population, sums = _population(arrays.population), arrays.statistics
+    codes = len(population.ids)
+    blending = blend.new_scratch(codes, measured=hints.size > 0)
+    scratch = step.Scratch(blending, np.zeros(codes), scores.new_scratch(codes))
+
+    pooled = sums["latent_slopes"].reshape(len(sums["latent_slopes"]), -1)
+    filtering = (pooled, stream.new_workspace(state.latent), scratch.column, salt)
+    latent = Call(step.step_latent, (state, population, *filtering, events, given.code))
+    forecast = Call(step.forecast, (state, population, scratch, hints, events, given.code))
+    stages = step.Stages(
+        Program([latent] if state.latent.cloud.shape[1] else []),
+        Program([forecast]),
+        *_corrections(arrays, context, state, given),
+    )
+
+    unwanted: Arrays = {"models": np.zeros((0, LANES), np.float32), "latent_mean": np.zeros((0, 0))}
+    watched = step.Watches(
+        np.array([stable_hash(watch.label) for watch in watches], np.uint64),
+        np.array([max(watch.above, 1e-12) for watch in watches], np.float64),
+    )
+    learning = (_statistics(sums), pick(scores.Scores, sums, SCORE), scratch, stages, watched)
+    flow = (events, given, pick(step.Output, unwanted | arrays.outputs), arrays.outlet)
+    return Call(step.step_labels, (state, population, *learning, *flow))
+
+
+def _population(population: Arrays) -> step.Population:
+    codes = int(population["codes"][0])
+    return step.Population(
+        population["ids"][:codes],
+        population["frequency"][:codes],
+        population["earlier_frequency"][: codes - 1],
+        pick(members.Pooled, population),
+        pick(Prior, population),
+        population["weights"],
+        population["joint"],
+        pick(unlisted.Unlisted, population),
+    )
+
+
+def _statistics(sums: Arrays) -> step.Statistics:
+    counts, rare = pick(members.Pooled, sums), pick(unlisted.UnlistedSums, sums)
+    return step.Statistics(sums["outcomes"], counts, sums["slopes"], sums["shares"], rare)
+
+
+def _corrections(
+    arrays: Binding, context: Corrections, state: step.State, given: step.Input
+) -> list[Program]:
+    kernels = (corrections.on_arrival, corrections.learn_context, corrections.on_issue)
+    if not context.in_use:
+        return [Program([]) for _ in kernels]
+    capacity = len(arrays.population["ids"])
+    own = corrections.Correcting(
+        context.bind(arrays, capacity),
+        state.promise,
+        state.counts.history,
+        np.zeros(capacity),
+        np.zeros(capacity),
+        arrays.events,
+        given,
+    )
+    return [Program([Call(kernel, (own,))]) for kernel in kernels]
