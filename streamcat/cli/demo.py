@@ -15,8 +15,10 @@ from types import ModuleType
 from typing import Any
 
 from streamcat.cli import options, replay
+from streamcat.cli.compiling import compile_for
 from streamcat.cli.summary import counted, prose, render
 from streamcat.cli.terminal import table
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, ServiceError
 from streamcat.report import findings
 
@@ -59,6 +61,10 @@ def _arguments(command: ModuleType, *words: object) -> argparse.Namespace:
     return parser.parse_args(list(map(str, words)))
 
 
+def _settings(log: str) -> Settings:
+    return options.settings_from(_arguments(replay, log, "--config", _bundled(f"{log}.toml")))
+
+
 def _replay(log: str, *flags: object) -> dict[str, Any]:
     given = (_bundled(f"{log}.csv"), "--config", _bundled(f"{log}.toml"), *flags)
     return replay.replay(_arguments(replay, *given))
@@ -69,6 +75,7 @@ def _tour(scratch: Path) -> None:
         "Real purchases: which brand of cracker will each household buy at today's prices?\n",
         flush=True,
     )
+    compile_for([_settings(log) for log in ("cracker", "liver", "ward")])
     summary = _replay("cracker", "--out", scratch / "results.jsonl", "--report", _REPORT)
     results = list(map(json.loads, (scratch / "results.jsonl").read_text().splitlines()))
     print(_around_an_alert(results), render(summary | {"graph": None}), sep="\n\n")
@@ -165,11 +172,10 @@ def _later(rows: list[str], laps: int, whole: list[str]) -> list[str]:
 def _serving(scratch: Path, http: str) -> Iterator[dict[str, str]]:
     """The service has a thread to itself, which leaves Ctrl-C to the one that sends."""
     from streamcat.cli import serve
-    from streamcat.engine.warm_up import warm_up
 
     flags = ("--state", scratch / "state", "--bind", "tcp://127.0.0.1:*", "--http", http)
     args = _arguments(serve, "--config", _bundled("ward.toml"), *flags)
-    warm_up(options.settings_from(args))  # here, where Ctrl-C can cut a first compile short
+    compile_for([_settings("ward")])  # here, where Ctrl-C can cut it short
     started = Future[Any]()
 
     def run_server() -> None:

@@ -25,6 +25,7 @@ COMMANDS = {
     "simulate": "write a simulated log and its known truth",
     "export": "write each entity's last time, concern, risk and forecasts",
     "backup": "copy the state of a service, running or not",
+    "compile": "compile for this machine now, so that the first start is quick",
     "keys": "make a CURVE key pair",
 }
 

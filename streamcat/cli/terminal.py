@@ -19,7 +19,9 @@ def table(rows: Sequence[Sequence[str]], indent: str = "  ") -> str:
 
 
 @contextmanager
-def progress(doing: str, shown: bool = True) -> Iterator[Callable[[int, float | None], None]]:
+def progress(
+    doing: str, shown: bool = True, unit: str = "events"
+) -> Iterator[Callable[[int, float | None], None]]:
     """A bar on standard error if that is a terminal. Call it with the events and the fraction."""
     if not (shown and sys.stderr.isatty()):
         yield lambda events, fraction: None
@@ -32,7 +34,7 @@ def progress(doing: str, shown: bool = True) -> Iterator[Callable[[int, float | 
         bars.TextColumn(doing),
         bars.BarColumn(),
         bars.TaskProgressColumn(),
-        bars.TextColumn("{task.fields[events]:,} events"),
+        bars.TextColumn("{task.fields[events]:,} " + unit),
         bars.TimeRemainingColumn(),
     )
     console = Console(stderr=True)

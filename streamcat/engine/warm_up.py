@@ -1,20 +1,27 @@
-"""Loading or compiling every kernel before the first real event."""
+"""Loading or compiling the kernels that some settings need, before the first real event."""
 
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from streamcat.channels.layout import zeros
+from streamcat.channels.part import Part
 from streamcat.channels.registry import KINDS
 from streamcat.engine.engine import Engine
 from streamcat.engine.graph import refit
-from streamcat.engine.settings import Settings
+from streamcat.engine.history import Retained
+from streamcat.engine.model import Model
+from streamcat.engine.settings import GraphSettings, Settings
+from streamcat.engine.shard import Shard
 from streamcat.values.events import batch_from_events
+
+Tasks = dict[str, Callable[[], object]]
 
 
 def warm_up(settings: Settings, graph: bool = True) -> None:
-    """Run a throwaway engine that has two channels of each kind in use."""
-    table = settings.to_dict() | {"alerts": {}, "valid": {}, "graph": {"retain_events": 64}}
-    for kind in KINDS.keys() & table.keys():
-        named = table[kind]
-        table[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]
-    table["offers"] = {c: own for c, own in table["offers"].items() if c in table["categorical"]}
-    small = Settings.from_dict(table)
+    """Run a throwaway engine."""
+    small = _two_of_each(settings)
     names = [item.name for item in small.inputs]
     events = [
         {"entity": i // 32, "channels": dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)
@@ -23,4 +30,43 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     engine.step(batch)
     engine.peek(batch[:1])
     if graph:
-        refit(engine.retained(), settings.graph)
+        _fit_a_graph(settings.graph)
+
+
+def tasks(settings: Settings, graph: bool = True) -> Tasks:
+    """Nearly all of the compiling, by name, in pieces that different processes can do."""
+    model = Model(_two_of_each(settings), details=False)
+    shard = Shard(model)
+    shard.publish({name: part.new_population() for name, part in model.parts.items()})
+    found: Tasks = {"graph": partial(_fit_a_graph, settings.graph)} if graph else {}
+    for form in shard.runner(learn=True).program.forms():
+        found[f"{form.kernel.__module__}.{form.kernel.__name__}"] = form.compile
+    for part in model.kinds.values():
+        found[f"merge of {' '.join(part.new_population())}"] = partial(_merge_once, part)
+    return found
+
+
+def _two_of_each(settings: Settings) -> Settings:
+    """Further channels of a kind need no further kernels."""
+    table = settings.to_dict()
+    kept = {kind: table[kind] for kind in KINDS.keys() & table.keys()}
+    for kind, named in kept.items():
+        kept[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]
+    offers = list(table["offers"].values())[:1]
+    rest = {"alerts": {}, "valid": {}, "graph": {"retain_events": 64}}
+    return Settings.from_dict(
+        table | kept | rest | {"offers": dict(zip(kept["categorical"], offers, strict=False))}
+    )
+
+
+def _merge_once(part: Part) -> None:
+    population = part.new_population()
+    statistics = zeros(part.statistics_layout(population))
+    with np.errstate(all="ignore"):
+        part.merge(population, {name: sums + 1 for name, sums in statistics.items()})
+
+
+def _fit_a_graph(settings: GraphSettings) -> None:
+    events = np.arange(64)
+    codes = np.column_stack([events // 8 % 2, events // 7 % 2]).astype(np.uint8)
+    refit(Retained(["a", "b"], [["0", "1"]] * 2, codes, events // 32, None), settings)

@@ -1,6 +1,8 @@
 """numba's cache on disk, made harmless: whatever is wrong with it costs only a compile."""
 
+import hashlib
 import os
+import sys
 import threading
 from contextlib import suppress
 from functools import cache
@@ -9,6 +11,7 @@ from typing import Any, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 
 _CONFIG_LOCK = threading.Lock()
 
@@ -42,7 +45,7 @@ class _ForgivingCache(FunctionCache):
 
 def enable_cache(compiled: Any, function: Any, fingerprint: str) -> None:
     """Cache a dispatcher or a C function in this fingerprint's folder, if there can be one."""
-    root, config = _cache_root(), cast(Any, numba.config)
+    root, config = cache_root(), cast(Any, numba.config)
     if root is None or not hasattr(compiled, "enable_caching"):
         return
     with _CONFIG_LOCK, suppress(RuntimeError, OSError):
@@ -57,7 +60,19 @@ def enable_cache(compiled: Any, function: Any, fingerprint: str) -> None:
 
 
 @cache
-def _cache_root() -> Path | None:
+def notes_folder() -> Path | None:
+    """Where to note what has been compiled. Like the cache, it depends on source, CPU and numba."""
+    if (root := cache_root()) is None:
+        return None
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    build = (sys.version, numba.__version__, cpu_target.target_context.codegen().magic_tuple())
+    state = repr((build, [(str(path), path.stat().st_mtime_ns) for path in sources]))
+    return root / f"done-{hashlib.sha256(state.encode()).hexdigest()[:16]}"
+
+
+@cache
+def cache_root() -> Path | None:
+    """The first of the usual places that can be written."""
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     in_package = Path(__file__).parents[1] / "__pycache__"
     for place in (os.environ.get("NUMBA_CACHE_DIR"), in_package, user_cache):

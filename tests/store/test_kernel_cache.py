@@ -21,7 +21,7 @@ def start():
 
 @pytest.fixture(autouse=True)
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(caching, "_cache_root", lambda: tmp_path)
+    monkeypatch.setattr(caching, "cache_root", lambda: tmp_path)
     return tmp_path
 
 
