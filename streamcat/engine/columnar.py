@@ -94,5 +94,6 @@ def _decode_items(plain: dict[str, Any]) -> Items:
     return Items(_decode_text(plain), np.frombuffer(plain["sizes"], "<i4").astype(int), numbers)
 
 
-def _buffer(numbers: Any, kind: str) -> bytes:
-    return bytes(numbers.astype(kind, copy=False).tobytes())
+def _buffer(numbers: Any, kind: str) -> memoryview:
+    """msgpack takes a view as it takes bytes, which saves a copy."""
+    return np.ascontiguousarray(numbers, kind).reshape(-1).view(np.uint8).data

@@ -244,8 +244,9 @@ class EntityTable:
             shares = {worker: chunk[picks] for worker, picks in self.by_worker(chunk)}
             rows = {worker: (self.slots["row"][share],) for worker, share in shares.items()}
             for share, dumped in zip(shares.values(), self._pool.call("dump", rows), strict=True):
-                names = (self._names[slot] for slot in share.tolist())
-                receiver({n: header + row.data for n, row in zip(names, dumped, strict=True)})
+                names, data, size = self._names, dumped.reshape(-1).data, dumped.shape[1]
+                places = zip(share.tolist(), range(0, len(data), size), strict=True)
+                receiver({names[slot]: header + data[at : at + size] for slot, at in places})
 
     def _load(self, stored: Mapping[str, bytes]) -> None:
         by_schema: dict[bytes, list[str]] = {}

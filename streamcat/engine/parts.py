@@ -44,7 +44,7 @@ class Collector:
 
     def add(self, segment: Parts, count: int) -> None:
         """Copy the columns of the next `count` events."""
-        self._columns = self._columns or _allocate(segment, self._size)
+        self._columns = self._columns or allocate(segment, self._size)
         rows = slice(self._filled, self._filled + count)
         for part, own in segment.items():
             columns = self._columns[part]
@@ -66,8 +66,11 @@ class Collector:
         return self._columns
 
 
-def _allocate(like: Parts, size: int) -> Parts:
-    """Large columns share one block, which the system can give in huge pages: far fewer faults."""
+def allocate(like: Parts, size: int) -> Parts:
+    """Empty columns for so many events, but for those that have a row for each item.
+
+    Large ones share one block, which the system can give in huge pages: far fewer faults.
+    """
     wanted = [
         (p, n, a) for p, own in like.items() for n, a in own.items() if not n.startswith(ITEM)
     ]

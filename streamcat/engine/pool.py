@@ -50,7 +50,7 @@ class ThreadPool:
 
     def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
         calls = [(getattr(self.shards[w], method), args) for w, args in arguments.items()]
-        if len(calls) < 2 or method != "step":  # the others are too brief to be worth a thread
+        if len(calls) < 2 or not method.startswith("step"):  # the rest are too brief for a thread
             return [function(*args) for function, args in calls]
         others = [self._threads.submit(function, *args) for function, args in calls[1:]]
         try:

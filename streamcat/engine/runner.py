@@ -49,7 +49,7 @@ class Runner:
         self.outputs = {
             name: buffers(part.output_layout(populations[name]), room) for name, part in parts
         }
-        self._has_items = any(name.startswith(ITEM) for own in self.inputs.values() for name in own)
+        self.has_items = any(name.startswith(ITEM) for own in self.inputs.values() for name in own)
         self.signals = signals = outlets[ENTITY].signals
         self.events = Events(
             *(np.zeros(room, np.int64), np.zeros(room, np.uint64), np.zeros(room), np.zeros(room)),
@@ -93,7 +93,7 @@ class Runner:
         given.append((self.events.time, work.time))
         for part, own in work.inputs.items():
             given += [(self.inputs[part][name], column) for name, column in _by_event(own).items()]
-        if size <= room and not self._has_items:
+        if size <= room and not self.has_items:
             for buffer, column in given:
                 buffer[:size] = column
             self.program.run(size)

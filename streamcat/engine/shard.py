@@ -10,6 +10,7 @@ from streamcat.channels.layout import Array, corner, widen, zeros
 from streamcat.channels.part import SCORE
 from streamcat.engine.model import Model, Parts, Schema
 from streamcat.engine.runner import Runner, Work
+from streamcat.kernels.program import joined_rows
 
 # Events stepped at a time: few enough to stay in the cache, and no power of two, so that the
 # buffers of different channels do not fall on the same cache lines.
@@ -40,6 +41,14 @@ class Shard:
     def step(self, work: Work) -> Parts:
         """Score and learn. Returns each part's columns, valid until the next call."""
         return self.runner(learn=True).run(work)
+
+    def step_some(self, work: Work, picks: Array, columns: Parts) -> None:
+        """`step` for some of these events, with the results put in their places in `columns`."""
+        for start in range(0, len(picks), ROOM):
+            some = picks[start : start + ROOM]
+            for part, own in self.step(work.take(some)).items():
+                for name, array in own.items():
+                    columns[part][name][some] = array
 
     def peek(self, work: Work) -> Parts:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""
@@ -107,8 +116,7 @@ class Shard:
 
     def dump(self, rows: Array) -> Array:
         """(rows, bytes) under the current schema."""
-        arrays = (array[rows] for own in self._state.values() for array in own.values())
-        return np.concatenate([a.reshape(len(rows), -1).view(np.uint8) for a in arrays], axis=1)
+        return joined_rows([array for own in self._state.values() for array in own.values()], rows)
 
     def load(self, rows: Array, dumped: Array, schema: Schema) -> None:
         """Fill blank rows from a dump, which may date from fewer labels or other settings."""

@@ -14,7 +14,7 @@ from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.entities import EntityTable
 from streamcat.engine.history import History
 from streamcat.engine.model import ALERTS, ENTITY, Model, Parts, part_name
-from streamcat.engine.parts import Collector, add_up, interleave
+from streamcat.engine.parts import Collector, add_up, allocate, interleave
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.results import Alert, Results
 from streamcat.engine.risk.model import RiskModel
@@ -246,6 +246,12 @@ class Stepper:
         if self.pool.size == 1:
             return cast(Parts, self.pool.call(method, {0: (work,)})[0])
         shares = dict(self.entities.by_worker(slots))
+        if method == "step" and type(self.pool) is ThreadPool and len(slots) > ROOM:
+            runner = self.pool.shards[0].runner(learn=True)
+            if not runner.has_items:  # then the threads can also share the sorting out and back
+                columns = allocate(runner.outputs, len(slots))
+                self.pool.call("step_some", {w: (work, own, columns) for w, own in shares.items()})
+                return columns
         answers = self.pool.call(method, {w: (work.take(picks),) for w, picks in shares.items()})
         return interleave(answers, list(shares.values()))
 

@@ -29,6 +29,7 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     engine, batch = Engine(small), batch_from_events(events, small.inputs)[0]
     engine.step(batch)
     engine.peek(batch[:1])
+    engine.entities.evict_all()
     if graph:
         _fit_a_graph(settings.graph)
 

@@ -96,6 +96,14 @@ def copy_rows(sources: list[NDArray[Any]], targets: list[NDArray[Any]], rows: ND
     return Call(_copy_rows, (np.array(table, np.int64).reshape(-1, 3), rows))
 
 
+def joined_rows(arrays: list[NDArray[Any]], rows: NDArray[Any]) -> NDArray[np.uint8]:
+    """For each of these rows, its bytes from one array after another."""
+    table = np.array([(address_of(array), array[:1].nbytes) for array in arrays], np.int64)
+    joined = np.empty((len(rows), table[:, 1].sum()), np.uint8)
+    _join_rows(table, np.array(rows, np.int64), address_of(joined))
+    return joined
+
+
 def fill_rows(fills: list[tuple[NDArray[Any], float]]) -> Call:
     """Fill the first rows of each array, which are whole words, with its value."""
     table = []
@@ -215,6 +223,14 @@ def _copy_rows(count: int, table: NDArray[np.int64], rows: NDArray[np.int64]) ->
             source, target, size = table[k, 0], table[k, 1], table[k, 2]
             _move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
         rows[i] = i
+
+
+@hot
+def _join_rows(table: NDArray[np.int64], rows: NDArray[np.int64], target: int) -> None:
+    for row in rows:
+        for k in range(len(table)):
+            _move(target, table[k, 0] + row * table[k, 1], table[k, 1])
+            target += table[k, 1]
 
 
 @hot

@@ -34,7 +34,7 @@ _MAX_START_VARIANCE = 9.0
 _TINY = 1e-6
 
 LABEL, LAST_SHOWN = range(2)  # the rows of `tracks`
-# An `outlook` is the last forecast's chance of the rest, that over the rest's frequency, and κ.
+# A `prospect` is the last forecast's chance of the rest, that over the rest's frequency, and κ.
 _REST, _REST_SCALE, _KAPPA = range(3)
 # The rows of a table of outcomes: each dimension's chance, the slope of ln p(outcome) in its mean,
 # and the information on its x and on its level.
@@ -51,7 +51,7 @@ class Latent(NamedTuple):
     tracks: Array
     expected: Array
     chances: Array
-    outlook: Array
+    prospect: Array
     tangents: Array
     evidence: Array
     couplings: Array
@@ -67,7 +67,7 @@ def latent_layout(dims: int, particles: int, full: bool) -> dict[str, tuple[Any,
         "tracks": (np.int64, (2, dims)),
         "expected": (np.float64, (dims,)),  # the mean of the next x
         "chances": (np.float32, (dims,)),  # of each label, in the last forecast
-        "outlook": (np.float32, (3,)),
+        "prospect": (np.float32, (3,)),
         "tangents": (np.float32, (dims, TANGENTS)),
         "evidence": (np.float32, (dims, EVIDENCE)),
         "couplings": (np.float64, (dims, dims * full, 2)),  # Φ off its diagonal
@@ -130,13 +130,17 @@ def advance(
     if not dims and not label:
         return
     _unpack(latent, row, prior, work)
-    outlook = latent.outlook[row]
+    prospect = latent.prospect[row]
     for d in range(dims):
-        _note_outcome(d, d == shown, latent.chances[row, d], outlook[_REST], outlook[_KAPPA], work)
-    _adapt(latent, row, step, outlook[_KAPPA], prior, pooled, work)
+        _note_outcome(
+            d, d == shown, latent.chances[row, d], prospect[_REST], prospect[_KAPPA], work
+        )
+    _adapt(latent, row, step, prospect[_KAPPA], prior, pooled, work)
     if label and shown == dims:
         # The dimension starts because its label came, so this event can only tell of its level.
-        scale, rest = (outlook[_REST_SCALE], outlook[_REST]) if dims and outlook[_KAPPA] else (1, 1)
+        scale, rest = (
+            (prospect[_REST_SCALE], prospect[_REST]) if dims and prospect[_KAPPA] else (1, 1)
+        )
         d, share = _place(latent, row, label, step), min(frequency[label] * scale, 1.0)
         _start(latent.cloud[row, d], d, label, share, rest, prior, derive(key, -2 - step), work)
         dims = shown = latent.dims[row]
@@ -169,13 +173,13 @@ def forecast(
         sigma = work.estimates[d // LANES, SIGMA, d % LANES]
         cloud.move(work.model, sigma, parents, d, dims, key, own)
 
-    rest, chances, outlook = 1.0, latent.chances[row], latent.outlook[row]
+    rest, chances, prospect = 1.0, latent.chances[row], latent.prospect[row]
     for d in range(dims):
         weighing.base[d] = frequency[latent.tracks[row, LABEL, d]]
         rest -= weighing.base[d]
     rest = weighing.base[dims] = max(rest, frequency[0])
     scale, kappa = cloud.weigh(own, weights, dims, weighing, chances, latent.expected[row])
-    outlook[_REST], outlook[_REST_SCALE], outlook[_KAPPA] = scale * rest, scale, kappa
+    prospect[_REST], prospect[_REST_SCALE], prospect[_KAPPA] = scale * rest, scale, kappa
     for k in range(len(frequency)):
         out[k] = scale * frequency[k]
     for d in range(dims):
@@ -196,7 +200,7 @@ def _prefetch(latent: Latent, row: int) -> None:
     prefetch_row(latent.tracks, row)
     prefetch_row(latent.expected, row)
     prefetch_row(latent.chances, row)
-    prefetch_row(latent.outlook, row)
+    prefetch_row(latent.prospect, row)
     prefetch_row(latent.tangents, row)
     prefetch_row(latent.evidence, row)
     prefetch_row(latent.cloud_weights, row)

@@ -20,6 +20,7 @@ MAX_GRAPHS = 100
 _BLOB_TABLES = {"meta", "entities", "producers", "replies"}
 _NAMING_TABLES = ("names", "alerts", "replies", "meta")  # the only ones with entities' names
 _NAMES_PER_QUERY = 500
+_PAGE_BYTES = 8192  # larger pages take fewer system calls, but cost more for a few entities
 _REPLACE = "DO UPDATE SET crc = excluded.crc, body = excluded.body"
 
 Blobs = dict[str, bytes | None]  # None deletes
@@ -44,7 +45,7 @@ class Checkpoints:
     def __init__(self, path: Path | None, copy: sqlite3.Connection | None = None) -> None:
         """`copy` is a temporary copy of some checkpoint file, to use in place of a file."""
         self.folder, self._path = path and path.parent, path
-        self._writer = self._reader = self._committed = copy or connect(path, SCHEMA)
+        self._writer = self._reader = self._committed = copy or connect(path, SCHEMA, _PAGE_BYTES)
         try:
             with writing(path, self._writer):
                 migrate(self._writer)
@@ -148,8 +149,8 @@ class Checkpoints:
 
     def _put_entities(self, entities: Spool) -> None:
         run, own_id = self._writer.executemany, "(SELECT id FROM names WHERE name = ?)"
-        names = sorted(name for name in entities if not entities.is_deleted(name))
-        gone = [(name,) for name in entities if entities.is_deleted(name)]
+        deleted = entities.deleted()
+        names, gone = sorted(set(entities) - deleted), [(name,) for name in sorted(deleted)]
         run(f"DELETE FROM entities WHERE id = {own_id}", gone)
         run("DELETE FROM names WHERE name = ?", gone)
         (last,) = self._writer.execute("SELECT ifnull(max(id), 0) FROM entities").fetchone()

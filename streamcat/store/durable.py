@@ -15,18 +15,16 @@ from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints, directory, journal
+from streamcat.store.applied import Applied
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
-from streamcat.store.cursors import Cursors, Progress
+from streamcat.store.cursors import Progress
 from streamcat.store.epoch import current_epoch
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
-from streamcat.store.outputs import Document, Outputs
-from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission
-from streamcat.store.recovery import steps
+from streamcat.store.outputs import Document
+from streamcat.store.producers import Event, Reply, Stamp, Submission
 from streamcat.store.refit_size import within
-from streamcat.store.residency import Residency
-from streamcat.store.saver import Saver
 from streamcat.store.stored_settings import reconcile
 from streamcat.values.batch import Batch
 
@@ -82,25 +80,15 @@ def open_state(
         yield state
 
 
-class Durable:
+class Durable(Applied):
     """Get one from `open_state`. All its methods belong to one thread."""
-
-    # These are rebuilt from the files by `_recover`.
-    engine: Engine
-    producers: Producers
-    cursors: Cursors
 
     def __init__(
         self, files: Checkpoints, entries: Journal, budget: Budget, options: dict[str, Any]
     ) -> None:
-        self._files, self._journal, self._options = files, entries, options
-        self._saver = Saver(files, entries, budget.unsaved)
-        self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
+        super().__init__(files, entries, budget, options)
         self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
-        self._residency = Residency(budget, options["max_entities"])
-        self.budget = budget
         self.failovers = 0
-        self.latest: Results | None = None  # of the last commit, as a whole
 
     def start(self, settings: Settings) -> None:
         """Recover, or begin a new state with these settings."""
@@ -126,16 +114,6 @@ class Durable:
     def close(self) -> None:
         """Drop whatever is not stored."""
         self._saver.close()
-
-    @property
-    def settings(self) -> Settings:
-        """Those in force."""
-        return self.engine.settings
-
-    @property
-    def outputs(self) -> Outputs:
-        """The alerts and graphs."""
-        return self._saver.outputs
 
     def commit(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         """Make submissions durable, then apply them. On `WriteError` nothing has changed."""
@@ -323,80 +301,6 @@ class Durable:
             if self._saver.written is not None:
                 self._saver.written.exception()
             self.advance()
-
-    def _step(self, batch: Batch, replayed: bool) -> Results:
-        self._residency.make_room(self.engine, batch)
-        results = self.engine.step(batch)
-        self.outputs.add_alerts(results, replayed)
-        if replayed and (silence := self.engine.guards.silence):
-            silence.live = False
-        return results
-
-    def _tick(self, elapsed: float | None) -> None:
-        silence = self.engine.guards.silence
-        assert silence, "a checkpoint comes before any change of settings"
-        if elapsed is None:
-            silence.resume()
-        else:
-            for alert in silence.tick(elapsed):
-                self.outputs.add_alert(alert, {})
-
-    def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
-        batches = [submission.batch for submission in submissions if len(submission.batch)]
-        self.latest = results = self._step(Batch.concat(batches), replayed) if batches else None
-        replies, start = [], 0
-        for batch, problems, dropped, stamp, progress in submissions:
-            own = results.part(start, start + len(batch)) if results and len(batch) else None
-            replies.append(Reply(own, problems, dropped))
-            start += len(batch)
-            if stamp:
-                self.producers.record(stamp, replies[-1])
-            if progress:
-                self.cursors.record(progress)
-        return replies
-
-    def _close(
-        self, entity: str, stamp: Sequence[Any] | None, progress: Sequence[Any] | None = None
-    ) -> None:
-        known = self.engine.close(entity)
-        if stamp:
-            self.producers.record(Stamp(*stamp), Reply(None, [], [], known))
-        if progress:
-            self.cursors.record(progress)
-
-    def _forget(self, entity: str) -> None:
-        self.engine.forget(entity)
-        self.producers.forget(entity)
-        self.outputs.forget(entity)
-
-    def _recover(self) -> list[Reply]:
-        """Rebuild everything from the files. Returns the replies to the journal's last events."""
-        meta, saver = self._files.meta(), self._saver
-        settings = Settings.from_dict(meta["settings"])
-        saver.reset(meta)
-        self.producers = Producers(self._files.producers(), saver.replies)
-        self.cursors = Cursors(meta.get("cursors"))
-        self.engine = Engine(settings, store=saver.entities, shared=meta["engine"], **self._options)
-        self._residency.make_room(self.engine)
-        if self._scores:
-            self.engine.resume_scores(self._scores)
-
-        replies = []
-        for kind, content, last_entry in steps(self._journal.after(saver.covered), settings):
-            saver.settle()
-            if kind == "forget":
-                self._forget(content)
-            elif kind == "close":
-                self._close(*content)
-            elif kind == "tick":
-                self._tick(content)
-            elif kind == "acknowledge":
-                self.outputs.acknowledge(*content)
-            elif kind == "graph":
-                self.outputs.add_graph(content)
-            else:
-                replies = self._apply(content, kind == "replayed")[-last_entry:]
-        return replies
 
     def _fail_over(self, error: WorkerLost) -> list[Reply]:
         """Start new workers from the files. The old ones are never spoken to again."""

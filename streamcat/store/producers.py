@@ -1,5 +1,6 @@
 """Who has sent what: the sequence numbers and kept replies behind exactly-once delivery."""
 
+import dataclasses
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -102,15 +103,19 @@ class Reply(NamedTuple):
 
     def without(self, entity: str) -> "Reply":
         """The reply as if a forgotten entity's events had been dropped."""
-        if self.results is None or entity not in self.results.entity.values:
+        if self.results is None:
             return self
-        gone = self.results.entity.codes == self.results.entity.values.index(entity)
+        alerts = [alert for alert in self.results.alerts if alert.entity != entity]  # of silence
+        results = dataclasses.replace(self.results, alerts=alerts)
+        if entity not in results.entity.values:
+            return self._replace(results=results)
+        gone = results.entity.codes == results.entity.values.index(entity)
         rows = np.delete(np.arange(len(gone) + len(self.dropped)), self.dropped)[gone].tolist()
         forgotten = set(rows)
         problems = [problem for problem in self.problems if problem.row not in forgotten]
         problems += [Problem(row, "entity", "it has since been forgotten") for row in rows]
-        results = None if gone.all() else self.results.where(~gone)
-        return Reply(results, sorted(problems), sorted(self.dropped + rows))
+        kept = None if gone.all() else results.where(~gone)
+        return Reply(kept, sorted(problems), sorted(self.dropped + rows))
 
 
 @dataclass

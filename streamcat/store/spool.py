@@ -71,6 +71,10 @@ class Spool:
         for name, blob in blobs.items():
             self[name] = blob
 
+    def deleted(self) -> set[str]:
+        """The names that are here as deletions."""
+        return {name for name, entry in self._entries.items() if entry is None}
+
     def is_deleted(self, name: str) -> bool:
         """Whether the name is here as a deletion."""
         return self._entries.get(name, b"") is None

@@ -13,7 +13,7 @@ _APPLICATION_ID = 0x53434154  # "SCAT"
 _LOCK_WAIT_MS = 5000
 
 
-def connect(path: Path | None, schema: str) -> sqlite3.Connection:
+def connect(path: Path | None, schema: str, page_bytes: int = 4096) -> sqlite3.Connection:
     """A connection whose commits survive a power cut; to a temporary file if `path` is None."""
     if path is None:
         connection = temporary()
@@ -23,7 +23,7 @@ def connect(path: Path | None, schema: str) -> sqlite3.Connection:
     check_writable(path)
     with writing(path):
         if not path.exists():
-            _create(path, schema)
+            _create(path, schema, page_bytes)
         connection = _open(path)
         try:
             connection.executescript(
@@ -51,7 +51,7 @@ def _open(path: Path | str) -> sqlite3.Connection:
     return sqlite3.connect(path, wait, isolation_level=None, check_same_thread=False)
 
 
-def _create(path: Path, schema: str) -> None:
+def _create(path: Path, schema: str, page_bytes: int) -> None:
     """Under another name first, so that a crash leaves a whole file or none."""
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
@@ -59,6 +59,7 @@ def _create(path: Path, schema: str) -> None:
     try:
         with closing(_open(draft)) as connection:
             connection.executescript(
+                f"PRAGMA page_size = {page_bytes};"
                 f"PRAGMA journal_mode = OFF; PRAGMA application_id = {_APPLICATION_ID};"
                 f"PRAGMA user_version = {FORMAT_VERSION}; BEGIN; {schema} COMMIT;"
             )

@@ -68,7 +68,7 @@ def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, i
             sizes = heapq.nlargest(engine.settings.max_labels, every)
             label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
         channels.append(sizes + _items(column))
-    text = label_sets + sum(lengths(batch.entity.values))
+    text = label_sets + len("".join(batch.entity.values).encode())
     return EventSize.listing(channels, engine.settings.risk).memory(
         as_columns
     ), _PLAIN_COPIES * text

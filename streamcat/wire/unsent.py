@@ -1,9 +1,13 @@
 """Counting the bytes that ZeroMQ still holds. Its own limits count only messages."""
 
+from typing import Any
+
 import zmq
+from zmq import backend
 
 SMALL_BYTES = 2**14  # not worth following, since the limit on messages bounds them
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+_send: Any = backend.Socket.send  # without the checks of options that these frames never have
 
 
 class Unsent:
@@ -16,9 +20,9 @@ class Unsent:
     def send(self, envelope: tuple[bytes, ...], payload: bytes) -> None:
         """Raises `zmq.Again` rather than wait."""
         for frame in envelope:
-            self._socket.send(frame, _MORE)
+            _send(self._socket, frame, _MORE)
         if len(payload) < SMALL_BYTES:
-            self._socket.send(payload, _LAST)
+            _send(self._socket, payload, _LAST)
             return
         shared = zmq.Frame(payload, track=True, copy=False)
         self._socket.send(shared, _LAST, copy=False)

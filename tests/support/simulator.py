@@ -1,5 +1,6 @@
 """A seeded storm of crashes, lost replies, resends, evictions and failing disks, during which
-episodes are closed, the settings are changed, and the state is restored from a backup.
+episodes are closed, time passes in silence, alerts are acknowledged, the settings are changed,
+and the state is restored from a backup.
 
 The real service and store run on real files, without sockets. Whatever happens, every reply must
 be what an undisturbed engine gives for the order in which the requests were applied, and a
@@ -32,10 +33,11 @@ from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.copies import backup
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
-from streamcat.values.batch import Batch, Text
+from streamcat.values.batch import Batch, Items, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.refusal import RETRYABLE
 from streamcat.wire.service import Service
+from streamcat.wire.ticks import Ticks
 from tests.support.streams import MIXED, as_events, mixed_batch, pieces
 
 SETTINGS = dataclasses.replace(MIXED, graph={"every_events": 0, "retain_events": 100})
@@ -55,15 +57,22 @@ LEAN = (
     Settings(count=["alarms"], bins={"rate": [80]}, **_SMALL),
     Settings(measure=["rate"], risk=RISKY.risk, **_SMALL),
     Settings(measure=["rate"], covariates=["item"], risk="onset", **_SMALL),
+    Settings(measure=["rate"], **_SMALL | {"alerts": {"silence": 10}}),
+    Settings(basket=["cart"], **_SMALL | {"alerts": {"silence": 30}}),
+    Settings(categorical=["rhythm"], offers={"rhythm": ["price"]}, **_SMALL),
 )
 _LEAN_PERIOD_EVENTS = 16
 
 
 def risky_batch(events: int, entities: int = 20, seed: int = 0) -> Batch:
-    """`mixed_batch`, with an outcome that tends to come with many alarms."""
+    """`mixed_batch`, with baskets, offers, and an outcome that tends to come with many alarms."""
     batch = mixed_batch(events, entities, seed)
     onset = Text.of("yes" if alarms > 9 else "no" for alarms in batch.channels["alarms"])
-    return Batch(batch.entity, batch.time, batch.channels | {"onset": onset})
+    rng, labels = random.Random(seed), batch.channels["rhythm"].values
+    cart = Items.of([rng.sample("abcdefgh", rng.randint(1, 3)) for _ in range(events)])
+    price = Items.of([{label: rng.random() for label in labels} for _ in range(events)], True)
+    added = {"onset": onset, "cart": cart, "price": price}
+    return Batch(batch.entity, batch.time, batch.channels | added)
 
 
 def _begin_long_period(schedule, position, *rest, begin=Schedule.begin):
@@ -133,6 +142,7 @@ class Simulation:
             mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_entry)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
             mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write, self.note_meta)),
+            mock.patch.object(Ticks, "tend", return_value=False),  # `act` tells the time
             mock.patch.object(Schedule, "begin", Schedule.begin if rich else _begin_long_period),
             self.stack,
         ):
@@ -181,8 +191,10 @@ class Simulation:
             self.send(self.random.choice(list(self.producers.values())))
         elif roll < 0.7:
             self.service.flush()
-        elif roll < 0.93:
+        elif roll < 0.85:
             self.service.tend()
+        elif roll < 0.93:
+            self.tick_or_acknowledge()
         elif roll < 0.97:
             self.back_up_or_restore()
         else:
@@ -197,6 +209,14 @@ class Simulation:
             if producer.ack < seq <= len(producer.requests):
                 self.service.receive(producer, producer.message(seq))
             seq += 1
+
+    def tick_or_acknowledge(self):
+        self.service.flush()
+        state = self.service.state
+        if state.settings.alerts.silence and self.random.random() < 0.6:
+            state.tick(self.random.uniform(0, 20))
+        elif state.outputs.last_alert:
+            state.acknowledge([self.random.randint(1, state.outputs.last_alert)], {"by": "someone"})
 
     def back_up_or_restore(self):
         if self.backed_up is None:
@@ -247,6 +267,10 @@ class Simulation:
 
     def note_entry(self, entry):
         kind, content = entry
+        if kind in ("tick", "acknowledge"):
+            self.order.append(entry)
+            self.happened["ticks" if kind == "tick" else "acknowledgements"] += 1
+            return
         plains = content if kind == "events" else [content]
         stamps = [plain[-1 if kind == "event" else -2] for plain in plains]
         self.order += [(stamp.producer, stamp.seq) for stamp in stamps]
@@ -259,10 +283,18 @@ class Simulation:
             self.happened["changes of settings"] += 1
 
     def check(self):
-        engine, alerts, applied = Engine(self.order[0]), [], Counter()
+        engine, alerts, applied, acknowledged = Engine(self.order[0]), [], Counter(), set()
         for step in self.order[1:]:
             if isinstance(step, Settings):
                 engine.retune(step)
+                continue
+            if step == ["tick", None]:
+                engine.guards.silence.resume()
+            elif isinstance(step, list) and step[0] == "tick":
+                alerts += [alert.reason for alert in engine.guards.silence.tick(step[1])]
+            elif isinstance(step, list):
+                acknowledged.update(step[1][0])
+            if isinstance(step, list):
                 continue
             name, seq = step
             applied[name] += 1
@@ -275,7 +307,9 @@ class Simulation:
             assert self.replies.get(step, answer) == answer
         assert self.replies.keys() <= set(filter(lambda step: type(step) is tuple, self.order))
         with durable.open_state(self.folder, {}) as state:
-            assert [alert["reason"] for alert in state.outputs.alerts(0, 10_000)] == alerts
+            stored = state.outputs.alerts(0, 10_000)
+            assert [alert["reason"] for alert in stored] == alerts
+            assert {alert["id"] for alert in stored if alert.get("acknowledged")} == acknowledged
             for name, producer in self.producers.items():
                 assert state.cursors.positions.get(name) == producer.cursor_after(applied[name])
             assert state.engine.entities.total == engine.entities.total
