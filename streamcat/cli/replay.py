@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.cli import options
+from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
 from streamcat.cli.summary import render
 from streamcat.cli.terminal import progress
@@ -117,6 +118,7 @@ def _score(
     closed: set[str] = set()
     with ExitStack() as stack:
         log = stack.enter_context(_open_log(args, state))
+        compile_for([state.settings], not args.no_graph, args.memory)
         show = stack.enter_context(
             progress("Replaying", args.out != "-" or not sys.stdout.isatty())
         )

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.cli import options
+from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
 from streamcat.cli.json_log import log_as_json
 from streamcat.engine.warm_up import warm_up
@@ -119,6 +120,7 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
         if args.change_settings:
             resources["change_settings"] = lambda note: log.warning("%s", note)
         state = stack.enter_context(open_state(Path(serving.state), given, **resources))
+        compile_for([state.settings], memory=serving.memory)
         warm_up(state.settings)
         server = stack.enter_context(open_server(state, serving))
         endpoints = server.service.endpoints

@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from streamcat.engine.engine import Engine
@@ -11,6 +12,7 @@ from streamcat.errors import SettingsError, StateError
 from streamcat.store.budget import Budget
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp, Submission
+from streamcat.values.batch import Batch, Text
 from tests.support.streams import MIXED, label_batch, mixed_batch, pieces, run
 
 GIVEN = MIXED.to_dict()
@@ -158,3 +160,15 @@ def test_loaded_history_is_stored_whole_or_not_at_all(tmp_path, monkeypatch):
                 state.checkpoint()
     with open_state(tmp_path, {}) as state:
         assert commit(state, EVENTS[600:]) == expected[600:]
+
+
+def test_a_forgotten_entity_leaves_the_silence_alerts_of_kept_replies():
+    batch = Batch(Text.of("abbb"), np.array([0.0, 1, 100, 101]), {"x": Text.of("xxxx")})
+    with open_state(None, {"categorical": ["x"], "alerts": {"silence": 60}}) as state:
+        state.commit([Submission(batch[:2], [], [])])
+        (reply,) = state.commit([Submission(batch[2:], [], [], Stamp("p", 1, 0, 7))])
+        assert "a" in [alert.entity for alert in reply.results.alerts]
+        state.forget("a")
+        kept = state.producers.kept(Stamp("p", 1, 0, 7))[1].results
+        assert len(kept) == 2
+        assert "a" not in [alert.entity for alert in kept.alerts]
