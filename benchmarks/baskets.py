@@ -8,6 +8,7 @@ from heapq import nlargest
 import numpy as np
 
 from benchmarks.common import Table, best_seconds, data
+from benchmarks.workload import feed
 from streamcat import Settings
 from streamcat.engine.engine import Engine
 from streamcat.logs import LogFormat, open_log
@@ -15,19 +16,11 @@ from streamcat.values.batch import Batch
 
 SHOPS = {"Online Retail": "baskets_retail.csv.gz", "Ta-Feng": "baskets_tafeng.csv.gz"}
 SETTINGS = Settings(basket=["item"])
-BATCH_EVENTS = 16_384
 
 
 def read(name: str) -> Batch:
     with open_log(data(name), SETTINGS.inputs, LogFormat(entity="customer", time="time")) as log:
         return log.read_all()
-
-
-def replay(events: Batch) -> Engine:
-    engine = Engine(SETTINGS)
-    for start in range(0, len(events), BATCH_EVENTS):
-        engine.step(events[start : start + BATCH_EVENTS])
-    return engine
 
 
 def later_log_loss(events: Batch) -> float:
@@ -64,7 +57,7 @@ def run(quick: bool) -> list[Table]:
     quality, cost = [], []
     for shop, name in SHOPS.items():
         events = read(name)[: 2000 if quick else None]
-        engine = replay(events)
+        engine = feed(Engine(SETTINGS), events)
         recall, ndcg, seconds = top_frequency(events)
         models = engine.scores()["item"]["models"]
         for title, model in (("streamcat, at arrival", "served"), ("popularity", "popularity")):
@@ -73,7 +66,7 @@ def run(quick: bool) -> list[Table]:
             later = f"{later_log_loss(events):.2f}" if model == "served" else ""
             quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}", later])
         quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", "", ""])
-        own = best_seconds(lambda events=events: replay(events), 1 if quick else 3)
+        own = best_seconds(lambda events=events: feed(Engine(SETTINGS), events), 1 if quick else 3)
         rates = (f"{len(events) / spent:,.0f}" for spent in (own, seconds))
         cost.append([shop, f"{len(events):,}", *rates, f"{engine.entity_bytes:,}"])
     return [

@@ -5,9 +5,9 @@ from collections import defaultdict, deque
 import numpy as np
 import pandas as pd
 from river import linear_model, optim
-from sklearn.ensemble import HistGradientBoostingClassifier
 
 from benchmarks.common import Table, data
+from benchmarks.peers import label_boosting
 from streamcat.channels.labels.members import BASELINES, MEMBERS
 from streamcat.engine.engine import Engine
 from streamcat.engine.settings import Settings
@@ -151,15 +151,7 @@ def _boosted(batch: Batch, split: int) -> np.ndarray:
         shares[:, label] += 1
     features = np.array(rows)
     common = np.bincount(labels[:split])[labels[:split]] >= 10  # rarer ones cannot be validated
-    model = HistGradientBoostingClassifier(
-        learning_rate=0.05,
-        max_iter=500,
-        max_leaf_nodes=12,
-        l2_regularization=10.0,
-        categorical_features=range(5),
-        early_stopping=True,
-        random_state=0,
-    ).fit(features[:split][common], labels[:split][common])
+    model = label_boosting(5).fit(features[:split][common], labels[:split][common])
     chances = np.zeros((len(labels) - split, count))
     chances[:, model.classes_] = model.predict_proba(features[split:])
     return _smoothed_loss(chances[np.arange(len(chances)), labels[split:]], count)

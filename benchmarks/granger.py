@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from contextlib import suppress
 from functools import partial
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +14,9 @@ from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.common import Table, best_seconds, data
-from streamcat.granger import fit_graph
+from benchmarks.public import graph_seconds
+from benchmarks.release import ROOT, call, release_tree
+from streamcat.granger import fit_graph, spectral
 from streamcat.granger.simulate import quantised_var, sparse_mltd, sparse_mtd
 
 FIFTHS = [f"pc_{pitch}" for pitch in "C G D A E B Fs Cs Gs Ds As F".split()]  # noqa: SIM905
@@ -27,7 +30,7 @@ SIMULATIONS = {
 
 def run(quick: bool) -> list[Table]:
     edges = [_recovery(quick), _default_edges(quick), _within(quick)]
-    return [*edges, _solvers(quick), _growth(quick), _fifths()]
+    return [*edges, _solvers(quick), _growth(quick), _refit(quick), _fifths()]
 
 
 def bach() -> dict:
@@ -232,6 +235,20 @@ def _clarabel(codes, entity, targets: int, lam: float, penalty: str):
     return whole, inner, np.array(objectives)
 
 
+def _seconds_solving(fit) -> float:
+    spent, solve = [], spectral.solve
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        solution = solve(*arguments)
+        spent.append(time.perf_counter() - start)
+        return solution
+
+    with mock.patch.object(spectral, "solve", timed):
+        fit()
+    return sum(spent)
+
+
 def _solvers(quick: bool) -> Table:
     codes = sparse_mtd(25, 4, 5000).codes
     cases = {
@@ -248,6 +265,7 @@ def _solvers(quick: bool) -> Table:
             fit = partial(fit_graph, **log, lam=lam, penalty=penalty, map=_first(targets))
             ours = np.array([target.objective for target in fit().targets.values()])[:targets]
             seconds = best_seconds(fit)
+            solving = min(_seconds_solving(fit) for _ in range(3))
             whole, inner, theirs = _clarabel(log["codes"], log["entity"], targets, lam, penalty)
             fit_graph(codes[:20, :2], lam=1, penalty=penalty, solver="dykstra")  # compiles it
             start = time.perf_counter()
@@ -260,6 +278,7 @@ def _solvers(quick: bool) -> Table:
                     f"{seconds:.2f} s",
                     f"{whole / seconds:.0f}×",
                     f"{inner / seconds:.0f}×",
+                    f"{inner / solving:.0f}×",
                     f"{np.nanmax(np.abs(ours / theirs - 1)):.0e}",
                     f"{np.isfinite(theirs).sum()} of {targets}",
                     f"{dykstra_seconds / seconds:.0f}×",
@@ -270,7 +289,8 @@ def _solvers(quick: bool) -> Table:
         "Granger graphs: MTD solvers",
         "One thread, from a cold start. The default solver's time is all of `fit_graph`, tests of"
         " the edges included, to a"
-        " certified gap of 1e-6 nats per transition; the other times are multiples of it. Clarabel"
+        " certified gap of 1e-6 nats per transition; the other times are multiples of it, but for"
+        " *solver against solver*, which leaves out all that is not solving on both sides. Clarabel"
         " gets the same distinct patterns and tolerances of 1e-6. The difference is the largest"
         " relative one between their objectives. A failed solve counts in cvxpy's time only.",
         [
@@ -279,6 +299,7 @@ def _solvers(quick: bool) -> Table:
             "Default",
             "cvxpy with Clarabel",
             "Clarabel alone",
+            "Solver against solver",
             "Difference",
             "Targets that Clarabel solved",
             "Dykstra",
@@ -306,6 +327,23 @@ def _growth(quick: bool) -> Table:
         " target on average. One thread.",
         ["Channels", "Whole graph", "Per target, against 10 channels", "Targets certified"],
         rows,
+    )
+
+
+def _refit(quick: bool) -> Table:
+    channels, events = (5, 2000) if quick else (30, 200_000)
+    codes = sparse_mtd(channels, 4, events, density=3.75 / channels).codes
+    trees = (ROOT, release_tree())
+    (seconds, edges), (before, old_edges) = (call(tree, graph_seconds, codes) for tree in trees)
+    return Table(
+        "Granger graphs: a wide refit",
+        f"`fit_graph` with its defaults, as in a refit, on {events:,} events of {channels} channels"
+        " of sparse MTD data with m=4, dealt to 1,000 entities. One thread, and one run each.",
+        ["", "Time", "Edges"],
+        [
+            ["This release", f"{seconds:.1f} s", str(edges)],
+            ["First release", f"{before:.1f} s ({before / seconds:.1f}×)", str(old_edges)],
+        ],
     )
 
 

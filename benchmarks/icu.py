@@ -8,14 +8,11 @@ import pandas as pd
 
 from benchmarks.common import data
 from streamcat import Settings
-from streamcat.engine.engine import Engine
-from streamcat.engine.results import Results
 from streamcat.values.batch import Batch, Text
 
 COVARIATES = ["age", "sex", "unit"]
 HORIZON_SECONDS = 6 * 3600
 ALERTS_PER_1000 = 10
-BATCH_EVENTS = 16_384
 
 
 @dataclass
@@ -122,7 +119,3 @@ class Stays:
 def text(column: pd.Series) -> Text:
     codes, values = pd.factorize(column)
     return Text([str(value) for value in values], codes.astype(np.int32))
-
-
-def replay(engine: Engine, events: Batch) -> list[Results]:
-    return [engine.step(events[i : i + BATCH_EVENTS]) for i in range(0, len(events), BATCH_EVENTS)]

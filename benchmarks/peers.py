@@ -1,6 +1,21 @@
-"""The same filtering work, K labels and diagonal Φ, done by plain NumPy and by `particles`."""
+"""Peers: boosting, and the filtering of K labels with a diagonal Φ by NumPy and `particles`."""
 
 import numpy as np
+
+
+def label_boosting(categorical: int):
+    """A classifier whose first so many features are categorical."""
+    from sklearn.ensemble import HistGradientBoostingClassifier
+
+    return HistGradientBoostingClassifier(
+        learning_rate=0.05,
+        max_iter=500,
+        max_leaf_nodes=12,
+        l2_regularization=10.0,
+        categorical_features=range(categorical),
+        early_stopping=True,
+        random_state=0,
+    )
 
 
 def numpy_filter(labels, c, phi, count, seed=0):

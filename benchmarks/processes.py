@@ -1,16 +1,14 @@
 """The next activity of real business processes, with timing and covariates, and what they cost."""
 
-import time
-
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import HistGradientBoostingClassifier
 
 from benchmarks.common import Table, data
-from benchmarks.icu import replay, text
+from benchmarks.icu import text
+from benchmarks.peers import label_boosting
 from benchmarks.public import surprises
 from benchmarks.release import call, release_tree
-from benchmarks.workload import one_core, stream
+from benchmarks.workload import micros_in_turns, one_core, stream
 from streamcat import Settings
 from streamcat.engine.engine import Engine
 from streamcat.values.batch import Batch, Items, Text
@@ -65,15 +63,7 @@ def boosting(log: pd.DataFrame, train: pd.Series, at_arrival: bool) -> np.ndarra
     numbers += [clock.groupby(log["case"]).shift(), *[clock] * at_arrival]
     features = np.column_stack([*lags, *kinds, *numbers])
     train = train & (np.bincount(labels, weights=train)[labels] >= 10)  # as validation needs
-    model = HistGradientBoostingClassifier(
-        learning_rate=0.05,
-        max_iter=500,
-        max_leaf_nodes=12,
-        l2_regularization=10.0,
-        categorical_features=range(len(lags) + len(kinds)),
-        early_stopping=True,
-        random_state=0,
-    ).fit(features[train], labels[train])
+    model = label_boosting(len(lags) + len(kinds)).fit(features[train], labels[train])
     chances = np.zeros((len(log), labels.max() + 1))
     chances[:, model.classes_] = model.predict_proba(features)
     return -np.log(0.999 * chances[np.arange(len(log)), labels] + 0.001 / chances.shape[1])
@@ -107,23 +97,17 @@ def cost(events: int) -> Table:
     }
     cases["All three"] = {key: value for case in cases.values() for key, value in case.items()}
 
-    def micros(options: dict[str, object], particles: int) -> float:
-        engine = Engine(Settings(categorical=["x0"], particles=particles, **options))
-        replay(engine, batch[: events // 2])
-        started = time.perf_counter()
-        replay(engine, batch[events // 2 :])
-        return (time.perf_counter() - started) / (events - events // 2) * 1e6
-
+    sized = ({"particles": n, **options} for options in cases.values() for n in (64, 256))
     with one_core():
-        rounds = [[[micros(o, n) for n in (64, 256)] for o in cases.values()] for _ in range(3)]
-    costs = np.min(rounds, axis=0)
+        engines = [(Engine(Settings(categorical=["x0"], **own)), batch) for own in sized]
+        costs = micros_in_turns(engines).reshape(-1, 2)
     rows = [
         [title, *map("{:.2f} µs ({:+.0%})".format, own, own / costs[0] - 1)]
         for title, own in zip(cases, costs, strict=True)
     ]
     method = (
         f"The engine alone on one core, over the second half of {events:,} simulated events of 3"
-        " labels and 10,000 entities. Best of three rounds."
+        " labels and 10,000 entities. The cases take eight turns each."
     )
     return Table("The cost of context", method, ["Context", "64 particles", "256 particles"], rows)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from streamcat import Engine
+from streamcat import Engine, fit_graph
 
 
 def surprises(log: pd.DataFrame, entity: str, channel: str, settings: dict[str, Any]) -> np.ndarray:
@@ -35,6 +35,15 @@ def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[flo
     for entity, values in events:
         engine.score(entity, values)
     return together, (time.perf_counter() - started) / alone
+
+
+def graph_seconds(codes: np.ndarray) -> tuple[float, int]:
+    """Of a graph of 1,000 entities in turn, with the number of its edges."""
+    entity = np.arange(len(codes)) * 1000 // len(codes)
+    fit_graph(codes[:3000, :5], entity=entity[:3000])
+    started = time.perf_counter()
+    edges = fit_graph(codes, entity=entity).edges
+    return time.perf_counter() - started, len(edges)
 
 
 if __name__ == "__main__":

@@ -15,9 +15,11 @@ RELEASE = "cd74cc5"
 def release_tree() -> Path:
     """The first release's package, kept under `build` so that it compiles only once."""
     tree = ROOT / "build" / RELEASE
-    if not (tree / "streamcat").exists():
+    if not (tree / "replay_data").exists():
         tree.mkdir(parents=True, exist_ok=True)
-        archive = subprocess.check_output(["git", "archive", RELEASE, "streamcat"], cwd=ROOT)
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "streamcat", "replay_data"], cwd=ROOT
+        )
         subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
     return tree
 

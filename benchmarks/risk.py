@@ -9,8 +9,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks.common import Table
-from benchmarks.icu import ALERTS_PER_1000, BATCH_EVENTS, COVARIATES, Stays, replay
-from benchmarks.workload import one_core
+from benchmarks.icu import ALERTS_PER_1000, COVARIATES, Stays
+from benchmarks.workload import BATCH_EVENTS, one_core, replay
 from streamcat.engine.engine import Engine
 
 # Royal College of Physicians 2017: where each band starts, and the points of the bands.
@@ -35,7 +35,7 @@ QUIET_HOURS = (6, 10, 20)
 
 def streamcat(stays: Stays) -> tuple[np.ndarray, np.ndarray]:
     """Each row's risk, and whether it raised a risk alert."""
-    pieces, alerts = replay(Engine(stays.settings), stays.batch), np.zeros(len(stays.log), bool)
+    pieces, alerts = [*replay(Engine(stays.settings), stays.batch)], np.zeros(len(stays.log), bool)
     for i, piece in enumerate(pieces):
         alerts[[i * BATCH_EVENTS + a.row for a in piece.alerts if a.kind == "risk"]] = True
     return np.nan_to_num(np.concatenate([piece.risk.p for piece in pieces])), alerts

@@ -13,7 +13,8 @@ import numpy as np
 import psutil
 import zmq
 
-from benchmarks.common import Table
+from benchmarks.common import Table, best_seconds
+from benchmarks.release import ROOT, release_tree
 from benchmarks.workload import FLAGS, one_core, replay_rate, stream, write_csv
 from streamcat import Client
 from streamcat.values.batch import Batch, Text
@@ -26,56 +27,106 @@ _TURN = 200
 
 def run(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory(dir=".") as name:  # on a real disk, which /tmp may not be
-        folders = [Path(name, part) for part in "abc"]
+        folders = [Path(name, part).absolute() for part in "abcd"]
         for folder in folders:
             folder.mkdir()
         return [
-            _throughput(folders[0], 100_000 if quick else 5_000_000),
+            _throughput(folders[0], 100_000 if quick else 4_000_000),
             _round_trips(folders[1], 200 if quick else 5000),
+            _checkpoints(folders[3], 2000 if quick else 100_000),
             _memory(folders[2], 2000 if quick else 100_000),
         ]
 
 
 def _throughput(folder: Path, events: int) -> Table:
     log = write_csv(stream(events), folder / "log.csv")
-    service = ServeProcess(folder, *FLAGS[2:])
+    trees = (ROOT, release_tree())
+    rounds = [[_serve(folder, log, events, tree) for tree in trees] for _ in range(2)]
+    now, then = np.mean(rounds, axis=0)
+
+    def cells(own: np.ndarray) -> list[str]:
+        rates = [f"{rate:,.0f} events/s ({rate / own[0]:.0%})" for rate in own[:3]]
+        return [*rates, *(f"{seconds:.1f} s" for seconds in own[3:])]
+
+    cases = ["`replay`", "`send` to `serve`", "One event a message, 1,000 in flight"]
+    cases += ["Restart after SIGKILL at the end", "Restart after SIGTERM"]
+    ratios = (f"{ratio:.2f}×" for ratio in now / then)
+    return Table(
+        "Durable throughput and restarts",
+        f"{events:,} simulated events of 10,000 entities and 3 labels, with each release's default"
+        " settings, so checkpoints and graph refits are included. The service has one core and its"
+        " client the other; the time of `send` includes its start. Replay has one core, and the"
+        " brackets are against it. Means of two rounds in which the releases take turns.",
+        ["Case", "This release", "First release", "Ratio"],
+        list(zip(cases, cells(now), cells(then), ratios, strict=True)),
+    )
+
+
+def _serve(folder: Path, log: Path, events: int, tree: Path) -> list[float]:
+    service = ServeProcess(Path(tempfile.mkdtemp(dir=folder)), *FLAGS[2:], cwd=tree)
     with one_core():
-        replayed = max(replay_rate(log) for _ in range(2))
+        replayed = replay_rate(log, tree=tree)
         service.start()
     try:
         with one_core(0):
             start = time.perf_counter()
-            streamcat("send", log, *FLAGS, "--connect", service.endpoint)
+            streamcat("send", log, *FLAGS, "--connect", service.endpoint, cwd=tree)
             sent = events / (time.perf_counter() - start)
+        with one_core():
             service.kill()
-            start = time.perf_counter()
-            service.start()
-            after_kill = time.perf_counter() - start
+            after_kill = best_seconds(service.start, 1)
+        with one_core(0):
             singles = _pipelined_singles(service.endpoint, events // 50)
         service.stop()
-        start = time.perf_counter()
-        service.start()
-        after_stop = time.perf_counter() - start
+        return [replayed, sent, singles, after_kill, best_seconds(service.start, 1)]
     finally:
         service.kill()
-    return Table(
-        "Durable throughput and restarts",
-        f"{events:,} simulated events of 10,000 entities and 3 labels, with default settings, so"
-        " checkpoints and graph refits are included. The service has one core and its client the"
-        " other; the time of `send` includes its start. Replay has one core.",
-        ["Case", "Result", "Against replay"],
-        [
-            ["`replay`", f"{replayed:,.0f} events/s", ""],
-            ["`send` to `serve`", f"{sent:,.0f} events/s", f"{sent / replayed:.0%}"],
+
+
+def _checkpoints(folder: Path, entities: int) -> Table:
+    rows = []
+    for labels, count in ((3, entities), (30, entities // 5)):
+        log = write_csv(stream(3 * count, count, labels), folder / "log.csv")
+        trees = (ROOT, release_tree())
+        rounds = [[_checkpoint(folder, log, tree) for tree in trees] for _ in range(3)]
+        now, then = np.median(rounds, axis=0) / count * [1e6, 1e-3]
+        ratios = then / now
+        rows.append(
             [
-                "One event a message, 1,000 in flight",
-                f"{singles:,.0f} events/s",
-                f"{singles / replayed:.0%}",
-            ],
-            ["Restart after SIGKILL at the end", f"{after_kill:.1f} s", ""],
-            ["Restart after SIGTERM", f"{after_stop:.1f} s", ""],
-        ],
+                *(
+                    str(labels),
+                    f"{count:,}",
+                    f"{now[0]:.1f} µs",
+                    f"{then[0]:.0f} µs ({ratios[0]:.1f}×)",
+                ),
+                *(f"{now[1]:.1f} KB", f"{then[1]:.1f} KB ({ratios[1]:.1f}×)"),
+            ]
+        )
+    return Table(
+        "What a checkpoint costs",
+        "For each changed entity, with each release's default settings and three simulated events"
+        " an entity: the time that a service on one core takes to stop, less that of an idle one,"
+        " and the size of its checkpoint file. Medians of three rounds.",
+        ["Labels", "Entities", "Time", "First release", "On disk", "First release"],
+        rows,
     )
+
+
+def _checkpoint(folder: Path, log: Path, tree: Path) -> list[float]:
+    (folder / "still.toml").write_text("[graph]\nevery_events = 0\nevery_seconds = 0\n")
+    flags = (*FLAGS[2:], "--checkpoint-seconds", 86_400, "--config", folder / "still.toml")
+    with tempfile.TemporaryDirectory(dir=folder) as name, one_core():
+        with ServeProcess(Path(name), *flags, cwd=tree) as service:
+            idle = _seconds_to_stop(service)
+        with service:
+            streamcat("send", log, *FLAGS, "--connect", service.endpoint, cwd=tree)
+            busy = _seconds_to_stop(service)
+        return [busy - idle, (service.state / "state.db").stat().st_size]
+
+
+def _seconds_to_stop(service: ServeProcess) -> float:
+    service.process.terminate()
+    return best_seconds(service.process.wait, 1)  # without a timeout, which would poll
 
 
 def _dealer(endpoint: str):

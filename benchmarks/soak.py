@@ -10,8 +10,9 @@ import psutil
 from playwright.sync_api import sync_playwright
 
 from benchmarks.common import Table
+from benchmarks.workload import WARD_FLAGS, ward
 from streamcat import Client
-from streamcat.values.batch import Batch, Text
+from streamcat.values.batch import Batch, Items
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.security import ClientKeys
@@ -19,15 +20,16 @@ from tests.support.chromium import FLAGS, chromium_path
 from tests.support.processes import ServeProcess
 
 _ENTITIES, _RESIDENT, _ACTIVE = 20_000, 5000, 2000
-_BATCH, _BATCHES_PER_SECOND = 200, 50
-_CHANNELS = ("--categorical", "rhythm", "--bins", "rate=60,100", "--count", "alarms")
+_BATCH, _BATCHES_PER_SECOND = 200, 25
+_SHOP = ("--bins", "rate=60,100", "--basket", "cart", "--offers", "rhythm=price", "--timing")
+_ALERTS = "[alerts]\nrisk_per_1000 = 30\nsilence = '12h'\n"
 
 
 def run(quick: bool) -> list[Table]:
     periods, seconds = (2, 3) if quick else (10, 60)
     with (
         tempfile.TemporaryDirectory(dir=".") as name,
-        ServeProcess(Path(name), *_CHANNELS, "--http", 0, "--max-entities", _RESIDENT) as service,
+        _service(Path(name)) as service,
         closing(Connection(service.endpoint, ClientKeys(None, None), 60)) as feed,
         Client(service.endpoint) as client,
         sync_playwright() as driver,
@@ -46,6 +48,7 @@ def run(quick: bool) -> list[Table]:
             rows.append(
                 [
                     *(str(period + 1), f"{stats['position']:,}", str(stats["last_graph"])),
+                    f"{stats['last_alert']:,}",
                     *(f"{size / 2**20:.0f} MB" for size in (memory, disk)),
                     *(f"{ms:.1f} ms" for ms in np.percentile(delays, [50, 99]) * 1e3),
                 ]
@@ -54,12 +57,14 @@ def run(quick: bool) -> list[Table]:
         Table(
             "A ten-minute soak",
             f"{_BATCH * _BATCHES_PER_SECOND:,} simulated events a second in batches of {_BATCH},"
-            " each with a categorical, a binned and a count channel."
+            " each with four measurements, a label with offers and timing, a binned value, a count,"
+            " a basket, a covariate and a risk. Alerts are set to come often, so that they reach"
+            " the 100,000 that are stored."
             f" {_ACTIVE:,} of {_ENTITIES:,} entities"
             f" are active at a time and {_RESIDENT:,} fit in memory, so evictions never stop."
             " Checkpoints and refits run by default, and headless Chromium shows the live page, on"
             " the same two cores. Latency runs from when a batch was due to its reply.",
-            ["Minute", "Events", "Graphs", "Peak memory", "Peak disk", "p50", "p99"],
+            ["Minute", "Events", "Graphs", "Alerts", "Peak memory", "Peak disk", "p50", "p99"],
             rows,
         )
     ]
@@ -78,14 +83,21 @@ def _feed(feed: Connection, first: int, count: int, process, state: Path):
     return [reply.result() for reply in replies], memory, disk
 
 
+def _service(folder: Path) -> ServeProcess:
+    (folder / "alerts.toml").write_text(_ALERTS)
+    flags = ("--config", folder / "alerts.toml", "--http", 0, "--max-entities", _RESIDENT)
+    return ServeProcess(folder, *WARD_FLAGS, *_SHOP, *flags)
+
+
 def _batch(number: int) -> Batch:
     rng = np.random.default_rng(number)
     who = (4 * number + rng.choice(_ACTIVE, _BATCH, replace=False)) % _ENTITIES
-    phase = (who + number // 400) % 3
-    rhythm = np.where(rng.random(_BATCH) < 0.85, phase, rng.integers(6, size=_BATCH))
-    channels = {
-        "rhythm": Text([f"rhythm {k}" for k in range(6)], rhythm.astype(np.int32)),
-        "rate": rng.normal(65 + 20 * phase, 10),
-        "alarms": rng.poisson(1 + 4 * phase).astype(float),
+    events = ward(who, np.full(_BATCH, 60.0 * number), rng)
+    rhythms = events.channels["rhythm"].values
+    items = (who[:, None] % 100 + rng.geometric(0.02, (_BATCH, 3)).cumsum(axis=1)).tolist()
+    more = {
+        "rate": events.channels["pulse"],
+        "cart": Items.of([[f"item {k}" for k in own] for own in items]),
+        "price": Items.from_grid(rhythms, rng.uniform(1, 2, (_BATCH, len(rhythms)))),
     }
-    return Batch(Text.of(f"bed {i}" for i in who), np.full(_BATCH, float(number)), channels)
+    return Batch(events.entity, events.time, events.channels | more)

@@ -10,28 +10,36 @@ from unittest import mock
 import msgpack
 
 from benchmarks.common import Table
-from benchmarks.workload import FLAGS, one_core, replay_rate, stream, write_csv
+from benchmarks.workload import (
+    WARD,
+    WARD_FLAGS,
+    one_core,
+    replay_rate,
+    stream,
+    ward_rounds,
+    write_csv,
+)
 from streamcat import Client
+from streamcat import Engine as Local
 from streamcat.engine.engine import Engine
-from streamcat.engine.settings import Settings
 from streamcat.engine.shard import Shard
 from streamcat.store.durable import open_state
 from streamcat.store.journal import Journal
+from streamcat.values.batch import Batch
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
 from tests.support.namespace import why_unavailable
 from tests.support.processes import ServeProcess
 from tests.support.ray_lab import isolated, three_nodes
+from tests.support.streams import as_events
 
 
 def run(quick: bool) -> list[Table]:
-    events = 100_000 if quick else 10_000_000
+    events = 100_000 if quick else 8_000_000
     with tempfile.TemporaryDirectory(dir=".") as name:
         log = write_csv(stream(events), Path(name, "log.csv").absolute())
-        rates = {
-            f"`--workers {n}`": max(replay_rate(log, "--workers", n) for _ in range(2))
-            for n in (1, 2)
-        }
+        rounds = [[replay_rate(log, "--workers", n) for n in (1, 2)] for _ in range(3)]
+        rates = {f"`--workers {n}`": max(own[n - 1] for own in rounds) for n in (1, 2)}
         failovers = []
         if reason := why_unavailable():
             print(f"Ray is left out: {reason}", file=sys.stderr)
@@ -39,7 +47,7 @@ def run(quick: bool) -> list[Table]:
             shorter = write_csv(stream(events // 3), log)
             found = json.loads(isolated("benchmarks.workers", str(shorter)).splitlines()[-1])
             rates, failovers = rates | found["rates"], found["failovers"]
-        serial = _serial_costs(Path(name, "state"), events // 5)
+        serial = _serial_costs(Path(name), events // 5)
     alone = next(iter(rates.values()))
     return [
         Table(
@@ -47,16 +55,17 @@ def run(quick: bool) -> list[Table]:
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
             " replay on it, of a third as many events, also writes the journal and checkpoints."
-            " Local rows are the best of two.",
+            " Local rows are the best of three, in turns.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
         ),
         Table(
             "Failover",
-            "A service with three actors and 10,000 entities takes 100 events every 10 ms, and one"
-            " node's processes are killed. *Until recovered* runs from the kill to the first reply"
-            " after the recovery.",
-            ["Ray's health checks", "Until recovered", "Longest wait for a reply"],
+            "Three actors serve a simulated ward of 1,000 beds, with measurements and a risk. It"
+            " takes 100 events every 10 ms, and one node's processes are killed. *Until recovered*"
+            " runs from the kill to the first reply after the recovery. Every result is then"
+            " compared with a local engine's.",
+            ["Ray's health checks", "Until recovered", "Longest wait for a reply", "Same results"],
             failovers,
         ),
         serial,
@@ -64,7 +73,24 @@ def run(quick: bool) -> list[Table]:
 
 
 def _serial_costs(folder: Path, events: int) -> Table:
-    """Times the parts of the service by wrapping them, on batches of 8,192."""
+    plain = _costs(folder / "plain", {"categorical": ["x0"]}, stream(2 * events))
+    of_ward = _costs(folder / "ward", WARD, ward_rounds(events // 2, 10_000))
+    parts = ["Workers: scoring and learning", "Front door: decoding, routing, replies"]
+    parts += ["Journal: encoding and fsync", "Population merge, with the risk's learning"]
+    parts += ["Checkpoint, for each changed entity"]
+    cells = ([f"{seconds * 1e6:.3g} µs" for seconds in own] for own in (plain, of_ward))
+    return Table(
+        "Where a service's time goes",
+        "For each event of 10,000 simulated entities, in batches of 8,192 on one core, without"
+        " sockets. The ward has four measurements, a label, a count, a covariate and a risk. Only"
+        " the first row is spread over workers.",
+        ["Part", "One channel of 3 labels", "A ward"],
+        list(zip(parts, *cells, strict=True)),
+    )
+
+
+def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
+    """Times the parts of the service by wrapping them."""
     spent = dict.fromkeys(("step", "append", "_merge"), 0.0)
 
     def timed(owner, method):
@@ -78,13 +104,12 @@ def _serial_costs(folder: Path, events: int) -> Table:
 
         return mock.patch.object(owner, method, wrapper)
 
-    batch, size = stream(2 * events), 8192
+    size = 8192
     parts = enumerate(range(0, len(batch), size), 1)
     messages = [
         msgpack.packb({"producer": "p", "seq": seq, "batch": write_columns(batch[i : i + size])})
         for seq, i in parts
     ]
-    given = Settings(categorical=["x0"]).to_dict()
     with one_core(), open_state(folder, given) as state:
         service = Service(state, lambda _, reply: msgpack.packb(reply), 1e9)
 
@@ -101,44 +126,36 @@ def _serial_costs(folder: Path, events: int) -> Table:
         start = time.perf_counter()
         state.checkpoint()
         saving = (time.perf_counter() - start) / state.engine.entities.total
-    costs = {
-        "Workers: scoring and learning": spent["step"],
-        "Front door: decoding, routing, replies": whole - sum(spent.values()),
-        "Journal: encoding and fsync": spent["append"],
-        "Population merge": spent["_merge"],
-    }
-    rows = [
-        [part, f"{s / counted * 1e6:.3f} µs an event", f"{counted / s:,.0f}"]
-        for part, s in costs.items()
-    ]
-    return Table(
-        "Where a service's time goes",
-        "One categorical channel of 3 labels and 10,000 simulated entities, in batches of 8,192 on"
-        " one core, without sockets. Only the first row is spread over workers.",
-        ["Part", "Cost", "Most a second, if it ran alone"],
-        [*rows, ["Checkpoint", f"{saving * 1e6:.1f} µs a changed entity", f"{1 / saving:,.0f}"]],
-    )
+    front = whole - sum(spent.values())
+    each = (spent["step"], front, spent["append"], spent["_merge"])
+    return [*(seconds / counted for seconds in each), saving]
 
 
 def _failover(quick_failover: bool) -> list[str]:
-    events = [{"entity": f"e{i}", "x0": "abc"[i % 3]} for i in range(10_000)]
-    with (
-        tempfile.TemporaryDirectory() as name,
-        three_nodes(quick_failover) as (cluster, others),
-        ServeProcess(Path(name), *FLAGS[2:], "--ray", cluster.address) as service,
-        Client(service.endpoint, timeout=300) as client,
-    ):
-        client.score_many(events)
-        killed, longest = time.perf_counter(), 0.0
-        cluster.remove_node(others[0], allow_graceful=False)
-        while time.perf_counter() - killed < 120:
-            start = time.perf_counter()
-            client.score_many(events[:100])
-            longest = max(longest, time.perf_counter() - start)
-            if client.stats()["failovers"]:
-                return [f"{time.perf_counter() - killed:.1f} s", f"{longest:.1f} s"]
-            time.sleep(0.01)
-    raise RuntimeError("the service never noticed the loss")
+    events, history = as_events(ward_rounds(150_000, 1000)), 30_000
+    with tempfile.TemporaryDirectory() as name, three_nodes(quick_failover) as (cluster, others):
+        service = ServeProcess(Path(name), *WARD_FLAGS)
+        with service, Client(service.endpoint, timeout=300) as client:  # early merges are many
+            results = client.score_many(events[:history])
+        service.arguments += ["--ray", cluster.address, "--workers", "3"]
+        with service, Client(service.endpoint, timeout=300) as client:
+            killed, longest = time.perf_counter(), 0.0
+            cluster.remove_node(others[0], allow_graceful=False)
+            while not client.stats()["failovers"]:
+                assert len(results) < len(events), "the service never noticed the loss"
+                time.sleep(0.01)
+                start = time.perf_counter()
+                results += client.score_many(events[len(results) : len(results) + 100])
+                longest = max(longest, time.perf_counter() - start)
+            recovered = time.perf_counter() - killed
+            results += client.score_many(events[len(results) : len(results) + 2000])
+    assert results[-1]["risk"]["p"] is not None
+    same = results == Local(**WARD).score_many(events[: len(results)])
+    return [
+        f"{recovered:.1f} s",
+        f"{longest:.1f} s",
+        f"{'all' if same else 'not all'} {len(results):,}",
+    ]
 
 
 if __name__ == "__main__":  # inside the namespace

@@ -4,7 +4,8 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,10 +13,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from benchmarks.release import ROOT
+from streamcat.engine.engine import Engine
+from streamcat.engine.results import Results
 from streamcat.lava.simulation import random_parameters, simulate
 from streamcat.values.batch import Batch, Text
 
 FLAGS = ("--entity", "entity", "--categorical", "x0")
+BATCH_EVENTS = 16_384
+VITALS = {"pulse": (80, 12), "breaths": (16, 3), "spo2": (96, 1.5), "pressure": (120, 15)}
+WARD = {
+    "categorical": ["rhythm"],
+    "count": ["alarms"],
+    "measure": list(VITALS),
+    "covariates": ["age"],
+    "risk": {"outcome": "onset", "horizon": "2h"},
+}
+WARD_FLAGS = ("--categorical", "rhythm", "--count", "alarms", "--measure", ",".join(VITALS))
+WARD_FLAGS += ("--covariates", "age", "--risk", "onset", "--horizon", "2h")
 
 
 def stream(events: int, entities: int = 10_000, labels: int = 3, channels: int = 1) -> Batch:
@@ -33,6 +48,51 @@ def stream(events: int, entities: int = 10_000, labels: int = 3, channels: int =
     return Batch(names, np.full(len(names), np.nan), columns)[:events]
 
 
+def ward(who: np.ndarray, seconds: np.ndarray, rng: np.random.Generator) -> Batch:
+    """Events of `WARD` for these beds. Each is ill for two hours in twenty, at its own times."""
+    size, ill = len(who), (seconds / 7200 + who) % 10 < 1
+    rhythm = np.where(rng.random(size) < 0.85, who % 2 + 2 * ill, rng.integers(6, size=size))
+    channels = {
+        "rhythm": Text([f"rhythm {k}" for k in range(6)], rhythm.astype(np.int32)),
+        "alarms": rng.poisson(1 + 4 * ill).astype(float),
+        **{n: rng.normal(mean + 2 * sd * ill, sd).round() for n, (mean, sd) in VITALS.items()},
+        "age": Text(list(map(str, range(30, 90))), (who % 60).astype(np.int32)),
+        "onset": Text(["no", "yes"], (rng.random(size) < 0.0005 + 0.02 * ill).astype(np.int32)),
+    }
+    return Batch(Text.of(f"bed {i}" for i in who.tolist()), 1.7e9 + seconds, channels)
+
+
+def ward_rounds(events: int, beds: int) -> Batch:
+    """Every bed has an event each ten minutes."""
+    order = np.arange(events)
+    return ward(order % beds, order * (600 / beds), np.random.default_rng(0))
+
+
+def replay(engine: Engine, events: Batch) -> Iterator[Results]:
+    """The results of one batch after another."""
+    return (engine.step(events[i : i + BATCH_EVENTS]) for i in range(0, len(events), BATCH_EVENTS))
+
+
+def feed(engine: Engine, events: Batch) -> Engine:
+    """`replay`, without keeping the results."""
+    for _ in replay(engine, events):
+        pass
+    return engine
+
+
+def micros_in_turns(cases: Sequence[tuple[Engine, Batch]], turns: int = 8) -> np.ndarray:
+    """Each engine's mean cost over the second half of its events, as they all take turns."""
+    spent = np.zeros(len(cases))
+    for turn in range(-1, turns):
+        for i, (engine, events) in enumerate(cases):
+            half = len(events) // 2
+            first, last = (half + half * t // turns for t in (turn, turn + 1))
+            started = time.perf_counter()
+            feed(engine, events[first * (turn >= 0) : last])
+            spent[i] += (time.perf_counter() - started) / half * 1e6 * (turn >= 0)
+    return spent
+
+
 def write_csv(batch: Batch, path: Path) -> Path:
     """Save a stream as a log."""
     columns = {"entity": batch.entity, **batch.channels}
@@ -41,11 +101,20 @@ def write_csv(batch: Batch, path: Path) -> Path:
     return path
 
 
-def replay_rate(log: Path, *flags: object) -> float:
+def replay_rate(log: Path, *flags: object, tree: Path = ROOT) -> float:
     """Events a second of `streamcat replay`, from opening the log to its last result."""
-    command = [sys.executable, "-m", "streamcat", "replay", log, *FLAGS, "--json", *flags]
+    command = [
+        sys.executable,
+        "-m",
+        "streamcat",
+        "replay",
+        log.absolute(),
+        *FLAGS,
+        "--json",
+        *flags,
+    ]
     summary = json.loads(
-        subprocess.check_output(list(map(str, command)), stderr=subprocess.DEVNULL)
+        subprocess.check_output(list(map(str, command)), stderr=subprocess.DEVNULL, cwd=tree)
     )
     return summary["events"] / summary["seconds"]
 
