@@ -10,6 +10,7 @@ demo: .venv/.installed
 
 test: .venv/.installed-for-tests
 	scripts/install-test-tools.sh
+	$(BIN)/streamcat compile
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist worksteal $(TESTS)
 
 # The tests in an environment of their own, with each dependency at its lowest declared version.

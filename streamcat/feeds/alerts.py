@@ -15,15 +15,19 @@ log = logging.getLogger(__name__)
 
 
 class AlertRelay:
-    """A cursor holds the last alert that was delivered, so a restore takes it back with the ids.
+    """A cursor holds the id and the epoch of the last alert that was delivered.
 
     A new destination gets only the alerts that are raised from now on.
     """
 
+    # These come from `_reload`.
+    _epoch: str
+    _position: str
+    _done: int
+
     def __init__(self, remote: Remote, sink: Sink) -> None:
         self._remote, self._sink, self._name = remote, sink, f"alerts/{sink.address.digest}"
-        now = remote.ask("alerts", limit=1)
-        self._epoch, self._done = now["epoch"], remote.setdefault(self._name, now["last_alert"])
+        self._reload(remote.ask("alerts", limit=1)["last_alert"])
 
     def run(self, stopping: threading.Event) -> None:
         """After `stopping` is set, deliver what has been raised by then."""
@@ -57,13 +61,18 @@ class AlertRelay:
 
     def _reach(self, number: int) -> bool:
         """Returns whether nobody else has moved the cursor."""
-        if moved := self._remote.move(self._name, self._done, number):
-            self._done = number
+        position = f"{number} {self._epoch}"
+        if moved := self._remote.move(self._name, self._position, position):
+            self._done, self._position = number, position
         else:
             self._reload()
         return moved
 
-    def _reload(self) -> None:
+    def _reload(self, first: int | None = None) -> None:
+        """Without a cursor, begin after `first`, or else with the alerts of this epoch."""
         greeting = self._remote.ask("hello")
-        self._epoch = greeting["epoch"]
-        self._done = self._remote.setdefault(self._name, greeting["epoch_after_alert"])
+        self._epoch, inherited = greeting["epoch"], greeting["epoch_after_alert"]
+        default = f"{inherited if first is None else first} {self._epoch}"
+        self._position = self._remote.setdefault(self._name, default)
+        done, epoch = self._position.split()
+        self._done = int(done) if epoch == self._epoch else min(int(done), inherited)

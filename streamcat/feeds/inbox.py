@@ -2,11 +2,11 @@
 
 import threading
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, Protocol, TypeVar
 
-_MAX_MESSAGES = 4096
-_MAX_BYTES = 16 * 2**20
+_MAX_MESSAGES = 2**16  # as many as an MQTT broker can have unacknowledged
+_MAX_BYTES = 32 * 2**20
 _WAIT_SECONDS = 0.1
 
 
@@ -26,10 +26,15 @@ class Inbox(Generic[M]):
         self._room, self._stirred = threading.Condition(), threading.Event()
         self._closed = False
 
+    @property
+    def is_full(self) -> bool:
+        """Whether `put` would wait."""
+        return len(self._messages) >= _MAX_MESSAGES or self._bytes >= _MAX_BYTES
+
     def put(self, message: M) -> None:
         """Add one. After `close` it is dropped."""
         with self._room:
-            while len(self._messages) >= _MAX_MESSAGES or self._bytes >= _MAX_BYTES:
+            while self.is_full:
                 if self._closed:
                     return
                 self._room.wait()
@@ -42,16 +47,25 @@ class Inbox(Generic[M]):
         """Have these taken again first."""
         with self._room:
             self._messages.extendleft(reversed(messages))
+            self._bytes += _size(messages)
         self.wake()
 
-    def take(self) -> list[M]:
-        """All that is there, after a short wait for some."""
-        self._stirred.wait(_WAIT_SECONDS)
+    def take(self, most: int = _MAX_MESSAGES) -> list[M]:
+        """The oldest, after a short wait for some."""
+        if not (most and self._messages):
+            self._stirred.wait(_WAIT_SECONDS)
         self._stirred.clear()
         with self._room:
-            messages, self._messages, self._bytes = list(self._messages), deque(), 0
+            messages = [self._messages.popleft() for _ in range(min(most, len(self._messages)))]
+            self._bytes -= _size(messages)
             self._room.notify_all()
         return messages
+
+    def keep(self, wanted: Callable[[M], bool]) -> None:
+        """Drop the others."""
+        with self._room:
+            self._messages = deque(filter(wanted, self._messages))
+            self._bytes = _size(self._messages)
 
     def wake(self) -> None:
         """End that wait."""
@@ -62,3 +76,7 @@ class Inbox(Generic[M]):
         with self._room:
             self._closed = True
             self._room.notify_all()
+
+
+def _size(messages: Iterable[_Message]) -> int:
+    return sum(len(message.payload) for message in messages)

@@ -14,7 +14,7 @@ from tests.support.serving import eventually
 
 @pytest.fixture(autouse=True)
 def _impatient():
-    with mock.patch.object(sink, "_FIRST_PAUSE_SECONDS", 0.001):
+    with mock.patch.multiple(sink, _FIRST_PAUSE_SECONDS=0.001, _LONGEST_PAUSE_SECONDS=0.5):
         yield
 
 
@@ -52,20 +52,17 @@ def test_alerts_resume_after_a_gap_and_history_pages_nobody(site):
 
 @pytest.mark.parametrize("replacement", ["backup", "new"])
 def test_a_replaced_state_gives_ids_out_again_and_those_are_delivered(site, replacement):
-    with Webhook() as hook, site.bridge("--alerts", hook.url):
+    with Webhook(*[503] * 1000) as hook, site.bridge("--alerts", hook.url):
         backup(site.state, site.folder / "backup")
-        alarm(site, "a", "b")
-        assert eventually(lambda: paged(hook) == ["a", "b"])
+        alarm(site, "a")
+        assert eventually(lambda: hook.requests)  # and it is taken only after the replacement
         site.stop()
         shutil.rmtree(site.state)
         site.state = site.folder / replacement
         site.start()
         alarm(site, "c")
-    assert [(alert["id"], alert["entity"]) for alert in hook.taken] == [
-        (1, "a"),
-        (2, "b"),
-        (1, "c"),
-    ]
+        hook.statuses.clear()
+    assert [(alert["id"], alert["entity"]) for alert in hook.taken] == [(1, "a"), (1, "c")]
 
 
 def test_a_webhook_that_fails_redirects_or_hangs_is_tried_again(site, caplog):

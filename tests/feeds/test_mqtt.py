@@ -14,7 +14,7 @@ from streamcat import ServiceError
 from streamcat.feeds.mqtt.client import MqttClient
 from tests.support.brokers import event
 from tests.support.processes import free_port
-from tests.support.serving import eventually
+from tests.support.serving import Line, eventually
 
 
 @contextmanager
@@ -84,6 +84,32 @@ def test_nothing_is_acknowledged_while_the_service_is_away(site, mosquitto):
         site.start()
         assert site.reaches(600)
     assert len(acknowledged) == 600
+
+
+def test_lost_acknowledgements_hold_the_feed_back_so_that_none_counts_twice(site, mosquitto):
+    broker = mosquitto("max_inflight_messages 0")
+    lost = mock.patch.multiple(Client, ack=mock.DEFAULT, unsubscribe=lambda *_: (0, 1))
+    with speaking(3), lost, site.bridge(f"{broker.url}/in"):
+        broker.publish(*[("in", event())] * 1000)
+        assert site.reaches(256)
+    with site.bridge(f"{broker.url}/in"):
+        broker.publish(("in", event("last")))
+        assert eventually(lambda: site.client.state("last"))
+    assert site.position() == 1001
+
+
+def test_a_broken_connection_loses_and_repeats_nothing(site, mosquitto):
+    broker = mosquitto()
+    with (
+        Line(broker.url, 200_000) as line,
+        site.bridge(f"{line.endpoint.replace('tcp', 'mqtt')}/in"),
+    ):
+        broker.publish(*[("in", event())] * 2000)
+        assert eventually(site.position, 200)
+        line.cut()
+        broker.publish(*[("in", event())] * 300, ("in", event("last")))
+        assert eventually(lambda: site.client.state("last"))
+    assert (site.position(), line.connections) == (2301, 2)
 
 
 def test_a_broker_that_restarts_is_subscribed_to_again(site, mosquitto, caplog):

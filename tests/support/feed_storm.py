@@ -7,6 +7,7 @@ like, so there each event must count once and in its entity's order.
 The first seed kills both once. Each later one kills both, the bridge and the service twice.
 """
 
+import io
 import json
 import random
 import signal
@@ -200,7 +201,7 @@ class Storm:
         )
         log.write_text("".join(self.sent))
         flags = [] if self.feed == "mllp" else ["--entity", "entity", "--time", "time"]
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(io.StringIO()):
             assert (
                 main(["replay", str(log), *flags, f"--config={self.config}", f"--out={out}"]) == 0
             )

@@ -73,6 +73,12 @@ class Line:
         """The present connections carry nothing more."""
         self._silent_upto = self.connections
 
+    def cut(self):
+        """The present connections are closed."""
+        for end in self._sockets[1:]:
+            with suppress(OSError):
+                end.shutdown(socket.SHUT_RDWR)
+
     def _accept(self):
         with suppress(OSError):
             while True:

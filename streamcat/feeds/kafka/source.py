@@ -26,7 +26,7 @@ from streamcat.feeds.source import Lot, Origin, Positions, Rebalanced, Source, V
 from streamcat.store.cursors import Position
 from streamcat.values.checks import check_choice
 
-_LOT_RECORDS = 4096  # more no longer fit the cache, and fewer cost the service more
+_LOT_RECORDS = 4096  # larger lots cost the bridge more a record, and smaller ones the service
 _WAIT_SECONDS = 0.02
 _LAYOUT_SECONDS = 30.0  # between looks for new partitions
 _RESET = "auto.offset.reset"

@@ -18,7 +18,7 @@ from streamcat.feeds.address import Address
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.warner import Warner
 
-IN_FLIGHT = 256  # messages that the broker may leave unacknowledged with us
+IN_FLIGHT = 256  # messages that may be unacknowledged
 _KEEPALIVE_SECONDS = 30
 _SESSION_SECONDS = 7 * 86_400
 _ANSWER_SECONDS = 10.0

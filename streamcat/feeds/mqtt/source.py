@@ -12,6 +12,7 @@ from streamcat.errors import ServiceError
 from streamcat.feeds.address import Address
 from streamcat.feeds.inbox import Inbox
 from streamcat.feeds.mqtt.client import IN_FLIGHT, MqttClient, new_client_id
+from streamcat.feeds.mqtt.receipts import Receipts
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Positions, Source, Verdict
@@ -39,7 +40,7 @@ class _Message(NamedTuple):
 
 
 class MqttSource(Source):
-    """Its cursor holds the marks of the latest messages: all that may yet be unacknowledged.
+    """Its cursor holds the marks of the latest messages: all that the broker may send again.
 
     If a message is applied only in part, its mark and four bytes that count its events follow.
     """
@@ -48,6 +49,7 @@ class MqttSource(Source):
         self.name, self.subscription = str(address), Subscription(address.path)
         self._address, self._remote, self._given_id = address, remote, settings.client_id
         self.client, self._inbox = MqttClient(address, settings), Inbox[_Message]()
+        self.receipts = Receipts(self.wake)
         self._id = self.cursor = ""
         self._position: Any = None  # as it will be once all that was read is applied
         self._subscribed, self._refusal = threading.Event(), ""
@@ -64,6 +66,7 @@ class MqttSource(Source):
         self._position = remote.cursors(self.cursor).get(self.cursor)
         unsure = [message for lot in refused for message in cast(_Messages, lot).messages]
         self._inbox.put_back([message._replace(again=True) for message in unsure])
+        self.receipts.taken -= len(unsure)
         if first:
             self._had_session = self._position is not None
             self.client.connect(self._id, self._prepare, self._connected)
@@ -73,8 +76,11 @@ class MqttSource(Source):
     def read(self) -> Lot | None:
         """What has arrived."""
         self._check()
-        if not (messages := self._inbox.take()):
+        # A full inbox holds up the broker's answers too, so it cannot wait for them.
+        room = self.receipts.room or self._inbox.is_full * IN_FLIGHT // 4
+        if not (messages := self._inbox.take(room)):
             return None
+        self.receipts.taken += len(messages)
         afresh, self._new_session = self._new_session, False
         lot = _Messages(self, messages, self._position, afresh)
         self._position = lot.positions(len(messages), 0)[self.cursor]
@@ -95,11 +101,15 @@ class MqttSource(Source):
 
     def _prepare(self, raw: Any) -> None:
         raw.on_message, raw.on_subscribe = self._on_message, self._on_subscribe
+        raw.on_unsubscribe = self.receipts.on_answer
 
     def _connected(self, session_present: bool) -> None:
         if self._had_session and not session_present:
             log.warning("%s has lost this bridge's session, with whatever it had queued", self.name)
             self._new_session = True
+        if session_present:  # so it sends these again
+            self._inbox.keep(lambda message: not message.number)
+        self.receipts.reconnected()
         self._had_session = True
         options = SubscribeOptions(1, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND)
         how = {"options": options} if self.client.modern else {"qos": 1}
@@ -161,3 +171,4 @@ class _Messages(Lot):
         for message in self.messages:  # one from an earlier connection comes again
             if message.number and message.connection == client.connections:
                 client.raw.ack(message.number, 1)
+        self._source.receipts.acknowledged(len(self.messages), client.raw)
