@@ -43,7 +43,11 @@ class Shard:
         return self.runner(learn=True).run(work)
 
     def step_some(self, work: Work, picks: Array, columns: Parts) -> None:
-        """`step` for some of these events, with the results put in their places in `columns`."""
+        """`step` for some of these events, with the results put in their places in `columns`.
+
+        Between merges only each entity's own order matters, so they go entity by entity.
+        """
+        picks = picks[np.argsort(work.row[picks].astype(np.uint16), kind="stable")]
         for start in range(0, len(picks), ROOM):
             some = picks[start : start + ROOM]
             for part, own in self.step(work.take(some)).items():

@@ -28,6 +28,7 @@ from streamcat.values.checks import check_range
 from streamcat.values.events import Reader
 
 _MAX_ITEMS = 1000
+_CACHE_BYTES = 2**23  # of entities, beyond which fetching them from memory is felt
 
 
 class Stepper:
@@ -203,8 +204,8 @@ class Stepper:
         """
         slots = self.entities.fetch(entity.values, create=True)[entity.codes]
         start, encoders = offset, self._encoders.values()
-        # A lone worker's columns are copied straight from its buffers, while in the cache.
-        most = ROOM if self.pool.size == 1 and type(self.pool) is ThreadPool else len(slots)
+        # Otherwise a lone worker's columns are copied straight from its buffers, in the cache.
+        most = len(slots) if self._sorts() or type(self.pool) is not ThreadPool else ROOM
         while start < offset + len(slots):
             if sum(encoder.admit(start) for encoder in encoders):
                 self._reshape()
@@ -243,17 +244,22 @@ class Stepper:
 
     def _spread(self, method: str, slots: Array, work: Work) -> Parts:
         """Have each worker run its own events, and put the columns back in order."""
+        if method == "step" and len(slots) > ROOM and self._sorts():
+            runner = cast(ThreadPool, self.pool).shards[0].runner(learn=True)
+            if not runner.has_items:
+                columns, own = allocate(runner.outputs, len(slots)), self.entities.by_worker(slots)
+                self.pool.call("step_some", {w: (work, picks, columns) for w, picks in own})
+                return columns
         if self.pool.size == 1:
             return cast(Parts, self.pool.call(method, {0: (work,)})[0])
         shares = dict(self.entities.by_worker(slots))
-        if method == "step" and type(self.pool) is ThreadPool and len(slots) > ROOM:
-            runner = self.pool.shards[0].runner(learn=True)
-            if not runner.has_items:  # then the threads can also share the sorting out and back
-                columns = allocate(runner.outputs, len(slots))
-                self.pool.call("step_some", {w: (work, own, columns) for w, own in shares.items()})
-                return columns
         answers = self.pool.call(method, {w: (work.take(picks),) for w, picks in shares.items()})
         return interleave(answers, list(shares.values()))
+
+    def _sorts(self) -> bool:
+        """Whether the workers are here, and gain by picking their events out in their own order."""
+        large = len(self.entities) * self.entities.row_bytes > _CACHE_BYTES
+        return type(self.pool) is ThreadPool and (large or self.pool.size > 1)
 
     def _statistics(self, scores: bool = False) -> Parts:
         return add_up(self.pool.call("statistics", self._everyone(scores)))
