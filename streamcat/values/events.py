@@ -152,14 +152,14 @@ def unknown_channel(row: int, name: Any, known: Mapping[str, Any]) -> Problem:
 
 def open_event(event: Any) -> tuple[str, Mapping[Any, Any]]:
     """The event's entity and values. Without a `channels` map, its other keys are the values."""
-    if not isinstance(event, Mapping):
+    if type(event) is not dict and not isinstance(event, Mapping):  # the first is far quicker
         raise Unusable(f"an event is a map, not {type(event).__name__}")
     entity = as_text(event.get("entity"))
     if entity is None:
         raise Unusable("the event has no entity")
     if "channels" not in event:
         return entity, {name: value for name, value in event.items() if name not in _FIELDS}
-    if not isinstance(event["channels"], Mapping):
+    if type(event["channels"]) is not dict and not isinstance(event["channels"], Mapping):
         raise Unusable("channels must be a map from names to values")
     if stray := [name for name in event if name not in _FIELDS]:
         raise Unusable(f"an event has entity, time and channels, but no {shown(stray[0])}")

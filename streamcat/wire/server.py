@@ -24,9 +24,11 @@ from streamcat.wire.outbox import Address, Outbox
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_MESSAGE_BYTES, Message
 from streamcat.wire.publisher import QUEUE_MESSAGES, Publisher
 from streamcat.wire.service import Service
+from streamcat.wire.unsent import SMALL_BYTES
 
 _COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
 _COMMIT_MESSAGES = 1024  # ...or messages from one socket
+_RUSH_MESSAGES, _RUSH_SECONDS = 32, 0.003  # after so many, a commit waits so long for more
 _DRAIN_SECONDS = 3.0
 _LINGER_MS = 1000
 _NOW, _MORE, _EVENTS = int(zmq.DONTWAIT), int(zmq.RCVMORE), int(zmq.EVENTS)  # enums are slow
@@ -164,15 +166,23 @@ class Server:
                 self.service.receive(address, payload)
 
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
-        for _ in range(_COMMIT_MESSAGES):
+        receive, get, service = socket.recv, socket.get, self.service
+        addressed, patience = socket is self._router, _RUSH_SECONDS
+        for count in range(_COMMIT_MESSAGES):
             try:
-                frames = [socket.recv(_NOW)]
+                frames = [receive(_NOW), receive(_NOW)] if addressed else [receive(_NOW)]
             except zmq.Again:
-                return
-            while socket.get(_MORE):
-                frames.append(socket.recv(_NOW))
+                # ZeroMQ queues only a few for us. After so many, more are likely on their way in.
+                began = time.perf_counter()
+                if count <= _RUSH_MESSAGES or patience <= 0 or not socket.poll(1):
+                    return
+                patience -= time.perf_counter() - began
+                continue
+            while get(_MORE):
+                frames.append(receive(_NOW))
             yield frames
-            if self.service.waiting_events >= events or not socket.get(_EVENTS) & 1:
+            # Asking is quicker than an exception for a lone request, and slower in a rush.
+            if service.waiting_events >= events or not (count or get(_EVENTS) & 1):
                 return
 
     def _reply(self, address: Any, reply: Message) -> None:
@@ -188,9 +198,10 @@ class Server:
         socket.linger, socket.tcp_maxrt, socket.tcp_keepalive = _LINGER_MS, _UNREAD_MS, 1
         # Past this size libzmq hangs up. Below it an oversized message still gets its error.
         socket.maxmsgsize = 1024 if kind == zmq.XPUB else 2 * MAX_MESSAGE_BYTES
-        fitting = self.service.state.budget.requests // MAX_MESSAGE_BYTES
-        socket.rcvhwm = min(max(fitting, 4), 4 * CREDITS)
-        socket.sndhwm = QUEUE_MESSAGES if kind == zmq.XPUB else 4 * CREDITS
+        budget = self.service.state.budget
+        socket.rcvhwm = min(max(budget.requests // MAX_MESSAGE_BYTES, 4), 4 * CREDITS)
+        small = min(max(budget.replies // 8 // SMALL_BYTES, 4 * CREDITS), _COMMIT_MESSAGES)
+        socket.sndhwm = QUEUE_MESSAGES if kind == zmq.XPUB else small  # replies that go uncounted
         if kind == zmq.ROUTER:
             socket.router_mandatory = socket.router_handover = 1
         if listening.key:
