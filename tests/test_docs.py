@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from streamcat import Settings
+from streamcat import Client, Settings
 from streamcat.cli.main import main
 from streamcat.cli.serve import Serving
 from streamcat.wire.protocol import DEFAULT_ENDPOINT
-from tests.support.processes import ServeProcess
+from tests.support.processes import Process, ServeProcess
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,6 +49,11 @@ def test_commands_on_the_bundled_logs_run(page, scratch):
     lines = "".join(blocks(ROOT / page, "sh")).replace("\\\n", " ").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if "replay_data/" in line]
     assert {main(command[1:]) for command in commands} == {0}
+    text = (ROOT / page).read_text(encoding="utf-8")
+    for words in re.findall(r"`streamcat (serve --state .*?) 8080`", text):
+        command = [*words.split(), "0", "--bind", "tcp://127.0.0.1:*"]
+        with Process(Path("log"), command) as own, Client(own.listening()["bind"]) as client:
+            assert client.stats()["position"] > 1000
 
 
 def test_the_documented_defaults_are_the_defaults():

@@ -27,20 +27,19 @@ _EVERY_KIND: dict[str, Any] = {
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "With settings, it compiles what they need. Without, it compiles everything."
-    options.add_settings_arguments(parser)
+    parser.add_argument("--config", metavar="FILE.toml", help="compile only what this file needs")
+    parser.set_defaults(**options.no_settings())
 
 
 def run(args: argparse.Namespace) -> None:
     if (root := cache_root()) is None:
         raise SettingsError("no folder can hold the kernels: set NUMBA_CACHE_DIR to a writable one")
-    given = options.given_settings(args)
-    settings = Settings.from_dict(given or _EVERY_KIND)
+    settings = options.settings_from(args) if args.config else Settings.from_dict(_EVERY_KIND)
     if not settings.channels:
-        raise SettingsError("the settings name no channel; leave them out to compile everything")
+        raise SettingsError(f"{args.config} names no channel; leave it out to compile everything")
     compile_for([settings])
     warm_up(settings)
-    if not given:
+    if not args.config:
         _fit_offline()
     print(f"The kernels are compiled, in {root}", file=sys.stderr)
 

@@ -62,6 +62,13 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def no_settings() -> dict[str, Any]:
+    """The arguments of a command that was given none of those flags."""
+    parser = argparse.ArgumentParser()
+    add_settings_arguments(parser)
+    return vars(parser.parse_args([]))
+
+
 def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the log, how to read it, and the settings."""
     add_format_arguments(parser)

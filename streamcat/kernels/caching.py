@@ -1,8 +1,11 @@
 """numba's cache on disk, made harmless: whatever is wrong with it costs only a compile."""
 
+import atexit
 import hashlib
 import os
+import shutil
 import sys
+import tempfile
 import threading
 from contextlib import suppress
 from functools import cache
@@ -13,6 +16,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 
+_PACKAGE = Path(__file__).parents[1]
 _CONFIG_LOCK = threading.Lock()
 
 
@@ -59,30 +63,56 @@ def enable_cache(compiled: Any, function: Any, fingerprint: str) -> None:
             compiled._cache = own
 
 
-@cache
 def notes_folder() -> Path | None:
-    """Where to note what has been compiled. Like the cache, it depends on source, CPU and numba."""
-    if (root := cache_root()) is None:
-        return None
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    build = (sys.version, numba.__version__, cpu_target.target_context.codegen().magic_tuple())
-    state = repr((build, [(str(path), path.stat().st_mtime_ns) for path in sources]))
-    return root / f"done-{hashlib.sha256(state.encode()).hexdigest()[:16]}"
+    """Where to note what has been compiled."""
+    root = cache_root()
+    return root and root / _notes_name()
 
 
 @cache
 def cache_root() -> Path | None:
-    """The first of the usual places that can be written."""
+    """The first of the usual places that can be written.
+
+    numba reads only a cache that it could write, so one that was filled ahead and is now read-only,
+    as in an image, is copied there, or else to a temporary folder.
+    """
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    in_package = Path(__file__).parents[1] / "__pycache__"
-    for place in (os.environ.get("NUMBA_CACHE_DIR"), in_package, user_cache):
-        if not place:
-            continue
-        root = Path(place, "streamcat-kernels")
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(root, os.W_OK):
-            return root
-    return None
+    places = (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache)
+    roots = [Path(place, "streamcat-kernels") for place in places if place]
+    root = next(filter(_is_writable, roots), None)
+    passed = roots[: roots.index(root)] if root else roots
+    filled = next((own for own in passed if os.path.isdir(own / _notes_name())), None)
+    if filled and not (root and (root / _notes_name()).is_dir()):
+        with suppress(OSError):
+            root = root or _temporary_folder()
+            for path in filled.rglob("*"):  # without their permissions
+                copy = root / path.relative_to(filled)
+                if path.is_dir():
+                    copy.mkdir(exist_ok=True)
+                else:
+                    shutil.copyfile(path, copy)
+    return root
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)
+
+
+def _temporary_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="streamcat-kernels-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@cache
+def _notes_name() -> str:
+    """Like the cache itself, it depends on the source and its place, the CPU, and the versions."""
+    cpu = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, cpu, _PACKAGE)).encode())
+    for path in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return f"done-{digest.hexdigest()[:16]}"

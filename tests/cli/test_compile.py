@@ -63,7 +63,8 @@ def test_after_compile_a_replay_compiles_nothing(tmp_path):
         return subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
     (tmp_path / "log.csv").write_text("x\n" + "a\nb\nb\n" * 50)
-    assert "are compiled" in run("compile", "--categorical", "x")
+    (tmp_path / "x.toml").write_text('categorical = ["x"]')
+    assert "are compiled" in run("compile", "--config", tmp_path / "x.toml")
     assert "compil" not in run("replay", tmp_path / "log.csv", "--categorical", "x")
 
 
