@@ -25,7 +25,7 @@ from tests.support.brokers import Mosquitto, Tansu
 from tests.support.namespace import run_inside, why_unavailable
 from tests.support.processes import COMMAND, Process, ServeProcess, free_port
 
-_EVENTS = 1_500_000
+_EVENTS = 1_000_000
 _PARTITIONS = 4
 
 

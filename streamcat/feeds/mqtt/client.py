@@ -1,6 +1,7 @@
 """A connection to an MQTT broker, in version 5 if the broker speaks it and else in 3.1.1."""
 
 import logging
+import socket
 import ssl
 import threading
 import time
@@ -84,6 +85,7 @@ class MqttClient:
             manual_ack=True,
         )
         raw.on_connect, raw.on_disconnect = self._on_connect, self._on_disconnect
+        raw.on_socket_open = _send_at_once
         raw.reconnect_delay_set(1, 8)
         raw.username_pw_set(self._address.user, self._password)
         if self._context:
@@ -125,6 +127,11 @@ class MqttClient:
         if self._answer is not None and not self._answer.is_failure:
             self._warn("lost", f"lost the connection to {self._address}: {reason}")
         self._answered.set()
+
+
+def _send_at_once(raw: Any, _: Any, connection: Any) -> None:
+    """Acknowledgements are tiny, and the feed waits for them."""
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 def _properties(lasting: bool) -> Properties:
