@@ -18,7 +18,9 @@ test-lowest: | $(BIN)/pip
 	$(BIN)/python -m venv --clear .venv/lowest
 	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv/lowest/floors.txt
 	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/floors.txt --editable '.[test,feeds]'
-	NUMBA_CACHE_DIR=.venv/lowest/kernels .venv/lowest/bin/pytest --ignore tests/cluster $(TESTS)
+	export NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels OMP_NUM_THREADS=1; \
+	.venv/lowest/bin/streamcat compile && \
+	.venv/lowest/bin/pytest --numprocesses 3 --dist worksteal --ignore tests/cluster $(TESTS)
 
 lint: .venv/.installed-for-tests
 	$(BIN)/ruff check .

@@ -85,7 +85,7 @@ def read_seconds(log: Path, *flags: object) -> float:
 
 
 def run(quick: bool) -> list[Table]:
-    small, large = (30_000, 300_000) if quick else (2_000_000, 20_000_000)
+    small, large = (30_000, 300_000) if quick else (1_000_000, 10_000_000)
     repeats = 1 if quick else 2
     growth, shares = [], []
     with tempfile.TemporaryDirectory() as name:

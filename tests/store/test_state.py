@@ -9,6 +9,7 @@ import pytest
 
 from streamcat.engine.engine import Engine
 from streamcat.errors import SettingsError, StateError
+from streamcat.store import checkpoints
 from streamcat.store.budget import Budget
 from streamcat.store.durable import open_state
 from streamcat.store.producers import Stamp, Submission
@@ -172,3 +173,22 @@ def test_a_forgotten_entity_leaves_the_silence_alerts_of_kept_replies():
         kept = state.producers.kept(Stamp("p", 1, 0, 7))[1].results
         assert len(kept) == 2
         assert "a" not in [alert.entity for alert in kept.alerts]
+
+
+def test_the_files_stop_growing_once_alerts_and_graphs_reach_their_limits(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "MAX_ALERTS", 2000)
+    monkeypatch.setattr(checkpoints, "MAX_GRAPHS", 3)
+    alerts = {"limit": [{"channel": "x", "label": "b"}]}
+    given = {"categorical": ["x"], "alerts": alerts, "graph": {"retain_events": 100}}
+    who, labels = Text.of(map(str, np.arange(2000) // 2)), Text.of("ab" * 1000)
+    batch, sizes = Batch(who, np.full(2000, np.nan), {"x": labels}), []
+    with open_state(tmp_path / "state", given) as state:
+        for _ in range(24):
+            state.commit([Submission(batch, [], [])])
+            state.add_graph({"edges": ["x" * 50_000]})
+            state.checkpoint()
+            state._files.empty_log()
+            sizes.append((tmp_path / "state" / "state.db").stat().st_size)
+        assert state.outputs.last_alert >= 24_000
+    assert sizes[1] < sizes[3]
+    assert sizes[-1] - sizes[8] < (sizes[3] - sizes[1]) / 4
