@@ -185,7 +185,7 @@ def test_the_files_stop_growing_once_alerts_and_graphs_reach_their_limits(tmp_pa
     with open_state(tmp_path / "state", given) as state:
         for _ in range(24):
             state.commit([Submission(batch, [], [])])
-            state.add_graph({"edges": ["x" * 50_000]})
+            state.add_graph({"edges": [], "targets": "x" * 50_000})
             state.checkpoint()
             state._files.empty_log()
             sizes.append((tmp_path / "state" / "state.db").stat().st_size)
