@@ -16,6 +16,7 @@ import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
 from streamcat.cluster.fence import FencedShard, StaleCall
+from streamcat.cluster.packing import pack, unpack
 from streamcat.engine.model import Model
 from streamcat.engine.pool import KEY_GROUPS, WorkerLost
 from streamcat.errors import ServiceError, SettingsError, StreamcatError
@@ -27,6 +28,7 @@ _ACTOR_CPUS = 0.001
 _TASK_CPUS = 0.9
 _START_SECONDS = 300.0
 _MAX_HELD_BYTES = 32 * 2**20
+_WITH_POPULATION = ("publish", "begin_period")
 
 Chunk = tuple[Any, Callable[[], Any]]  # a small summary, and a way to fetch the rest
 
@@ -98,7 +100,7 @@ class RayPool:
         packed: dict[int, bytes] = {}  # the population model is the same for every worker
         for worker, given in arguments.items():
             if id(given) not in packed:
-                packed[id(given)] = pickle.dumps((method, given))
+                packed[id(given)] = pack((method, given), sparse=method in _WITH_POPULATION)
             self._held[worker].append(packed[id(given)])
             self._held_bytes += len(packed[id(given)])
 
@@ -110,7 +112,7 @@ class RayPool:
             self._numbers[worker] += 1
             stamp = (self._generation, self._numbers[worker])
             pending.append(self._actors[worker].run.remote(stamp, calls))
-        return list(map(pickle.loads, _get(pending)))
+        return list(map(unpack, _get(pending)))
 
 
 @ray.remote(num_cpus=_TASK_CPUS, scheduling_strategy="SPREAD")

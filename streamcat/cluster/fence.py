@@ -1,7 +1,6 @@
 """A shard that takes calls only from its current owner, and only in order."""
 
-import pickle
-
+from streamcat.cluster.packing import pack, unpack
 from streamcat.engine.model import Model
 from streamcat.engine.shard import Shard
 from streamcat.engine.warm_up import warm_up
@@ -30,11 +29,11 @@ class FencedShard:
         self._generation, self._number, self._shard = generation, 0, Shard(model)
 
     def run(self, stamp: tuple[int, int], calls: list[bytes]) -> bytes:
-        """Make pickled (method, arguments) calls on the shard, and return the last one's answer."""
+        """Make packed (method, arguments) calls on the shard, and return the last one's answer."""
         if stamp != (self._generation, self._number + 1):
             raise StaleCall("a worker was restarted, or missed a call")
         self._number += 1
-        answer = None
-        for method, arguments in map(pickle.loads, calls):
+        answer = method = None
+        for method, arguments in map(unpack, calls):
             answer = getattr(self._shard, method)(*arguments)
-        return pickle.dumps(answer)
+        return pack(answer, sparse=method == "statistics")

@@ -1,17 +1,17 @@
 import importlib.util
 import json
-import pickle
 
 import pytest
 
 from streamcat.cluster.fence import FencedShard, StaleCall
+from streamcat.cluster.packing import pack, unpack
 from streamcat.engine.engine import Engine
 from tests.support.namespace import why_unavailable
 from tests.support.ray_lab import isolated
 from tests.support.streams import MIXED
 
 
-def test_a_cluster_loses_a_node_and_restarts_at_another_size():
+def test_a_cluster_loses_a_node_between_restarts_on_local_workers():
     if not importlib.util.find_spec("ray"):
         pytest.skip("the ray extra is not installed")
     if reason := why_unavailable():
@@ -27,11 +27,11 @@ def test_a_cluster_loses_a_node_and_restarts_at_another_size():
 
 
 def test_stale_repeated_and_skipped_calls_are_fenced():
-    shard, model, calls = FencedShard(), Engine(MIXED)._model, [pickle.dumps(("statistics", ()))]
+    shard, model, calls = FencedShard(), Engine(MIXED)._model, [pack(("statistics", ()))]
     with pytest.raises(StaleCall):
         shard.run((1, 1), calls)  # restarted, and not yet started again
     shard.start(2, model)
-    assert pickle.loads(shard.run((2, 1), calls)) == {name: {} for name in model.parts}
+    assert unpack(shard.run((2, 1), calls)) == {name: {} for name in model.parts}
     for stamp in ((2, 1), (2, 3), (1, 2)):
         with pytest.raises(StaleCall):
             shard.run(stamp, calls)
