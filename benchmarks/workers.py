@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -22,7 +23,6 @@ from benchmarks.workload import (
 from streamcat import Client
 from streamcat import Engine as Local
 from streamcat.engine.engine import Engine
-from streamcat.engine.shard import Shard
 from streamcat.store.durable import open_state
 from streamcat.store.journal import Journal
 from streamcat.values.batch import Batch
@@ -38,8 +38,12 @@ def run(quick: bool) -> list[Table]:
     events = 100_000 if quick else 8_000_000
     with tempfile.TemporaryDirectory(dir=".") as name:
         log = write_csv(stream(events), Path(name, "log.csv").absolute())
-        rounds = [[replay_rate(log, "--workers", n) for n in (1, 2)] for _ in range(3)]
-        rates = {f"`--workers {n}`": max(own[n - 1] for own in rounds) for n in (1, 2)}
+        rounds = [
+            [*(replay_rate(log, "--workers", n) for n in (1, 2)), _side_by_side(log)]
+            for _ in range(2)
+        ]
+        cases = ("`--workers 1`", "`--workers 2`", "Two separate replays at once, together")
+        rates = dict(zip(cases, map(max, *rounds), strict=True))
         failovers = []
         if reason := why_unavailable():
             print(f"Ray is left out: {reason}", file=sys.stderr)
@@ -55,7 +59,8 @@ def run(quick: bool) -> list[Table]:
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
             " replay on it, of a third as many events, also writes the journal and checkpoints."
-            " Local rows are the best of three, in turns.",
+            " Local rows are the best of two, in turns. The separate replays show what the two"
+            " cores can give.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
         ),
@@ -70,6 +75,11 @@ def run(quick: bool) -> list[Table]:
         ),
         serial,
     ]
+
+
+def _side_by_side(log: Path) -> float:
+    with ThreadPoolExecutor(2) as threads:
+        return sum(threads.map(replay_rate, [log, log]))
 
 
 def _serial_costs(folder: Path, events: int) -> Table:
@@ -91,7 +101,7 @@ def _serial_costs(folder: Path, events: int) -> Table:
 
 def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
     """Times the parts of the service by wrapping them."""
-    spent = dict.fromkeys(("step", "append", "_merge"), 0.0)
+    spent = dict.fromkeys(("_spread", "append", "_merge"), 0.0)
 
     def timed(owner, method):
         original = getattr(owner, method)
@@ -120,14 +130,14 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
 
         serve(messages[: len(messages) // 2])
         before, start = state.engine.position, time.perf_counter()
-        with timed(Shard, "step"), timed(Journal, "append"), timed(Engine, "_merge"):
+        with timed(Engine, "_spread"), timed(Journal, "append"), timed(Engine, "_merge"):
             serve(messages[len(messages) // 2 :])
         whole, counted = time.perf_counter() - start, state.engine.position - before
         start = time.perf_counter()
         state.checkpoint()
         saving = (time.perf_counter() - start) / state.engine.entities.total
     front = whole - sum(spent.values())
-    each = (spent["step"], front, spent["append"], spent["_merge"])
+    each = (spent["_spread"], front, spent["append"], spent["_merge"])
     return [*(seconds / counted for seconds in each), saving]
 
 
