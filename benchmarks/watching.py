@@ -23,6 +23,7 @@ from streamcat.wire.security import ClientKeys
 from tests.support.processes import ServeProcess
 
 _VIEWERS = 10
+_IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # a disk would swamp the difference
 _LOADS = (  # channels, entities, batch, batches in flight
     ("3 labels", 10_000, 8192, 4),
     ("3 labels", 100_000, 8192, 4),
@@ -49,6 +50,7 @@ def run(quick: bool) -> list[Table]:
         f" answers. Three services take turns of {seconds:g} s, {rounds} times, and each ratio is"
         f" the median over those rounds. Each of {_VIEWERS} viewers reads the lists and a"
         " timeline of its own once a second, as the page does, while /metrics is scraped as often."
+        " The states are in memory, so waits for a disk hide nothing."
         " The spread is the range of the rounds with the page off, and shows the noise."
     )
     header = ["channels", "entities", "events a message", "events/s, page off", "spread", "page on"]
@@ -70,7 +72,7 @@ def _rates(
     with ExitStack() as stack:
         services = []
         for page, viewers in ((False, 0), (True, 0), (True, _VIEWERS)):
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=_IN_MEMORY)))
             # A refit or checkpoint falling in one service's turn would swamp the difference.
             (folder / "quiet.toml").write_text("[graph]\nevery_events = 0\nevery_seconds = 0\n")
             flags = [*channels, "--config", folder / "quiet.toml"]

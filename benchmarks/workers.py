@@ -93,7 +93,8 @@ def _serial_costs(folder: Path, events: int) -> Table:
         "Where a service's time goes",
         "For each event of 10,000 simulated entities, in batches of 8,192 on one core, without"
         " sockets. The ward has four measurements, a label, a count, a covariate and a risk. Only"
-        " the first row is spread over workers.",
+        " the first row is spread over workers. The last includes the population, which weighs much"
+        " among so few.",
         ["Part", "One channel of 3 labels", "A ward"],
         list(zip(parts, *cells, strict=True)),
     )

@@ -30,12 +30,19 @@ class Cache:
         self._lock = threading.Lock()
         self._entries: dict[Hashable, _Entry] = {}
 
-    def get(self, key: Hashable, work: Callable[[], T], seconds: float, thrift: float = 0.0) -> T:
-        """An answer lasts `seconds`, or `thrift` times as long as it took if that is longer."""
-        started = time.monotonic()
+    def get(
+        self,
+        key: Hashable,
+        work: Callable[[], T],
+        seconds: float,
+        thrift: float = 0.0,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> T:
+        """An answer lasts `seconds`, or if longer, `thrift` times what it took by the `clock`."""
+        started = clock()
         with self._lock:
             entry = self._entries.get(key)
-            if entry is not None and started < entry.expires:
+            if entry is not None and time.monotonic() < entry.expires:
                 ours = False
             else:
                 ours, entry = True, _Entry()
@@ -46,7 +53,7 @@ class Cache:
         if ours:
             try:
                 entry.answer.set_result(work())
-                seconds = max(seconds, min(thrift * (time.monotonic() - started), _MAX_SECONDS))
+                seconds = max(seconds, min(thrift * (clock() - started), _MAX_SECONDS))
             except Exception as error:
                 entry.answer.set_exception(error)
                 seconds = min(seconds, 1.0) if isinstance(error, ServiceError) else 0.0

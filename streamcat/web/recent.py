@@ -30,8 +30,9 @@ class Block:
     def events_of(self, after: Mapping[str, int]) -> list[dict[str, Any]]:
         """The results of these entities, each after its event of that number."""
         column = self.results.entity
-        codes = np.isin(self._hashes, [hash(name) for name in after]).nonzero()[0].tolist()
-        if not codes:
+        hashes = [hash(name) for name in after]
+        found = self._hashes == hashes[0] if len(hashes) == 1 else np.isin(self._hashes, hashes)
+        if not (codes := found.nonzero()[0].tolist()):
             return []
         floor = np.full(len(column.values), np.inf)
         floor[codes] = [after.get(column.values[code], np.inf) for code in codes]
@@ -39,7 +40,9 @@ class Block:
         if not len(rows := kept.nonzero()[0]):
             return []
         span = self.results.part(rows[0], rows[-1] + 1)  # often one row, and far cheaper to cut
-        return span.where(kept[rows[0] : rows[-1] + 1]).to_dicts()
+        if len(span) > len(rows):
+            span = span.where(kept[rows[0] : rows[-1] + 1])
+        return span.to_dicts()
 
     def last_of(self, entity: str) -> int | None:
         """The number of an entity's last event here."""

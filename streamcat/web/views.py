@@ -91,10 +91,12 @@ class Views:
 
     def entity(self, name: str) -> bytes:
         """An entity's remembered results and its present forecasts."""
-        return self._json(
-            ("entity", name),
-            lambda: {"events": self._memory.timeline(name), "state": self._state(name)},
-        )
+
+        def make() -> bytes:
+            return orjson.dumps({"events": self._memory.timeline(name), "state": self._state(name)})
+
+        # By CPU time, since waiting for a busy service costs it nothing.
+        return self.cache.get(("entity", name), make, _FRESH_SECONDS, 300, time.thread_time)
 
     def graph(self) -> bytes:
         """The latest graph, drawn."""
