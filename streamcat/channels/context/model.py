@@ -128,7 +128,7 @@ class Corrections:
         """The arrays as the kernels see them."""
         population = self._own(arrays.population, self._population(capacity))
         sums = self._own(arrays.statistics, self._sums(capacity))
-        state = self._own(arrays.state, self._state(capacity), 0)
+        state = self._own(arrays.state, self._state(capacity))
         issue, arrival = (
             correction.Stage(
                 population[f"{name}.offsets"],
@@ -247,9 +247,9 @@ class Corrections:
     def _named(self, layout: Layout) -> Layout:
         return {self._prefix + name: entry for name, entry in layout.items() if self.in_use}
 
-    def _own(self, arrays: Arrays, layout: Layout, *leading: int) -> Arrays:
+    def _own(self, arrays: Arrays, layout: Layout) -> Arrays:
         if not self.in_use:
-            return zeros(layout, *leading)
+            return zeros(layout)
         return {name: arrays[self._prefix + name] for name in layout}
 
 

@@ -16,7 +16,7 @@ _MARK = rb"[!-/:-@\[-`{-~]"
 _HEADER = rb"MSH(?:(?<![^\r\n\x0b]MSH)%b{3}|(%b)(?:(?!\1)%b){4,5}\1)" % (_MARK, _MARK, _MARK)
 _HL7_CUT = re.compile(_HEADER + rb"|\x0b|\x1c")
 _BATCH_SEGMENT = re.compile(rb"(?<![^\r\n])[FB][HT]S(?:%b[^\r\n]*|(?![^\r\n]))" % _MARK)
-_PADDING = b" \t\r\n\0\x1a"
+PADDING = b" \t\r\n\0\x1a" + FRAME_START + FRAME_END  # around a message
 _LINE_END = re.compile(rb"\n")
 # No JSON string holds a line end, so these braces can only lie between two documents.
 _DOCUMENT_END = re.compile(rb"\}[ \t]*\n\s*(?=\{)|\n\}(?=\{)")
@@ -43,7 +43,7 @@ def hl7_pieces(blocks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
         piece = piece.replace(BOM, b"")
         if b"HS" in piece or b"TS" in piece:
             piece = _BATCH_SEGMENT.sub(b"", piece).replace(b"\r\r", b"\r")
-        if piece := piece.lstrip(_PADDING + FRAME_START + FRAME_END):
+        if piece := piece.lstrip(PADDING):
             yield piece, framed and cut in (FRAME_START, b"")
         framed = cut == FRAME_START or (framed and cut != FRAME_END)
 

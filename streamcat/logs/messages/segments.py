@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 from streamcat.logs.limits import MAX_HL7_BYTES
 from streamcat.logs.messages.content import Unreadable
-from streamcat.logs.messages.framing import BOM, FRAME_END, FRAME_START
+from streamcat.logs.messages.framing import BOM, PADDING
 
 _HEADER = re.compile(rb"MSH([!-/:-@\[-`{-~])((?:(?!\1)[!-/:-@\[-`{-~]){2,5})\1[^\r\n]*")
-_PADDING = b" \t\r\n\0\x1a" + FRAME_START + FRAME_END
 _CHARACTER_SETS = {
     **{f"8859/{n}": f"iso8859-{n}" for n in (*range(1, 10), 15)},
     "UNICODE UTF-8": "utf-8",
@@ -110,7 +109,7 @@ def read_segments(data: bytes, encoding: str | None) -> tuple[Syntax, Fields, li
 
 def trimmed(data: bytes) -> bytes:
     """Without MLLP's framing, a byte-order mark or blank lines around it."""
-    return data.strip(_PADDING).removeprefix(BOM)
+    return data.strip(PADDING).removeprefix(BOM)
 
 
 def _header_fields(line: str, separator: str) -> Fields:
