@@ -37,7 +37,7 @@ def compile_for(settings: Sequence[Settings], graph: bool = True, memory: object
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     fitting = Budget.of(memory).total // _PROCESS_BYTES
     others = min(cores, fitting, _MOST_PROCESSES, len(missing)) - 1
-    with ExitStack() as stack:
+    with suppress(OSError), ExitStack() as stack:  # with no room for claims, they compile on use
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="streamcat-")))
         plan = [[own.to_dict() for own in settings], graph, missing]
         (folder / "plan").write_text(json.dumps(plan))

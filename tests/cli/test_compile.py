@@ -1,8 +1,10 @@
 """Compiling ahead, and on several cores."""
 
+import errno
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -39,6 +41,16 @@ def test_each_task_is_done_once_and_a_second_start_does_none(notes, monkeypatch)
     for _ in range(2):
         compiling.compile_for([PLAIN], memory="400MB")  # which leaves no room for another process
     assert done == list("abc")
+
+
+def test_a_full_disk_does_not_stop_a_start(notes, tmp_path, monkeypatch, capsys):
+    def refuse(prefix):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(compiling, "tempfile", SimpleNamespace(TemporaryDirectory=refuse))
+    (tmp_path / "log.csv").write_text("x\na\nb\n")
+    assert main(["replay", str(tmp_path / "log.csv"), "--categorical", "x", "--no-graph"]) == 0
+    assert "2 events" in capsys.readouterr().out
 
 
 @pytest.mark.skipif(os.cpu_count() == 1, reason="there is no second core")
