@@ -40,7 +40,7 @@ def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[flo
 def graph_seconds(codes: np.ndarray) -> tuple[float, int]:
     """Of a graph of 1,000 entities in turn, with the number of its edges."""
     entity = np.arange(len(codes)) * 1000 // len(codes)
-    fit_graph(codes[:3000, :5], entity=entity[:3000])
+    fit_graph(codes[:20_000, :5], entity=entity[:20_000])  # large enough to load every kernel
     started = time.perf_counter()
     edges = fit_graph(codes, entity=entity).edges
     return time.perf_counter() - started, len(edges)

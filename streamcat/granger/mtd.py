@@ -15,6 +15,9 @@ from streamcat.granger.packing import Patterns
 from streamcat.granger.patterns import Floats, Ints
 from streamcat.granger.problem import extend
 from streamcat.kernels.jit import hot, kernel
+from streamcat.kernels.logarithm import plain_log
+
+_CHUNK = 256  # patterns
 
 
 @kernel
@@ -26,50 +29,61 @@ def evaluate(data: Patterns, table: Floats, gain: Floats, curvature: Floats) -> 
     starts, share, addends = data.starts, data.share, data.addends
     size, outcomes = table.shape
     full = summed(data, table)
-    sums, first = np.zeros((len(full), outcomes, 2)), len(full) - len(addends)
-    loss = _accumulate(data, full, sums)
-    flat = sums.reshape(len(full), -1)
-    for k in range(len(addends) - 1, -1, -1):
-        for c in range(2 * outcomes):
-            flat[addends[k, 0], c] += flat[first + k, c]
-            flat[addends[k, 1], c] += flat[first + k, c]
-    for j in range(len(starts) - 1):
-        for k in range(starts[j], starts[j + 1]):
-            for y in range(outcomes):
-                gain[k, y] = sums[k, y, 0] + share[k] * sums[size + j, y, 0]
-                curvature[k, y] = sums[k, y, 1] + share[k] ** 2 * sums[size + j, y, 1]
+    sums, first = np.zeros((outcomes, full.shape[1], 2)), full.shape[1] - len(addends)
+    loss = _accumulate(data, full, sums, np.empty((3, _CHUNK)))
+    for y in range(outcomes):
+        own = sums[y]
+        for k in range(len(addends) - 1, -1, -1):
+            slope, bend = own[first + k, 0], own[first + k, 1]
+            for row in (addends[k, 0], addends[k, 1]):
+                own[row, 0], own[row, 1] = own[row, 0] + slope, own[row, 1] + bend
+        for j in range(len(starts) - 1):
+            for k in range(starts[j], starts[j + 1]):
+                gain[k, y] = own[k, 0] + share[k] * own[size + j, 0]
+                curvature[k, y] = own[k, 1] + share[k] ** 2 * own[size + j, 1]
     return loss
 
 
 @kernel
 def summed(data: Patterns, table: Floats) -> Floats:
-    """The extended table, and below it the rows that packed patterns add."""
+    """(outcomes, rows): the extended table, and then the rows that packed patterns add."""
     addends, first = data.addends, len(table) + len(data.starts) - 1
-    full = np.empty((first + len(addends), table.shape[1]))
-    extend(table, data.starts, data.share, full)
-    for k in range(len(addends)):
-        for y in range(table.shape[1]):
-            full[first + k, y] = full[addends[k, 0], y] + full[addends[k, 1], y]
+    plain = np.empty((first, table.shape[1]))
+    extend(table, data.starts, data.share, plain)
+    full = np.empty((table.shape[1], first + len(addends)))
+    for y in range(len(full)):
+        for k in range(first):
+            full[y, k] = plain[k, y]
+        for k in range(len(addends)):
+            full[y, first + k] = full[y, addends[k, 0]] + full[y, addends[k, 1]]
     return full
 
 
 @hot
-def _accumulate(data: Patterns, full: Floats, sums: Floats) -> float:
-    rows, outcome, weight = data.rows, data.outcome, data.weight
-    loss = 0.0
-    for n in range(len(rows)):
-        y, p = outcome[n], 0.0
+def _accumulate(data: Patterns, full: Floats, sums: Floats, work: Floats) -> float:
+    """A run of patterns with one outcome at a time, in short loops that never wait for a result."""
+    p, slope, bend, loss, stop = work[0], work[1], work[2], 0.0, 0
+    while stop < len(data.rows):
+        start, y, end = stop, data.outcome[stop], min(stop + _CHUNK, len(data.rows))
+        while stop < end and data.outcome[stop] == y:
+            stop += 1
+        rows, weight = data.rows[start:stop], data.weight[start:stop]
+        entries, own, impossible = full[y], sums[y], False
+        for n in range(len(rows)):
+            p[n] = 0.0
         for j in range(rows.shape[1]):
-            p += full[rows[n, j], y]
-        if not p > 1e-100:
+            for n in range(len(rows)):
+                p[n] += entries[rows[n, j]]
+        for n in range(len(rows)):
+            inverse, impossible = 1.0 / p[n], impossible | (not p[n] > 1e-100)
+            slope[n], bend[n] = weight[n] * inverse, weight[n] * inverse * inverse
+            loss -= weight[n] * plain_log(p[n])
+        if impossible:
             return math.inf
-        loss -= weight[n] * math.log(p)
-        first = weight[n] / p
-        second = first / p
-        for j in range(rows.shape[1]):
-            k = rows[n, j]
-            sums[k, y, 0] += first
-            sums[k, y, 1] += second
+        for n in range(len(rows)):
+            first, second = slope[n], bend[n]
+            for k in rows[n]:
+                own[k, 0], own[k, 1] = own[k, 0] + first, own[k, 1] + second
     return loss
 
 

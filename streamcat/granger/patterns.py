@@ -62,7 +62,7 @@ class History:
         examples, place = events[first[order]], np.empty_like(order)
         place[order] = np.arange(len(order))
         return Transitions(
-            self.past[examples],
+            self.past.take(examples, axis=0),
             outcome[examples],
             place[pattern],
             self.entity[events],

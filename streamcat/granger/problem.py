@@ -31,7 +31,7 @@ class Problem:
         """`sources` is (patterns, sources). Some pattern must have weight."""
         used = np.flatnonzero(weight)
         if len(used) < len(weight):
-            sources, outcome, weight = sources[used], outcome[used], weight[used]
+            sources, outcome, weight = sources.take(used, axis=0), outcome[used], weight[used]
         totals = _label_totals(sources, weight, int(sources.max()) + 1)
         totals[:, 0] = 0.0
         varying = np.flatnonzero(np.count_nonzero(totals, axis=1) > 1)
@@ -52,7 +52,9 @@ class Problem:
         Patterns with an unknown outcome are left out: every fit gives them probability 0.
         """
         used = np.flatnonzero((weight > 0) & np.isin(outcome, self.outcomes))
-        rows = _find_rows(sources[used], self.sources, self.patterns.starts, self.labels)
+        rows = _find_rows(
+            sources.take(used, axis=0), self.sources, self.patterns.starts, self.labels
+        )
         column = np.searchsorted(self.outcomes, outcome[used]).astype(np.uint16)
         return self.patterns._replace(rows=rows, outcome=column, weight=weight[used])
 

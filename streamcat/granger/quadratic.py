@@ -32,13 +32,13 @@ def hessian(data: Patterns, table: Floats) -> Floats:
 @kernel
 def _pairs(data: Patterns, full: Floats) -> Floats:
     """Half of the Hessian in the extended table's rows: added to its transpose, it is all."""
-    first = len(full) - len(data.addends)
-    half, members = np.zeros((full.shape[1], first, first)), np.empty(len(data.starts), np.uint16)
+    first = full.shape[1] - len(data.addends)
+    half, members = np.zeros((len(full), first, first)), np.empty(len(data.starts), np.uint16)
     for n in range(len(data.rows)):
         y, p, count = data.outcome[n], 0.0, 0
         for c in range(data.rows.shape[1]):
             k = data.rows[n, c]
-            p += full[k, y]
+            p += full[y, k]
             while k >= first:
                 k, members[count] = data.addends[k - first, 0], data.addends[k - first, 1]
                 count += 1

@@ -11,6 +11,7 @@ entity of any length. If B_j = 0, the sum of z_j e* over a part of the log is as
 sign as the other, so the test asks whether separate parts agree more than random signs would.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _MAX_GROUPS = 16  # of one source's labels
 _PARTS = (16, 96)  # the fewest and the most
 _PART_TRANSITIONS = 60
 _MAX_CELLS = 6_000_000  # transitions times columns
+_CACHED_CELLS = 16_000
 _ROUNDING = 1e-6
 
 
@@ -38,6 +40,7 @@ class _Moments(NamedTuple):
     sums: Floats  # (parts, columns, columns + outcome columns) Σ z (x*, y*)ᵀ
     total: Floats  # over all parts
     columns: dict[int, range]  # of each source
+    rounding: float  # the size of a score that is only error
 
 
 def within_tails(
@@ -95,7 +98,10 @@ def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) 
     most = int(min(budget / max(starts[-1], 1), _MAX_CELLS) / max(starts[-1], 1))
     first = max(len(data.entity) - max(most, 2000), 0)
     order = first + np.argsort(data.entity[first:], kind="stable")
-    labels, weight = labels[data.pattern[order]], data.weight[order] / data.weight.max()
+    labels, weight = (
+        labels.take(data.pattern[order], axis=0),
+        data.weight[order] / data.weight.max(),
+    )
     bounds = np.flatnonzero(np.diff(data.entity[order], prepend=-1, append=-1))
     echo = labels[:, sources.index(data.sources.shape[1])]
     newest = echo[bounds[:-1]]
@@ -105,11 +111,28 @@ def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) 
     table = np.zeros((max(map(len, contrasts)), starts[-1]))
     for contrast, start in zip(contrasts, starts, strict=False):
         table[: len(contrast), start : start + contrast.shape[1]] = contrast
-    z, ahead = _deviations(labels, table, starts, bounds, weight)
-    cuts = np.flatnonzero(np.diff(_parts(bounds, weight), prepend=-1, append=-1)).tolist()
-    sums = np.array([z[a:b].T @ ahead[a:b] for a, b in pairwise(cuts)])
+    cuts = np.flatnonzero(np.diff(_parts(bounds, weight), prepend=-1, append=-1))
+    sums = np.array(list(_part_sums(labels, table, starts, bounds, weight, cuts)))
     columns = {source: range(starts[i], starts[i + 1]) for i, source in enumerate(sources)}
-    return _Moments(sums, sums.sum(axis=0), columns)
+    total = sums.sum(axis=0)
+    rounding = _ROUNDING * (1.0 + np.abs(total).max(initial=0.0) / len(sums))
+    return _Moments(sums, total, columns, rounding)
+
+
+def _part_sums(
+    labels: Codes, table: Floats, starts: Ints, bounds: Ints, weight: Floats, cuts: Ints
+) -> Iterator[Floats]:
+    """Σ z (x*, y*)ᵀ between the cuts, from so few whole entities at a time as stay in the cache."""
+    entity, places, begun = np.searchsorted(bounds, cuts), cuts.tolist(), 0
+    for end in np.flatnonzero(bounds[entity] == cuts)[1:].tolist():
+        first, last = places[begun], places[end]
+        if (last - first) * starts[-1] < _CACHED_CELLS and end < len(places) - 1:
+            continue
+        own = bounds[entity[begun] : entity[end] + 1] - first
+        z, ahead = _deviations(labels[first:last], table, starts, own, weight[first:last])
+        for a, b in pairwise(cuts[begun : end + 1] - first):
+            yield z[a:b].T @ ahead[a:b]
+        begun = end
 
 
 def _contrasts(labels: Codes, weight: Floats, groups: int) -> Floats:
@@ -147,34 +170,36 @@ def _deviations(
     """Each row's weighted z, and its (x*, y*). Entity i has the rows from `bounds[i]`."""
     width = starts[-1]
     z, ahead = np.empty((len(labels), starts[-2])), np.empty((len(labels), width))
+    source, running = np.empty(width, np.uint32), np.empty(width)
     for j in range(labels.shape[1]):
-        for t in range(len(labels)):
-            for c in range(starts[j], starts[j + 1]):
-                ahead[t, c] = table[labels[t, j], c]
-    running = np.empty(width)
+        for c in range(starts[j], starts[j + 1]):
+            source[c] = j
     for i in range(len(bounds) - 1):
         first, last = bounds[i], bounds[i + 1] - 1
         for c in range(width):
             running[c] = 0.0
         for t in range(first, last + 1):
+            x, own, shown = ahead[t], z[t], labels[t]
             scale = weight[t] * np.sqrt((last - t) / (last - t + 1)) / (t - first + 1)
-            for c in range(z.shape[1]):
-                z[t, c] = scale * ((t - first) * ahead[t, c] - running[c])
             for c in range(width):
-                running[c] += ahead[t, c]
+                x[c] = table[shown[source[c]], c]
+            for c in range(len(own)):
+                own[c] = scale * ((t - first) * x[c] - running[c])
+            for c in range(width):
+                running[c] += x[c]
         for t in range(first, last):
-            share = 1.0 / (last - t)
+            x, share = ahead[t], 1.0 / (last - t)
             for c in range(width):
-                running[c] -= ahead[t, c]
-                ahead[t, c] -= running[c] * share
+                running[c] -= x[c]
+                x[c] -= running[c] * share
     return z, ahead
 
 
 def _scores(moments: _Moments, source: int, controls: list[int]) -> Floats:
     """(parts, cells): Σ z_source e*, with the controls' effects estimated and taken out."""
     (parts, size, width), total, tested = moments.sums.shape, moments.total, moments.columns[source]
-    held = [column for j in controls for column in moments.columns[j]]
-    rounding, rows = _ROUNDING * (1.0 + np.abs(total).max(initial=0.0) / parts), total[held]
+    held = np.array([column for j in controls for column in moments.columns[j]], np.int64)
+    rounding, rows = moments.rounding, total[held]
     inverse = np.linalg.inv(rows[:, held] + 1e-3 * rounding * np.eye(len(held)))
     to_errors, to_scores = (
         np.eye(width, width - size, -size),
