@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
 
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash, widen
+from streamcat.engine.blobs import from_blobs, header, schema_of, to_blobs
+from streamcat.engine.lookup import Lookup
 from streamcat.engine.model import Schema
 from streamcat.engine.pool import KEY_GROUPS, Pool
 
@@ -19,7 +20,6 @@ _SLOT: Layout = {
     "changed": (np.bool_, ()),  # since it was last stored
     "pending": (np.bool_, ()),  # a checkpoint needs it as it is now, and has yet to copy it
 }
-_HEADER_BYTES = 2  # a stored entity starts with the number of its schema
 _MOVE_BYTES = 2**22  # of entities stored or loaded at a time, which bounds the copies in flight
 
 Receiver = Callable[[Mapping[str, bytes]], None]
@@ -88,10 +88,7 @@ class EntityTable:
     def row_bytes(self) -> int:
         """The size of an entity under the current schema."""
         if self._sized[0] != len(self.schemas):
-            sizes = (
-                np.dtype(kind).itemsize * math.prod(shape) for *_, kind, shape in self.schemas[-1]
-            )
-            self._sized = (len(self.schemas), sum(sizes))
+            self._sized = (len(self.schemas), _size(self.schemas[-1]))
         return self._sized[1]
 
     def names(self) -> Iterable[str]:
@@ -100,7 +97,7 @@ class EntityTable:
 
     def fetch(self, names: Sequence[str], create: bool) -> Array:
         """Make up to `limit` distinct entities resident. Unknown ones get -1 unless `create`."""
-        slots = np.fromiter(map(self._index.get, names, repeat(-1)), np.int64, len(names))
+        slots = self._lookup.find(names, self._index)
         self._clock += 1
         absent = (slots < 0).nonzero()[0].tolist()
         self.slots["used_at"][slots[slots >= 0] if absent else slots] = self._clock
@@ -218,6 +215,7 @@ class EntityTable:
         """Slot -1, an unknown entity, reads an extra entry: row -1 of worker 0."""
         self.slots = widen({name: array[:-1] for name, array in slots.items()}, _SLOT, size + 1)
         self.slots["row"][-1] = -1
+        self._lookup = Lookup(size)
         self._views: list[Any] = [array.data for array in self.slots.values()]
 
     def _copy_if_pending(self, slots: Array) -> None:
@@ -233,33 +231,35 @@ class EntityTable:
             self._pool.tell("erase", {worker: (rows,)})
             self._free_rows[worker] += rows.tolist()
         self.slots["used_at"][slots] = self.slots["changed"][slots] = 0
+        self._lookup.drop(slots)
         for slot in slots.tolist():
             del self._index[self._names[slot]]
             self._names[slot] = ""
             self._free_slots.append(slot)
 
     def _copy(self, slots: Array, receiver: Receiver) -> None:
-        header = (len(self.schemas) - 1).to_bytes(_HEADER_BYTES, "little")
         for chunk in self._in_moves(slots):
             shares = {worker: chunk[picks] for worker, picks in self.by_worker(chunk)}
             rows = {worker: (self.slots["row"][share],) for worker, share in shares.items()}
             for share, dumped in zip(shares.values(), self._pool.call("dump", rows), strict=True):
-                names, data, size = self._names, dumped.reshape(-1).data, dumped.shape[1]
-                places = zip(share.tolist(), range(0, len(data), size), strict=True)
-                receiver({names[slot]: header + data[at : at + size] for slot, at in places})
+                names = map(self._names.__getitem__, share.tolist())
+                receiver(dict(zip(names, to_blobs(dumped, len(self.schemas) - 1), strict=True)))
 
     def _load(self, stored: Mapping[str, bytes]) -> None:
         by_schema: dict[bytes, list[str]] = {}
         for name, blob in stored.items():
-            by_schema.setdefault(blob[:_HEADER_BYTES], []).append(name)
-        for header, names in by_schema.items():
-            schema = self.schemas[int.from_bytes(header, "little")]
+            by_schema.setdefault(header(blob), []).append(name)
+        for start, names in by_schema.items():
+            schema = self.schemas[schema_of(start)]
             slots = np.array([self._index[name] for name in names])
-            blobs = np.frombuffer(b"".join(stored[name] for name in names), np.uint8)
-            dumped = blobs.reshape(len(names), -1)[:, _HEADER_BYTES:]
+            dumped = from_blobs([stored[name] for name in names], _size(schema))
             for worker, picks in self.by_worker(slots):
                 rows = self.slots["row"][slots[picks]]
                 self._pool.tell("load", {worker: (rows, dumped[picks], schema)})
+
+
+def _size(schema: Schema) -> int:
+    return sum(np.dtype(kind).itemsize * math.prod(shape) for _, _, kind, shape, *_ in schema)
 
 
 def _grown(size: int, lacking: int, limit: int) -> int:

@@ -1,6 +1,6 @@
 """Putting together the arrays that come from several workers or segments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import reduce
 from itertools import repeat
 
@@ -42,21 +42,27 @@ class Collector:
         self._columns: Parts = {}
         self._items: dict[tuple[str, str], list[Array]] = {}
 
+    def reserve(self, like: Parts, count: int, passing: Container[str]) -> Parts:
+        """Columns for the next `count` events, which `add` need not copy. It keeps no `passing`."""
+        apart = {p: {n: a for n, a in own.items() if n in passing} for p, own in like.items()}
+        self._fit(
+            {p: {n: a for n, a in own.items() if n not in passing} for p, own in like.items()}
+        )
+        rows, segment = slice(self._filled, self._filled + count), _allocate(apart, count)
+        for part, own in like.items():
+            segment[part] |= {n: self._columns[part][n][rows] for n in own if n not in passing}
+        return segment
+
     def add(self, segment: Parts, count: int) -> None:
-        """Copy the columns of the next `count` events."""
-        self._columns = self._columns or allocate(segment, self._size)
+        """Take the columns of the next `count` events."""
+        self._fit(segment)
         rows = slice(self._filled, self._filled + count)
         for part, own in segment.items():
-            columns = self._columns[part]
             for name, array in own.items():
-                if name not in columns:
+                if name.startswith(ITEM):
                     self._items.setdefault((part, name), []).append(array.copy())
-                    continue
-                if array.ndim > 1 and array.shape[1] != columns[name].shape[1]:
-                    columns[name] = np.pad(
-                        columns[name], ((0, 0), (0, array.shape[1] - columns[name].shape[1]))
-                    )
-                columns[name][rows] = array
+                else:
+                    self._columns[part][name][rows] = array  # numpy skips a copy onto itself
         self._filled += count
 
     def result(self) -> Parts:
@@ -65,8 +71,20 @@ class Collector:
             self._columns[part][name] = np.concatenate(pieces)
         return self._columns
 
+    def _fit(self, like: Parts) -> None:
+        self._columns = self._columns or _allocate(like, self._size)
+        for part, own in like.items():
+            columns = self._columns[part]
+            for name, array in own.items():
+                if name.startswith(ITEM):
+                    continue
+                if name not in columns:
+                    columns[name] = np.empty((self._size, *array.shape[1:]), array.dtype)
+                elif array.ndim > 1 and (more := array.shape[1] - columns[name].shape[1]):
+                    columns[name] = np.pad(columns[name], ((0, 0), (0, more)))
 
-def allocate(like: Parts, size: int) -> Parts:
+
+def _allocate(like: Parts, size: int) -> Parts:
     """Empty columns for so many events, but for those that have a row for each item.
 
     Large ones share one block, which the system can give in huge pages: far fewer faults.

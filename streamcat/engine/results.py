@@ -64,6 +64,7 @@ class Results:
     channels: dict[str, ChannelResults]
     alerts: list[Alert]  # by rising row
     risk: RiskResults | None = None
+    key: Any = None  # each entity's `stable_hash`, in results straight from the engine
 
     @classmethod
     def empty(cls, settings: Settings) -> "Results":
@@ -139,7 +140,8 @@ class Results:
 
     def tables(self) -> list[Mapping[str, Any]]:
         """Every column, by name: the events' own, the risk's, and then each channel's."""
-        own = {name: getattr(self, name) for name in ("entity", "n", "time", "flags", "concern")}
+        names = ("entity", "n", "time", "flags", "concern", *["key"] * (self.key is not None))
+        own = {name: getattr(self, name) for name in names}
         return [
             own,
             self.risk.columns if self.risk else {},

@@ -8,7 +8,8 @@ from streamcat.channels.layout import ITEM, Array, Arrays, buffers, take
 from streamcat.channels.part import Binding
 from streamcat.channels.signals import Events
 from streamcat.engine.model import ENTITY, Model, Parts
-from streamcat.kernels.program import Program, copy_rows, fill_rows
+from streamcat.kernels.program import Program
+from streamcat.kernels.rows import copy_rows, fill_rows, run_on_rows
 
 
 class Work(NamedTuple):
@@ -88,11 +89,7 @@ class Runner:
 
     def run(self, work: Work) -> Parts:
         """Step any number of events. Returns each part's columns, valid until the next call."""
-        size, room = len(work.row), len(self.events.row)
-        given = [(self.events.row, work.row), (self.events.key, work.key)]
-        given.append((self.events.time, work.time))
-        for part, own in work.inputs.items():
-            given += [(self.inputs[part][name], column) for name, column in _by_event(own).items()]
+        size, room, given = len(work.row), len(self.events.row), self._given(work)
         if size <= room and not self.has_items:
             for buffer, column in given:
                 buffer[:size] = column
@@ -127,6 +124,20 @@ class Runner:
                 items.get(stop - start)
             start = stop
         return columns | {part: columns[part] | items.outputs() for part, items in ragged.items()}
+
+    def run_some(self, work: Work, picks: Array, columns: Parts) -> None:
+        """Step these events, which have no items, and fill their rows of `columns`."""
+        given = [(own, np.ascontiguousarray(new, own.dtype)) for own, new in self._given(work)]
+        wanted = [(a, columns[p][n]) for p, own in self.outputs.items() for n, a in own.items()]
+        run_on_rows(self.program, len(self.events.row), picks, given, wanted)
+
+    def _given(self, work: Work) -> list[tuple[Array, Array]]:
+        """Each buffer that has a row for each event, with the column that goes through it."""
+        events = self.events
+        given = [(events.row, work.row), (events.key, work.key), (events.time, work.time)]
+        for part, own in work.inputs.items():
+            given += [(self.inputs[part][name], column) for name, column in _by_event(own).items()]
+        return given
 
 
 class _Ragged:

@@ -10,7 +10,7 @@ from streamcat.channels.layout import Array, corner, widen, zeros
 from streamcat.channels.part import SCORE
 from streamcat.engine.model import Model, Parts, Schema
 from streamcat.engine.runner import Runner, Work
-from streamcat.kernels.program import joined_rows
+from streamcat.kernels.rows import joined_rows
 
 # Events stepped at a time: few enough to stay in the cache, and no power of two, so that the
 # buffers of different channels do not fall on the same cache lines.
@@ -42,17 +42,14 @@ class Shard:
         """Score and learn. Returns each part's columns, valid until the next call."""
         return self.runner(learn=True).run(work)
 
-    def step_some(self, work: Work, picks: Array, columns: Parts) -> None:
-        """`step` for some of these events, with the results put in their places in `columns`.
+    def step_some(self, work: Work, own: Array, columns: Parts) -> None:
+        """`step` for the events that are true in `own`, into their places in `columns`.
 
         Between merges only each entity's own order matters, so they go entity by entity.
         """
+        picks = own.nonzero()[0]
         picks = picks[np.argsort(work.row[picks].astype(np.uint16), kind="stable")]
-        for start in range(0, len(picks), ROOM):
-            some = picks[start : start + ROOM]
-            for part, own in self.step(work.take(some)).items():
-                for name, array in own.items():
-                    columns[part][name][some] = array
+        self.runner(learn=True).run_some(work, picks, columns)
 
     def peek(self, work: Work) -> Parts:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""

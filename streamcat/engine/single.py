@@ -86,11 +86,13 @@ class SingleEvent:
             self._risk.learner.take_one(key, position, facts.tolist(), features)
 
     def columns(self) -> Parts:
-        """What `Runner.run` would give."""
+        """What `Runner.run` would give, and the key."""
         outputs = self.runner.outputs.items()
-        return {
+        columns = {
             part: {n: a.copy() for n, a in take(own, slice(1)).items()} for part, own in outputs
         }
+        columns[ENTITY]["key"] = self.runner.events.key[:1].copy()
+        return columns
 
 
 def _view(array: Array) -> Any:

@@ -14,7 +14,7 @@ from streamcat.engine.alerts.reasons import explain
 from streamcat.engine.entities import EntityTable
 from streamcat.engine.history import History
 from streamcat.engine.model import ALERTS, ENTITY, Model, Parts, part_name
-from streamcat.engine.parts import Collector, add_up, allocate, interleave
+from streamcat.engine.parts import Collector, add_up, interleave
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.results import Alert, Results
 from streamcat.engine.risk.model import RiskModel
@@ -28,6 +28,7 @@ from streamcat.values.checks import check_range
 from streamcat.values.events import Reader
 
 _MAX_ITEMS = 1000
+_PASSING = ("code", "facts", "features")  # outputs that the front takes, and no result holds
 _CACHE_BYTES = 2**23  # of entities, beyond which fetching them from memory is felt
 
 
@@ -190,12 +191,12 @@ class Stepper:
             channels[kind.channel.name] = results
         alerts = explain(columns[ALERTS], channels, self._model)
         n, flags = columns[ENTITY]["n"], columns[ENTITY]["flags"].astype(np.uint8)
-        concern, risk = columns[ALERTS]["concern"], None
+        concern, risk, key = columns[ALERTS]["concern"], None, columns[ENTITY].get("key")
         if self._risk:
             risk, raised = self._risk.results(columns[self._risk.name])
             concern = np.maximum(concern, columns[self._risk.name]["concern"])
             alerts = sorted(raised + alerts, key=lambda alert: alert.row)
-        return Results(entity, n, time, flags, concern, channels, alerts, risk)
+        return Results(entity, n, time, flags, concern, channels, alerts, risk, key)
 
     def _learn(self, entity: Text, time: Array, offset: int, collector: Collector) -> None:
         """Step segments in which the population model is frozen.
@@ -215,7 +216,8 @@ class Stepper:
             rows = slice(start - offset, stop - offset)
 
             work = self._work(slots[rows], time[rows], start)
-            columns = self._spread("step", slots[rows], work)
+            columns = self._step(slots[rows], work, collector)
+            columns[ENTITY]["key"] = work.key
             for name in self._model.kinds:
                 self._encoders[name].observe(start, columns[name]["code"])
             self._history.append(work.key, [columns[n].pop("code") for n in self._model.kinds])
@@ -242,14 +244,21 @@ class Stepper:
         table = self.entities.slots
         return Work(table["row"][slots], table["key"][slots], time, inputs)
 
-    def _spread(self, method: str, slots: Array, work: Work) -> Parts:
-        """Have each worker run its own events, and put the columns back in order."""
-        if method == "step" and len(slots) > ROOM and self._sorts():
+    def _step(self, slots: Array, work: Work, collector: Collector) -> Parts:
+        """Workers that are here write a long segment's columns straight into the batch's."""
+        if len(slots) > ROOM and self._sorts():
             runner = cast(ThreadPool, self.pool).shards[0].runner(learn=True)
             if not runner.has_items:
-                columns, own = allocate(runner.outputs, len(slots)), self.entities.by_worker(slots)
-                self.pool.call("step_some", {w: (work, picks, columns) for w, picks in own})
+                columns = collector.reserve(runner.outputs, len(slots), _PASSING)
+                workers = self.entities.slots["worker"][slots]
+                self.pool.call(
+                    "step_some", {w: (work, workers == w, columns) for w in range(self.pool.size)}
+                )
                 return columns
+        return self._spread("step", slots, work)
+
+    def _spread(self, method: str, slots: Array, work: Work) -> Parts:
+        """Have each worker run its own events, and put the columns back in order."""
         if self.pool.size == 1:
             return cast(Parts, self.pool.call(method, {0: (work,)})[0])
         shares = dict(self.entities.by_worker(slots))

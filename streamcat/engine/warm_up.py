@@ -11,9 +11,14 @@ from streamcat.channels.registry import KINDS
 from streamcat.engine.engine import Engine
 from streamcat.engine.graph import refit
 from streamcat.engine.history import Retained
+from streamcat.engine.lookup import FEWEST_NAMES, Lookup
 from streamcat.engine.model import Model
 from streamcat.engine.settings import GraphSettings, Settings
 from streamcat.engine.shard import Shard
+from streamcat.granger.problem import Problem
+from streamcat.granger.quadratic import hessian
+from streamcat.kernels.program import Program
+from streamcat.kernels.rows import run_on_rows
 from streamcat.values.events import batch_from_events
 
 Tasks = dict[str, Callable[[], object]]
@@ -30,8 +35,12 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     engine.step(batch)
     engine.peek(batch[:1])
     engine.entities.evict_all()
+    _move_rows()
     if graph:
         _fit_a_graph(settings.graph)
+        codes = np.array([1, 2], np.uint16)
+        problem = Problem.of(codes.reshape(2, 1), codes, np.ones(2))
+        hessian(problem.packed, problem.zeros() + 1.0)  # only the graph of many events comes to it
 
 
 def tasks(settings: Settings, graph: bool = True) -> Tasks:
@@ -44,7 +53,7 @@ def tasks(settings: Settings, graph: bool = True) -> Tasks:
         found[f"{form.kernel.__module__}.{form.kernel.__name__}"] = form.compile
     for part in model.kinds.values():
         found[f"merge of {' '.join(part.new_population())}"] = partial(_merge_once, part)
-    return found
+    return found | {"rows": _move_rows}
 
 
 def _two_of_each(settings: Settings) -> Settings:
@@ -58,6 +67,12 @@ def _two_of_each(settings: Settings) -> Settings:
     return Settings.from_dict(
         table | kept | rest | {"offers": dict(zip(kept["categorical"], offers, strict=False))}
     )
+
+
+def _move_rows() -> None:
+    """What only large batches need."""
+    Lookup(1).find(["a"] * FEWEST_NAMES, {})
+    run_on_rows(Program([]), 1, np.zeros(0, np.int64), [], [])
 
 
 def _merge_once(part: Part) -> None:

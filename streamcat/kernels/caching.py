@@ -15,6 +15,9 @@ from typing import Any, cast
 import numba
 from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+from streamcat.kernels import inlining
 
 _PACKAGE = Path(__file__).parents[1]
 _CONFIG_LOCK = threading.Lock()
@@ -25,7 +28,11 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if not inlining.SUPPORTED:
+                return super().load_overload(sig, target_context)
+            # numba would first import all that it needs to compile, which takes half a second.
+            rtsys.initialize(target_context)
+            return cast(Any, self)._load_overload(sig, target_context)
         except Exception:
             self._discard()
             return None

@@ -14,7 +14,6 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
@@ -36,13 +35,7 @@ class Call(NamedTuple):
 
 
 class Program:
-    """Runs its calls in order, without the GIL. Their arrays may change, but only in place.
-
-    >>> source, target = np.arange(8, dtype=np.uint8).reshape(4, 2), np.zeros((1, 2), np.uint8)
-    >>> Program([copy_rows([source], [target], np.array([3]))]).run(1)
-    >>> target.tolist()
-    [[6, 7]]
-    """
+    """Runs its calls in order, without the GIL. Their arrays may change, but only in place."""
 
     def __init__(self, calls: Sequence[Call]) -> None:
         self._calls = calls  # keeps the arrays alive
@@ -58,6 +51,12 @@ class Program:
     def run(self, count: int) -> None:
         """Give every kernel this count. The first call loads or compiles them."""
         (self._run or self._link())(self.address, count)
+
+    def linked(self) -> int:
+        """Its address, ready for a kernel to give to `run`."""
+        if not self._run:
+            self._link()
+        return self.address
 
     def forms(self) -> list["Form"]:
         """All that it needs compiled."""
@@ -87,31 +86,6 @@ def address_of(array: NDArray[Any]) -> int:
     """Where a contiguous array starts."""
     assert array.flags.c_contiguous, "kernels take contiguous arrays"
     return int(array.__array_interface__["data"][0])
-
-
-def copy_rows(sources: list[NDArray[Any]], targets: list[NDArray[Any]], rows: NDArray[Any]) -> Call:
-    """Row i of each target becomes row `rows[i]` of its source, or zeros; `rows[i]` becomes i."""
-    pairs = zip(sources, targets, strict=True)
-    table = [(address_of(old), address_of(new), new[:1].nbytes) for old, new in pairs]
-    return Call(_copy_rows, (np.array(table, np.int64).reshape(-1, 3), rows))
-
-
-def joined_rows(arrays: list[NDArray[Any]], rows: NDArray[Any]) -> NDArray[np.uint8]:
-    """For each of these rows, its bytes from one array after another."""
-    table = np.array([(address_of(array), array[:1].nbytes) for array in arrays], np.int64)
-    joined = np.empty((len(rows), table[:, 1].sum()), np.uint8)
-    _join_rows(table, np.array(rows, np.int64), address_of(joined))
-    return joined
-
-
-def fill_rows(fills: list[tuple[NDArray[Any], float]]) -> Call:
-    """Fill the first rows of each array, which are whole words, with its value."""
-    table = []
-    for array, value in fills:
-        assert array[:1].nbytes % 8 == 0, "a row must be a multiple of 8 bytes"
-        word = np.full(8 // array.itemsize, value, array.dtype).view(np.int64)[0]
-        table.append((address_of(array), array[:1].nbytes // 8, word))
-    return Call(_fill_rows, (np.array(table, np.int64).reshape(-1, 3),))
 
 
 def _write(value: Any, words: list[int], programs: list[Program]) -> Any:
@@ -175,7 +149,9 @@ def _read(context: Any, builder: Any, kind: Any, word: Callable[[], Any]) -> Any
 
 
 @intrinsic
-def _pointer(_: Any, address: Any) -> Any:
+def words_at(_: Any, address: Any) -> Any:
+    """A pointer to the 64-bit words at this address."""
+
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.inttoptr(args[0], _WORD.as_pointer())
 
@@ -192,50 +168,9 @@ def _jump(_: Any, function: Any, arguments: Any, count: Any) -> Any:
     return types.void(types.int64, types.int64, types.int64), lower
 
 
-@intrinsic
-def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
-    """Copy bytes between addresses. A source of 0 stands for zeros."""
-
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        new, old = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])
-        with builder.if_else(cgutils.is_null(builder, old)) as (blank, known):
-            with blank:
-                cgutils.memset(builder, new, args[2], 0)
-            with known:
-                cgutils.raw_memcpy(builder, new, old, args[2], 1)
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.int64, types.int64), lower
-
-
 @hot
 def run(address: int, count: int) -> None:
     """Give every kernel of the program at this address this count."""
-    words = _pointer(address)
+    words = words_at(address)
     for i in range(words[0]):
         _jump(words[1 + 2 * i], address + words[2 + 2 * i], count)
-
-
-@hot
-def _copy_rows(count: int, table: NDArray[np.int64], rows: NDArray[np.int64]) -> None:
-    for i in range(count):
-        for k in range(len(table)):
-            source, target, size = table[k, 0], table[k, 1], table[k, 2]
-            _move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
-        rows[i] = i
-
-
-@hot
-def _join_rows(table: NDArray[np.int64], rows: NDArray[np.int64], target: int) -> None:
-    for row in rows:
-        for k in range(len(table)):
-            _move(target, table[k, 0] + row * table[k, 1], table[k, 1])
-            target += table[k, 1]
-
-
-@hot
-def _fill_rows(count: int, table: NDArray[np.int64]) -> None:
-    for k in range(len(table)):
-        words, word = _pointer(table[k, 0]), table[k, 2]
-        for i in range(count * table[k, 1]):
-            words[i] = word

@@ -2,8 +2,9 @@
 
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ MAX_GRAPHS = 100
 _BLOB_TABLES = {"meta", "entities", "producers", "replies"}
 _NAMING_TABLES = ("names", "alerts", "replies", "meta")  # the only ones with entities' names
 _NAMES_PER_QUERY = 500
+_ROWS_PER_INSERT = 64
 _PAGE_BYTES = 8192  # larger pages take fewer system calls, but cost more for a few entities
 _REPLACE = "DO UPDATE SET crc = excluded.crc, body = excluded.body"
 
@@ -150,14 +152,27 @@ class Checkpoints:
     def _put_entities(self, entities: Spool) -> None:
         run, own_id = self._writer.executemany, "(SELECT id FROM names WHERE name = ?)"
         deleted = entities.deleted()
-        names, gone = sorted(set(entities) - deleted), [(name,) for name in sorted(deleted)]
+        names, gone = (
+            sorted(filterfalse(deleted.__contains__, entities)),
+            [(name,) for name in sorted(deleted)],
+        )
         run(f"DELETE FROM entities WHERE id = {own_id}", gone)
         run("DELETE FROM names WHERE name = ?", gone)
         (last,) = self._writer.execute("SELECT ifnull(max(id), 0) FROM entities").fetchone()
-        run("INSERT OR IGNORE INTO names (id, name) VALUES (?, ?)", enumerate(names, last + 1))
-        blobs = ((name, entities[name] or b"") for name in names)
-        rows = ((name, zlib.crc32(blob), blob) for name, blob in blobs)
-        run(f"INSERT INTO entities VALUES ({own_id}, ?, ?) ON CONFLICT (id) {_REPLACE}", rows)
+        # Many rows a statement, since each takes the GIL back from the thread that scores.
+        for start in range(0, len(names), _ROWS_PER_INSERT):
+            some = names[start : start + _ROWS_PER_INSERT]
+            blobs = [entities[name] or b"" for name in some]
+            self._insert(
+                "OR IGNORE INTO names (id, name)", "?, ?", enumerate(some, last + 1 + start)
+            )
+            rows = zip(some, map(zlib.crc32, blobs), blobs, strict=True)
+            self._insert("INTO entities", f"{own_id}, ?, ?", rows, f"ON CONFLICT (id) {_REPLACE}")
+
+    def _insert(self, into: str, row: str, rows: Iterable[Iterable[Any]], end: str = "") -> None:
+        values = list(chain.from_iterable(rows))
+        marks = ", ".join([f"({row})"] * (len(values) // row.count("?")))
+        self._writer.execute(f"INSERT {into} VALUES {marks} {end}", values)
 
     def _put_alerts(self, alerts: list[dict[str, Any]]) -> None:
         rows = ((alert["id"], alert["entity"], pack(alert)) for alert in alerts)

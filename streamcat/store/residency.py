@@ -12,7 +12,7 @@ from streamcat.engine.pool import ThreadPool
 from streamcat.store.budget import Budget
 from streamcat.values.batch import Batch, Text
 
-_SLOT_BYTES = 300  # a resident entity's name and its place in the table
+_SLOT_BYTES = 380  # a resident entity's name and its place in the table
 _LEAST_ENTITIES = 16
 _LEAST_SQUEEZE = 1 / 16
 _CHECK_SECONDS = 0.25

@@ -5,8 +5,9 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from streamcat.errors import StateError
 from streamcat.store.failures import WriteError, writing
@@ -14,11 +15,7 @@ from streamcat.store.failures import WriteError, writing
 _ENTRY_BYTES = 256  # of memory, for a blob that is in the file
 _CROWDED_FILE_BYTES = 512 * 2**20
 
-
-class _Place(NamedTuple):
-    offset: int
-    size: int
-    crc: int
+_Place = tuple[int, int, int]  # in the file: the offset, the size and the checksum
 
 
 class Spool:
@@ -44,11 +41,12 @@ class Spool:
 
     def __getitem__(self, name: str) -> bytes | None:
         entry = self._entries[name]
-        if not isinstance(entry, _Place):
+        if not isinstance(entry, tuple):
             return entry
         assert self._file is not None
-        blob = os.pread(self._file.fileno(), entry.size, entry.offset)
-        if zlib.crc32(blob) != entry.crc:
+        offset, size, crc = entry
+        blob = os.pread(self._file.fileno(), size, offset)
+        if zlib.crc32(blob) != crc:
             raise StateError(
                 f"the disk of {self._folder or tempfile.gettempdir()} garbled a temporary file;"
                 " check the device, and start again: the stored state is not affected"
@@ -56,20 +54,22 @@ class Spool:
         return blob
 
     def __setitem__(self, name: str, blob: bytes | None) -> None:
-        """This never fails. What the disk does not take stays in memory until `settle`."""
-        former = self._entries.get(name)
-        self._held_bytes -= len(former) if isinstance(former, bytes) else 0
-        self._held_bytes += len(blob or b"")
-        self._entries[name] = blob
-        if blob and self._held_bytes > self._memory_bytes:
-            fits = isinstance(former, _Place) and former.size >= len(blob)
-            with suppress(WriteError):
-                self._write(name, blob, former.offset if fits else None)  # type: ignore[union-attr]
+        self.update({name: blob})
 
     def update(self, blobs: Mapping[str, bytes | None]) -> None:
-        """Add or replace several."""
-        for name, blob in blobs.items():
-            self[name] = blob
+        """This never fails. What the disk does not take stays in memory until `settle`."""
+        former = {name: self._entries[name] for name in blobs.keys() & self._entries.keys()}
+        self._held_bytes -= sum(len(old) for old in former.values() if isinstance(old, bytes))
+        self._held_bytes += sum(map(len, filter(None, blobs.values())))
+        self._entries.update(blobs)
+        if self.is_settled:
+            return
+        fresh = {name: blob for name, blob in blobs.items() if blob}
+        with suppress(WriteError):
+            for name, old in former.items():
+                if isinstance(old, tuple) and name in fresh and old[1] >= len(fresh[name]):
+                    self._write({name: fresh.pop(name)}, old[0])
+            self._write(fresh, self._file_bytes)
 
     def deleted(self) -> set[str]:
         """The names that are here as deletions."""
@@ -85,12 +85,16 @@ class Spool:
         listed = len(self._entries) * _ENTRY_BYTES / max(self._memory_bytes, _ENTRY_BYTES)
         return max(listed, self._file_bytes / _CROWDED_FILE_BYTES)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether it is within its memory."""
+        return self._held_bytes <= self._memory_bytes
+
     def settle(self) -> None:
         """Come back within the memory, or raise `WriteError`."""
-        if self._held_bytes > self._memory_bytes:
-            for name, entry in self._entries.items():
-                if isinstance(entry, bytes) and self._held_bytes > self._memory_bytes:
-                    self._write(name, entry, None)
+        for name, entry in () if self.is_settled else self._entries.items():
+            if isinstance(entry, bytes) and not self.is_settled:
+                self._write({name: entry}, self._file_bytes)
 
     def clear(self) -> None:
         """Drop everything."""
@@ -99,17 +103,18 @@ class Spool:
         self._entries, self._file = {}, None
         self._held_bytes = self._file_bytes = 0
 
-    def _write(self, name: str, blob: bytes, offset: int | None) -> None:
-        offset = self._file_bytes if offset is None else offset
+    def _write(self, blobs: Mapping[str, bytes], offset: int) -> None:
+        data, done = memoryview(b"".join(blobs.values())), 0
         with writing(self._folder and self._folder / "a temporary file"):
             if self._file is None:
                 self._file = tempfile.TemporaryFile(buffering=0, dir=self._folder)  # noqa: SIM115
-            done = 0
-            while done < len(blob):
-                done += os.pwrite(self._file.fileno(), memoryview(blob)[done:], offset + done)
-        self._entries[name] = _Place(offset, len(blob), zlib.crc32(blob))
-        self._held_bytes -= len(blob)
-        self._file_bytes = max(self._file_bytes, offset + len(blob))
+            while done < len(data):
+                done += os.pwrite(self._file.fileno(), data[done:], offset + done)
+        sizes, sums = list(map(len, blobs.values())), map(zlib.crc32, blobs.values())
+        places = zip(accumulate(sizes, initial=offset), sizes, sums, strict=False)
+        self._entries.update(zip(blobs, places, strict=True))
+        self._held_bytes -= len(data)
+        self._file_bytes = max(self._file_bytes, offset + len(data))
 
 
 class Overlay:

@@ -1,0 +1,130 @@
+"""Moving the rows of many arrays in one call, whatever their types."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numpy.typing import NDArray
+
+from streamcat.kernels.jit import hot
+from streamcat.kernels.program import Call, Program, address_of, run, words_at
+from streamcat.kernels.simd import intrinsic
+
+Array = NDArray[Any]
+Ints = NDArray[np.int64]
+Pairs = Sequence[tuple[Array, Array]]  # a program's buffer, and a column of all the events
+
+
+def copy_rows(sources: list[Array], targets: list[Array], rows: Array) -> Call:
+    """Row i of each target becomes row `rows[i]` of its source, or zeros; `rows[i]` becomes i.
+
+    >>> source, target = np.arange(8, dtype=np.uint8).reshape(4, 2), np.zeros((1, 2), np.uint8)
+    >>> Program([copy_rows([source], [target], np.array([3]))]).run(1)
+    >>> target.tolist()
+    [[6, 7]]
+    """
+    pairs = zip(sources, targets, strict=True)
+    table = [(address_of(old), address_of(new), new[:1].nbytes) for old, new in pairs]
+    return Call(_copy_rows, (np.array(table, np.int64).reshape(-1, 3), rows))
+
+
+def joined_rows(arrays: list[Array], rows: Array) -> NDArray[np.uint8]:
+    """For each of these rows, its bytes from one array after another."""
+    table = np.array([(address_of(array), array[:1].nbytes) for array in arrays], np.int64)
+    joined = np.empty((len(rows), table[:, 1].sum()), np.uint8)
+    _join_rows(table, np.array(rows, np.int64), address_of(joined))
+    return joined
+
+
+def fill_rows(fills: list[tuple[Array, float]]) -> Call:
+    """Fill the first rows of each array, which are whole words, with its value."""
+    table = []
+    for array, value in fills:
+        assert array[:1].nbytes % 8 == 0, "a row must be a multiple of 8 bytes"
+        word = np.full(8 // array.itemsize, value, array.dtype).view(np.int64)[0]
+        table.append((address_of(array), array[:1].nbytes // 8, word))
+    return Call(_fill_rows, (np.array(table, np.int64).reshape(-1, 3),))
+
+
+def run_on_rows(program: Program, room: int, rows: Ints, inputs: Pairs, outputs: Pairs) -> None:
+    """Take these rows of the inputs through the program, `room` at a time, into the outputs.
+
+    It never holds the GIL between two turns, so threads with other rows do not wait for it.
+    """
+    _run_on_rows(program.linked(), room, rows, _table(inputs), _table(outputs))
+
+
+def _table(pairs: Pairs) -> Ints:
+    """For each pair, the buffer's address and stride, the column's address, and a row's bytes."""
+    table = []
+    for buffer, column in pairs:
+        row = buffer[0, ...]
+        assert (row.shape, row.dtype) == (column.shape[1:], column.dtype)
+        if row.size:
+            table.append((address_of(row), buffer.strides[0], address_of(column), row.nbytes))
+    return np.array(table, np.int64).reshape(-1, 4)
+
+
+@intrinsic
+def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
+    """Copy bytes between addresses. A source of 0 stands for zeros."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        new, old = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])
+        with builder.if_else(cgutils.is_null(builder, old)) as (blank, known):
+            with blank:
+                cgutils.memset(builder, new, args[2], 0)
+            with known:
+                cgutils.raw_memcpy(builder, new, old, args[2], 1)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.int64, types.int64), lower
+
+
+@hot
+def _run_on_rows(program: int, room: int, rows: Ints, inputs: Ints, outputs: Ints) -> None:
+    for start in range(0, len(rows), room):
+        some = rows[start : start + room]
+        _exchange(inputs, some, True)
+        run(program, len(some))
+        _exchange(outputs, some, False)
+
+
+@hot
+def _exchange(table: Ints, rows: Ints, inward: bool) -> None:
+    for k in range(len(table)):
+        buffer, stride, column, size = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
+        for i in range(len(rows)):
+            near, far = buffer + i * stride, column + rows[i] * size
+            target, source = (near, far) if inward else (far, near)
+            if size == 8:  # a size that is known beforehand takes no call
+                _move(target, source, 8)
+            else:
+                _move(target, source, size)
+
+
+@hot
+def _copy_rows(count: int, table: Ints, rows: Ints) -> None:
+    for i in range(count):
+        for k in range(len(table)):
+            source, target, size = table[k, 0], table[k, 1], table[k, 2]
+            _move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
+        rows[i] = i
+
+
+@hot
+def _join_rows(table: Ints, rows: Ints, target: int) -> None:
+    for row in rows:
+        for k in range(len(table)):
+            _move(target, table[k, 0] + row * table[k, 1], table[k, 1])
+            target += table[k, 1]
+
+
+@hot
+def _fill_rows(count: int, table: Ints) -> None:
+    for k in range(len(table)):
+        words, word = words_at(table[k, 0]), table[k, 2]
+        for i in range(count * table[k, 1]):
+            words[i] = word
