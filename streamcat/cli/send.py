@@ -153,14 +153,10 @@ def _jobs(steps: Iterable[Batch | str], rejected: Callable[[], int]) -> Iterator
     told = 0
     for step in steps:
         if isinstance(step, str):
-            yield _close_job(step)
+            yield Job.whole("close", {"entity": step})
         else:
             fresh, told = rejected() - told, rejected()
             yield _job(step, fresh)
-
-
-def _close_job(entity: str) -> Job:
-    return Job("close", 1, lambda *_: Fields.of({"entity": entity}), list)
 
 
 def _job(batch: Batch, rejected: int = 0) -> Job:

@@ -75,7 +75,7 @@ class LotReader:
                 reading.jobs.append(cut.score(batch_from_events(whats, self._inputs)[0], first))
             first += len(whats)
         if not steps:
-            reading.jobs.append(_job({"events": [], **cut.progress(0, 0)}))
+            reading.jobs.append(Job.whole("score", {"events": [], **cut.progress(0, 0)}))
         return reading
 
     def _steps(self, reading: Reading, index: int) -> list[_Step]:
@@ -102,7 +102,7 @@ class LotReader:
         units = self._reader.units
         moves = {UNITS + name: [None, units[name]] for name in units.keys() - self._stored_units}
         self._stored_units = dict(units)
-        return [_job({"events": [], "cursors": moves})] if moves else []
+        return [Job.whole("score", {"events": [], "cursors": moves})] if moves else []
 
 
 class _Cut:
@@ -121,7 +121,7 @@ class _Cut:
         return Job("score", len(batch), fields, list)
 
     def close(self, entity: str, step: int) -> Job:
-        return _job({"entity": entity, **self.progress(step, step + 1)}, "close")
+        return Job.whole("close", {"entity": entity, **self.progress(step, step + 1)})
 
     def progress(self, start: int, stop: int) -> Message:
         """The fields of a request that holds these steps."""
@@ -145,7 +145,3 @@ def _pieces(payload: bytes, origin: Origin) -> list[bytes]:
     """One record may hold a batch of HL7 messages."""
     is_batch = payload.lstrip(b"\x0b\r\n ").startswith((b"MSH", b"FHS", b"BHS"))
     return split_hl7(payload) if is_batch and not origin.fault else [payload]
-
-
-def _job(body: Message, operation: str = "score") -> Job:
-    return Job(operation, 1, lambda *_: Fields.of(body), list)

@@ -1,7 +1,9 @@
 """What a journal entry does to the state in memory, when it is written and in a recovery."""
 
+import time
 from collections.abc import Sequence
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple
 
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
@@ -11,11 +13,22 @@ from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.cursors import Cursors
 from streamcat.store.journal import Journal
 from streamcat.store.outputs import Outputs
-from streamcat.store.producers import Producers, Reply, Stamp, Submission
+from streamcat.store.producers import Producers, Reply, Stamp, Submission, events_of
 from streamcat.store.recovery import steps
 from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
 from streamcat.values.batch import Batch
+
+_HEAD_START = 0.25  # of the time that the batch before took
+
+
+class _Scoring(NamedTuple):
+    """Submissions that the other thread has."""
+
+    submissions: Sequence[Submission]
+    results: Future[Results]
+    position: int  # before them
+    began: float
 
 
 class Applied:
@@ -33,6 +46,8 @@ class Applied:
         self._saver = Saver(files, entries, budget.unsaved)
         self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
         self._residency = Residency(budget, options["max_entities"])
+        self._scorer = ThreadPoolExecutor(1, "streamcat-scoring")
+        self._scoring: _Scoring | None = None
         self.budget = budget
         self.latest: Results | None = None  # of the last commit, as a whole
 
@@ -46,13 +61,22 @@ class Applied:
         """The alerts and graphs."""
         return self._saver.outputs
 
+    @property
+    def position(self) -> int:
+        """The events up to the end of `latest`."""
+        return self._scoring.position if self._scoring else self.engine.position
+
     def _step(self, batch: Batch, replayed: bool) -> Results:
-        self._residency.make_room(self.engine, batch)
-        results = self.engine.step(batch)
+        results = self._score(batch)
         self.outputs.add_alerts(results, replayed)
         if replayed and (silence := self.engine.guards.silence):
             silence.live = False
         return results
+
+    def _score(self, batch: Batch) -> Results:
+        """It touches only the engine and the stored entities."""
+        self._residency.make_room(self.engine, batch)
+        return self.engine.step(batch)
 
     def _tick(self, elapsed: float | None) -> None:
         silence = self.engine.guards.silence
@@ -64,8 +88,26 @@ class Applied:
                 self.outputs.add_alert(alert, {})
 
     def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
-        batches = [submission.batch for submission in submissions if len(submission.batch)]
-        self.latest = results = self._step(Batch.concat(batches), replayed) if batches else None
+        batch = events_of(submissions)
+        return self._answer(submissions, self._step(batch, replayed) if batch else None)
+
+    def _apply_in_turn(self, submissions: Sequence[Submission]) -> list[Reply]:
+        """Wait for the other thread, give it any of these events, and answer those that it had."""
+        earlier, batch = self._scoring, events_of(submissions)
+        results = earlier and earlier.results.result()
+        self._scoring, position, now = None, self.engine.position, time.monotonic()
+        if batch:
+            scoring = self._scorer.submit(self._score, batch)
+            self._scoring = _Scoring(submissions, scoring, position, now)
+            # A step needs the GIL until it reaches the kernels, and must not have to share it.
+            wait([scoring], _HEAD_START * (now - earlier.began) if earlier else 0.0)
+        if not (earlier and results):
+            return []
+        self.outputs.add_alerts(results)
+        return self._answer(earlier.submissions, results)
+
+    def _answer(self, submissions: Sequence[Submission], results: Results | None) -> list[Reply]:
+        self.latest = results
         replies, start = [], 0
         for batch, problems, dropped, stamp, progress in submissions:
             own = results.part(start, start + len(batch)) if results and len(batch) else None

@@ -113,6 +113,7 @@ class Durable(Applied):
 
     def close(self) -> None:
         """Drop whatever is not stored."""
+        self._scorer.shutdown()
         self._saver.close()
 
     def commit(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
@@ -120,12 +121,30 @@ class Durable(Applied):
         self._saver.settle()
         if self._saver.fullness > 3:  # checkpoints in the background are not keeping up
             self.checkpoint()
-        plain = [submission.to_plain() for submission in submissions]
-        self._journal.append(["replayed" if replayed else "events", plain])
+        self._record(submissions, replayed)
         try:
             return self._apply(submissions, replayed)
         except WorkerLost as error:
             return self._fail_over(error)
+
+    @property
+    def may_overlap(self) -> bool:
+        """Whether nothing has to be tidied before the next commit, and no worker can be lost."""
+        tidy = self._saver.is_settled and not (self.crowded or self.copying)
+        return tidy and isinstance(self.engine.pool, ThreadPool)
+
+    def begin_commit(self, submissions: Sequence[Submission]) -> list[Reply]:
+        """`commit` some events, but score them in another thread. Returns the last call's replies.
+
+        The journal takes these while those are still being scored. Until `end_commit`, only the
+        `position`, the producers, the cursors and the outputs may be used.
+        """
+        self._record(submissions, replayed=False)
+        return self._apply_in_turn(submissions)
+
+    def end_commit(self) -> list[Reply]:
+        """Wait for the replies of the last `begin_commit`."""
+        return self._apply_in_turn([])
 
     def commit_alone(
         self, event: Event, answer: Callable[[dict[str, Any]], None], observed: bool
@@ -295,6 +314,10 @@ class Durable(Applied):
             self._await_checkpoint()
             if self.failovers == failovers:
                 return
+
+    def _record(self, submissions: Sequence[Submission], replayed: bool) -> None:
+        plain = [submission.to_plain() for submission in submissions]
+        self._journal.append(["replayed" if replayed else "events", plain])
 
     def _await_checkpoint(self) -> None:
         while self.busy:

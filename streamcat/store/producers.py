@@ -83,6 +83,12 @@ def submission_from(events: Sequence[Event], reader: Reader) -> Submission:
     return Submission(reader.batch(entities, times, rows), placed, [], stamps[0])
 
 
+def events_of(submissions: Sequence[Submission]) -> Batch | None:
+    """All of them in one batch, if there are any."""
+    batches = [submission.batch for submission in submissions if len(submission.batch)]
+    return Batch.concat(batches) if batches else None
+
+
 class Reply(NamedTuple):
     """The answer to a submission. It has no results if none of its events could be used."""
 

@@ -45,6 +45,12 @@ class Saver:
         alerts = len(self.outputs.unsaved_alerts) / self._most_alerts
         return max(self.entities.waiting.fullness, self.replies.waiting.fullness, alerts)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether `settle` has nothing to do."""
+        spools = (self.entities.waiting, self.replies.waiting, self.entities.sealed)
+        return all(spool.is_settled for spool in spools)
+
     def settle(self) -> None:
         """Raise `WriteError` if the disk does not take what the memory should not hold."""
         self.entities.waiting.settle()

@@ -8,9 +8,8 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from streamcat.engine.columnar import encode_results
 from streamcat.store.durable import Durable
-from streamcat.store.failures import InDoubt, WriteError
+from streamcat.store.failures import WriteError
 from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
 from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
@@ -25,6 +24,7 @@ from streamcat.wire.protocol import (
     whole,
 )
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.replies import bodies, form_of, unwritten
 from streamcat.wire.sizes import EventSize, reply_memory
 
 log = logging.getLogger(__name__)
@@ -34,6 +34,13 @@ class _Waiting(NamedTuple):
     submission: Submission
     form: str  # "batch", "events", or "lone" with a recipient for each event
     recipients: list[Recipient]
+
+
+class _Commit(NamedTuple):
+    requests: list[_Waiting]
+    events: int
+    memory: int
+    first_read: float
 
 
 class Intake:
@@ -52,7 +59,8 @@ class Intake:
         self._reader = Reader(self._inputs)
         self._waiting: list[_Waiting] = []
         self._lone: list[tuple[Event, Recipient]] = []  # they come after those in `_waiting`
-        self._reached: dict[str, int] = {}  # each producer's last waiting seq
+        self._scoring: _Commit | None = None  # durable, and before all those
+        self._reached: dict[str, int] = {}  # each producer's last seq since the latest `flush`
         self._pending = Pending(state)
         self._worst_event_bytes = EventSize.at_worst(state.settings).memory(as_columns=False)
         self._bytes = 0  # that the waiting events will take
@@ -67,10 +75,10 @@ class Intake:
             self._first_read = time.perf_counter()
         event = event_of(message, self._reader)
         request = event or submission_of(message, self._inputs)
-        stamp, form = request.stamp, "lone" if event else _form(message)
+        stamp, form = request.stamp, "lone" if event else form_of(message)
         if stamp and (original := self._original(stamp, message)):
             self._counters["duplicates"] += 1
-            self._respond(recipient, _bodies(original, form)[0])
+            self._respond(recipient, bodies(original, form)[0])
             return
         if isinstance(request, Event):
             self._make_room(self._worst_event_bytes, stamp, message)
@@ -91,9 +99,9 @@ class Intake:
     def peek(self, message: Message) -> Message:
         """Answer a `peek` request."""
         batch, problems, dropped, *_ = submission_of(message, self._inputs)
-        self._memory_for(batch, _form(message))
+        self._memory_for(batch, form_of(message))
         results = self._state.ask(lambda engine: engine.peek(batch)) if len(batch) else None
-        return _bodies(Reply(results, problems, dropped), _form(message))[0]
+        return bodies(Reply(results, problems, dropped), form_of(message))[0]
 
     def close(self, entity: str, message: Message) -> Message:
         """Answer a `close` request, with nothing waiting before it."""
@@ -112,28 +120,52 @@ class Intake:
             )
             return {"known": False}
         except WriteError as error:
-            raise _unwritten(error, stamp) from error
+            raise unwritten(error, stamp) from error
 
     def flush(self) -> None:
         """Commit what is waiting, and answer it."""
-        if not (self._lone or self._waiting):
-            return
+        if self._scoring and self.events and self._state.may_overlap:
+            self.flush_ahead()
+        if self._scoring:
+            scored, self._scoring = self._scoring, None
+            self._answer(scored, self._state.end_commit())
         alone = self._lone[0] if len(self._lone) == 1 and not self._waiting else None
         if alone and self._state.engine.can_recall(alone[0].time, alone[0].values):
-            committed = self._commit_alone(*self._lone.pop())
-        else:
-            committed = self._commit_together()
-        events, self._reached, self.events, self._bytes = self.events, {}, 0, 0
+            self._commit_alone(*self._lone.pop())
+        elif self._lone or self._waiting:
+            commit = self._gathered()
+            try:
+                replies = self._state.commit([entry.submission for entry in commit.requests])
+            except WriteError as error:
+                self._refuse_all(commit, error)
+            else:
+                self._answer(commit, replies)
+        self._reached, self.events, self._bytes = {}, 0, 0
         self._pending.clear()
-        self._counters["events" if committed else "refused"] += events
-        if committed and self.failure is not None:
-            log.info("accepting events again")
-            self.failure = None
-        if committed and (results := self._state.latest):
-            for observer in self._observers:
-                observer.scored(results, time.perf_counter() - self._first_read)
 
-    def _commit_alone(self, event: Event, recipient: Recipient) -> bool:
+    def flush_ahead(self) -> None:
+        """Have the waiting events scored in the background, and answer those before them.
+
+        More requests can be added meanwhile. Anything else needs a `flush` first.
+        """
+        commit = self._gathered()
+        try:
+            replies = self._state.begin_commit([entry.submission for entry in commit.requests])
+        except WriteError as error:
+            self.flush()
+            self._refuse_all(commit, error)
+            return
+        scored, self._scoring = self._scoring, commit
+        if scored:
+            self._answer(scored, replies)
+
+    def _gathered(self) -> _Commit:
+        self._close_lone()
+        commit = _Commit(self._waiting, self.events, self._bytes, self._first_read)
+        self._waiting, self.events, self._bytes = [], 0, 0
+        return commit
+
+    def _commit_alone(self, event: Event, recipient: Recipient) -> None:
         problems = event.problems and listed(event.problems)
 
         def answer(result: Message) -> None:
@@ -142,33 +174,40 @@ class Intake:
         try:
             self._state.commit_alone(event, answer, observed=bool(self._observers))
         except WriteError as error:
+            self._counters["refused"] += 1
             self._refuse(recipient, event.stamp, error)
-            return False
+            return
         self._counters["rejected"] += bool(event.problems)
-        return True
+        self._note_scored(1, self._first_read)
 
-    def _commit_together(self) -> bool:
-        self._close_lone()
-        waiting, self._waiting = self._waiting, []
-        try:
-            replies = self._state.commit([entry.submission for entry in waiting])
-        except WriteError as error:
-            for submission, _, recipients in waiting:
-                for recipient in recipients:
-                    self._refuse(recipient, submission.stamp, error)
-            return False
-        for (_, form, recipients), reply in zip(waiting, replies, strict=True):
+    def _answer(self, commit: _Commit, replies: list[Reply]) -> None:
+        for (_, form, recipients), reply in zip(commit.requests, replies, strict=True):
             if reply.problems:
                 self._counters["rejected"] += len({problem.row for problem in reply.problems})
-            for recipient, body in zip(recipients, _bodies(reply, form), strict=True):
+            for recipient, body in zip(recipients, bodies(reply, form), strict=True):
                 self._respond(recipient, body)
-        return True
+        self._note_scored(commit.events, commit.first_read)
+
+    def _note_scored(self, events: int, first_read: float) -> None:
+        self._counters["events"] += events
+        if self.failure is not None:
+            log.info("accepting events again")
+            self.failure = None
+        if results := self._state.latest:
+            for observer in self._observers:
+                observer.scored(results, time.perf_counter() - first_read)
+
+    def _refuse_all(self, commit: _Commit, error: WriteError) -> None:
+        self._counters["refused"] += commit.events
+        for submission, _, recipients in commit.requests:
+            for recipient in recipients:
+                self._refuse(recipient, submission.stamp, error)
 
     def _refuse(self, recipient: Recipient, stamp: Stamp | None, error: WriteError) -> None:
         if self.failure is None:
             log.error("refusing events: %s", error)
         self.failure = str(error)
-        self._respond(recipient, _unwritten(error, stamp).to_dict())
+        self._respond(recipient, unwritten(error, stamp).to_dict())
 
     def _memory_for(self, batch: Batch, form: str) -> int:
         """What a request will take. Refuses one that cannot fit; a single event always does."""
@@ -189,7 +228,8 @@ class Intake:
         return needed
 
     def _make_room(self, needed: int, stamp: Stamp | None, message: Message) -> None:
-        if self._bytes + needed > self.most_bytes:
+        scoring = self._scoring.memory if self._scoring else 0
+        if scoring + self._bytes + needed > self.most_bytes:
             self.flush()
             if stamp:
                 self._original(stamp, message)  # the one before it may just have been refused
@@ -222,6 +262,8 @@ class Intake:
         if stamp.seq > last:
             unknown = "; if earlier ones were answered, say so with ack" * (not last)
             raise Refusal("out_of_order", f"expected seq {last + 1}, not {stamp.seq}{unknown}")
+        if self._scoring:  # it may be reading the same file
+            self.flush()
         kept = producers.kept(stamp)
         if kept is None:
             raise Refusal(
@@ -230,36 +272,3 @@ class Intake:
         if kept[0] not in (stamp.digest, None):
             raise Refusal("conflict", f"seq {stamp.seq} was already used for other events")
         return kept[1]
-
-
-def _unwritten(error: WriteError, stamp: Stamp | None) -> Refusal:
-    """The answer to a request that the journal did not take."""
-    if not isinstance(error, InDoubt):
-        return Refusal("unavailable", f"nothing was applied: {error}")
-    message = f"it was not applied, but may yet be if the service crashes: {error}"
-    return Refusal("unavailable" if stamp else "in_doubt", message)
-
-
-def _form(message: Message) -> str:
-    return "batch" if "batch" in message else "events" if "events" in message else "lone"
-
-
-def _bodies(reply: Reply, form: str) -> list[Message]:
-    """The reply in the form of its request: one body, or one for each lone event."""
-    results, problems, dropped, _ = reply
-    if form == "batch":
-        columns = results and encode_results(results)
-        return [{"batch": columns, "dropped": dropped, "problems": listed(problems)}]
-    plain: list[Message | None] = list(results.to_dicts()) if results else []
-    for row in dropped:
-        plain.insert(row, None)
-    if form == "events":
-        return [{"results": plain, "problems": listed(problems)}]
-
-    bodies: list[Message] = [{"result": result, "problems": []} for result in plain]
-    for problem in problems:
-        if plain[problem.row] is None:
-            bodies[problem.row] = Refusal("bad_event", problem.reason).to_dict()
-        else:
-            bodies[problem.row]["problems"] += listed([problem._replace(row=0)])
-    return bodies

@@ -83,7 +83,7 @@ class Publisher(Observer):
         self._publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})
 
     def _parts(self, results: Results, event_bytes: int) -> Iterator[tuple[Message, Results]]:
-        after = self._state.engine.position - len(results)
+        after = self._state.position - len(results)
         size = max(self._most_bytes // (2 * QUEUE_MESSAGES * event_bytes), 1)
         for start in range(0, len(results), size):
             part = results.part(start, start + size)

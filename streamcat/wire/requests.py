@@ -49,6 +49,11 @@ class Job:
         self._replies: dict[int, Message] = {}  # by first event
         self._unanswered = events
 
+    @classmethod
+    def whole(cls, operation: str, body: Message) -> "Job":
+        """One that cannot be split. Its `reply` is a list of one."""
+        return cls(operation, 1, lambda *_: Fields.of(body), list)
+
     def answer(self, start: int, stop: int, reply: Message) -> None:
         """Take the reply to some of its events."""
         self._replies[start] = reply

@@ -29,6 +29,8 @@ from streamcat.wire.unsent import SMALL_BYTES
 _COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
 _COMMIT_MESSAGES = 1024  # ...or messages from one socket
 _RUSH_MESSAGES, _RUSH_SECONDS = 32, 0.003  # after so many, a commit waits so long for more
+_OVERLAP_EVENTS = 2048  # in a commit that is worth handing to another thread
+_OVERLAP_SECONDS = 0.25  # after which the other inputs and the housekeeping get their turn
 _DRAIN_SECONDS = 3.0
 _LINGER_MS = 1000
 _NOW, _MORE, _EVENTS = int(zmq.DONTWAIT), int(zmq.RCVMORE), int(zmq.EVENTS)  # enums are slow
@@ -160,10 +162,17 @@ class Server:
                 _log_disconnect(event, secured=bool(self._listening.key))
 
     def _read_requests(self) -> None:
-        for frames in self._read(self._router, _COMMIT_EVENTS):
-            address, payload = _opened(frames)
-            if self._outbox.admits(address):
-                self.service.receive(address, payload)
+        """While large batches keep coming, read and journal the next as the last is scored."""
+        service, deadline = self.service, time.monotonic() + _OVERLAP_SECONDS
+        while True:
+            for frames in self._read(self._router, _COMMIT_EVENTS):
+                address, payload = _opened(frames)
+                if self._outbox.admits(address):
+                    service.receive(address, payload)
+            more = service.waiting_events >= _OVERLAP_EVENTS and self._router.get(_EVENTS) & 1
+            if not (more and service.state.may_overlap and time.monotonic() < deadline):
+                return
+            service.flush_ahead()
 
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
         receive, get, service = socket.recv, socket.get, self.service

@@ -120,6 +120,10 @@ class Service:
         self._intake.flush()
         self.state.outputs.date(time.time())
 
+    def flush_ahead(self) -> None:
+        """Begin `flush`, and return during the scoring. Only `receive` may come between."""
+        self._intake.flush_ahead()
+
     def tend(self) -> None:
         """Move checkpoints and refits along."""
         state, now = self.state, time.monotonic()

@@ -187,8 +187,10 @@ class Simulation:
         if self.service is None:
             self.start()
         roll = self.random.random()
-        if roll < 0.55:
+        if roll < 0.45:
             self.send(self.random.choice(list(self.producers.values())))
+        elif roll < 0.55:
+            self.overlap()
         elif roll < 0.7:
             self.service.flush()
         elif roll < 0.85:
@@ -209,6 +211,15 @@ class Simulation:
             if producer.ack < seq <= len(producer.requests):
                 self.service.receive(producer, producer.message(seq))
             seq += 1
+
+    def overlap(self):
+        """As the server does, while batches keep coming."""
+        for _ in range(self.random.randint(1, 4)):
+            self.send(self.random.choice(list(self.producers.values())))
+            if self.service.waiting_events and self.service.state.may_overlap:
+                self.happened["overlaps"] += 1
+                self.service.flush_ahead()
+        self.service.flush()
 
     def tick_or_acknowledge(self):
         self.service.flush()
