@@ -38,6 +38,7 @@ def main() -> None:
     # Each gets a fresh process, one BLAS thread, and the BLAS kernels that suit this CPU.
     environment = {name: value for name, value in os.environ.items() if "OPENBLAS" not in name}
     environment["OMP_NUM_THREADS"] = "1"
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     for name in args.names or NAMES:
         command = [sys.executable, "-m", "benchmarks", name, "--print", *["--quick"] * args.quick]
         tables = subprocess.check_output(command, text=True, env=environment)

@@ -1,18 +1,22 @@
 """What the live page costs a service: throughput with it off, on, and being read."""
 
+import multiprocessing
+import os
 import tempfile
-import threading
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
+from http.client import HTTPConnection
 from itertools import cycle
 from pathlib import Path
 from typing import Any
-from urllib.request import ProxyHandler, build_opener
+from urllib.parse import urlsplit
 
 import numpy as np
+import psutil
 
 from benchmarks.common import Table
 from benchmarks.workload import WARD_FLAGS, ward_rounds
@@ -33,28 +37,38 @@ _LOADS = (  # channels, entities, batch, batches in flight
 
 
 def run(quick: bool) -> list[Table]:
-    rounds, seconds = (1, 0.3) if quick else (12, 1.0)
+    rounds, seconds = (1, 0.1) if quick else (12, 1.0)
     rows = []
     for channels, entities, size, in_flight in _LOADS[::2] if quick else _LOADS:
         events = ward_rounds(400_000, entities) if channels == "a ward" else _labels(entities, size)
         pieces = (events[start : start + size] for start in range(0, len(events) - size + 1, size))
         messages = [{"batch": write_columns(piece.compact())} for piece in pieces]
         flags = WARD_FLAGS if channels == "a ward" else ("--categorical", "x")
-        rates = _rates(flags, messages, size, in_flight, rounds, seconds)
-        off, ratios = np.median(rates[:, 0]), np.median(rates[:, 1:] / rates[:, :1], axis=0)
-        spread = np.ptp(rates[:, 0]) / off
-        figures = [f"{off:,.0f}", f"{spread:.0%}", *(f"{ratio:.2f}×" for ratio in ratios)]
+        with _service(flags) as off, _service([*flags, "--http", 0]) as on:
+            race = partial(_race, [off, on], messages, in_flight, seconds)
+            race(rounds // 3)
+            unread = race(rounds)
+            with _viewers(on.listening()["http"]):
+                race(rounds // 6)
+                read = race(rounds)
+        figures = [f"{size * read[:, 0].mean():,.0f}", _ratio(unread), _ratio(read)]
         rows.append([channels, f"{entities:,}", f"{size:,}", *figures])
     method = (
-        "`streamcat serve` with simulated events, fed over loopback as fast as it"
-        f" answers. Three services take turns of {seconds:g} s, {rounds} times, and each ratio is"
-        f" the median over those rounds. Each of {_VIEWERS} viewers reads the lists and a"
-        " timeline of its own once a second, as the page does, while /metrics is scraped as often."
-        " The states are in memory, so waits for a disk hide nothing."
-        " The spread is the range of the rounds with the page off, and shows the noise."
+        "`streamcat serve` with simulated events, fed over loopback as fast as it answers. A"
+        " service with the page and one without run at once, each on one core, and swap cores every"
+        f" {seconds:g} s. Each ratio is over {2 * rounds * seconds:g} s, ± its standard error. Each"
+        f" of {_VIEWERS} viewers reads the lists and a timeline of its own once a second, as the"
+        " page does, while /metrics is scraped as often. The states are in memory, so waits for"
+        " a disk hide nothing."
     )
-    header = ["channels", "entities", "events a message", "events/s, page off", "spread", "page on"]
+    header = ["channels", "entities", "events a message", "events/s, page off", "page on"]
     return [Table("The cost of watching", method, [*header, f"{_VIEWERS} viewers"], rows)]
+
+
+def _ratio(rates: np.ndarray) -> str:
+    off, on = rates.T
+    ratio = on.sum() / off.sum()
+    return f"{ratio:.2f}× ± {(on - ratio * off).std() / off.mean() / len(off) ** 0.5:.2f}"
 
 
 def _labels(entities: int, size: int) -> Batch:
@@ -65,38 +79,40 @@ def _labels(entities: int, size: int) -> Batch:
     return Batch(who, np.full(events, np.nan), {"x": labels})
 
 
-def _rates(
-    channels: Any, messages: list[Any], size: int, in_flight: int, rounds: int, seconds: float
-) -> Any:
-    """Events a second, (rounds, 3): off, on and being read."""
-    with ExitStack() as stack:
-        services = []
-        for page, viewers in ((False, 0), (True, 0), (True, _VIEWERS)):
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=_IN_MEMORY)))
-            # A refit or checkpoint falling in one service's turn would swamp the difference.
-            (folder / "quiet.toml").write_text("[graph]\nevery_events = 0\nevery_seconds = 0\n")
-            flags = [*channels, "--config", folder / "quiet.toml"]
-            flags += ["--checkpoint-seconds", 3600, *["--http", 0] * page]
-            service = stack.enter_context(ServeProcess(folder, *flags))
-            link = stack.enter_context(
-                closing(Connection(service.endpoint, ClientKeys(None, None), 60.0))
-            )
-            for message in messages[: 2000 if size == 1 else 50]:
-                link.submit("score", message, len).result()
-            services.append((link, service.listening().get("http"), viewers))
-
-        rates = np.empty((rounds, len(services)))
-        for turn, column in np.ndindex(rates.shape):
-            link, url, viewers = services[column]
-            with _watching(url, viewers):
-                rates[turn, column] = size * _feed(link, messages, in_flight, seconds)
-        return rates
+@contextmanager
+def _service(flags: Sequence[Any]) -> Iterator[ServeProcess]:
+    with tempfile.TemporaryDirectory(dir=_IN_MEMORY) as name:
+        # A refit or checkpoint falling in only one service's time would swamp the difference.
+        quiet = Path(name, "quiet.toml")
+        quiet.write_text("[graph]\nevery_events = 0\nevery_seconds = 0\n")
+        with ServeProcess(
+            Path(name), *flags, "--config", quiet, "--checkpoint-seconds", 3600
+        ) as own:
+            yield own
 
 
-def _feed(link: Connection, messages: list[Any], in_flight: int, seconds: float) -> float:
+def _race(
+    services: list[ServeProcess], messages: list[Any], in_flight: int, seconds: float, rounds: int
+) -> np.ndarray:
+    """Messages a second, (rounds, services). In a round each has had both cores."""
+    cores, rates = sorted(os.sched_getaffinity(0)), np.zeros((rounds, 2))
+    with ExitStack() as stack, ThreadPoolExecutor(2) as threads:
+        links = [Connection(own.endpoint, ClientKeys(None, None), 60.0) for own in services]
+        feeds = [(stack.enter_context(closing(link)), cycle(messages)) for link in links]
+        for turn in range(2 * rounds):
+            for place, service in enumerate(services):
+                for thread in psutil.Process(service.process.pid).threads():
+                    with suppress(ProcessLookupError):
+                        os.sched_setaffinity(thread.id, {cores[(place + turn) % 2 - 1]})
+            running = [threads.submit(_feed, *feed, in_flight, seconds) for feed in feeds]
+            rates[turn // 2] += [feed.result() / 2 for feed in running]
+    return rates
+
+
+def _feed(link: Connection, messages: Iterator[Any], in_flight: int, seconds: float) -> float:
     """Messages answered a second."""
     started, sent, waiting = time.perf_counter(), 0, deque[Future[Any]]()
-    for message in cycle(messages):
+    for message in messages:
         waiting.append(link.submit("score", message, len))
         sent += 1
         if len(waiting) == in_flight:
@@ -109,24 +125,35 @@ def _feed(link: Connection, messages: list[Any], in_flight: int, seconds: float)
 
 
 @contextmanager
-def _watching(url: str, viewers: int) -> Iterator[None]:
-    done, opener = threading.Event(), build_opener(ProxyHandler({}))
+def _viewers(url: str) -> Iterator[None]:
+    """Like browsers, they have a process of their own."""
+    spawn = multiprocessing.get_context("spawn")
+    ready = spawn.Event()
+    process = spawn.Process(target=_view, args=(url, ready))
+    process.start()
+    try:
+        ready.wait()
+        yield
+        assert process.is_alive(), "a viewer failed"
+    finally:
+        process.kill()
 
-    def view(viewer: int) -> None:
+
+def _view(url: str, ready: Any) -> None:
+    connections = [HTTPConnection(urlsplit(url).netloc) for _ in range(_VIEWERS)]
+
+    def read(viewer: int) -> None:
         paths = ["data/overview", "data/alerts", f"data/entity?name=bed+{viewer}"]
-        paths += ["metrics"] * (viewer == 0)
-        pause = viewer / viewers
-        while not done.wait(pause):
-            for path in paths:
-                with opener.open(url + path) as response:
-                    response.read()
-            pause = 1.0
+        for path in paths + ["metrics"] * (viewer == 0):
+            connections[viewer].request("GET", f"/{path}")
+            response = connections[viewer].getresponse()
+            assert response.read()
+            assert response.status == 200
 
-    with ThreadPoolExecutor(max(viewers, 1)) as threads:
-        views = [threads.submit(view, viewer) for viewer in range(viewers)]
-        try:
-            yield
-        finally:
-            done.set()
-        for finished in views:
-            finished.result()
+    with ThreadPoolExecutor(_VIEWERS) as threads:
+        views = [threads.submit(read, viewer) for viewer in range(_VIEWERS)]
+        ready.set()
+        for viewer in cycle(range(_VIEWERS)):
+            views[viewer].result()
+            views[viewer] = threads.submit(read, viewer)
+            time.sleep(1 / _VIEWERS)

@@ -5,7 +5,7 @@ from http import HTTPStatus
 import orjson
 
 from streamcat.web.exchange import JSON, Exchange, Response, refusal
-from streamcat.web.server import in_thread
+from streamcat.web.threads import in_thread
 from streamcat.web.views import Call
 
 __all__ = ["acknowledge"]

@@ -61,6 +61,17 @@ class Cache:
         answer: T = entry.answer.result()
         return answer
 
+    def peek(self, key: Hashable) -> Any:
+        """The answer if it is there and still holds, and else None. It never waits."""
+        entry = self._entries.get(key)
+        ready = entry and time.monotonic() < entry.expires and entry.answer.done()
+        return entry.answer.result() if entry and ready else None
+
+    def holding(self) -> list[Any]:
+        """The keys of the answers that still hold."""
+        with self._lock:
+            return [key for key, own in self._entries.items() if time.monotonic() < own.expires]
+
     def clear(self) -> None:
         """Drop every answer, even those that are still being worked out."""
         with self._lock:

@@ -15,7 +15,7 @@ from streamcat.web.memory import Memory
 __all__ = ["Keeper"]
 
 _SECONDS = 1.0
-_THRIFT = 150  # times as long as a save took, before the next
+_THRIFT = (100, 600)  # times as long as a save took, before the next: when idle, and at full load
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,8 @@ class Keeper:
                 log.warning("the live page's memory was not saved: %s", error.strerror)
                 started -= 0.4
         self._saved = version
-        self._due = time.monotonic() + max(_SECONDS, _THRIFT * (time.thread_time() - started))
+        thrift = max(_THRIFT[0], _THRIFT[1] * self._memory.load)
+        self._due = time.monotonic() + max(_SECONDS, thrift * (time.thread_time() - started))
 
     def erase(self) -> None:
         """Remove the file, which may name a forgotten entity. It is soon written again."""

@@ -1,7 +1,7 @@
 """The live page, /healthz and /metrics of a running service."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -24,7 +24,7 @@ from streamcat.web.views import Call, Views
 
 __all__ = ["Access", "Live", "open_live"]
 
-_DIGEST_SECONDS = 0.2
+_DIGEST_SECONDS = 0.4
 _STATIC = Path(__file__).with_name("static")
 _THEME = Path(__file__).parents[1] / "report" / "static" / "theme.css"
 _TYPES = {
@@ -101,7 +101,11 @@ def open_live(
             if keeper:
                 keeper.save()
 
-    with serve_http(access, _files() | _documents(memory, views), posts) as url:
+    def ready(path: str, query: Mapping[str, str]) -> Response | None:
+        body = views.ready(path.removeprefix("/data/"), query)
+        return Response(body, JSON) if body else None
+
+    with serve_http(access, _files() | _documents(memory, views), posts, ready) as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         try:
             yield Live(url, memory, views, keeper)

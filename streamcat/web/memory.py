@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.channels.layout import stable_hash
 from streamcat.engine.results import Results
 from streamcat.web.ranking import Ranking
-from streamcat.web.recent import Block, Recent, gathered
+from streamcat.web.recent import Block, Recent, Wanted, gathered
 from streamcat.web.throughput import Throughput
 
 __all__ = ["Memory"]
@@ -57,9 +58,10 @@ class Memory:
                 return
             batches, times, seconds = zip(*commits, strict=True)
             self.throughput.add(times, [len(results.n) for results in batches], seconds)
-            for results in gathered(batches):
+            joined = gathered(batches)
+            self._ranking.add(joined, times[-1])
+            for results in joined:
                 self.recent.add(results)
-                self._ranking.add(results, times[-1])
                 self.throughput.alerts.update(alert.kind for alert in results.alerts)
 
     def erase(self, entity: str) -> None:
@@ -83,6 +85,12 @@ class Memory:
     def version(self) -> int:
         """It rises with every change."""
         return self.recent.position + len(self._waiting) + self._closes
+
+    @property
+    def load(self) -> float:
+        """See `Throughput.load`."""
+        with self.lock:
+            return self.throughput.load(time.monotonic())
 
     def gaps_since(self, times: list[float | None]) -> list[float]:
         """See `Ranking.gaps_since`."""
@@ -122,10 +130,13 @@ class Memory:
             blocks = self.recent.since(0)
         ends = (timeline[1][-1] for timeline in known if timeline)
         found = {event["entity"]: event for event in ends if event["n"] == last[event["entity"]]}
+        missing = Wanted({name: n - 1 for name, n in last.items() if name not in found})
         for block in blocks:
-            if not (missing := {name: n - 1 for name, n in last.items() if name not in found}):
+            if not missing:
                 break
-            found |= {event["entity"]: _own(event) for event in block.events_of(missing)}
+            for event in block.events_of(missing):
+                found[event["entity"]] = _own(event)
+                missing.drop(event["entity"])
         return found
 
     def timeline(self, entity: str) -> list[Document]:
@@ -138,7 +149,8 @@ class Memory:
                 self.recent.position,
                 self._closes,
             )
-        last = next(filter(None, (block.last_of(entity) for block in blocks)), 0)
+        key = stable_hash(entity)
+        last = next(filter(None, (block.last_of(key) for block in blocks)), 0)
         events = _extended({entity: known[1] if known else []}, {entity: last}, blocks)[entity]
         with self.lock:
             if events and closes == self._closes:
@@ -189,13 +201,16 @@ def _extended(
             after[name] = max(after[name], events[-1]["n"])
     fresh: dict[str, list[Document]] = {name: [] for name in known}
     wanted = dict(last)  # the number of the next event to find, going back
+    missing = Wanted({name: n for name, n in after.items() if wanted[name] > n})
     for block in newest_first:
-        if not (missing := {name: n for name, n in after.items() if wanted[name] > n}):
+        if not missing:
             break
         for event in reversed(block.events_of(missing)):
             if event["n"] == wanted[name := event["entity"]]:
                 fresh[name].append(_own(event))
                 wanted[name] -= 1
+                if wanted[name] == after[name]:
+                    missing.drop(name)
     timelines = {}
     for name, events in known.items():
         earlier = [event for event in events if event["n"] <= wanted[name] or not last[name]]

@@ -1,11 +1,13 @@
 """The entities of highest risk, or else concern, in a fixed number of slots."""
 
-from itertools import repeat
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.results import Results
+from streamcat.granger.patterns import number_values
 
 __all__ = ["Ranking"]
 
@@ -16,6 +18,25 @@ _REASON_EVENTS = 12  # for which an alert explains its entity's place
 _MARGIN = 1.1  # by which a newcomer must beat the lowest, or near ties would swap for ever
 
 
+class _Events(NamedTuple):
+    key: Array
+    code: Array  # of the entity's name, in the event's own batch
+    n: Array
+    time: Array
+    flags: Array
+    standing: Array
+
+    @classmethod
+    def of(cls, results: Results) -> "_Events":
+        """A surprise can be a recovery, so where there is a risk, only that counts."""
+        standing, risk = results.concern, results.risk
+        if risk:
+            standing = np.where(np.isnan(risk.p), _UNLEARNED * standing, risk.p)
+        return cls(
+            results.key, results.entity.codes, results.n, results.time, results.flags, standing
+        )
+
+
 class Ranking:
     """An entity without a slot takes the lowest one when it stands higher."""
 
@@ -24,40 +45,30 @@ class Ranking:
         self._names: list[str | None] = [None] * slots
         self._reasons: dict[str, tuple[int, str]] = {}
         self._concern = np.full(slots, -1.0)  # or the risk; negative in a free slot
-        self._n = np.zeros(slots, np.int64)
+        self._keys, self._n = np.zeros(slots, np.uint64), np.zeros(slots, np.int64)
         self._seen = np.zeros(slots)
         self._time, self._gap = np.full((2, slots), np.nan)  # of its last event, and between two
 
-    def add(self, results: Results, now: float) -> None:
-        """Take each entity's last event."""
-        names, codes = results.entity.values, results.entity.codes
-        last = np.zeros(len(names), np.int64)
-        last[codes] = np.arange(len(codes))
-        slots = np.fromiter(map(self._slots.get, names, repeat(-1)), np.int64, len(names))
-        known = slots >= 0
-        steps = results.n[last[known]] - self._n[slots[known]]
-        gaps = (results.time[last[known]] - self._time[slots[known]]) / np.maximum(steps, 1)
-        self._gap[slots[known][gaps > 0]] = gaps[gaps > 0]
-        self._write(slots[known], results, last[known], now)
+    def add(self, batches: Sequence[Results], now: float) -> None:
+        """Take each entity's last event among these results."""
+        events = _Events(*map(np.concatenate, zip(*map(_Events.of, batches), strict=True)))
+        size = len(events.key)
+        numbers, first = number_values(np.append(events.key[::-1], self._keys).view(np.int64))
+        last, ranked = size - 1 - first[first < size], numbers[size:]
+        slots = (ranked < len(last)).nonzero()[0]
+        rows = last[ranked[slots]]
+        steps = np.maximum(events.n[rows] - self._n[slots], 1)
+        gaps = (events.time[rows] - self._time[slots]) / steps
+        self._gap[slots[gaps > 0]] = gaps[gaps > 0]
+        self._write(slots, events, rows, now)
+        self._admit(batches, events, np.delete(last, ranked[slots]), now)
 
-        standing = self._faded(now) * _MARGIN
-        concern = _standing(results, last)
-        rising = (~known & (concern > standing.min())).nonzero()[0]
-        if len(rising):
-            rising = rising[np.argsort(-concern[rising])[: len(standing)]]
-            lowest = np.argsort(standing)[: len(rising)]
-            wins = concern[rising] > standing[lowest]
-            for code, slot in zip(rising[wins].tolist(), lowest[wins].tolist(), strict=True):
-                self._vacate(self._names[slot])
-                self._names[slot], self._slots[names[code]] = names[code], slot
-            self._write(lowest[wins], results, last[rising[wins]], now)
-
-        for alert in results.alerts:
-            if (
-                alert.kind not in ("drift", "silence")
-                and (name := names[codes[alert.row]]) in self._slots
-            ):
-                self._reasons[name] = (int(results.n[alert.row]), alert.reason)
+        for results in batches:
+            names, codes = results.entity.values, results.entity.codes
+            for alert in results.alerts:
+                explains = alert.kind not in ("drift", "silence")
+                if explains and (name := names[codes[alert.row]]) in self._slots:
+                    self._reasons[name] = (int(results.n[alert.row]), alert.reason)
 
     def top(self, most: int, now: float, containing: str = "") -> list[dict[str, Any]]:
         """The highest first, among the names that contain some text in any case."""
@@ -80,7 +91,7 @@ class Ranking:
         """Free an entity's slot."""
         if (slot := self._slots.get(entity)) is not None:
             self._vacate(entity)
-            self._names[slot], self._concern[slot] = None, -1.0
+            self._names[slot], self._keys[slot], self._concern[slot] = None, 0, -1.0
 
     def events_of(self, entity: str) -> int | None:
         """The entity's last `n`, if it has a slot."""
@@ -113,29 +124,38 @@ class Ranking:
         )
         self._names, self._reasons = stored["names"], stored["reasons"]
         self._slots = {name: slot for slot, name in enumerate(self._names) if name is not None}
+        self._keys = np.array([stable_hash(name) if name else 0 for name in self._names], np.uint64)
 
     def _vacate(self, name: str | None) -> None:
         if name is not None:
             del self._slots[name]
             self._reasons.pop(name, None)
 
-    def _write(self, slots: Any, results: Results, rows: Any, now: float) -> None:
-        self._concern[slots], self._n[slots] = _standing(results, rows), results.n[rows]
+    def _admit(self, batches: Sequence[Results], events: _Events, rows: Array, now: float) -> None:
+        """Give slots to those of these events' entities that stand higher than the lowest."""
+        standing = self._faded(now) * _MARGIN
+        rows = rows[events.standing[rows] > standing.min()]
+        rows = rows[np.argsort(-events.standing[rows])[: len(standing)]]
+        slots = np.argsort(standing)[: len(rows)]
+        wins = events.standing[rows] > standing[slots]
+        rows, slots = rows[wins], slots[wins]
+        owners = np.searchsorted(np.cumsum(list(map(len, batches))), rows, "right").tolist()
+        for owner, code, slot in zip(
+            owners, events.code[rows].tolist(), slots.tolist(), strict=True
+        ):
+            name = batches[owner].entity.values[code]
+            self._vacate(self._names[slot])
+            self._names[slot], self._slots[name] = name, slot
+        self._keys[slots] = events.key[rows]
+        self._write(slots, events, rows, now)
+
+    def _write(self, slots: Array, events: _Events, rows: Array, now: float) -> None:
+        self._concern[slots], self._n[slots] = events.standing[rows], events.n[rows]
         self._seen[slots] = now
-        self._time[slots] = np.where(
-            results.flags[rows] == 0, results.time[rows], self._time[slots]
-        )
+        self._time[slots] = np.where(events.flags[rows] == 0, events.time[rows], self._time[slots])
 
     def _faded(self, now: float) -> Any:
         fading = 0.5 ** ((now - self._seen) / _HALF_LIFE_SECONDS)
         overdue = np.clip(self.gaps_since(self._time) - _PATIENCE_GAPS, 0.0, 900.0)
         fading = np.fmin(fading, 0.5 ** (overdue / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
-
-
-def _standing(results: Results, rows: Any) -> Any:
-    """A surprise can be a recovery, so where there is a risk, only that counts."""
-    if not results.risk:
-        return results.concern[rows]
-    risk = results.risk.p[rows]
-    return np.where(np.isnan(risk), _UNLEARNED * results.concern[rows], risk)

@@ -3,20 +3,43 @@
 import dataclasses
 from collections import deque
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from streamcat.channels.layout import Array
+from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.results import Results
 from streamcat.values.batch import Items, Text
 
-__all__ = ["Block", "Recent", "gathered"]
+__all__ = ["Block", "Recent", "Wanted", "gathered"]
 
 _SMALL_EVENTS = 512  # a shorter batch is mostly array headers, and is joined to its neighbours
 _HEADER_BYTES = 200
+_SIEVE_CELLS = 2**14
+
+
+class Wanted:
+    """Some entities' events, each after that of a given number."""
+
+    def __init__(self, after: Mapping[str, int]) -> None:
+        self._after = {stable_hash(name): n for name, n in after.items()}
+        self._sieve = np.zeros(_SIEVE_CELLS, bool)
+        self._sieve[[key % _SIEVE_CELLS for key in self._after]] = True
+
+    def __bool__(self) -> bool:
+        return bool(self._after)
+
+    def drop(self, entity: str) -> None:
+        """No more of its events are wanted."""
+        self._after.pop(stable_hash(entity), None)
+
+    def rows(self, results: Results) -> Array:
+        """Where they are."""
+        keys = results.key
+        rows = self._sieve.take(keys.view(np.int64) & (_SIEVE_CELLS - 1)).nonzero()[0]
+        pairs = zip(keys[rows].tolist(), results.n[rows].tolist(), strict=True)
+        return rows[np.array([n > self._after.get(key, n) for key, n in pairs], bool)]
 
 
 @dataclasses.dataclass
@@ -27,36 +50,22 @@ class Block:
     end: int  # events so far, these included
     size: int  # bytes
 
-    def events_of(self, after: Mapping[str, int]) -> list[dict[str, Any]]:
-        """The results of these entities, each after its event of that number."""
-        column = self.results.entity
-        hashes = [hash(name) for name in after]
-        found = self._hashes == hashes[0] if len(hashes) == 1 else np.isin(self._hashes, hashes)
-        if not (codes := found.nonzero()[0].tolist()):
-            return []
-        floor = np.full(len(column.values), np.inf)
-        floor[codes] = [after.get(column.values[code], np.inf) for code in codes]
-        kept = self.results.n > floor[column.codes]
-        if not len(rows := kept.nonzero()[0]):
+    def events_of(self, wanted: Wanted) -> list[dict[str, Any]]:
+        """Those results that are wanted."""
+        rows = wanted.rows(self.results)
+        if not len(rows):
             return []
         span = self.results.part(rows[0], rows[-1] + 1)  # often one row, and far cheaper to cut
         if len(span) > len(rows):
-            span = span.where(kept[rows[0] : rows[-1] + 1])
+            kept = np.zeros(len(span), bool)
+            kept[rows - rows[0]] = True
+            span = span.where(kept)
         return span.to_dicts()
 
-    def last_of(self, entity: str) -> int | None:
-        """The number of an entity's last event here."""
-        column = self.results.entity
-        for code in np.flatnonzero(self._hashes == hash(entity)).tolist():
-            if column.values[code] == entity:
-                return int(self.results.n[np.flatnonzero(column.codes == code)[-1]])
-        return None
-
-    @cached_property
-    def _hashes(self) -> Array:
-        """One pass over the names, which every viewer then shares."""
-        names = self.results.entity.values
-        return np.fromiter(map(hash, names), np.int64, len(names))
+    def last_of(self, key: int) -> int | None:
+        """The number of the last event here of the entity with this key."""
+        numbers = self.results.n[self.results.key == np.uint64(key)]
+        return int(numbers[-1]) if len(numbers) else None
 
 
 class Recent:

@@ -9,18 +9,19 @@ from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from http import HTTPStatus
-from typing import Any, TypeVar
+from typing import Any
 
 from aiohttp import web
 
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.web.access import Access
 from streamcat.web.exchange import PATIENCE_SECONDS, Exchange, Response, refusal
+from streamcat.web.threads import in_thread
 
-__all__ = ["Post", "Route", "in_thread", "serve_http"]
+__all__ = ["Post", "Route", "serve_http"]
 
-T = TypeVar("T")
 Route = Callable[[Mapping[str, str]], Response]  # takes the query, and may block
+Ready = Callable[[str, Mapping[str, str]], Response | None]  # a route's answer, if it is at hand
 Post = Callable[[Exchange], Awaitable[Response | None]]  # None if it has sent the response itself
 
 _MAX_CONNECTIONS = 128
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def serve_http(
-    access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post]
+    access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post], ready: Ready
 ) -> Iterator[str]:
     """Serve in the background. Gives the address of the page."""
     is_v6 = ":" in access.host
@@ -49,7 +50,7 @@ def serve_http(
     stop = Future[None]()
 
     async def run() -> None:
-        await _Server(access, routes, posts).serve(listener, asyncio.wrap_future(stop))
+        await _Server(access, routes, posts, ready).serve(listener, asyncio.wrap_future(stop))
 
     with listener:
         url = f"http://{host}:{listener.getsockname()[1]}/"
@@ -62,31 +63,16 @@ def serve_http(
             thread.join()
 
 
-async def in_thread(work: Callable[..., T], *arguments: Any) -> T:
-    """Unlike a pool's, a thread that still waits for the service does not hold up the exit."""
-    done = Future[T]()
-    done.set_running_or_notify_cancel()
-
-    def run() -> None:
-        try:
-            done.set_result(work(*arguments))
-        except Exception as error:
-            done.set_exception(error)
-
-    threading.Thread(target=run, name="streamcat-request", daemon=True).start()
-    return await asyncio.wrap_future(done)
-
-
 class _Server(web.Server):
     """Limits the connections, and the time that each may take to ask for something."""
 
     def __init__(
-        self, access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post]
+        self, access: Access, routes: Mapping[str, Route], posts: Mapping[str, Post], ready: Ready
     ) -> None:
         quiet = logging.Logger("http", logging.CRITICAL + 1)  # requests name entities
         options: Any = {"auto_decompress": False, "read_bufsize": 2**16}
         super().__init__(self._handle, logger=quiet, access_log=None, **options)
-        self._access, self._routes, self._posts = access, routes, posts
+        self._access, self._routes, self._posts, self._ready = access, routes, posts, ready
         self._idle_since: dict[Any, float] = {}  # by transport
 
     async def serve(self, listener: socket.socket, stop: asyncio.Future[None]) -> None:
@@ -116,7 +102,7 @@ class _Server(web.Server):
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         transport = request.transport
         self._idle_since.pop(transport, None)
-        may_stay = request.method == "POST" and len(self.connections) <= _KEPT_CONNECTIONS
+        may_stay = len(self.connections) <= _KEPT_CONNECTIONS
         exchange = Exchange(request, may_stay)
         try:
             if response := await self._answer(exchange):
@@ -149,7 +135,7 @@ class _Server(web.Server):
             if post:
                 return await post(exchange)
             query = {name: value for name, value in request.query.items() if value}
-            return await in_thread(self._routes[path], query)
+            return self._ready(path, query) or await in_thread(self._routes[path], query)
         except ServiceError as error:
             return refusal(HTTPStatus.SERVICE_UNAVAILABLE, str(error))
 

@@ -25,17 +25,24 @@ class Throughput:
         self.latency_sum = 0.0
         self._started = int(now)
         self._events = Counter[int]()  # by second
+        self._spent: Any = Counter()  # the same for the time that they took
         self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
 
     def add(self, times: Sequence[float], events: Sequence[int], seconds: Sequence[float]) -> None:
         """Note some commits."""
-        for time, count in zip(times, events, strict=True):
+        for time, count, took in zip(times, events, seconds, strict=True):
             self._events[int(time)] += count
+            self._spent[int(time)] += took
         for second in [s for s in self._events if s < times[-1] - _SECONDS_KEPT - 1]:
-            del self._events[second]
+            del self._events[second], self._spent[second]
         self._latencies.extend(seconds)
         self.latency_sum += sum(seconds)
         np.add.at(self.latency_counts, np.searchsorted(LATENCY_EDGES, seconds), 1)
+
+    def load(self, now: float) -> float:
+        """The share of the last seconds that commits took, from 0 to 1."""
+        spent = sum(self._spent[int(now) - back] for back in range(_SECONDS_AVERAGED))
+        return min(spent / (_SECONDS_AVERAGED - 1 + now % 1), 1.0)
 
     def recent(self, now: float) -> dict[str, Any]:
         """Events in each whole second, their present rate, and the latest commits' latency."""

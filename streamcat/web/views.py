@@ -21,12 +21,13 @@ Document = dict[str, Any]
 Call = Callable[[Document], Document]
 
 _FRESH_SECONDS = 0.5
+_TIMELINE_SHARE = 0.005  # of the time of a service at full load, for all timelines together
 _ROWS = 50
 _LIMIT_GAPS = 24  # after which a limit's entity has either left or sent newer values
 
 
 class Views:
-    """Each is made at most twice a second, however many ask, and less often if it is costly."""
+    """Each is made at most twice a second, however many ask, and less often under load."""
 
     def __init__(
         self, settings: Settings, memory: Memory, call: Call, may_acknowledge: bool = False
@@ -58,7 +59,7 @@ class Views:
 
     def overview(self) -> bytes:
         """Everything on the page but the alerts, the chosen entity, a search and the graph."""
-        return self._json("overview", self._overview, thrift=15)
+        return self._json(_key("overview", {}), self._overview, thrift=15)
 
     def feed(self, query: Mapping[str, str]) -> bytes:
         """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`."""
@@ -76,7 +77,7 @@ class Views:
             self._follow_alerts()
             return {"alerts": self.alerts.listed(_ROWS, wanted), **self.alerts.counts()}
 
-        return self._json(("feed", severities, kind, text, shown), make)
+        return self._json(_key("alerts", query), make)
 
     def search(self, text: str) -> bytes:
         """Remembered entities whose names contain the text, and a stored one with that name."""
@@ -95,8 +96,16 @@ class Views:
         def make() -> bytes:
             return orjson.dumps({"events": self._memory.timeline(name), "state": self._state(name)})
 
+        watched = 1 + sum(key[0] == "entity" for key in self.cache.holding())
+        thrift = watched * self._memory.load / _TIMELINE_SHARE
         # By CPU time, since waiting for a busy service costs it nothing.
-        return self.cache.get(("entity", name), make, _FRESH_SECONDS, 300, time.thread_time)
+        key = _key("entity", {"name": name})
+        return self.cache.get(key, make, _FRESH_SECONDS, thrift, time.thread_time)
+
+    def ready(self, document: str, query: Mapping[str, str]) -> bytes | None:
+        """The overview, the alerts or an entity, if another viewer has just had the same."""
+        body: bytes | None = self.cache.peek(_key(document, query))
+        return body
 
     def graph(self) -> bytes:
         """The latest graph, drawn."""
@@ -181,7 +190,12 @@ class Views:
         return reply
 
     def _json(self, key: Any, make: Callable[[], Any], thrift: float = 0.0) -> bytes:
-        return self.cache.get(key, lambda: orjson.dumps(make()), _FRESH_SECONDS, thrift)
+        seconds = _FRESH_SECONDS * (1.0 + self._memory.load)
+        return self.cache.get(key, lambda: orjson.dumps(make()), seconds, thrift)
+
+
+def _key(document: str, query: Mapping[str, str]) -> tuple[str, frozenset[tuple[str, str]]]:
+    return document, frozenset(query.items())
 
 
 def _quality(name: str, entry: Document) -> Document:

@@ -8,6 +8,7 @@ import msgpack
 import numpy as np
 import pytest
 
+from streamcat.channels.layout import stable_hash
 from streamcat.engine.engine import Engine
 from streamcat.engine.results import Results
 from streamcat.errors import ServiceError
@@ -21,7 +22,9 @@ from tests.support.streams import MIXED, mixed_batch
 
 def concerns(names, concern):
     size, entity = len(names), Text.of(names)
-    return Results(entity, np.ones(size, int), *np.zeros((2, size)), np.array(concern), {}, [])
+    keys = np.array(list(map(stable_hash, names)), np.uint64)
+    columns = (np.ones(size, int), *np.zeros((2, size)), np.array(concern))
+    return Results(entity, *columns, {}, [], key=keys)
 
 
 def remembered(size, events=1500, **options):
@@ -78,9 +81,9 @@ def test_memory_is_bounded_and_the_ranking_outlasts_the_recent_results():
 
 def test_concern_falls_with_a_calm_event_and_fades_with_silence():
     ranking = Ranking(slots=2)
-    ranking.add(concerns("abca", [9.0, 1.0, 0.8, 0.1]), now=0.0)
+    ranking.add([concerns("ab", [9.0, 1.0]), concerns("ca", [0.8, 0.1])], now=0.0)
     assert [row["entity"] for row in ranking.top(9, 0.0)] == ["b", "c"]
-    ranking.add(concerns("d", [0.6]), now=4 * 3600.0)
+    ranking.add([concerns("d", [0.6])], now=4 * 3600.0)
     rows = ranking.top(9, 4 * 3600.0)
     assert [(row["entity"], row["concern"]) for row in rows] == [("d", 0.6), ("b", 0.5)]
 
@@ -90,7 +93,7 @@ def test_an_entity_that_has_left_sinks_by_the_events_own_times():
     for hour in range(30):
         results = concerns("ab", [0.3, 0.9]) if hour < 10 else concerns("a", [0.3])
         results.n[:], results.time[:] = hour + 1, 3600.0 * hour
-        ranking.add(results, now=0.0)
+        ranking.add([results], now=0.0)
         assert hour in range(14, 20) or ranking.top(1, 0.0)[0]["entity"] == "ba"[hour >= 20]
 
 
@@ -99,6 +102,8 @@ def test_the_rate_counts_whole_seconds():
     throughput.add([100.1, 100.9, 102.5, 103.2], [10, 20, 60, 999], [0.001, 0.002, 0.003, 0.5])
     expected = {"history": [30, 0, 60], "rate": 30, "latency_p50": 0.003, "latency_p99": 0.5}
     assert throughput.recent(103.5) == expected
+    assert throughput.load(103.5) == pytest.approx(0.506 / 4.5)
+    assert throughput.load(110.0) == 0
 
 
 def test_viewers_share_one_answer_and_one_error():
