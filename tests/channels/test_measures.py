@@ -165,6 +165,14 @@ def test_a_fault_is_surprising_and_leaves_the_level_alone(fault, skewed):
     assert values.min() < own.level[spells].min() < own.level[spells].max() < values.max()
 
 
+def test_an_interval_passes_0_only_once_the_values_do():
+    who, times, values, _ = simulate()
+    values += 1.0 - np.quantile(values, 0.02)
+    for given, dips in ((np.maximum(values, 0.01 * np.exp(values)) / 2, False), (values - 2, True)):
+        lows = [r["channels"]["x"]["next"]["q05"] for r in run(who, times, given)[1].to_dicts()]
+        assert (min(lows[1000:]) < 0) == dips
+
+
 def test_a_real_leap_is_followed():
     who, times, values, _ = simulate()
     own = (who.codes == who.values.index("e100")).nonzero()[0]

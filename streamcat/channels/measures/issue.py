@@ -67,6 +67,8 @@ def issue(course: Course, units: Units, tuning: Tuning, centre: float, scale: fl
     course.q05 = within(unbend(centre - tuning.reach[0] * scale, units.knee), units)
     course.q50 = within(unbend(centre, units.knee), units)
     course.q95 = within(unbend(centre + tuning.reach[1] * scale, units.knee), units)
+    if units.unsigned and course.q50 >= 0.0:  # an entity that does go below 0 is still followed
+        course.q05 = max(course.q05, 0.0)
     mean, terms = course.q50, _terms(course)
     for k in range(_TERMS):
         mean += tuning.slopes[k] * terms[k]

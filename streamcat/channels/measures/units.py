@@ -23,6 +23,7 @@ UNITS = np.dtype(
             *("centre", "spread"),  # of the modelled values
             *("plain_spread", "resolution"),  # of the values as they come
             *("floor", "ceiling"),  # where values pile up at an end, as saturation does at 100%
+            "unsigned",  # 1 if a fair sample has no negative value
             *("lower_third", "upper_third"),
             *("shocks", "shock_weight"),  # the share of values that leap, and the values behind it
             *("gap", "gaps", "log_gaps"),  # the usual time between an entity's values, and its sums
@@ -100,6 +101,7 @@ def survey(units: Units, sample: Array) -> None:
     piles = size >= 100 and least < most
     units.floor = least if piles and _at(values, _PILE) == least else -np.inf
     units.ceiling = most if piles and _at(values, 1.0 - _PILE) == most else np.inf
+    units.unsigned = size >= 100 and least >= 0.0
     if least > 0.0 and units.knee:
         units.floor = max(units.floor, 0.0)
 
