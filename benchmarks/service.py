@@ -41,14 +41,15 @@ def run(quick: bool) -> list[Table]:
 def _throughput(folder: Path, events: int) -> Table:
     log = write_csv(stream(events), folder / "log.csv")
     trees = (ROOT, release_tree())
-    rounds = [[_serve(folder, log, events, tree) for tree in trees] for _ in range(2)]
+    rounds = [[_serve(folder, log, events, tree) for tree in trees] for _ in range(3)]
     now, then = np.mean(rounds, axis=0)
 
     def cells(own: np.ndarray) -> list[str]:
-        rates = [f"{rate:,.0f} events/s ({rate / own[0]:.0%})" for rate in own[:3]]
-        return [*rates, *(f"{seconds:.1f} s" for seconds in own[3:])]
+        rates = [f"{rate:,.0f} events/s ({rate / own[0]:.0%})" for rate in own[:4]]
+        return [*rates, *(f"{seconds:.1f} s" for seconds in own[4:])]
 
-    cases = ["`replay`", "`send` to `serve`", "One event a message, 1,000 in flight"]
+    cases = ["`replay`", "`send` to `serve`", "The same, sharing both cores"]
+    cases += ["One event a message, 1,000 in flight"]
     cases += ["Restart after SIGKILL at the end", "Restart after SIGTERM"]
     ratios = (f"{ratio:.2f}×" for ratio in now / then)
     return Table(
@@ -56,37 +57,45 @@ def _throughput(folder: Path, events: int) -> Table:
         f"{events:,} simulated events of 10,000 entities and 3 labels, with each release's default"
         " settings, so checkpoints and graph refits are included. The service has one core and its"
         " client the other; the time of `send` includes its start. Replay has one core, and the"
-        " brackets are against it. Means of two rounds in which the releases take turns.",
+        " brackets are against it. Means of three rounds in which the releases take turns.",
         ["Case", "This release", "First release", "Ratio"],
         list(zip(cases, cells(now), cells(then), ratios, strict=True)),
     )
 
 
 def _serve(folder: Path, log: Path, events: int, tree: Path) -> list[float]:
-    service = ServeProcess(Path(tempfile.mkdtemp(dir=folder)), *FLAGS[2:], cwd=tree)
+    def new_service() -> ServeProcess:
+        return ServeProcess(Path(tempfile.mkdtemp(dir=folder)), *FLAGS[2:], cwd=tree)
+
+    def send(to: ServeProcess) -> float:
+        start = time.perf_counter()
+        streamcat("send", log, *FLAGS, "--connect", to.endpoint, cwd=tree)
+        return events / (time.perf_counter() - start)
+
+    with new_service() as service:
+        shared = send(service)
+    service = new_service()
     with one_core():
         replayed = replay_rate(log, tree=tree)
         service.start()
     try:
         with one_core(0):
-            start = time.perf_counter()
-            streamcat("send", log, *FLAGS, "--connect", service.endpoint, cwd=tree)
-            sent = events / (time.perf_counter() - start)
+            sent = send(service)
         with one_core():
             service.kill()
             after_kill = best_seconds(service.start, 1)
         with one_core(0):
             singles = _pipelined_singles(service.endpoint, events // 50)
         service.stop()
-        return [replayed, sent, singles, after_kill, best_seconds(service.start, 1)]
+        return [replayed, sent, shared, singles, after_kill, best_seconds(service.start, 1)]
     finally:
         service.kill()
 
 
 def _checkpoints(folder: Path, entities: int) -> Table:
     rows = []
-    for labels, count in ((3, entities), (30, entities // 5)):
-        log = write_csv(stream(3 * count, count, labels), folder / "log.csv")
+    for labels, count, each in ((3, entities, 3), (30, entities // 5, 3), (30, entities // 5, 40)):
+        log = write_csv(stream(each * count, count, labels), folder / "log.csv")
         trees = (ROOT, release_tree())
         rounds = [[_checkpoint(folder, log, tree) for tree in trees] for _ in range(3)]
         now, then = np.median(rounds, axis=0) / count * [1e6, 1e-3]
@@ -96,6 +105,7 @@ def _checkpoints(folder: Path, entities: int) -> Table:
                 *(
                     str(labels),
                     f"{count:,}",
+                    str(each),
                     f"{now[0]:.1f} µs",
                     f"{then[0]:.0f} µs ({ratios[0]:.1f}×)",
                 ),
@@ -104,10 +114,11 @@ def _checkpoints(folder: Path, entities: int) -> Table:
         )
     return Table(
         "What a checkpoint costs",
-        "For each changed entity, with each release's default settings and three simulated events"
-        " an entity: the time that a service on one core takes to stop, less that of an idle one,"
-        " and the size of its checkpoint file. Medians of three rounds.",
-        ["Labels", "Entities", "Time", "First release", "On disk", "First release"],
+        "For each changed entity, with each release's default settings and simulated events:"
+        " the time that a service on one core takes to stop, less that of an idle one, and the size"
+        " of its checkpoint file. Zeros are not stored, so a young entity is smaller. Medians of"
+        " three rounds.",
+        ["Labels", "Entities", "Events each", "Time", "First release", "On disk", "First release"],
         rows,
     )
 

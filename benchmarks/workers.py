@@ -102,7 +102,7 @@ def _serial_costs(folder: Path, events: int) -> Table:
 
 def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
     """Times the parts of the service by wrapping them."""
-    spent = dict.fromkeys(("_spread", "append", "_merge"), 0.0)
+    spent = dict.fromkeys(("_step", "append", "_merge"), 0.0)
 
     def timed(owner, method):
         original = getattr(owner, method)
@@ -131,14 +131,14 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
 
         serve(messages[: len(messages) // 2])
         before, start = state.engine.position, time.perf_counter()
-        with timed(Engine, "_spread"), timed(Journal, "append"), timed(Engine, "_merge"):
+        with timed(Engine, "_step"), timed(Journal, "append"), timed(Engine, "_merge"):
             serve(messages[len(messages) // 2 :])
         whole, counted = time.perf_counter() - start, state.engine.position - before
         start = time.perf_counter()
         state.checkpoint()
         saving = (time.perf_counter() - start) / state.engine.entities.total
     front = whole - sum(spent.values())
-    each = (spent["_spread"], front, spent["append"], spent["_merge"])
+    each = (spent["_step"], front, spent["append"], spent["_merge"])
     return [*(seconds / counted for seconds in each), saving]
 
 

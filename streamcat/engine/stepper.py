@@ -203,7 +203,7 @@ class Stepper:
 
         A segment ends at a merge, or before an event that introduces a label.
         """
-        slots = self.entities.fetch(entity.values, create=True)[entity.codes]
+        slots = self.entities.fetch(entity.values, create=True).take(entity.codes)
         start, encoders = offset, self._encoders.values()
         # Otherwise a lone worker's columns are copied straight from its buffers, in the cache.
         most = len(slots) if self._sorts() or type(self.pool) is not ThreadPool else ROOM
@@ -242,7 +242,7 @@ class Stepper:
             n: encoder.inputs(start, start + len(slots)) for n, encoder in self._encoders.items()
         }
         table = self.entities.slots
-        return Work(table["row"][slots], table["key"][slots], time, inputs)
+        return Work(table["row"].take(slots), table["key"].take(slots), time, inputs)
 
     def _step(self, slots: Array, work: Work, collector: Collector) -> Parts:
         """Workers that are here write a long segment's columns straight into the batch's."""
@@ -250,7 +250,7 @@ class Stepper:
             runner = cast(ThreadPool, self.pool).shards[0].runner(learn=True)
             if not runner.has_items:
                 columns = collector.reserve(runner.outputs, len(slots), _PASSING)
-                workers = self.entities.slots["worker"][slots]
+                workers = self.entities.slots["worker"].take(slots)
                 self.pool.call(
                     "step_some", {w: (work, workers == w, columns) for w in range(self.pool.size)}
                 )

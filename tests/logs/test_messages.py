@@ -187,8 +187,8 @@ def test_a_repeat_has_the_same_key_and_nothing_else_has():
 
 def test_the_oldest_key_is_forgotten(monkeypatch):
     monkeypatch.setattr(Repeats, "SIZE", 2)
-    repeats = Repeats([b"a", b"b"])
-    assert list(map(repeats.seen, [b"a", b"c", b"b", b"a"])) == [True, False, True, False]
+    seen = list(map(Repeats().seen, [b"a", b"b", b"a", b"c", b"b", b"a"]))
+    assert seen == [False, False, True, False, True, False]
 
 
 def test_a_changed_unit_is_refused_through_a_restart():

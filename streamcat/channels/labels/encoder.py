@@ -67,11 +67,11 @@ class LabelEncoder(Encoder):
             self._label_sets.append((start, self.labels))
         if self._coded_for is not self.labels:
             self._recode()
-        picks = self._column.codes[start:stop]
-        codes = self._codes[picks]
+        picks = self._column.codes[start:stop].astype(np.intp)
+        codes = self._codes.take(picks)
         if start == self._just_listed:
             codes[0] += JUST_LISTED
-        return {"code": codes, "id": self._ids[picks]}
+        return {"code": codes, "id": self._ids.take(picks)}
 
     def observe(self, start: int, codes: Array) -> None:
         if np.count_nonzero(codes) < len(codes):

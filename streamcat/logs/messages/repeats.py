@@ -20,9 +20,8 @@ class Repeats:
 
     SIZE = 100_000
 
-    def __init__(self, keys: Iterable[bytes] = ()) -> None:
-        self._order = deque(dict.fromkeys(keys), self.SIZE)
-        self._keys = set(self._order)
+    def __init__(self) -> None:
+        self._order, self._keys = deque[bytes](), set[bytes]()
 
     def seen(self, key: bytes | None) -> bool:
         """Whether the key has come before. From now on it has."""
