@@ -13,6 +13,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import psutil
+
 NAMES = (
     *("risk", "measures", "offers", "processes", "baskets"),
     *("forecasts", "speed", "single", "reading", "service", "feeds", "memory", "workers"),
@@ -41,8 +44,11 @@ def main() -> None:
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     for name in args.names or NAMES:
         command = [sys.executable, "-m", "benchmarks", name, "--print", *["--quick"] * args.quick]
+        before = psutil.cpu_times()
         tables = subprocess.check_output(command, text=True, env=environment)
-        print(tables, flush=True)
+        spent = np.subtract(psutil.cpu_times(), before)
+        stolen = dict(zip(before._fields, spent, strict=True)).get("steal", 0.0) / spent.sum()
+        print(f"{tables}\nThe host took {stolen:.1%} of the cores' time for others.\n", flush=True)
         if not args.quick:
             _replace(name, tables)
             _replace("machine", _machine())

@@ -37,7 +37,7 @@ _LOADS = (  # channels, entities, batch, batches in flight
 
 
 def run(quick: bool) -> list[Table]:
-    rounds, seconds = (1, 0.1) if quick else (12, 1.0)
+    rounds, seconds = (1, 0.1) if quick else (18, 1.0)
     rows = []
     for channels, entities, size, in_flight in _LOADS[::2] if quick else _LOADS:
         events = ward_rounds(400_000, entities) if channels == "a ward" else _labels(entities, size)

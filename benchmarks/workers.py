@@ -40,7 +40,7 @@ def run(quick: bool) -> list[Table]:
         log = write_csv(stream(events), Path(name, "log.csv").absolute())
         rounds = [
             [*(replay_rate(log, "--workers", n) for n in (1, 2)), _side_by_side(log)]
-            for _ in range(2)
+            for _ in range(3)
         ]
         cases = ("`--workers 1`", "`--workers 2`", "Two separate replays at once, together")
         rates = dict(zip(cases, map(max, *rounds), strict=True))
@@ -59,7 +59,7 @@ def run(quick: bool) -> list[Table]:
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
             " replay on it, of a third as many events, also writes the journal and checkpoints."
-            " Local rows are the best of two, in turns. The separate replays show what the two"
+            " Local rows are the best of three, in turns. The separate replays show what the two"
             " cores can give.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
