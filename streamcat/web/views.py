@@ -21,7 +21,7 @@ Document = dict[str, Any]
 Call = Callable[[Document], Document]
 
 _FRESH_SECONDS = 0.5
-_TIMELINE_SHARE = 0.005  # of the time of a service at full load, for all timelines together
+_SHARE = 0.005  # of the time of a service at full load: for the overview, and for all timelines
 _ROWS = 50
 _LIMIT_GAPS = 24  # after which a limit's entity has either left or sent newer values
 
@@ -59,7 +59,7 @@ class Views:
 
     def overview(self) -> bytes:
         """Everything on the page but the alerts, the chosen entity, a search and the graph."""
-        return self._json(_key("overview", {}), self._overview, thrift=15)
+        return self._json(_key("overview", {}), self._overview, 15 + self._memory.load / _SHARE)
 
     def feed(self, query: Mapping[str, str]) -> bytes:
         """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`."""
@@ -93,14 +93,13 @@ class Views:
     def entity(self, name: str) -> bytes:
         """An entity's remembered results and its present forecasts."""
 
-        def make() -> bytes:
-            return orjson.dumps({"events": self._memory.timeline(name), "state": self._state(name)})
+        def make() -> Document:
+            return {"events": self._memory.timeline(name), "state": self._state(name)}
 
         watched = 1 + sum(key[0] == "entity" for key in self.cache.holding())
-        thrift = watched * self._memory.load / _TIMELINE_SHARE
-        # By CPU time, since waiting for a busy service costs it nothing.
-        key = _key("entity", {"name": name})
-        return self.cache.get(key, make, _FRESH_SECONDS, thrift, time.thread_time)
+        return self._json(
+            _key("entity", {"name": name}), make, watched * self._memory.load / _SHARE
+        )
 
     def ready(self, document: str, query: Mapping[str, str]) -> bytes | None:
         """The overview, the alerts or an entity, if another viewer has just had the same."""
@@ -190,8 +189,9 @@ class Views:
         return reply
 
     def _json(self, key: Any, make: Callable[[], Any], thrift: float = 0.0) -> bytes:
+        """The `thrift` is by CPU time, since waiting for a busy service costs it nothing."""
         seconds = _FRESH_SECONDS * (1.0 + self._memory.load)
-        return self.cache.get(key, lambda: orjson.dumps(make()), seconds, thrift)
+        return self.cache.get(key, lambda: orjson.dumps(make()), seconds, thrift, time.thread_time)
 
 
 def _key(document: str, query: Mapping[str, str]) -> tuple[str, frozenset[tuple[str, str]]]:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,7 @@ _COMMIT_MESSAGES = 1024  # ...or messages from one socket
 _RUSH_MESSAGES, _RUSH_SECONDS = 32, 0.003  # after so many, a commit waits so long for more
 _OVERLAP_EVENTS = 2048  # in a commit that is worth handing to another thread
 _OVERLAP_SECONDS = 0.25  # after which the other inputs and the housekeeping get their turn
+_NEXT_CALL_SECONDS = 0.001
 _DRAIN_SECONDS = 3.0
 _LINGER_MS = 1000
 _NOW, _MORE, _EVENTS = int(zmq.DONTWAIT), int(zmq.RCVMORE), int(zmq.EVENTS)  # enums are slow
@@ -88,7 +89,7 @@ class Server:
         self._listening, self._context, self._stack = listening, context, stack
         self._poller, self._monitors = zmq.Poller(), list[Monitor]()
         self._tend_at, self._packer = 0.0, msgpack.Packer()
-        self._stopping = threading.Event()
+        self._stopping, self._overlapped = threading.Event(), False  # the latter in the last turn
         self._calls: queue.SimpleQueue[tuple[Future[Message], bytes]] = queue.SimpleQueue()
         self._bell = stack.enter_context(closing(Bell()))
         self._poller.register(self._bell.fileno, zmq.POLLIN)
@@ -136,8 +137,8 @@ class Server:
         ready = dict(self._poller.poll(round(wait_seconds * 1000)))
         if self._bell.fileno in ready:
             self._bell.silence()
-            while not self._calls.empty():
-                self.service.receive(*self._calls.get())
+            self._take_calls()
+        self._overlapped = False
         if self._router in ready:
             self._read_requests()
         if self._pull in ready:
@@ -161,6 +162,15 @@ class Server:
             for event, _ in monitor.events():
                 _log_disconnect(event, secured=bool(self._listening.key))
 
+    def _take_calls(self) -> None:
+        """After a long turn a caller may ask several things in a row, not one in each turn."""
+        deadline = time.monotonic() + _OVERLAP_SECONDS / 4 * self._overlapped
+        with suppress(queue.Empty):
+            while True:
+                self.service.receive(
+                    *self._calls.get(time.monotonic() < deadline, _NEXT_CALL_SECONDS)
+                )
+
     def _read_requests(self) -> None:
         """While large batches keep coming, read and journal the next as the last is scored."""
         service, deadline = self.service, time.monotonic() + _OVERLAP_SECONDS
@@ -173,6 +183,7 @@ class Server:
             if not (more and service.state.may_overlap and time.monotonic() < deadline):
                 return
             service.flush_ahead()
+            self._overlapped = True
 
     def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
         receive, get, service = socket.recv, socket.get, self.service
