@@ -4,9 +4,10 @@ import multiprocessing
 import os
 import tempfile
 import time
+import traceback
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from http.client import HTTPConnection
@@ -16,6 +17,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import numpy as np
+import orjson
 import psutil
 
 from benchmarks.common import Table
@@ -57,9 +59,9 @@ def run(quick: bool) -> list[Table]:
         "`streamcat serve` with simulated events, fed over loopback as fast as it answers. A"
         " service with the page and one without run at once, each on one core, and swap cores every"
         f" {seconds:g} s. Each ratio is over {2 * rounds * seconds:g} s, ± its standard error. Each"
-        f" of {_VIEWERS} viewers reads the lists and a timeline of its own once a second, as the"
-        " page does, while /metrics is scraped as often. The states are in memory, so waits for"
-        " a disk hide nothing."
+        f" of {_VIEWERS} viewers reads the lists and a timeline of its own as the page does,"
+        " every one to two seconds, and /metrics is scraped every second. The states are in memory,"
+        " so waits for a disk hide nothing."
     )
     header = ["channels", "entities", "events a message", "events/s, page off", "page on"]
     return [Table("The cost of watching", method, [*header, f"{_VIEWERS} viewers"], rows)]
@@ -140,20 +142,25 @@ def _viewers(url: str) -> Iterator[None]:
 
 
 def _view(url: str, ready: Any) -> None:
-    connections = [HTTPConnection(urlsplit(url).netloc) for _ in range(_VIEWERS)]
+    def read(connection: HTTPConnection, path: str) -> bytes:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        assert response.status == 200
+        return response.read()
 
-    def read(viewer: int) -> None:
-        paths = ["data/overview", "data/alerts", f"data/entity?name=bed+{viewer}"]
-        for path in paths + ["metrics"] * (viewer == 0):
-            connections[viewer].request("GET", f"/{path}")
-            response = connections[viewer].getresponse()
-            assert response.read()
-            assert response.status == 200
+    def follow(viewer: int) -> None:
+        connection = HTTPConnection(urlsplit(url).netloc)
+        time.sleep(viewer / _VIEWERS)
+        while viewer == _VIEWERS:
+            read(connection, "/metrics")
+            time.sleep(1.0)
+        while True:
+            pause = orjson.loads(read(connection, "/data/overview"))["pause"]
+            read(connection, "/data/alerts")
+            read(connection, f"/data/entity?name=bed+{viewer}")
+            time.sleep(pause)
 
-    with ThreadPoolExecutor(_VIEWERS) as threads:
-        views = [threads.submit(read, viewer) for viewer in range(_VIEWERS)]
-        ready.set()
-        for viewer in cycle(range(_VIEWERS)):
-            views[viewer].result()
-            views[viewer] = threads.submit(read, viewer)
-            time.sleep(1 / _VIEWERS)
+    views = [ThreadPoolExecutor(1).submit(follow, viewer) for viewer in range(_VIEWERS + 1)]
+    ready.set()
+    traceback.print_exception(next(as_completed(views)).exception())
+    os._exit(1)

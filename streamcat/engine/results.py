@@ -140,8 +140,8 @@ class Results:
 
     def tables(self) -> list[Mapping[str, Any]]:
         """Every column, by name: the events' own, the risk's, and then each channel's."""
-        names = ("entity", "n", "time", "flags", "concern", *["key"] * (self.key is not None))
-        own = {name: getattr(self, name) for name in names}
+        own = {"entity": self.entity, "n": self.n, "time": self.time, "flags": self.flags}
+        own |= {"concern": self.concern} | ({} if self.key is None else {"key": self.key})
         return [
             own,
             self.risk.columns if self.risk else {},

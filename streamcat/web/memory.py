@@ -4,12 +4,15 @@ import threading
 import time
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamcat.channels.layout import stable_hash
 from streamcat.engine.results import Results
+from streamcat.values.batch import Text
+from streamcat.web.names import packed
 from streamcat.web.ranking import Ranking
 from streamcat.web.recent import Block, Recent, Wanted, gathered
 from streamcat.web.throughput import Throughput
@@ -20,6 +23,7 @@ Document = dict[str, Any]
 
 _RECENT_BYTES = 48 << 20
 _SMALL_EVENTS = 64  # fewer cannot pile up between two digests, and are not worth measuring
+_MANY_NAMES = 512
 _TIMELINE_EVENTS = 120
 _FOLLOWED_ENTITIES = 32
 _SAVED_ENTITIES = 64  # whose timelines outlast a restart
@@ -42,6 +46,9 @@ class Memory:
 
     def add(self, results: Results, seconds: float) -> None:
         """Queue a commit's results."""
+        if len(results.entity.values) >= _MANY_NAMES:
+            entity = Text(packed(results.entity.values), results.entity.codes)
+            results = replace(results, entity=entity)
         self._waiting.append((results, time.monotonic(), seconds))
         if len(results.n) >= _SMALL_EVENTS:
             columns = (column for table in results.tables() for column in table.values())

@@ -11,6 +11,7 @@ import numpy as np
 from streamcat.channels.layout import Array, stable_hash
 from streamcat.engine.results import Results
 from streamcat.values.batch import Items, Text
+from streamcat.web.names import size_of
 
 __all__ = ["Block", "Recent", "Wanted", "gathered"]
 
@@ -127,7 +128,7 @@ def _joinable(results: Results) -> list[Any] | None:
 
 
 def _size(results: Results) -> int:
-    """Bytes, counting the whole of an array that a column is a view of, and sampling the text."""
+    """Bytes, counting the whole of an array that a column is a view of."""
     owners, size = {}, _HEADER_BYTES * len(results.alerts)
     for table in results.tables():
         for column in table.values():
@@ -135,8 +136,7 @@ def _size(results: Results) -> int:
                 size += 8 * (len(column) + len(column.labels))
                 column = column.labels
             if isinstance(column, Text):
-                sample = column.values[:: len(column.values) // 16 + 1]
-                size += len(column.values) * (64 + sum(map(len, sample)) // max(len(sample), 1))
+                size += size_of(column.values)
                 column = column.codes
             owner = column.base if isinstance(column.base, np.ndarray) else column
             owners[id(owner)] = owner.nbytes + _HEADER_BYTES

@@ -129,6 +129,7 @@ class Views:
             **self._about,
             "stats": stats,
             "pulse": throughput,
+            "pause": 1.0 + self._memory.load,  # the seconds until a viewer asks again
             "ranking": ranking,
             "quality": self.quality(),
         }
@@ -190,7 +191,7 @@ class Views:
 
     def _json(self, key: Any, make: Callable[[], Any], thrift: float = 0.0) -> bytes:
         """The `thrift` is by CPU time, since waiting for a busy service costs it nothing."""
-        seconds = _FRESH_SECONDS * (1.0 + self._memory.load)
+        seconds = _FRESH_SECONDS + self._memory.load
         return self.cache.get(key, lambda: orjson.dumps(make()), seconds, thrift, time.thread_time)
 
 

@@ -26,7 +26,7 @@ from streamcat.wire.publisher import QUEUE_MESSAGES, Publisher
 from streamcat.wire.service import Service
 from streamcat.wire.unsent import SMALL_BYTES
 
-_COMMIT_EVENTS = 16_384  # reading pauses for a commit at this many events...
+_COMMIT_EVENTS = 8192  # reading pauses for a commit at this many events...
 _COMMIT_MESSAGES = 1024  # ...or messages from one socket
 _RUSH_MESSAGES, _RUSH_SECONDS = 32, 0.003  # after so many, a commit waits so long for more
 _OVERLAP_EVENTS = 2048  # in a commit that is worth handing to another thread
@@ -142,7 +142,7 @@ class Server:
         if self._router in ready:
             self._read_requests()
         if self._pull in ready:
-            for frames in self._read(self._pull, 2 * _COMMIT_EVENTS):
+            for frames in self._read(self._pull, 4 * _COMMIT_EVENTS):
                 self.service.receive(None, frames[0] if len(frames) == 1 else b"")
         self.service.flush()
 

@@ -64,6 +64,18 @@ def test_a_forgotten_entity_leaves_no_trace_and_the_rest_stay():
     assert memory.timeline("e1") == others
 
 
+@pytest.mark.parametrize("odd", ["é 7", "a\0b"])
+def test_a_batch_of_many_names_is_searched_and_erased_like_any_other(odd):
+    memory, names = Memory(), [*map("bed {}".format, range(2000)), odd]
+    memory.add(concerns(names, np.linspace(1, 0, len(names))), 0.0)
+    assert memory.ranked(1)[0]["entity"] == "bed 0"
+    assert [row["entity"] for row in memory.ranked(9, odd)] == [odd]
+    assert [event["entity"] for event in memory.timeline(odd)] == [odd]
+    memory.erase(odd)
+    assert odd.encode() not in pickle.dumps(memory.recent)
+    assert [event["entity"] for event in memory.timeline("bed 1999")] == ["bed 1999"]
+
+
 def test_memory_is_bounded_and_the_ranking_outlasts_the_recent_results():
     memory, rng = Memory(recent_bytes=2 << 20), np.random.default_rng(0)
     memory.add(concerns(["urgent"], [5.0]), 0.0)

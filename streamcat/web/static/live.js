@@ -77,7 +77,7 @@ async function refresh() {
     graphKey = null; // the service may come back with other state
     showLoss(error);
   }
-  if (!paused) timer = setTimeout(refresh, document.hidden ? 10 * INTERVAL_MS : INTERVAL_MS);
+  if (!paused) timer = setTimeout(refresh, INTERVAL_MS * (document.hidden ? 10 : (overview?.pause ?? 1)));
   return true;
 }
 
