@@ -15,6 +15,7 @@ _HALF_LIFE_SECONDS = 4 * 3600  # so that entities that have left make way in the
 _PATIENCE_GAPS, _HALF_LIFE_GAPS = 3.0, 3.0  # the same in the events' own time, in usual gaps
 _UNLEARNED = 1e-6  # scales concern while there is a risk model, but no risk yet
 _REASON_EVENTS = 12  # for which an alert explains its entity's place
+_SEEN_CELLS = 2**16
 _MARGIN = 1.1  # by which a newcomer must beat the lowest, or near ties would swap for ever
 
 
@@ -25,16 +26,20 @@ class _Events(NamedTuple):
     time: Array
     flags: Array
     standing: Array
+    batch: Array
 
     @classmethod
-    def of(cls, results: Results) -> "_Events":
-        """A surprise can be a recovery, so where there is a risk, only that counts."""
-        standing, risk = results.concern, results.risk
-        if risk:
-            standing = np.where(np.isnan(risk.p), _UNLEARNED * standing, risk.p)
-        return cls(
-            results.key, results.entity.codes, results.n, results.time, results.flags, standing
-        )
+    def latest(cls, batches: Sequence[Results]) -> "_Events":
+        """In order, and without most of those whose entity comes again in a later batch."""
+        seen, parts = np.zeros(_SEEN_CELLS, np.uint64), []
+        for number, results in reversed(list(enumerate(batches))):
+            cells = results.key.view(np.int64) & (_SEEN_CELLS - 1)
+            rows = (seen.take(cells) != results.key).nonzero()[0]
+            own = (results.key, results.entity.codes, results.n, results.time, results.flags)
+            columns = [column.take(rows) for column in own]
+            parts.append([*columns, _standing(results, rows), np.full(len(rows), number, np.int32)])
+            seen.put(cells.take(rows), columns[0])
+        return cls(*map(np.concatenate, zip(*reversed(parts), strict=True)))
 
 
 class Ranking:
@@ -51,7 +56,7 @@ class Ranking:
 
     def add(self, batches: Sequence[Results], now: float) -> None:
         """Take each entity's last event among these results."""
-        events = _Events(*map(np.concatenate, zip(*map(_Events.of, batches), strict=True)))
+        events = _Events.latest(batches)
         size = len(events.key)
         numbers, first = number_values(np.append(events.key[::-1], self._keys).view(np.int64))
         last, ranked = size - 1 - first[first < size], numbers[size:]
@@ -139,7 +144,7 @@ class Ranking:
         slots = np.argsort(standing)[: len(rows)]
         wins = events.standing[rows] > standing[slots]
         rows, slots = rows[wins], slots[wins]
-        owners = np.searchsorted(np.cumsum(list(map(len, batches))), rows, "right").tolist()
+        owners = events.batch[rows].tolist()
         for owner, code, slot in zip(
             owners, events.code[rows].tolist(), slots.tolist(), strict=True
         ):
@@ -159,3 +164,12 @@ class Ranking:
         overdue = np.clip(self.gaps_since(self._time) - _PATIENCE_GAPS, 0.0, 900.0)
         fading = np.fmin(fading, 0.5 ** (overdue / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
+
+
+def _standing(results: Results, rows: Array) -> Array:
+    """A surprise can be a recovery, so where there is a risk, only that counts."""
+    concern = results.concern.take(rows)
+    if not results.risk:
+        return concern
+    risk = results.risk.p.take(rows)
+    return np.where(np.isnan(risk), _UNLEARNED * concern, risk)
