@@ -54,9 +54,9 @@ def connect(kind, endpoint, **options):
 def eventually(condition, seconds=30):
     """Whether it comes true in time."""
     deadline = time.monotonic() + seconds
-    while not condition() and time.monotonic() < deadline:
+    while not (met := condition()) and time.monotonic() < deadline:
         time.sleep(0.02)
-    return condition()
+    return met
 
 
 class Line:

@@ -116,7 +116,7 @@ def test_send_splits_its_batches(tmp_path, monkeypatch):
     assert list(map(json.loads, out.read_text().splitlines())) == expected(batch)
 
 
-def test_a_client_that_leaves_large_replies_unread_is_told_what_was_ignored(monkeypatch):
+def test_a_client_that_leaves_large_replies_unread_is_told_what_was_ignored(monkeypatch, caplog):
     monkeypatch.setattr(Budget, "replies", 2_000_000)
     monkeypatch.setattr(Budget, "commit", 20_000_000)
     request = msgpack.packb({"events": as_events(LONG[:100])})
@@ -126,7 +126,7 @@ def test_a_client_that_leaves_large_replies_unread_is_told_what_was_ignored(monk
     ):
         for _ in range(30):
             slow.send(request)
-        assert eventually(lambda: any(b.ignored for b in list(server._outbox._backlogs.values())))
+        assert eventually(lambda: "not reading its replies" in caplog.text)
         answered = ignored = 0
         while answered + ignored < 30:
             reply = msgpack.unpackb(slow.recv())
