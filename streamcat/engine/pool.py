@@ -1,15 +1,23 @@
 """Where the shards run."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any, Protocol
 
-from streamcat.engine.model import Model
-from streamcat.engine.shard import Shard
+import numpy as np
+
+from streamcat.channels.layout import Array
+from streamcat.engine.model import Model, Parts
+from streamcat.engine.runner import Work
+from streamcat.engine.shard import TURN, Shard
 from streamcat.errors import ServiceError
+from streamcat.kernels.turns import Turns
 from streamcat.values.checks import check_range
 
 KEY_GROUPS = 256
+
+_FEWEST_EVENTS = 128  # that are worth waking a thread
 
 
 class WorkerLost(ServiceError):
@@ -49,15 +57,27 @@ class ThreadPool:
         self.shards = [Shard(model) for _ in range(self.size)]
 
     def call(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> list[Any]:
-        calls = [(getattr(self.shards[w], method), args) for w, args in arguments.items()]
-        if len(calls) < 2 or not method.startswith("step"):  # the rest are too brief for a thread
-            return [function(*args) for function, args in calls]
-        others = [self._threads.submit(function, *args) for function, args in calls[1:]]
-        try:
-            first = calls[0][0](*calls[0][1])
-        finally:
-            wait(others)
-        return [first, *(future.result() for future in others)]
+        calls = [partial(getattr(self.shards[w], method), *args) for w, args in arguments.items()]
+        events = sum(len(work.row) for (work,) in arguments.values()) if method == "step" else 0
+        return self._side_by_side(calls) if events >= _FEWEST_EVENTS else [c() for c in calls]
+
+    def step_together(self, work: Work, workers: Array, outputs: Parts) -> None:
+        """Have each event's worker step it into `outputs`. One that is done helps the next.
+
+        Between merges only each entity's own order matters, so they go entity by entity.
+        """
+        columns = self.shards[0].runner(learn=True).columns(work, outputs)
+        groups, size = work.row.astype(np.uint16), TURN if self.size > 1 else len(workers)
+        picks = ((workers == worker).nonzero()[0] for worker in range(self.size))
+        turns = [Turns.of(own, groups.take(own), size) for own in picks]
+
+        def step(worker: int) -> None:
+            shard, other = self.shards[worker], (worker + 1) % self.size
+            shard.runner(learn=True).passage(work).run(turns[worker], columns)
+            if other != worker:
+                self.shards[other].runner_for(shard).passage(work).run(turns[other], columns)
+
+        self._side_by_side([partial(step, worker) for worker in range(self.size)])
 
     def tell(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> None:
         self.call(method, arguments)
@@ -70,3 +90,11 @@ class ThreadPool:
 
     def close(self) -> None:
         self._threads.shutdown()
+
+    def _side_by_side(self, calls: Sequence[Callable[[], Any]]) -> list[Any]:
+        others = [self._threads.submit(call) for call in calls[1:]]
+        try:
+            first = calls[0]()
+        finally:
+            wait(others)
+        return [first, *(future.result() for future in others)]

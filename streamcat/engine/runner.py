@@ -9,7 +9,8 @@ from streamcat.channels.part import Binding
 from streamcat.channels.signals import Events
 from streamcat.engine.model import ENTITY, Model, Parts
 from streamcat.kernels.program import Program
-from streamcat.kernels.rows import copy_rows, fill_rows, run_on_rows
+from streamcat.kernels.rows import copy_rows, fill_rows
+from streamcat.kernels.turns import Columns, Passage
 
 
 class Work(NamedTuple):
@@ -81,11 +82,12 @@ class Runner:
         calls += [call for part, arrays in bound for call in part.calls(arrays)]
         calls += [call for part, arrays in bound for call in part.calls_with_context(arrays)]
         self.program = Program(calls)
+        self._passage: Passage | None = None
 
     def release(self) -> None:
         """Let go of the arrays, which are about to be replaced."""
         self.stale = True
-        del self.program, self._state
+        del self.program, self._state, self._passage
 
     def run(self, work: Work) -> Parts:
         """Step any number of events. Returns each part's columns, valid until the next call."""
@@ -125,11 +127,18 @@ class Runner:
             start = stop
         return columns | {part: columns[part] | items.outputs() for part, items in ragged.items()}
 
-    def run_some(self, work: Work, picks: Array, columns: Parts) -> None:
-        """Step these events, which have no items, and fill their rows of `columns`."""
-        given = [(own, np.ascontiguousarray(new, own.dtype)) for own, new in self._given(work)]
-        wanted = [(a, columns[p][n]) for p, own in self.outputs.items() for n, a in own.items()]
-        run_on_rows(self.program, len(self.events.row), picks, given, wanted)
+    def columns(self, work: Work, outputs: Parts) -> Columns:
+        """For a `passage` of this runner or of its like. The events have no items."""
+        given = [np.ascontiguousarray(new, own.dtype) for own, new in self._given(work)]
+        return Columns(given, [outputs[p][n] for p, own in self.outputs.items() for n in own])
+
+    def passage(self, work: Work) -> Passage:
+        """The way through the program for events like these."""
+        if self._passage is None:
+            inputs = [buffer for buffer, _ in self._given(work)]
+            outputs = [buffer for own in self.outputs.values() for buffer in own.values()]
+            self._passage = Passage(self.program, len(self.events.row), inputs, outputs)
+        return self._passage
 
     def _given(self, work: Work) -> list[tuple[Array, Array]]:
         """Each buffer that has a row for each event, with the column that goes through it."""

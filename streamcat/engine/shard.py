@@ -15,6 +15,7 @@ from streamcat.kernels.rows import joined_rows
 # Events stepped at a time: few enough to stay in the cache, and no power of two, so that the
 # buffers of different channels do not fall on the same cache lines.
 ROOM = 2000
+TURN = 250  # events that a thread takes at a time while another may help it
 _PEEK_ROOM = 16  # each needs a copy of its entity
 _MAX_RUNNERS = 6
 
@@ -25,7 +26,7 @@ class Shard:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._rows = 0
-        self._runners: dict[tuple[bool, int], Runner] = {}  # by the arguments of `runner`
+        self._runners: dict[object, Runner] = {}  # by the arguments of `runner` or `runner_for`
         self._state: Parts = {name: {} for name in model.parts}
         self._statistics: Parts = {name: {} for name in model.parts}
         self._sums = [self._statistics] * 2
@@ -42,14 +43,12 @@ class Shard:
         """Score and learn. Returns each part's columns, valid until the next call."""
         return self.runner(learn=True).run(work)
 
-    def step_some(self, work: Work, own: Array, columns: Parts) -> None:
-        """`step` for the events that are true in `own`, into their places in `columns`.
-
-        Between merges only each entity's own order matters, so they go entity by entity.
-        """
-        picks = own.nonzero()[0]
-        picks = picks[np.argsort(work.row[picks].astype(np.uint16), kind="stable")]
-        self.runner(learn=True).run_some(work, picks, columns)
+    def runner_for(self, helper: "Shard") -> Runner:
+        """With which another shard's thread steps some of these rows, into its own statistics."""
+        if helper not in self._runners:
+            bound = (self._state, self._populations, helper._statistics)
+            self._runners[helper] = Runner(self._model, TURN, *bound)
+        return self._runners[helper]
 
     def peek(self, work: Work) -> Parts:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""

@@ -247,13 +247,11 @@ class Stepper:
     def _step(self, slots: Array, work: Work, collector: Collector) -> Parts:
         """Workers that are here write a long segment's columns straight into the batch's."""
         if len(slots) > ROOM and self._sorts():
-            runner = cast(ThreadPool, self.pool).shards[0].runner(learn=True)
+            pool = cast(ThreadPool, self.pool)
+            runner = pool.shards[0].runner(learn=True)
             if not runner.has_items:
                 columns = collector.reserve(runner.outputs, len(slots), _PASSING)
-                workers = self.entities.slots["worker"].take(slots)
-                self.pool.call(
-                    "step_some", {w: (work, workers == w, columns) for w in range(self.pool.size)}
-                )
+                pool.step_together(work, self.entities.slots["worker"].take(slots), columns)
                 return columns
         return self._spread("step", slots, work)
 

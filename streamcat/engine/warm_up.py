@@ -18,7 +18,7 @@ from streamcat.engine.shard import Shard
 from streamcat.granger.problem import Problem
 from streamcat.granger.quadratic import hessian
 from streamcat.kernels.program import Program
-from streamcat.kernels.rows import run_on_rows
+from streamcat.kernels.turns import Columns, Passage, Turns
 from streamcat.values.events import batch_from_events
 
 Tasks = dict[str, Callable[[], object]]
@@ -72,7 +72,8 @@ def _two_of_each(settings: Settings) -> Settings:
 def _move_rows() -> None:
     """What only large batches need."""
     Lookup(1).find(["a"] * FEWEST_NAMES, {})
-    run_on_rows(Program([]), 1, np.zeros(0, np.int64), [], [])
+    none = Turns.of(np.zeros(0, np.int64), np.zeros(0, np.uint16), 1)
+    Passage(Program([]), 1, [], []).run(none, Columns([], []))
 
 
 def _merge_once(part: Part) -> None:

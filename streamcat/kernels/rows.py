@@ -1,6 +1,5 @@
 """Moving the rows of many arrays in one call, whatever their types."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,17 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 from streamcat.kernels.jit import hot
-from streamcat.kernels.program import Call, Program, address_of, run, words_at
+from streamcat.kernels.program import Call, address_of, words_at
 from streamcat.kernels.simd import intrinsic
 
 Array = NDArray[Any]
 Ints = NDArray[np.int64]
-Pairs = Sequence[tuple[Array, Array]]  # a program's buffer, and a column of all the events
 
 
 def copy_rows(sources: list[Array], targets: list[Array], rows: Array) -> Call:
     """Row i of each target becomes row `rows[i]` of its source, or zeros; `rows[i]` becomes i.
 
+    >>> from streamcat.kernels.program import Program
     >>> source, target = np.arange(8, dtype=np.uint8).reshape(4, 2), np.zeros((1, 2), np.uint8)
     >>> Program([copy_rows([source], [target], np.array([3]))]).run(1)
     >>> target.tolist()
@@ -48,27 +47,8 @@ def fill_rows(fills: list[tuple[Array, float]]) -> Call:
     return Call(_fill_rows, (np.array(table, np.int64).reshape(-1, 3),))
 
 
-def run_on_rows(program: Program, room: int, rows: Ints, inputs: Pairs, outputs: Pairs) -> None:
-    """Take these rows of the inputs through the program, `room` at a time, into the outputs.
-
-    It never holds the GIL between two turns, so threads with other rows do not wait for it.
-    """
-    _run_on_rows(program.linked(), room, rows, _table(inputs), _table(outputs))
-
-
-def _table(pairs: Pairs) -> Ints:
-    """For each pair, the buffer's address and stride, the column's address, and a row's bytes."""
-    table = []
-    for buffer, column in pairs:
-        row = buffer[0, ...]
-        assert (row.shape, row.dtype) == (column.shape[1:], column.dtype)
-        if row.size:
-            table.append((address_of(row), buffer.strides[0], address_of(column), row.nbytes))
-    return np.array(table, np.int64).reshape(-1, 4)
-
-
 @intrinsic
-def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
+def move(_: Any, target: Any, source: Any, size: Any) -> Any:
     """Copy bytes between addresses. A source of 0 stands for zeros."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -84,33 +64,11 @@ def _move(_: Any, target: Any, source: Any, size: Any) -> Any:
 
 
 @hot
-def _run_on_rows(program: int, room: int, rows: Ints, inputs: Ints, outputs: Ints) -> None:
-    for start in range(0, len(rows), room):
-        some = rows[start : start + room]
-        _exchange(inputs, some, True)
-        run(program, len(some))
-        _exchange(outputs, some, False)
-
-
-@hot
-def _exchange(table: Ints, rows: Ints, inward: bool) -> None:
-    for k in range(len(table)):
-        buffer, stride, column, size = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
-        for i in range(len(rows)):
-            near, far = buffer + i * stride, column + rows[i] * size
-            target, source = (near, far) if inward else (far, near)
-            if size == 8:  # a size that is known beforehand takes no call
-                _move(target, source, 8)
-            else:
-                _move(target, source, size)
-
-
-@hot
 def _copy_rows(count: int, table: Ints, rows: Ints) -> None:
     for i in range(count):
         for k in range(len(table)):
             source, target, size = table[k, 0], table[k, 1], table[k, 2]
-            _move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
+            move(target + i * size, (source + rows[i] * size) * (rows[i] >= 0), size)
         rows[i] = i
 
 
@@ -118,7 +76,7 @@ def _copy_rows(count: int, table: Ints, rows: Ints) -> None:
 def _join_rows(table: Ints, rows: Ints, target: int) -> None:
     for row in rows:
         for k in range(len(table)):
-            _move(target, table[k, 0] + row * table[k, 1], table[k, 1])
+            move(target, table[k, 0] + row * table[k, 1], table[k, 1])
             target += table[k, 1]
 
 

@@ -5,10 +5,9 @@ from unittest import mock
 
 import pytest
 
-from streamcat.engine import stepper
+from streamcat.engine import pool, shard, stepper
 from streamcat.engine.engine import Engine
 from streamcat.engine.pool import ThreadPool
-from streamcat.engine.shard import Shard
 from streamcat.engine.warm_up import warm_up
 from tests.support.everything import EVERYTHING, everything
 from tests.support.streams import pieces, run
@@ -28,15 +27,24 @@ def test_the_same_bits_however_it_is_run():
     assert before + run(Engine.restore(engine.snapshot()), pieces(events[600:], 5)) == whole
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_stepping_entity_by_entity_changes_no_bit(monkeypatch, workers):
+@pytest.mark.parametrize(("workers", "late"), [(1, False), (2, False), (3, False), (2, True)])
+def test_stepping_entity_by_entity_changes_no_bit(monkeypatch, workers, late):
+    """A worker that is `late` finds all its events done by the one before it."""
     settings, events = dataclasses.replace(EVERYTHING, basket=[]), everything(3000, entities=40)
-    whole = run(Engine(settings), [events])
+    alone, together = Engine(settings), Engine(settings, pool=ThreadPool(workers))
+    whole = run(alone, [events])
     monkeypatch.setattr(stepper, "ROOM", 4)
     monkeypatch.setattr(stepper, "_CACHE_BYTES", 0)
-    with mock.patch.object(Shard, "step_some", autospec=True, side_effect=Shard.step_some) as used:
-        assert run(Engine(settings, pool=ThreadPool(workers)), [events]) == whole
+    monkeypatch.setattr(pool, "TURN", 2)
+    monkeypatch.setattr(shard, "TURN", 2)
+    if late:
+        monkeypatch.setattr(together.pool, "_side_by_side", lambda calls: [c() for c in calls])
+    with mock.patch.object(
+        together.pool, "step_together", wraps=together.pool.step_together
+    ) as used:
+        assert run(together, [events]) == whole
     assert used.call_count > 50
+    assert together.scores() == alone.scores()
 
 
 def test_the_warm_up_takes_offers_of_a_channel_that_it_leaves_out(monkeypatch):

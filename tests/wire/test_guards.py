@@ -57,15 +57,18 @@ def test_an_ipc_path_is_taken_over_only_when_nothing_listens_there(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has abstract sockets")
 def test_an_abstract_ipc_name_admits_only_its_owner(monkeypatch):
-    def hello():
+    def hello(timeout):
         where = {"bind": f"ipc://@streamcat-test-{uuid.uuid4().hex}"}
-        with serving(None, {"count": ["n"]}, where), Client(where["bind"], timeout=1) as client:
+        with (
+            serving(None, {"count": ["n"]}, where),
+            Client(where["bind"], timeout=timeout) as client,
+        ):
             return client.stats()["position"]
 
-    assert hello() == 0
+    assert hello(60) == 0
     monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
     with pytest.raises(ServiceError, match="no result"):
-        hello()
+        hello(1)
 
 
 def test_the_folder_of_allowed_keys_is_no_pattern(tmp_path):

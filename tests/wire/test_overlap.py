@@ -1,5 +1,6 @@
 """Large batches that are read and journalled while the one before is scored."""
 
+import time
 from unittest import mock
 
 import msgpack
@@ -15,6 +16,7 @@ from streamcat.store.journal import Journal
 from streamcat.values.batch import Batch, Text
 from streamcat.wire import server
 from streamcat.wire.columns import write_columns
+from streamcat.wire.service import Service
 from tests.support.serving import connect, eventually, serving
 
 SETTINGS = Settings(categorical=["x"], particles=16)
@@ -49,6 +51,8 @@ def assert_as_in_one_engine(replies):
 
 def test_replies_questions_and_subscribers_keep_their_order(tmp_path, monkeypatch):
     monkeypatch.setattr(server, "_COMMIT_EVENTS", SIZE)
+    flush = Service.flush  # slowed, so that the batches queue up whatever the machine
+    monkeypatch.setattr(Service, "flush", lambda service: (flush(service), time.sleep(0.1)))
     spy = mock.patch.object(
         Durable, "begin_commit", autospec=True, side_effect=Durable.begin_commit
     )

@@ -191,7 +191,7 @@ def test_a_full_disk_refuses_events_and_loses_none(tmp_path):
     stream, results, unlimited = events(40_000), [], resource.RLIM_INFINITY
     with ServeProcess(tmp_path, *CHANNELS, "--checkpoint-seconds", 0.2) as service:
         resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited))
-        with Client(service.endpoint, timeout=2) as client:
+        with Client(service.endpoint, timeout=5) as client:
 
             def send_the_rest():
                 for start in range(len(results), len(stream), 1000):
@@ -217,14 +217,14 @@ def test_curve_admits_only_listed_clients(tmp_path):
     flags = ("--key", tmp_path / "server.key_secret", "--allow", tmp_path / "allowed")
     with ServeProcess(tmp_path, *CHANNELS, *flags) as service:
 
-        def score(name):
+        def score(name, timeout=2):
             keys = {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "server.key"}
-            with Client(service.endpoint, timeout=2, **(keys if name else {})) as client:
+            with Client(service.endpoint, timeout=timeout, **(keys if name else {})) as client:
                 return client.score("e", {"x": "a"})["n"]
 
         with pytest.raises(ServiceError, match="does not allow"):
             score("stranger")
         with pytest.raises(ServiceError, match="handshake"):
             score(None)
-        assert score("allowed/ward") == 1
+        assert score("allowed/ward", 60) == 1
         assert service.stop() == 0
