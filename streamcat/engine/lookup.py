@@ -7,6 +7,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array
 from streamcat.kernels.jit import hot
+from streamcat.values.joined import join
 
 FEWEST_NAMES = 128  # that are worth a call of the kernel
 
@@ -30,8 +31,7 @@ class Lookup:
         """Each name's slot in the index, or -1."""
         if len(names) < FEWEST_NAMES:
             return _ask(index, names)
-        text = "\0".join(names).encode("utf-8", "surrogatepass") + b"\0"
-        data, slots = np.frombuffer(text, np.uint8), np.empty(len(names), np.int64)
+        data, slots = np.frombuffer(join(names) + b"\0", np.uint8), np.empty(len(names), np.int64)
         spans = np.empty((len(names), 3), np.int64)
         if not _recall(data, self._cells, self._spelled, spans, slots):
             return _ask(index, names)

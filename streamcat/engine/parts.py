@@ -76,11 +76,9 @@ class Collector:
         for part, own in like.items():
             columns = self._columns[part]
             for name, array in own.items():
-                if name.startswith(ITEM):
+                if name.startswith(ITEM) or array.ndim == 1:
                     continue
-                if name not in columns:
-                    columns[name] = np.empty((self._size, *array.shape[1:]), array.dtype)
-                elif array.ndim > 1 and (more := array.shape[1] - columns[name].shape[1]):
+                if more := array.shape[1] - columns[name].shape[1]:
                     columns[name] = np.pad(columns[name], ((0, 0), (0, more)))
 
 

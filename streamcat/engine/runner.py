@@ -69,6 +69,7 @@ class Runner:
         blanks = [(array, _blank(array)) for array in outputs]
         blanks += [(array, np.nan) for array in (signals.triggers, signals.features)]
         calls = [fill_rows(blanks)]
+        self.outputs[ENTITY]["key"] = self.events.key  # passed through, and so not blanked
         if originals is not None:
             sources = [originals[part][name] for part, own in state.items() for name in own]
             targets = [array for own in state.values() for array in own.values()]

@@ -86,13 +86,9 @@ class SingleEvent:
             self._risk.learner.take_one(key, position, facts.tolist(), features)
 
     def columns(self) -> Parts:
-        """What `Runner.run` would give, and the key."""
+        """What `Runner.run` would give."""
         outputs = self.runner.outputs.items()
-        columns = {
-            part: {n: a.copy() for n, a in take(own, slice(1)).items()} for part, own in outputs
-        }
-        columns[ENTITY]["key"] = self.runner.events.key[:1].copy()
-        return columns
+        return {p: {n: a.copy() for n, a in take(own, slice(1)).items()} for p, own in outputs}
 
 
 def _view(array: Array) -> Any:

@@ -191,7 +191,7 @@ class Stepper:
             channels[kind.channel.name] = results
         alerts = explain(columns[ALERTS], channels, self._model)
         n, flags = columns[ENTITY]["n"], columns[ENTITY]["flags"].astype(np.uint8)
-        concern, risk, key = columns[ALERTS]["concern"], None, columns[ENTITY].get("key")
+        concern, risk, key = columns[ALERTS]["concern"], None, columns[ENTITY]["key"]
         if self._risk:
             risk, raised = self._risk.results(columns[self._risk.name])
             concern = np.maximum(concern, columns[self._risk.name]["concern"])
@@ -217,7 +217,6 @@ class Stepper:
 
             work = self._work(slots[rows], time[rows], start)
             columns = self._step(slots[rows], work, collector)
-            columns[ENTITY]["key"] = work.key
             for name in self._model.kinds:
                 self._encoders[name].observe(start, columns[name]["code"])
             self._history.append(work.key, [columns[n].pop("code") for n in self._model.kinds])

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcat.values.joined import Joined
+
 Selection = slice | NDArray[np.integer] | NDArray[np.bool_]
 
 SOLE_ENTITY = "all"  # the entity of a log that has no entity column
@@ -35,12 +37,11 @@ class Text:
         """One column after another."""
         if all(part.values is parts[0].values for part in parts):
             return cls(parts[0].values, np.concatenate([part.codes for part in parts]))
-        index: dict[str, int] = {}
-        codes = []
-        for part in parts:
-            recode = [index.setdefault(value, len(index)) for value in part.values]
-            codes.append(np.array([*recode, -1], np.int32)[part.codes])
-        return cls(list(index), np.concatenate(codes))
+        every = cls.of(chain.from_iterable([part.values for part in parts]))
+        counts, sizes = np.array([(len(part.values), len(part.codes)) for part in parts]).T
+        codes = np.concatenate([part.codes for part in parts])
+        places = np.where(codes < 0, -1, codes + (counts.cumsum() - counts).repeat(sizes))
+        return cls(every.values, np.append(every.codes, np.int32(-1)).take(places))
 
     def compact(self) -> "Text":
         """The same column without unused values."""
@@ -206,11 +207,16 @@ def to_plain(column: Column) -> Any:
     """A column as lists and arrays, for storing."""
     if isinstance(column, Items):
         return [list(column.labels.values), column.labels.codes, column.sizes, column.numbers]
-    return [list(column.values), column.codes] if isinstance(column, Text) else column
+    if not isinstance(column, Text):
+        return column
+    values = column.values
+    return [values.data if isinstance(values, Joined) else list(values), column.codes]
 
 
 def from_plain(plain: Any) -> Any:
     """The inverse of `to_plain`."""
     if not isinstance(plain, list):
         return plain
+    if isinstance(plain[0], bytes):
+        return Text(plain[0].decode().split("\0"), plain[1])
     return Items(Text(*plain[:2]), *plain[2:]) if plain[2:] else Text(*plain)

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.values.joined import join
+
 __all__ = ["packed", "size_of"]
 
 
@@ -21,7 +23,7 @@ def packed(names: Sequence[str]) -> Sequence[str]:
     >>> len(names), names[1], names.index("é"), "bed" in names
     (2, 'é', 1, False)
     """
-    data = "\0".join(names).encode()
+    data = join(names)
     breaks = len(data) - np.count_nonzero(np.frombuffer(data, np.uint8))
     return _Packed(data, len(names)) if breaks == len(names) - 1 else names
 

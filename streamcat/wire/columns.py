@@ -10,7 +10,7 @@ from streamcat.engine.columnar import encode_items, encode_text
 from streamcat.engine.settings import Channel
 from streamcat.values.batch import Batch, Column, Items, Problem, Text
 from streamcat.values.events import unknown_channel
-from streamcat.values.labels import are_labels
+from streamcat.values.joined import as_labels
 from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.rules import NUMBER, OFFERS, Rule, Unusable, as_text, as_time
 from streamcat.wire.refusal import Refusal
@@ -76,8 +76,8 @@ def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> T
     else:
         raise Refusal("bad_message", f"{name} must be an array, or a map of values and codes")
     _check_length(name, len(codes), size)
-    if are_labels(values) and len(set(values)) == len(values):
-        return Text(values, codes)
+    if (labels := as_labels(values)) and len(set(values)) == len(values):
+        return Text(labels, codes)
 
     faults: list[Problem] = []
     clean = Text.of(_convert(values, name, as_text, faults))

@@ -15,6 +15,7 @@ from streamcat.store.producers import Event, Stamp, Submission
 from streamcat.values.batch import Batch, Problem, to_plain
 from streamcat.values.checks import did_you_mean
 from streamcat.values.events import Reader, batch_from_events, open_event
+from streamcat.values.joined import join
 from streamcat.values.rules import Unusable
 from streamcat.wire.columns import MAX_PROBLEMS, read_columns
 from streamcat.wire.refusal import Refusal
@@ -229,7 +230,7 @@ def _digest(batch: Batch) -> int:
     for column in (batch.entity, batch.time, *batch.channels.values()):
         plain: Any = [[], column] if isinstance(column, np.ndarray) else to_plain(column)
         values, *arrays = plain
-        digest = zlib.crc32("\0".join(values).encode(), digest)
+        digest = zlib.crc32(values if isinstance(values, bytes) else join(values), digest)
         for numbers in arrays:
             digest = zlib.crc32(b"" if numbers is None else numbers.tobytes(), digest)
     return digest

@@ -10,6 +10,7 @@ from streamcat.engine.results import Results
 from streamcat.engine.risk.step import REASONS
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Items, Text
+from streamcat.values.joined import join
 from streamcat.values.limits import MAX_TEXT_BYTES
 
 _COLUMN_COPIES = 6  # in the engine, as a kept reply, and as a message
@@ -68,7 +69,7 @@ def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, i
             sizes = heapq.nlargest(engine.settings.max_labels, every)
             label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
         channels.append(sizes + _items(column))
-    text = label_sets + len("".join(batch.entity.values).encode())
+    text = label_sets + len(join(batch.entity.values))
     return EventSize.listing(channels, engine.settings.risk).memory(
         as_columns
     ), _PLAIN_COPIES * text
