@@ -75,7 +75,9 @@ class Views:
 
         def make() -> Document:
             self._follow_alerts()
-            return {"alerts": self.alerts.listed(_ROWS, wanted), **self.alerts.counts()}
+            # The store's error is here, since the overview can be older.
+            own = {"store_error": self.stats()["store_error"], **self.alerts.counts()}
+            return {"alerts": self.alerts.listed(_ROWS, wanted), **own}
 
         return self._json(_key("alerts", query), make)
 

@@ -1,10 +1,11 @@
 """The live page in Chromium, against a real service."""
 
+import resource
 import zlib
 
 import pytest
 
-from streamcat import Client
+from streamcat import Client, ServiceError
 from tests.support.processes import ServeProcess, free_port
 
 expect = pytest.importorskip("playwright.sync_api").expect
@@ -176,3 +177,17 @@ def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
         page.select_option("#shown", "all")
         expect(rows.first).to_contain_text("by the live page")
         expect(page.get_by_role("button", name="Acknowledge", exact=True)).to_have_count(1)
+
+
+def test_it_says_while_the_store_cannot_be_written(tmp_path, page):
+    with serve(tmp_path, "--categorical", "rhythm") as service:
+        page.goto(service.listening()["http"])
+        expect(page.locator("#status")).to_have_text("Live")
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+        with Client(service.endpoint, timeout=2) as client, pytest.raises(ServiceError):
+            client.score_many(calm())
+        expect(page.locator("#trouble")).to_contain_text("the store cannot be written")
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+        with Client(service.endpoint) as client:
+            client.score_many(calm())
+        expect(page.locator("#trouble")).to_be_hidden()

@@ -71,7 +71,7 @@ async function refresh() {
     showAlerts(feed, filters);
     showEntity(name, entity);
     showGraph(graph);
-    showHealth();
+    showHealth(feed.store_error);
   } catch (error) {
     if (mine !== round) return false;
     graphKey = null; // the service may come back with other state
@@ -89,8 +89,7 @@ function showLink(state, word, trouble) {
   $("trouble").hidden = !trouble;
 }
 
-function showHealth() {
-  const error = overview.stats.store_error;
+function showHealth(error) {
   const trouble = error ? `Events are being refused, because the store cannot be written: ${error}` : failure;
   showLink(paused ? "paused" : "live", paused ? "Paused" : "Live", trouble);
   const { notices, rejected } = overview.stats;
