@@ -144,3 +144,19 @@ def test_an_old_and_slow_feed_learns_of_a_new_favourite_the_same_day():
     assert chances[0] < 0.04
     assert len(np.unique(chances.round(3))) >= 4
     assert chances[-1] > 0.15
+
+
+@pytest.mark.parametrize("settings", [{"offers": ALL["offers"]}, ALL, ALL | {"max_labels": 3}])
+def test_a_brand_newer_than_the_last_purchase_is_forecast_at_its_price(settings):
+    """With three labels at most, it takes the place of one that is no longer sold."""
+    events, _ = shop(price=-0.1)
+    for event in events[3000:]:
+        values = event["channels"]
+        values |= {"x": values["x"].replace("c", "new"), "price.new": values.pop("price.c")}
+    absent = events[2999]["entity"]
+    engine = Engine(categorical=["x"], **settings)
+    engine.score_many(events[:3000] + [e for e in events[3000:] if e["entity"] != absent] * 3)
+    cheap, dear = (engine.forecast(absent, None, {"price.new": p})["channels"] for p in (80, 120))
+    assert cheap["x"]["next"]["new"] > max(5 * dear["x"]["next"]["new"], 0.1)
+    result = engine.score(absent, {"x": "new", "price.new": 80})
+    assert result["channels"]["x"]["p"] == cheap["x"]["next"]["new"]

@@ -87,6 +87,18 @@ def issue(
 
 
 @hot
+def issue_again(context: Context, row: int, blend: Array, out: Array) -> bool:
+    """Correct `blend` in the contexts of the entity's last `issue`, if there was one."""
+    stage = context.issue
+    if not (len(stage.features) and context.own.rows[row, 0]):
+        return False
+    for c in range(len(stage.rows)):
+        stage.rows[c] = context.own.rows[row, c] - 1
+    correction.correct(stage, blend, stage.weights[:0], out)
+    return True
+
+
+@hot
 def arrive(
     context: Context, events: Events, e: int, last: int, second: int, forecast: Array
 ) -> None:
@@ -119,12 +131,8 @@ def learn(
     context.losses[BLEND] += np.int64(-np.log(np.float32(blend[outcome])) * _UNIT)
     context.losses[ISSUED] += np.int64(-np.log(np.float32(issued[outcome])) * _UNIT)
     context.losses[EVENTS] += np.int64(_UNIT)
-    stage = context.issue
-    if len(stage.features) and own.rows[row, 0]:  # again, since the weights may have moved
-        for c in range(len(stage.rows)):
-            stage.rows[c] = own.rows[row, c] - 1
-        correction.correct(stage, blend, stage.weights[:0], context.scratch)
-        correction.learn(stage, codes, outcome)
+    if issue_again(context, row, blend, context.scratch):  # since the weights may have moved
+        correction.learn(context.issue, codes, outcome)
 
     stage = context.arrival
     if len(stage.features):

@@ -3,15 +3,25 @@
 from typing import NamedTuple
 
 from streamcat.channels.context import step as corrections
-from streamcat.channels.labels.members import LAST, SECOND, SERVED
-from streamcat.channels.labels.step import JUST_LISTED, Input, Promise, find_label
+from streamcat.channels.labels.members import LAST, LATENT, SECOND, SERVED
+from streamcat.channels.labels.step import (
+    JUST_LISTED,
+    Input,
+    Population,
+    Promise,
+    State,
+    find_label,
+    forget_replaced,
+    is_newer,
+)
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import Events
 from streamcat.kernels.jit import hot
+from streamcat.kernels.program import run
 
 
 class Correcting(NamedTuple):
-    """What all three stages work on."""
+    """What all the stages work on."""
 
     context: corrections.Context
     promise: Promise
@@ -20,6 +30,37 @@ class Correcting(NamedTuple):
     issued: Array  # (codes,) and as it was issued
     events: Events
     given: Input
+
+
+@hot
+def catch_up(
+    e: int, own: Correcting, state: State, population: Population, column: Array, forecast: int
+) -> None:
+    """Make the promise anew if labels have been listed since, so that their offers count.
+
+    `forecast` is the program of `step.forecast`, which reads the latent member from `column`.
+    """
+    promise, row, ids = own.promise, own.events.row[e], population.ids
+    just_listed = own.given.code[e] >= JUST_LISTED  # which its own event must not know
+    frequency = population.earlier_frequency if just_listed else population.frequency
+    promised, listed_ids = promise.next[row, : promise.listed[row]], promise.ids[row]
+    newer, unlisted = 0.0, promise.members[row, 0, LATENT]
+    for k in range(1, len(frequency)):
+        if is_newer(k, promised, listed_ids, ids):
+            newer += frequency[k]
+            unlisted += promise.members[row, k, LATENT] if k < len(promised) else 0.0
+    if not newer:
+        return
+    for k in range(len(frequency)):
+        shares = k == 0 or is_newer(k, promised, listed_ids, ids)
+        share = frequency[k] / (frequency[0] + newer)
+        column[k] = unlisted * share if shares else promise.members[row, k, LATENT]
+    forget_replaced(state, row, ids)
+    promise.listed[row] = 0
+    run(forecast, e)
+    corrections.issue_again(
+        own.context, row, promise.next[row, : len(frequency)], promise.next[row]
+    )
 
 
 @hot

@@ -79,7 +79,7 @@ class Labels(Kind):
         ]
 
     def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:
-        """Labels that are newer than the entity's last event are among its unlisted ones."""
+        """Without offers, labels newer than the entity's last event are among its unlisted ones."""
         entry = super().forecast(outputs, front)
         return entry | {"next": {label: p for label, p in entry["next"].items() if p}}
 

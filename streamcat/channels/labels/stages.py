@@ -30,11 +30,13 @@ def bind(
     pooled = sums["latent_slopes"].reshape(len(sums["latent_slopes"]), -1)
     filtering = (pooled, stream.new_workspace(state.latent), scratch.column, salt)
     latent = Call(step.step_latent, (state, population, *filtering, events, given.code))
-    forecast = Call(step.forecast, (state, population, scratch, hints, events, given.code))
+    forecast = Program(
+        [Call(step.forecast, (state, population, scratch, hints, events, given.code))]
+    )
     stages = step.Stages(
         Program([latent] if state.latent.cloud.shape[1] else []),
-        Program([forecast]),
-        *_corrections(arrays, context, state, given),
+        forecast,
+        *_corrections(arrays, context, state, given, (state, population, scratch.column, forecast)),
     )
 
     unwanted: Arrays = {"models": np.zeros((0, LANES), np.float32), "latent_mean": np.zeros((0, 0))}
@@ -67,11 +69,16 @@ def _statistics(sums: Arrays) -> step.Statistics:
 
 
 def _corrections(
-    arrays: Binding, context: Corrections, state: step.State, given: step.Input
+    arrays: Binding,
+    context: Corrections,
+    state: step.State,
+    given: step.Input,
+    anew: tuple[Any, ...],
 ) -> list[Program]:
+    """`anew` is what `catch_up` needs besides."""
     kernels = (corrections.on_arrival, corrections.learn_context, corrections.on_issue)
     if not context.in_use:
-        return [Program([]) for _ in kernels]
+        return [Program([])] * (1 + len(kernels))
     capacity = len(arrays.population["ids"])
     own = corrections.Correcting(
         context.bind(arrays, capacity),
@@ -82,4 +89,5 @@ def _corrections(
         arrays.events,
         given,
     )
-    return [Program([Call(kernel, (own,))]) for kernel in kernels]
+    catch_up = [Call(corrections.catch_up, (own, *anew))] if context.offers else []
+    return [Program(catch_up), *(Program([Call(kernel, (own,))]) for kernel in kernels)]

@@ -93,7 +93,8 @@ class Stages(NamedTuple):
 
     latent: Any
     forecast: Any
-    on_arrival: Any  # these three are in `corrections`
+    catch_up: Any  # these four are in `corrections`
+    on_arrival: Any
     learn_context: Any
     on_issue: Any
 
@@ -155,6 +156,8 @@ def step_labels(
         row, code = events.row[e], codes[e] % JUST_LISTED
         if promise.listed[row] == 0:
             run(stages.forecast, e)
+        else:
+            run(stages.catch_up, e)
         forecasts = promise.members[row, : promise.listed[row]]
         served, listed_ids = promise.next[row, : len(forecasts)], promise.ids[row]
         run(stages.on_arrival, e)
@@ -224,7 +227,7 @@ def _judge(
     code, frequency = given % JUST_LISTED, population.frequency
     remainder, newer = frequency[0], 0.0
     for k in range(1, len(frequency)):
-        if _is_newer(k, forecast, listed_ids, population.ids):
+        if is_newer(k, forecast, listed_ids, population.ids):
             newer += frequency[k]
     if given != code:  # a label that no entity has shown is as likely as any such label
         remainder, newer = remainder + frequency[code], newer - frequency[code]
@@ -239,14 +242,15 @@ def _judge(
     for k in range(1, len(forecast)):
         roots += np.sqrt(forecast[k])
     for k in range(1, len(frequency) if newer > 1e-12 else 0):
-        if k + JUST_LISTED != given and _is_newer(k, forecast, listed_ids, population.ids):
+        if k + JUST_LISTED != given and is_newer(k, forecast, listed_ids, population.ids):
             tail += frequency[k] * scale * (frequency[k] * scale <= p * (1.0 + 1e-12))
             roots += np.sqrt(frequency[k] * scale)
     return p, min(max(tail, p), 1.0), 1.0 / (roots * np.sqrt(p))
 
 
 @hot
-def _is_newer(code: int, forecast: Array, listed_ids: Array, ids: Array) -> bool:
+def is_newer(code: int, forecast: Array, listed_ids: Array, ids: Array) -> bool:
+    """Whether the code's present label was listed after the forecast was made."""
     return code >= len(forecast) or listed_ids[code] != ids[code]
 
 
@@ -290,15 +294,21 @@ def _learn(
     weights, slopes = population.weights[gate], statistics.slopes[gate]
     blend.learn_blend(forecasts, outcome, weights, promise.tilt[row], scratch.blend, slopes)
 
-    for k in range(1, len(forecasts)):
-        if promise.ids[row, k] != population.ids[k]:
-            members.forget_code(state.counts, row, k)
-            stream.drop_label(state.latent, row, k)
+    forget_replaced(state, row, population.ids)
     statistics.outcomes[code] += 1
     members.pool_outcome(state.counts, row, code, forecasts, statistics.counts)
     if promise.sources.shape[1]:
         observe_mtd(population.joint, promise.sources[row], code, statistics.shares)
     members.count_outcome(state.counts, row, code, codes)
+
+
+@hot
+def forget_replaced(state: State, row: int, ids: Array) -> None:
+    """Drop what the entity knows of codes that have gone to other labels since its promise."""
+    for k in range(1, state.promise.listed[row]):
+        if state.promise.ids[row, k] != ids[k]:
+            members.forget_code(state.counts, row, k)
+            stream.drop_label(state.latent, row, k)
 
 
 @hot
