@@ -160,3 +160,13 @@ def test_a_brand_newer_than_the_last_purchase_is_forecast_at_its_price(settings)
     assert cheap["x"]["next"]["new"] > max(5 * dear["x"]["next"]["new"], 0.1)
     result = engine.score(absent, {"x": "new", "price.new": 80})
     assert result["channels"]["x"]["p"] == cheap["x"]["next"]["new"]
+
+
+def test_no_customer_is_shown_to_react_against_the_rest():
+    """The true effect is weak, so each customer's own estimate is mostly noise."""
+    _, engine = loss(shop(price=-0.015)[0], offers=ALL["offers"])
+    for who in range(200):
+        cheap, dear = (engine.forecast(f"h{who}", None, {"price.a": p}) for p in (85, 115))
+        assert cheap["channels"]["x"]["next"]["a"] > dear["channels"]["x"]["next"]["a"] - 1e-5
+    price = engine.scores()["x"]["context"]["offers"]["price"]
+    assert price["log_odds_per_unit"] == pytest.approx(-0.015, abs=0.006)

@@ -117,6 +117,7 @@ def arrive(
             now[0, k] = x if known else 0.0
             for r in range(PER_OFFER - 1):
                 now[1 + r, k] = x - own.references[row, o, r, k] if known else 0.0
+        _keep_direction(stage.weights, own.tilt[row, 0], FIRST_OFFER + PER_OFFER * o)
     for k in range(0, len(forecast) if len(offers.means) else 0, LANES):
         store(stage.features[RESIDUAL], k, load(own.residuals[row], k))
     correction.correct(stage, forecast, own.tilt[row, 0], forecast)
@@ -151,6 +152,22 @@ def learn(
                 gap = stage.features[FIRST_OFFER + PER_OFFER * o + 1 + r, k]
                 rate = max(_REFERENCE_RATES[r], 1.0 / (events.n[e] + 1.0))
                 own.references[row, o, r, k] += rate * gap + 1e-20
+
+
+@hot
+def _keep_direction(weights: Array, tilt: Array, first: int) -> None:
+    """Hold an entity's reaction to an offer between none and twice the population's.
+
+    Its few events cannot show that it reacts the other way, and a bound on one side alone would
+    bias the population's weights.
+    """
+    common = own = 0.0
+    last = min(first + PER_OFFER, len(tilt))
+    for f in range(first, last):
+        common, own = common + weights[f], own + tilt[f]
+    excess = own - min(max(own, -abs(common)), abs(common))
+    for f in range(first, last):
+        tilt[f] -= excess / (last - first)
 
 
 @hot
