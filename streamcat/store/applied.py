@@ -69,8 +69,8 @@ class Applied:
     def _step(self, batch: Batch, replayed: bool) -> Results:
         results = self._score(batch)
         self.outputs.add_alerts(results, replayed)
-        if replayed and (silence := self.engine.guards.silence):
-            silence.live = False
+        if replayed:
+            self.engine.guards.live = False
         return results
 
     def _score(self, batch: Batch) -> Results:
@@ -79,12 +79,12 @@ class Applied:
         return self.engine.step(batch)
 
     def _tick(self, elapsed: float | None) -> None:
-        silence = self.engine.guards.silence
-        assert silence, "a checkpoint comes before any change of settings"
+        guards = self.engine.guards
         if elapsed is None:
-            silence.resume()
+            guards.resume()
         else:
-            for alert in silence.tick(elapsed):
+            assert guards.silence, "a checkpoint comes before any change of settings"
+            for alert in guards.silence.tick(elapsed):
                 self.outputs.add_alert(alert, {})
 
     def _apply(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:

@@ -8,6 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
+from streamcat.engine.alerts.notices import dropped
 from streamcat.engine.engine import Engine
 from streamcat.engine.history import Retained
 from streamcat.engine.pool import Pool, ThreadPool, WorkerLost
@@ -76,6 +77,8 @@ def open_state(
         )
         state.start(settings)
         if state.settings != settings:
+            if note := dropped(state.settings.alerts, settings.alerts):
+                (change_settings or log.warning)(note)
             state.change(settings, change_settings or (lambda note: None), tentative)
         yield state
 
@@ -233,7 +236,7 @@ class Durable(Applied):
         self._saver.erase()
 
     def tick(self, elapsed: float | None) -> None:
-        """Let seconds pass for silence; None is a service's start. See `Silence`."""
+        """Let seconds pass for silence; None is a service's start. See `Guards.resume`."""
         self._journal.append(["tick", elapsed])
         self._tick(elapsed)
 

@@ -18,7 +18,7 @@ class Ticks:
         self._state, self._at = state, time.monotonic()
         shortest, longest = _PERIOD_SECONDS
         self._period = limit and min(max(limit / _TICKS_PER_LIMIT, shortest), longest)
-        if limit:
+        if state.engine.guards.any:
             with suppress(WriteError):
                 state.tick(None)
 

@@ -41,8 +41,8 @@ def test_a_limit_fires_at_the_start_of_every_episode():
     for i, event in enumerate(events):
         for name, broken in (("x", ["bad"]), ("hr", [40, 140])):
             if event[name] is not None:
-                key, now = (event["entity"], name), event[name] in broken
-                expected += [(i, name)] * (now and not last.get(key))
+                key, now = (event["entity"], name), event[name]
+                expected += [(i, name)] * (now in broken and now != last.get(key))
                 last[key] = now
     found = raised(Engine(**WARD).score_many(events), "limit")
     assert [(i, alert["channel"]) for i, alert in found] == expected
@@ -51,6 +51,60 @@ def test_a_limit_fires_at_the_start_of_every_episode():
         ("hr is 40, below the limit of 45.", "high"),
         ("hr is 140, above the limit of 130.", "high"),
     }
+
+
+@pytest.mark.parametrize(
+    ("readings", "alerting"),
+    [
+        ({44: 40, 30: 80, 45: 41, 46: 80, 47: 42}, [40, 42]),
+        ({54: 80, 10: 40, 11: 41, 55: 30, 56: 31}, [40, 30]),
+        ({54: 80, 10: 40, 11: 80, 12: 41}, [40, 41]),
+        ({44: 40, 50: None, 46: 80, 51: 41}, [40, 41]),
+    ],
+)
+def test_a_late_value_hides_no_alert_and_ends_no_later_episode(readings, alerting):
+    """Readings by their minute, in the order of arrival."""
+    events = [{"entity": "a", "time": 1e9 + 60 * t, "hr": hr} for t, hr in readings.items()]
+    engine = Engine(**WARD)
+    results = [engine.score("a", {"hr": event["hr"]}, event["time"]) for event in events]
+    assert [events[i]["hr"] for i, _ in raised(results, "limit")] == alerting
+    assert Engine(**WARD).score_many(events) == results
+
+
+def test_a_limit_that_history_left_broken_alerts_once_it_is_live(tmp_path):
+    (tmp_path / "log.csv").write_text("x\nok\nbad\n")
+    (tmp_path / "s.toml").write_text(
+        'categorical = ["x"]\nalerts.limit = [{channel = "x", label = "bad"}]'
+    )
+    service = ServeProcess(tmp_path)
+    flags = ["--config", str(tmp_path / "s.toml"), "--state", str(service.state)]
+    assert main(["replay", str(tmp_path / "log.csv"), *flags]) == 0
+    with service, Client(service.endpoint) as client:
+        assert [len(client.score("all", {"x": "bad"})["alerts"]) for _ in range(2)] == [1, 0]
+        service.kill()
+        service.start()
+        assert client.score("all", {"x": "bad"})["alerts"] == []
+
+
+def test_limits_that_may_miss_something_get_a_notice():
+    def notices(valid, labels):
+        with open_state(None, WARD | {"valid": {"hr": valid}}) as state:
+            state.load(state.engine.reader.batch(["a"] * 2, [1.0] * 2, [[x, 80.0] for x in labels]))
+            return state.engine.guards.notices(state.engine.listed())
+
+    assert notices([0, 300], ["bad", "ok"]) == []
+    assert notices([45, 300], ["bad", "BAD"]) == [
+        "The limit on x names “bad”, and misses “BAD”.",
+        "The limit on hr can never fire: no value below 45 is in its valid range.",
+    ]
+
+
+def test_settings_that_drop_a_limit_say_so(tmp_path, caplog):
+    for given in (WARD, {}, {"alerts": WARD["alerts"] | {"silence": 50}}):
+        with open_state(tmp_path, given):
+            assert caplog.text == ""
+    with open_state(tmp_path, {"alerts": {"limit": LIMITS[:1]}}):
+        assert "no longer any limit on 'hr' or silence alert" in caplog.text
 
 
 def test_silence_fires_once_at_the_first_event_after_the_limit():

@@ -300,7 +300,7 @@ class Simulation:
                 engine.retune(step)
                 continue
             if step == ["tick", None]:
-                engine.guards.silence.resume()
+                engine.guards.resume()
             elif isinstance(step, list) and step[0] == "tick":
                 alerts += [alert.reason for alert in engine.guards.silence.tick(step[1])]
             elif isinstance(step, list):

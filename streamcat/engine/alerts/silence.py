@@ -35,7 +35,6 @@ class Silence:
         self.heard: OrderedDict[str, tuple[float, int]] = OrderedDict(
             (name, (stamp, n)) for name, stamp, n in stored.get("heard", ())
         )
-        self.live: bool = stored.get("live", False)  # whether a service has heard them
         self._clock: float = stored.get("clock", 0.0)
         self._ticked_at: float = stored.get("ticked_at", 0.0)
         self._timed: bool = stored.get("timed", False)  # whether the clock follows events' times
@@ -70,14 +69,14 @@ class Silence:
         if self._leap and self._leap.entity == entity:
             self._leap = None
 
-    def resume(self) -> None:
+    def resume(self, afresh: bool) -> None:
         """A service starts. The time for which none ran is nobody's silence.
 
-        Entities known only from a replay are not watched until they send again.
+        `afresh`, no entity is watched until it sends again.
         """
-        if not self.live:
+        if afresh:
             self.heard.clear()
-        self.live, self._timed = True, False
+        self._timed = False
         self._restart(0.0)
 
     def snapshot(self) -> dict[str, Any]:
@@ -89,7 +88,7 @@ class Silence:
             "pace": self._pace,
         }
         clocks |= {"sure": self._sure, "leap": self._leap and list(self._leap)}
-        return {"heard": heard, "live": self.live, "timed": self._timed, **clocks}
+        return {"heard": heard, "timed": self._timed, **clocks}
 
     def _weigh(self, row: int, entity: str, time: float) -> list[Alert]:
         """A time that may be wrong, or that may show an earlier one to have been."""
