@@ -1,40 +1,46 @@
 """Who needs attention, and why, in plain words."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from streamcat.engine.alerts.limits import breaks
 from streamcat.engine.risk.results import written
-from streamcat.engine.settings import SEVERITIES, Limit
+from streamcat.engine.settings import SEVERITIES
+from streamcat.web.alerts import is_open
 
-__all__ = ["STANDING_KINDS", "explained", "has_recovered", "stands"]
+__all__ = ["explained", "may_stand", "stands"]
 
 Document = dict[str, Any]
 
-STANDING_KINDS = ("limit", "silence")  # an open one puts its entity first
-_LIMIT_EVENTS = 12  # for which an open limit does so
+_CRITICAL_EVENTS = 12
 _VALUES = 6
 _RARE = 0.01
 
 
 def stands(alert: Document, n: int) -> bool:
-    """Whether an open limit or silence still describes an entity that has had `n` events."""
-    return bool(0 <= n - alert["n"] <= _LIMIT_EVENTS * (alert["kind"] == "limit"))
+    """Whether an open silence, or a critical limit that has passed, still describes its entity.
+
+    That has had `n` events.
+    """
+    return bool(0 <= n - alert["n"] <= _CRITICAL_EVENTS * (alert["kind"] == "limit"))
 
 
-def has_recovered(alert: Document, value: Any, limits: Sequence[Limit]) -> bool:
-    """Whether the last value is back within the alert's limit. A critical one stands regardless."""
-    if value is None or alert["severity"] == "critical":
-        return False
-    own = (x for x in limits if (x.channel, x.severity) == (alert["channel"], alert["severity"]))
-    # A bin's label does not tell whether its number keeps a bound.
-    return not any((x.label is None and isinstance(value, str)) or breaks(x, value) for x in own)
+def may_stand(alert: Document) -> bool:
+    """Whether it is one that `stands` is for."""
+    critical = alert["kind"] == "limit" and alert["severity"] == "critical"
+    return (critical or alert["kind"] == "silence") and is_open(alert)
 
 
 def explained(row: Document, event: Document | None, alert: Document | None) -> Document:
     """A row of the ranking, with its last event's values and risk, and always a reason."""
-    event = event or {"channels": {}}
+    remembered, event = bool(event), event or {"channels": {}}
     entries, risk = event["channels"], event.get("risk") or {}
+    if alert:
+        reason = _dated(alert["reason"], row["n"] - alert["n"])
+    elif remembered:
+        reason = _reason(row, entries, risk) or (
+            "Nothing unusual." if entries else "Its last event had no usable reading."
+        )
+    else:
+        reason = _reason(row, {}, {}) or "Its events are older than this page remembers."
     values = [
         {"name": name, "text": _said(entry["value"]), "rare": _tail(entry) < _RARE}
         for name, entry in entries.items()
@@ -46,9 +52,7 @@ def explained(row: Document, event: Document | None, alert: Document | None) -> 
         "values": [value for value in values if value in kept],
         "severity": alert and alert["severity"],
         "urgency": SEVERITIES.index(alert["severity"]) if alert else -1,
-        "reason": _dated(alert["reason"], row["n"] - alert["n"])
-        if alert
-        else _reason(row, entries, risk),
+        "reason": reason,
     }
 
 
@@ -56,9 +60,9 @@ def _dated(reason: str, since: int) -> str:
     return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + reason
 
 
-def _reason(row: Document, entries: Document, risk: Document) -> str:
+def _reason(row: Document, entries: Document, risk: Document) -> str | None:
     if raising := [reason["words"] for reason in risk.get("because", ()) if reason["effect"] > 0]:
-        return f"Raised because {'; '.join(raising)}."
+        return f"What raises it most: {'; '.join(raising)}."
     if row.get("reason"):
         return _dated(row["reason"], row["since"])
     if entries:
@@ -68,7 +72,7 @@ def _reason(row: Document, entries: Document, risk: Document) -> str:
             return f"{name} was {_said(entries[name]['value'])}, which comes {odds}."
     if row.get("concern", 0.0) >= 0.5 and risk.get("p") is None:
         return "Its last few events were not as forecast."
-    return "Nothing unusual." if entries else "Its events are older than this page remembers."
+    return None
 
 
 def _tail(entry: Document) -> float:

@@ -20,7 +20,7 @@ from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
 from streamcat.web.posting import Posting, Scorer
 from streamcat.web.server import Post, Route, serve_http
-from streamcat.web.views import Call, Views
+from streamcat.web.views import Broken, Call, Views
 
 __all__ = ["Access", "Live", "open_live"]
 
@@ -76,6 +76,7 @@ def open_live(
     *,
     file: Path | None = None,
     epoch: str = "",
+    broken: Broken = lambda entity, channel, severity: False,
     may_acknowledge: bool = False,
     scorer: Scorer | None = None,
 ) -> Iterator[Live]:
@@ -89,7 +90,7 @@ def open_live(
     True
     """
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
-    views = Views(settings, memory, call, may_acknowledge)
+    views = Views(settings, memory, call, broken, may_acknowledge)
     keeper = Keeper(file, f"{epoch} {settings.inputs}", memory) if file else None
     posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
     if may_acknowledge:

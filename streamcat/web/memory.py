@@ -104,10 +104,10 @@ class Memory:
         with self.lock:
             return list(self._ranking.gaps_since(np.array(times, float)))
 
-    def events_of(self, entity: str) -> int | None:
-        """The number of a ranked entity's last event."""
+    def last_of(self, entity: str) -> Document | None:
+        """See `Ranking.last_of`."""
         with self.lock:
-            return self._ranking.events_of(entity)
+            return self._ranking.last_of(entity)
 
     def ranked(self, most: int, containing: str = "") -> list[Document]:
         """The entities of highest concern. A search goes on to calmer ones that are recent."""

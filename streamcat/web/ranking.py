@@ -98,10 +98,10 @@ class Ranking:
             self._vacate(entity)
             self._names[slot], self._keys[slot], self._concern[slot] = None, 0, -1.0
 
-    def events_of(self, entity: str) -> int | None:
-        """The entity's last `n`, if it has a slot."""
+    def last_of(self, entity: str) -> dict[str, Any] | None:
+        """The `n` and `time` of the entity's last event, if it has a slot."""
         slot = self._slots.get(entity)
-        return None if slot is None else int(self._n[slot])
+        return None if slot is None else {"n": int(self._n[slot]), "time": self._time[slot]}
 
     def gaps_since(self, time: Any) -> Any:
         """How many of the usual gaps lie between a time and the stream's; NaN if unknown."""

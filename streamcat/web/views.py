@@ -11,29 +11,30 @@ from streamcat.errors import ServiceError
 from streamcat.report.network import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.web.alerts import Alerts, is_open
-from streamcat.web.attention import STANDING_KINDS, explained, has_recovered, stands
+from streamcat.web.attention import explained, may_stand, stands
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
 
-__all__ = ["Call", "Views"]
+__all__ = ["Broken", "Call", "Views"]
 
 Document = dict[str, Any]
 Call = Callable[[Document], Document]
+Broken = Callable[[str, str, str], bool]  # see `Guards.is_broken`
 
 _FRESH_SECONDS = 0.5
 _SHARE = 0.005  # of the time of a service at full load: for the overview, and for all timelines
 _ROWS = 50
-_LIMIT_GAPS = 24  # after which a limit's entity has either left or sent newer values
+_LIMIT_GAPS = 24  # without an event, after which a limit's entity is taken to have left
 
 
 class Views:
     """Each is made at most twice a second, however many ask, and less often under load."""
 
     def __init__(
-        self, settings: Settings, memory: Memory, call: Call, may_acknowledge: bool = False
+        self, settings: Settings, memory: Memory, call: Call, broken: Broken, may_acknowledge: bool
     ) -> None:
         self.cache, self.alerts = Cache(), Alerts()
-        self._memory, self._call, self._limits = memory, call, settings.alerts.limit
+        self._memory, self._call, self._broken = memory, call, broken
         risk = settings.risk and {
             "outcome": settings.risk.outcome,
             "horizon": settings.risk.horizon,
@@ -145,35 +146,27 @@ class Views:
         )
 
     def _standing(self) -> dict[str, Document]:
-        """Each entity's gravest open limit or silence that still holds, with its `last` number."""
+        """Each entity's gravest limit or silence that still holds, with its `last` number."""
+
+        def is_broken(alert: Document) -> bool:
+            about = (alert["entity"], alert["channel"], alert["severity"])
+            return alert["kind"] == "limit" and "replayed" not in alert and self._broken(*about)
+
         self._follow_alerts()
-        recent: list[Document] = []
-        alerts = self.alerts.listed(2 * _ROWS, lambda a: a["kind"] in STANDING_KINDS and is_open(a))
-        ages = self._memory.gaps_since([alert["time"] for alert in alerts])
-        for alert, gaps in zip(alerts, ages, strict=True):
-            if alert["kind"] == "limit" and gaps > _LIMIT_GAPS:
-                continue
-            name = alert["entity"]
-            n = self._memory.events_of(name) or (self._state(name) or {"n": -1})["n"]
-            if stands(alert, n):
-                recent.append(alert | {"last": n})
-        limits = (alert for alert in recent if alert["kind"] == "limit")
-        events = self._memory.latest({alert["entity"]: alert["last"] for alert in limits})
+        alerts = self.alerts.listed(2 * _ROWS, lambda alert: may_stand(alert) or is_broken(alert))
+        last = {name: self._last(name) for name in {alert["entity"] for alert in alerts}}
+        ages = self._memory.gaps_since([last[alert["entity"]]["time"] for alert in alerts])
         standing: dict[str, Document] = {}
-        for alert in recent:
-            if not has_recovered(alert, self._last_value(alert, events), self._limits):
-                standing.setdefault(alert["entity"], alert)
+        for alert, gaps in zip(alerts, ages, strict=True):
+            has_left = alert["kind"] == "limit" and gaps > _LIMIT_GAPS
+            n = last[alert["entity"]]["n"]
+            if not has_left and (is_broken(alert) or stands(alert, n)):
+                standing.setdefault(alert["entity"], alert | {"last": n})
         return standing
 
-    def _last_value(self, alert: Document, events: dict[str, Document]) -> Any:
-        """On a limit's channel, if it has had one since. A state keeps only numbers."""
-        name, channel = alert["entity"], alert["channel"]
-        if channel is None or alert["last"] == alert["n"]:
-            return None
-        known = events.get(name)
-        if not (known and channel in known["channels"]):
-            known = self._state(name)
-        return known and known["channels"].get(channel, {}).get("value")
+    def _last(self, name: str) -> Document:
+        """The `n` and `time` of an entity's last event."""
+        return self._memory.last_of(name) or self._state(name) or {"n": -1, "time": None}
 
     def _explained(self, rows: list[Document], standing: dict[str, Document]) -> list[Document]:
         events = self._memory.latest({row["entity"]: row["n"] for row in rows})

@@ -167,6 +167,7 @@ def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
         expect(rows).to_have_count(0)
         page.select_option("#severity", "")
         expect(rows).to_contain_text(["alarms is 7, above the limit of 5."])
+        client.score("bed 1", {"rhythm": "sinus"})
         expect(page.locator("#ranking b").first).to_have_text("bed 2")
         expect(page.locator("#ranking .severity")).to_have_count(1)
         client.score("bed 2", {"rhythm": "sinus", "alarms": 1})  # which no longer puts it first
@@ -191,3 +192,21 @@ def test_it_says_while_the_store_cannot_be_written(tmp_path, page):
         with Client(service.endpoint) as client:
             client.score_many(calm())
         expect(page.locator("#trouble")).to_be_hidden()
+
+
+def test_a_broken_limit_leads_until_it_is_kept_and_every_reading_is_shown(tmp_path, page):
+    (tmp_path / "s.toml").write_text(f'measure = ["spo2"]\nvalid.spo2 = [1, 100]\n{LIMITS}')
+    flags = ("--config", tmp_path / "s.toml")
+    with serve(tmp_path, *flags) as service, Client(service.endpoint) as client:
+        beds = [{"entity": f"bed {i % 40}", "spo2": 95 + i % 7 / 2} for i in range(4000)]
+        client.score_many([*calm(), *beds, {"entity": "bed 3", "spo2": 0}])
+        client.score("new", {"rhythm": "Asystole"})
+        client.score_many([{"entity": "new", "spo2": 60}] * 30)
+        client.acknowledge(*(alert["id"] for alert in client.alerts()))
+        page.goto(service.listening()["http"])
+        rows = page.locator("#ranking button")
+        expect(rows.first).to_contain_text("30 events ago: rhythm is “Asystole”.")
+        expect(page.locator("#timeline .lane", has_text="spo2")).to_contain_text("60")
+        expect(rows.filter(has_text="no usable reading")).to_contain_text(["bed 3"])
+        client.score("new", {"rhythm": "sinus"})
+        expect(page.locator("#ranking .severity")).to_have_count(0)

@@ -38,8 +38,11 @@ export class Timeline {
     const hasRisk = events.some((event) => typeof event.risk?.p === "number");
     const leading = [hasRisk && riskLane, (technical || !hasRisk) && concernLane, technical && surpriseLane];
     const lanes = events.length ? leading.filter(Boolean).map((lane) => lane(frame, events)) : [];
-    for (const channel of channels.filter(({ name, kind }) => own(state.channels, name) && own(LANES, kind))) {
-      lanes.push(LANES[channel.kind](frame, events, channel, state.channels[channel.name]));
+    for (const channel of channels.filter(({ kind }) => own(LANES, kind))) {
+      // A measurement has no state while all its values are doubted, but they must still be seen.
+      const last = events.findLast((event) => own(event.channels, channel.name));
+      const known = own(state.channels, channel.name) ?? (channel.kind === "measure" && last?.channels[channel.name]);
+      if (known) lanes.push(LANES[channel.kind](frame, events, channel, known));
     }
     [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane))];
     this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events));
