@@ -1,6 +1,8 @@
 """What a basket and a set of offers are: values that have several items."""
 
+import ast
 import json
+import re
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,6 +12,9 @@ from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.plain import Unusable, is_several, plain, shown, unwrapped
 
 TOO_MANY = f"has more items than the limit of {MAX_ITEMS:,}"
+
+_QUOTED = re.compile(r"""(?:'(?:[^'\\]|\\[\\'ntrxuU])*+'|"(?:[^"\\]|\\[\\ntrxuU])*+")""")
+_QUOTED_LIST = re.compile(rf"\s*\[{_QUOTED.pattern}(?:,?\s+{_QUOTED.pattern})*+\]\s*")
 
 
 def as_basket(value: Any) -> list[str] | None:
@@ -27,7 +32,7 @@ def as_basket(value: Any) -> list[str] | None:
 
 
 def as_list(value: Any) -> Collection[Any] | None:
-    """The members of a list, a set, an array or JSON's text of one. None for a single value."""
+    """The members of a list, a set, an array or the text of one. None for a single value."""
     if type(value) is list:
         return value
     value = unwrapped(value)
@@ -35,6 +40,9 @@ def as_list(value: Any) -> Collection[Any] | None:
         if value.lstrip().startswith("["):
             with suppress(ValueError, RecursionError):
                 return list(json.loads(value))
+            if _QUOTED_LIST.fullmatch(value):  # as pandas writes a list of text in CSV
+                with suppress(ValueError, SyntaxError):
+                    return list(map(ast.literal_eval, _QUOTED.findall(value)))
         return None
     if isinstance(value, set | frozenset):  # whose order differs from run to run
         return sorted(value, key=str)

@@ -14,11 +14,12 @@ import pytest
 
 from streamcat import InputError, Settings, SettingsError
 from streamcat.engine.codec import pack, unpack
+from streamcat.engine.settings import Channel
 from streamcat.logs import LogFormat, batch_from_table, open_log
 from streamcat.store.producers import Submission
 from streamcat.values.batch import Batch
 from streamcat.values.events import batch_from_events
-from streamcat.values.items import sendable
+from streamcat.values.items import as_basket, sendable
 from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.rules import BASKET, LABEL, OFFERS
 from streamcat.wire.columns import read_columns, write_columns
@@ -183,3 +184,13 @@ def test_untidy_buffers_on_the_wire_are_mended_or_refused():
     for sizes in ([1, 1], [5, -1], [4]):
         with pytest.raises(Refusal):
             cart([0, 1, -1, 2], sizes)
+
+
+def test_a_list_as_pandas_writes_it_is_a_basket_and_other_text_is_one_item():
+    baskets = [["tea", "it's", "a, b"], ["a\"b'", "x\\y", "é\u200b."], ["tea"]]
+    written = pd.DataFrame({"cart": [*baskets, np.array(["a", "b"])]}).to_csv(index=False)
+    cells = pd.read_csv(io.StringIO(written))
+    batch, problems = batch_from_table(cells, [Channel("cart", "basket")])
+    assert (batch.channels["cart"].tolist(), problems) == ([*baskets, ["a", "b"]], [])
+    for text in ("['a'] b", "[a, b]", "['a', f()]", r"['\x4']"):
+        assert as_basket(text) == [text]
