@@ -79,6 +79,7 @@ class Engine:
         """Score the rows of a pandas, Polars or Arrow table, in their own order. The fastest way.
 
         Returns the same kind of table. Faults raise a warning; a row without an entity is left out.
+        A pandas result has the index of the rows that were scored, and a basket that of its first.
 
         >>> import pandas as pd
         >>> visits = pd.DataFrame({"bed": ["a", "b", "a"], "alarms": [0, 3, 1]})
@@ -86,9 +87,10 @@ class Engine:
         [1, 1, 2]
         """
         from streamcat.engine.results import Results
-        from streamcat.logs import batch_from_table, results_table
+        from streamcat.logs import results_table
+        from streamcat.logs.frames import numbered_events
 
-        batch, problems = batch_from_table(table, self.settings.inputs, entity, time)
+        batch, problems, rows = numbered_events(table, self.settings.inputs, entity, time)
         if problems:
             row, column, reason = problems[0]
             first = f"the first in row {row}, column {column!r}: {reason}"
@@ -102,8 +104,7 @@ class Engine:
 
             return polars.from_arrow(scored)
         if library == "pandas":
-            frame = scored.to_pandas()
-            return frame.set_index(table.index) if len(frame) == len(table) else frame
+            return scored.to_pandas().set_index(table.index if rows is None else table.index[rows])
         return scored
 
     def forecast(
@@ -121,9 +122,9 @@ class Engine:
         problems: list[Problem] = []
         given = {} if channels is None else channels
         name = _checked(entity, given)
-        result: Result = self._core.forecast(
-            name, *self._core.reader.read(time, given, problems), items
-        )
+        seconds, values = self._core.reader.read(time, given, problems)
+        result: Result = self._core.forecast(name, seconds, values, items)
+        problems += self._core.unused_offers(values)
         return attach_problems([result], [problem._asdict() for problem in problems])[0]
 
     def state(self, entity: str) -> Result | None:

@@ -101,3 +101,23 @@ def test_a_file_that_cannot_be_opened_is_both_kinds_of_error(tmp_path):
 def test_a_table_is_sent_to_the_right_method():
     with pytest.raises(InputError, match="score_table"):
         Engine(MIXED).score_many(pd.DataFrame(EVENTS))
+
+
+def test_a_pandas_result_keeps_the_index_of_the_rows_that_were_scored():
+    rows = {"who": ["a", None, "b", "b"], "at": [1e9] * 4, "x": list("pqrs")}
+    table = pd.DataFrame(rows, index=list("ABCD"))
+    with pytest.warns(UserWarning, match="rejected 1 values"):
+        labels = Engine(categorical=["x"]).score_table(table, entity="who")
+    assert labels["x.value"].to_dict() == {"A": "p", "C": "r", "D": "s"}
+    baskets = Engine(basket=["x"]).score_table(table.dropna(), entity="who", time="at")
+    assert baskets["x.value"].map(list).to_dict() == {"A": ["p"], "C": ["r", "s"]}
+
+
+def test_offers_that_cannot_be_used_are_named():
+    engine = Engine(categorical=["x"], offers={"x": ["price"]})
+    engine.score("a", {"x": "tea"})
+    assert "problems" not in engine.forecast("a", channels={"price.tea": 2})
+    (problem,) = engine.forecast("a", channels={"price": {"Tea": 2}})["problems"]
+    assert (problem["column"], problem["reason"][-19:]) == ("price.Tea", "did you mean 'tea'?")
+    with pytest.raises(InputError, match="need a column for each label"):
+        engine.score_table(pd.DataFrame({"x": ["tea"], "price": [{"tea": 2}]}))

@@ -29,10 +29,12 @@ from streamcat.engine.snapshot import (
 )
 from streamcat.engine.stepper import Stepper
 from streamcat.errors import SettingsError
-from streamcat.values.batch import Batch
-from streamcat.values.checks import check_range
+from streamcat.values.batch import Batch, Problem
+from streamcat.values.checks import check_range, did_you_mean
 
 __all__ = ["FORMAT_VERSION", "Engine", "check_version"]
+
+_MAX_UNUSED = 8  # labels of one offer that are named as problems
 
 
 class Engine(Stepper):
@@ -129,6 +131,20 @@ class Engine(Stepper):
     def listed(self) -> dict[str, Sequence[str]]:
         """The labels that each channel's `next` lists now, if it lists any."""
         return {k.channel.name: self._encoders[n].labels for n, k in self._model.kinds.items()}
+
+    def unused_offers(self, values: Sequence[Any]) -> list[Problem]:
+        """Those among an event's values whose label is not listed, and so changes no forecast."""
+        given = {item.name: value for item, value in zip(self.settings.inputs, values, strict=True)}
+        problems = []
+        for channel, offers in self.settings.offers.items():
+            listed = self.listed()[channel]
+            for offer in offers:
+                unknown = [label for label in given[offer] or () if label not in listed]
+                for label in unknown[:_MAX_UNUSED]:
+                    hint = did_you_mean(label, listed)
+                    reason = f"it was left out, since {channel} does not list this label{hint}"
+                    problems.append(Problem(0, f"{offer}.{label}", reason))
+        return problems
 
     def scores(self) -> dict[str, dict[str, Any]]:
         """Each channel's forecast quality over the events that this object has stepped."""

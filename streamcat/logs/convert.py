@@ -39,8 +39,10 @@ class Converter:
         notice: Notice,
         reread: Callable[[], Iterable[Chunk]] = tuple,
         advice: Advice = FOR_FILES,
+        numbered: bool = False,
     ) -> None:
-        self.channels, self.how = channels, how
+        """`numbered` events have a `ROW`, as those with baskets always do."""
+        self.channels, self.how, self._numbered = channels, how, numbered
         self.time_names = how.time_columns
         self.keys = [*filter(None, [how.entity]), *self.time_names]
         own = [(c, Prefix(f"{c.name}.") if c.rule == OFFERS else c.name) for c in channels]
@@ -82,7 +84,7 @@ class Converter:
             faults = dict.fromkeys(unread, self._advice.not_a_time)
             problems += _problems(chunk, name, column, faults, "the time is blank")
         events |= self._channels(chunk, problems)
-        if self._baskets:
+        if self._baskets or self._numbered:
             events[ROW] = arrays.to_arrow(chunk.rows)
         batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))
         return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)

@@ -13,6 +13,7 @@ from streamcat.engine.settings import Channel
 from streamcat.errors import InputError
 from streamcat.logs import arrays
 from streamcat.logs.advice import FOR_TABLES
+from streamcat.logs.baskets import ROW
 from streamcat.logs.cells import Spell, basket_cell, spelled_column
 from streamcat.logs.columns.typed import simplified
 from streamcat.logs.convert import Converter, to_batch
@@ -20,6 +21,7 @@ from streamcat.logs.format import LogFormat
 from streamcat.logs.formats.parquet import table_chunk
 from streamcat.logs.reader import find_columns, naming_column
 from streamcat.values.batch import Batch, Problem
+from streamcat.values.rules import OFFERS
 
 # Arrow keeps the meaning of Python's values when they all have one of these types.
 _SAFE_TYPES = (str, bool, int, float, datetime.date, datetime.timedelta)
@@ -39,9 +41,20 @@ def batch_from_table(
     >>> batch.entity.tolist(), [(problem.row, problem.column) for problem in problems]
     (['7', '7'], [(1, 'alarms'), (2, 'bed')])
     """
+    batch, problems, _ = numbered_events(table, channels, entity, time)
+    return batch, problems
+
+
+def numbered_events(
+    table: Any, channels: Sequence[Channel], entity: str | None, time: str | None
+) -> tuple[Batch, list[Problem], list[int] | None]:
+    """`batch_from_table`, with each event's first row unless every row is an event."""
     how, notices = LogFormat(entity=entity, time=time), list[str]()
-    converter = Converter(channels, how, notices.append, advice=FOR_TABLES)
+    converter = Converter(channels, how, notices.append, advice=FOR_TABLES, numbered=True)
     header, column_at = _columns(table)
+    for name in (channel.name for channel in channels if channel.rule == OFFERS):
+        if name in header and not any(title.startswith(f"{name}.") for title in header):
+            raise InputError(f"the offers in {name!r} need a column for each label: {name}.LABEL")
     columns, problems = {}, list[Problem]()
     for name, place in find_columns(converter.names, header, advice=FOR_TABLES).items():
         spell = converter.spell(name)
@@ -55,7 +68,8 @@ def batch_from_table(
     events = converter.gather(events, problems.extend)
     for notice in dict.fromkeys(notices):
         warnings.warn(notice, stacklevel=3)
-    return to_batch(events, channels), problems
+    rows = events[ROW].to_pylist() if len(events) < len(chunk.rows) else None
+    return to_batch(events, channels), problems, rows
 
 
 def _columns(table: Any) -> tuple[list[str], Callable[[int], Any]]:

@@ -57,7 +57,8 @@ class _Requests:
         return self._connection.run(Job("score", len(packed), fields, join))
 
     def _forecast(self, entity: str, time: Time, channels: Values, items: int) -> Future[Any]:
-        body = {"entity": entity, "time": time, "channels": dict(channels or {}), "items": items}
+        given = {} if channels is None else dict(channels)
+        body = {"entity": entity, "time": time, "channels": given, "items": items}
         return self._connection.submit(
             "forecast", body, lambda r: attach_problems([r["forecast"]], r["problems"])[0]
         )

@@ -208,8 +208,9 @@ class Service:
         given, problems = message.get("channels") or {}, list[Problem]()
         if not isinstance(given, dict):
             raise Refusal("bad_message", "channels must be a map from names to values")
-        event = self.state.engine.reader.read(message.get("time"), given, problems)
-        forecast = self.state.ask(lambda engine: engine.forecast(entity, *event, items))
+        seconds, values = self.state.engine.reader.read(message.get("time"), given, problems)
+        forecast = self.state.ask(lambda engine: engine.forecast(entity, seconds, values, items))
+        problems += self.state.engine.unused_offers(values)
         return {"forecast": forecast, "problems": protocol.listed(protocol.sendable(problems))}
 
     def _state(self, message: Message, recipient: Recipient) -> Message:
