@@ -17,7 +17,7 @@ import numpy as np
 from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
-from streamcat.cli.summary import render
+from streamcat.cli.summary import counted, render
 from streamcat.cli.terminal import progress
 from streamcat.engine.graph import refit
 from streamcat.engine.results import FLAGS, Results
@@ -65,6 +65,8 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
         report_path = args.report and stack.enter_context(atomic_output(args.report, inputs))
         state = stack.enter_context(_open_state(args))
         settings = state.settings
+        if earlier := state.engine.position:  # the same log again would flatter every score
+            options.report(f"going on from the {counted(earlier, 'event')} in {args.state}")
         recorder = None
         if args.report or args.outcome:
             from streamcat.report.recorder import Recorder

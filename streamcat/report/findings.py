@@ -32,8 +32,8 @@ def risk_findings(risk: Summary) -> list[str]:
     if None not in (alerts["recall"], alerts["per_1000"]) and alerts["budget_per_1000"]:
         lead = alerts["lead_seconds"]
         found.append(
-            f"At {alerts['per_1000']:.1f} alerts per 1,000 events, {alerts['recall']:.0%} of"
-            f" {alerts['outcomes']:,} outcomes had an alert"
+            f"At {alerts['per_1000']:.1f} risk alerts per 1,000 events, {alerts['recall']:.0%} of"
+            f" the {alerts['outcomes']:,} outcomes since the first risk had one"
             + (f" in the {span(risk['horizon_seconds'])} before" if risk["horizon_seconds"] else "")
             + ("." if lead is None else f", on average {span(lead)} ahead.")
         )
@@ -98,7 +98,8 @@ def basket_findings(channels: Mapping[str, Summary]) -> list[str]:
         recalls = {model: scores.get("recall_at_10") for model, scores in entry["models"].items()}
         if recalls.get("served"):
             found.append(
-                f"The ten items listed for {name} held {recalls['served']:.1%} of the next basket."
+                f"The ten items of {name} that were likeliest as a basket came held"
+                f" {recalls['served']:.1%} of it."
                 f" The entity's own favourites held {recalls['own_counts']:.1%}, and the best"
                 f" sellers {recalls['popularity']:.1%}."
             )

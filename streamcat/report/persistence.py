@@ -53,5 +53,6 @@ def _group(
         for i in rows[:_EXAMPLES]
     ]
     note = f"For {len(rows):,} of {len(found.phi):,}, all of the 90% interval is {side} the mean Φ."
+    note += " Φ shows only in an entity whose label changes." * (side == "above")
     listing = table(("Entity", "Φ", "Repeats"), lines, range(1, 3))
     return tag("figure", tag("h3", title), listing, tag("figcaption", note))

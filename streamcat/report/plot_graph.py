@@ -99,9 +99,9 @@ def _draw_network(
             fontsize=9,
             parse_math=False,
         )
-    note = "An arrow points from source to target. A node's shade is its self-edge."
+    note = "An arrow points from source to target.\nA node's shade is its self-edge."
     if others.any():
-        note += "\nGrey: not seen within entities, so it may only reflect how entities differ."
+        note += "\nGrey: not seen within entities,\nso it may only reflect how entities differ."
     if links > _MAX_ARROWS:
         note += f"\nOnly the {_MAX_ARROWS} heaviest arrows are drawn."
     axes.set(xlim=(-1.45, 1.45), ylim=(-1.45, 1.45), aspect="equal", xticks=[], yticks=[])

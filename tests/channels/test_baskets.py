@@ -203,7 +203,7 @@ def test_every_output_and_the_service(expected, tmp_path, monkeypatch, capsys):
         assert main(["replay", *flags, "--out", out, "--no-graph", "--report", "page.html"]) == 0
     assert "Recall@10" in capsys.readouterr().out
     assert "NDCG@10" in Path("page.html").read_text()
-    assert "The ten items listed for cart held" in Path("page.html").read_text()
+    assert "The ten items of cart that were likeliest" in Path("page.html").read_text()
     assert list(map(json.loads, Path("out.jsonl").read_text().splitlines())) == expected[:300]
 
     entries = [result["channels"].get("cart") for result in expected[:300]]

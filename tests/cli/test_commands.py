@@ -89,6 +89,7 @@ def test_a_log_replayed_in_two_halves_through_a_state_gives_the_same_results(run
         "replay rest.csv --entity entity --state s --out - --workers 3 --max-entities 4"
     ).out
     assert halves == run("replay whole.csv --entity entity --categorical label --out -").out
+    assert "going on from the 1,200 events in s" in run("replay rest.csv --state s").err
     assert "was made with" in run("replay rest.csv --state s --particles 128", code=2).err
 
 
