@@ -55,6 +55,11 @@ def read_baskets(column: pa.Array, advice: Advice) -> tuple[pa.Array, dict[int, 
     return arrays.strings(cells), faults
 
 
+def items_of(cells: pa.Array) -> pa.Array:
+    """What `read_baskets` gave, with each list's items on their own."""
+    return pc.split_pattern(cells, "\0").flatten() if b"\0" in arrays.uncut(cells)[0] else cells
+
+
 def gather(
     rows: pa.RecordBatch,
     baskets: Sequence[str],

@@ -14,7 +14,7 @@ import pyarrow as pa
 from streamcat.engine.settings import Channel
 from streamcat.logs import arrays, offers
 from streamcat.logs.advice import FOR_FILES, Advice
-from streamcat.logs.baskets import ROW, Reject, gather, read_baskets
+from streamcat.logs.baskets import ROW, Reject, gather, items_of, read_baskets
 from streamcat.logs.cells import Spell, basket_cell, label_cell, number_cell, time_cell
 from streamcat.logs.columns.doubts import Doubts
 from streamcat.logs.columns.labels import as_text, read_labels
@@ -141,7 +141,7 @@ class Converter:
         text, faults = read(column, self._advice)
         if name not in self._doubts:
             self._doubts[name] = Doubts(name, self._notice, name == self.how.entity)
-        self._doubts[name].watch(column, text)
+        self._doubts[name].watch(column, items_of(text) if name in self._baskets else text)
         return text, faults
 
     def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:

@@ -190,7 +190,8 @@ def test_a_list_as_pandas_writes_it_is_a_basket_and_other_text_is_one_item():
     baskets = [["tea", "it's", "a, b"], ["a\"b'", "x\\y", "é\u200b."], ["tea"]]
     written = pd.DataFrame({"cart": [*baskets, np.array(["a", "b"])]}).to_csv(index=False)
     cells = pd.read_csv(io.StringIO(written))
-    batch, problems = batch_from_table(cells, [Channel("cart", "basket")])
+    with pytest.warns(UserWarning, match="looks like 'é.'"):
+        batch, problems = batch_from_table(cells, [Channel("cart", "basket")])
     assert (batch.channels["cart"].tolist(), problems) == ([*baskets, ["a", "b"]], [])
     for text in ("['a'] b", "[a, b]", "['a', f()]", r"['\x4']"):
         assert as_basket(text) == [text]
