@@ -32,19 +32,14 @@ class Guards:
 
     def check(self, batch: Batch, results: Results, learn: bool) -> Results:
         """Add their alerts to a batch's results. Without `learn`, time stands still."""
-        if not self.any:
-            return results
         raised: list[Alert] = []
-        times, late = (
-            np.where(results.flags & _WILD_TIME, math.nan, results.time),
-            results.flags & _LATE,
-        )
         for episodes in self._limits:
             name, by_label = episodes.limit.channel, episodes.limit.label is not None
             column = results.channels[name].value if by_label else batch.channels[name]
-            raised += episodes.take_column(results.entity, column, times, late, learn)
+            raised += episodes.take_column(results.entity, column, results.flags & _LATE, learn)
         if self.silence and learn:
             usable = np.any([channel.p >= 0.0 for channel in results.channels.values()], axis=0)
+            times = np.where(results.flags & _WILD_TIME, math.nan, results.time)
             columns = (column.tolist() for column in (results.entity, results.n, times, usable))
             for alerts in filter(None, map(self.silence.take, range(len(results)), *columns)):
                 raised += alerts
@@ -56,13 +51,13 @@ class Guards:
         """The same for one event's values, and its result as a dict."""
         entity, entries, raised = result["entity"], result["channels"], []
         flags = result.get("flags", ())
-        time = math.nan if result["time"] is None or "wild_time" in flags else result["time"]
         for episodes in self._limits:
             name, by_label = episodes.limit.channel, episodes.limit.label is not None
             if name in entries:
                 value = entries[name]["value"] if by_label else values[self._places[name]]
-                raised.append(episodes.take(0, entity, value, time, "late" in flags, learn))
+                raised.append(episodes.take(0, entity, value, "late" in flags, learn))
         if self.silence and learn:
+            time = math.nan if result["time"] is None or "wild_time" in flags else result["time"]
             raised += self.silence.take(0, entity, result["n"], time, bool(entries))
         result["alerts"] += [alert.to_dict() for alert in raised if alert]
 

@@ -20,8 +20,8 @@ class Episodes:
 
     def __init__(self, limit: Limit, stored: dict[str, Any] | None) -> None:
         self.limit = limit
-        # Each with the time of its latest such value, or None if all of those came late.
-        self.entities: dict[str, float | None] = dict(stored["entities"] if stored else ())
+        # Each with whether any such value was on time.
+        self.entities: dict[str, bool] = dict(stored["entities"] if stored else ())
         self.ever_broken: bool = stored["ever_broken"] if stored else False
 
     @classmethod
@@ -31,33 +31,27 @@ class Episodes:
         sides = [replace(limit, above=None), replace(limit, below=None)] if both else [limit]
         return [cls(side, stored.get(side.key)) for side in sides]
 
-    def take(
-        self, row: int, entity: str, value: Any, time: float, late: bool, learn: bool
-    ) -> Alert | None:
+    def take(self, row: int, entity: str, value: Any, late: bool, learn: bool) -> Alert | None:
         """The alert of a value that starts an episode. A missing value neither starts nor ends.
 
-        A `late` one does not end an episode that went on after it. It can start one, but the
-        first value that is on time then alerts again.
+        If a `late` one starts it, the first that is on time alerts again. Lateness never holds an
+        alert back, since it may be the clock that is wrong.
         """
         if value is None or value != value:
             return None
-        broken_at = self.entities.get(entity)
         if not self._breaks(value):
-            if learn and not (late and broken_at is not None and time < broken_at):
+            if learn:
                 self.entities.pop(entity, None)
             return None
-        goes_on = entity in self.entities and (late or broken_at is not None)
+        if entity in self.entities and (late or self.entities[entity]):
+            return None
         if learn:
-            self.entities[entity], self.ever_broken = broken_at if late else time, True
+            self.entities[entity], self.ever_broken = not late, True
             if len(self.entities) > _MAX_EPISODES:
                 del self.entities[next(iter(self.entities))]
-        if goes_on:
-            return None
         return Alert(row, "limit", self.limit.channel, self._reason(value), self.limit.severity)
 
-    def take_column(
-        self, entity: Text, column: Any, times: Array, late: Array, learn: bool
-    ) -> list[Alert]:
+    def take_column(self, entity: Text, column: Any, late: Array, learn: bool) -> list[Alert]:
         """`take` for a batch. Only entities that are or come to be in an episode cost anything."""
         if isinstance(column, Text):
             broken = np.array([*map(self._breaks, column.values), False])[column.codes]
@@ -66,12 +60,12 @@ class Episodes:
         involved = np.fromiter(map(self.entities.__contains__, entity.values), bool)
         involved[entity.codes[broken]] = True
         rows = involved[entity.codes].nonzero()[0]
-        events = (own[rows].tolist() for own in (entity, column, times, late))
+        events = (own[rows].tolist() for own in (entity, column, late))
         return list(filter(None, map(self.take, rows.tolist(), *events, repeat(learn))))
 
     def snapshot(self) -> dict[str, Any]:
         """What the constructor takes."""
-        return {"entities": list(self.entities.items()), "ever_broken": self.ever_broken}
+        return {"entities": dict(self.entities), "ever_broken": self.ever_broken}
 
     def _breaks(self, value: Any) -> Any:
         """Whether a value does, or which of an array of numbers do."""
