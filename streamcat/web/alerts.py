@@ -1,7 +1,7 @@
 """The alerts that the page lists: the latest of each severity, so none crowds out a graver."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
@@ -56,14 +56,28 @@ class Alerts:
     def listed(self, most: int, wanted: Callable[[Document], bool]) -> list[Document]:
         """The gravest first, and of those the newest."""
         with self._lock:
-            alerts = (alert for kept in self._kept.values() for alert in reversed(kept.values()))
-            return list(islice(filter(wanted, alerts), most))
+            return list(islice(filter(wanted, self._in_order()), most))
+
+    def by_entity(self, most: int, wanted: Callable[[Document], bool]) -> dict[str, Document]:
+        """Each entity's first in `listed`, so that one with many crowds out no other."""
+        found: dict[str, Document] = {}
+
+        def is_first(alert: Document) -> bool:
+            return alert["entity"] not in found and wanted(alert)
+
+        with self._lock:
+            for alert in islice(filter(is_first, self._in_order()), most):
+                found[alert["entity"]] = alert
+        return found
 
     def counts(self) -> Document:
         """How many of each severity are open, and the most that can be counted."""
         with self._lock:
             counts = {name: sum(map(is_open, kept.values())) for name, kept in self._kept.items()}
         return {"open": counts, "most": _KEPT}
+
+    def _in_order(self) -> Iterator[Document]:
+        return (alert for kept in self._kept.values() for alert in reversed(kept.values()))
 
 
 def is_open(alert: Document) -> bool:

@@ -4,29 +4,13 @@ from typing import Any
 
 from streamcat.engine.risk.results import written
 from streamcat.engine.settings import SEVERITIES
-from streamcat.web.alerts import is_open
 
-__all__ = ["explained", "may_stand", "stands"]
+__all__ = ["explained"]
 
 Document = dict[str, Any]
 
-_CRITICAL_EVENTS = 12
 _VALUES = 6
 _RARE = 0.01
-
-
-def stands(alert: Document, n: int) -> bool:
-    """Whether an open silence, or a critical limit that has passed, still describes its entity.
-
-    That has had `n` events.
-    """
-    return bool(0 <= n - alert["n"] <= _CRITICAL_EVENTS * (alert["kind"] == "limit"))
-
-
-def may_stand(alert: Document) -> bool:
-    """Whether it is one that `stands` is for."""
-    critical = alert["kind"] == "limit" and alert["severity"] == "critical"
-    return (critical or alert["kind"] == "silence") and is_open(alert)
 
 
 def explained(row: Document, event: Document | None, alert: Document | None) -> Document:
@@ -34,7 +18,8 @@ def explained(row: Document, event: Document | None, alert: Document | None) -> 
     remembered, event = bool(event), event or {"channels": {}}
     entries, risk = event["channels"], event.get("risk") or {}
     if alert:
-        reason = _dated(alert["reason"], row["n"] - alert["n"])
+        since = row["n"] - alert["n"]
+        reason = _dated(alert["reason"], since) + " It has not recovered since." * (since > 0)
     elif remembered:
         reason = _reason(row, entries, risk) or (
             "Nothing unusual." if entries else "Its last event had no usable reading."
@@ -45,7 +30,8 @@ def explained(row: Document, event: Document | None, alert: Document | None) -> 
         {"name": name, "text": _said(entry["value"]), "rare": _tail(entry) < _RARE}
         for name, entry in entries.items()
     ]
-    kept = sorted(values, key=lambda value: not value["rare"])[:_VALUES]
+    limited = alert and alert["channel"]
+    kept = sorted(values, key=lambda value: (value["name"] != limited, not value["rare"]))[:_VALUES]
     return row | {
         "time": event.get("time"),
         "risk": risk.get("p"),

@@ -11,7 +11,7 @@ from streamcat.errors import ServiceError
 from streamcat.report.network import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.web.alerts import Alerts, is_open
-from streamcat.web.attention import explained, may_stand, stands
+from streamcat.web.attention import explained
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
 
@@ -153,15 +153,16 @@ class Views:
             return alert["kind"] == "limit" and "replayed" not in alert and self._broken(*about)
 
         self._follow_alerts()
-        alerts = self.alerts.listed(2 * _ROWS, lambda alert: may_stand(alert) or is_broken(alert))
-        last = {name: self._last(name) for name in {alert["entity"] for alert in alerts}}
-        ages = self._memory.gaps_since([last[alert["entity"]]["time"] for alert in alerts])
+        limits = self.alerts.by_entity(2 * _ROWS, is_broken)
+        silences = self.alerts.by_entity(2 * _ROWS, lambda a: a["kind"] == "silence" and is_open(a))
+        last = {name: self._last(name) for name in limits | silences}
+        ages = self._memory.gaps_since([last[name]["time"] for name in limits])
+        held = [a for a, gaps in zip(limits.values(), ages, strict=True) if not gaps > _LIMIT_GAPS]
+        held += [alert for name, alert in silences.items() if alert["n"] == last[name]["n"]]
+        held.sort(key=lambda alert: SEVERITIES.index(alert["severity"]), reverse=True)
         standing: dict[str, Document] = {}
-        for alert, gaps in zip(alerts, ages, strict=True):
-            has_left = alert["kind"] == "limit" and gaps > _LIMIT_GAPS
-            n = last[alert["entity"]]["n"]
-            if not has_left and (is_broken(alert) or stands(alert, n)):
-                standing.setdefault(alert["entity"], alert | {"last": n})
+        for alert in held:
+            standing.setdefault(alert["entity"], alert | {"last": last[alert["entity"]]["n"]})
         return standing
 
     def _last(self, name: str) -> Document:
