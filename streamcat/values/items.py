@@ -13,8 +13,11 @@ from streamcat.values.plain import Unusable, is_several, plain, shown, unwrapped
 
 TOO_MANY = f"has more items than the limit of {MAX_ITEMS:,}"
 
-_QUOTED = re.compile(r"""(?:'(?:[^'\\]|\\[\\'ntrxuU])*+'|"(?:[^"\\]|\\[\\ntrxuU])*+")""")
-_QUOTED_LIST = re.compile(rf"\s*\[{_QUOTED.pattern}(?:,?\s+{_QUOTED.pattern})*+\]\s*")
+# A list as Python or NumPy writes it, which is what pandas leaves in a CSV file.
+_ITEM = re.compile(
+    r"""(?:'(?:[^'\\]|\\[\\'ntrxuU])*+'|"(?:[^"\\]|\\[\\ntrxuU])*+"|-?\d++\.?+\d*+|None|nan)"""
+)
+_LIST = re.compile(rf"\s*\[\s*{_ITEM.pattern}(?:(?:\s*,\s*|\s+){_ITEM.pattern})*+\s*\]\s*")
 
 
 def as_basket(value: Any) -> list[str] | None:
@@ -40,9 +43,11 @@ def as_list(value: Any) -> Collection[Any] | None:
         if value.lstrip().startswith("["):
             with suppress(ValueError, RecursionError):
                 return list(json.loads(value))
-            if _QUOTED_LIST.fullmatch(value):  # as pandas writes a list of text in CSV
+            if _LIST.fullmatch(value):
                 with suppress(ValueError, SyntaxError):
-                    return list(map(ast.literal_eval, _QUOTED.findall(value)))
+                    return [
+                        ast.literal_eval(item) for item in _ITEM.findall(value) if item != "nan"
+                    ]
         return None
     if isinstance(value, set | frozenset):  # whose order differs from run to run
         return sorted(value, key=str)

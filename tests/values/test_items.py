@@ -193,5 +193,6 @@ def test_a_list_as_pandas_writes_it_is_a_basket_and_other_text_is_one_item():
     with pytest.warns(UserWarning, match="looks like 'é.'"):
         batch, problems = batch_from_table(cells, [Channel("cart", "basket")])
     assert (batch.channels["cart"].tolist(), problems) == ([*baskets, ["a", "b"]], [])
+    assert as_basket("[ 1 20]") == as_basket("['1',20.0, nan, None]") == ["1", "20"]
     for text in ("['a'] b", "[a, b]", "['a', f()]", r"['\x4']"):
         assert as_basket(text) == [text]
