@@ -11,6 +11,7 @@ from streamcat.values.durations import span
 Summary = Mapping[str, Any]
 
 _NOTABLE = 0.01  # of the log-loss
+_LEAST_AUROC = 0.55
 _LEAST_SHARE = 0.1  # of what the context has learned
 
 
@@ -18,16 +19,26 @@ def risk_findings(risk: Summary) -> list[str]:
     """How well the outcome was foretold, what the alerts caught, and what drives the risk."""
     found = [risk["note"]] if risk["note"] else []
     if risk["models"]:
-        served, rival = risk["models"]["served"]["auroc"], _best_ranking(risk["models"])
+        served, (rivalling, rival) = (
+            risk["models"]["served"]["auroc"],
+            _best_ranking(risk["models"]),
+        )
         last = risk["at_last_event"]
         found.append(
             f"Of two events, one followed by {risk['question']} and one not, the first had the"
             f" higher risk {served:.0%} of the time (AUROC {served:.3f}"
             + (f", and {last['auroc']:.3f} at the last event" if last else "")
-            + f"; {risk['models'][rival]['auroc']:.3f} for {rival} alone). The risk averaged"
+            + f"; {rivalling:.3f} for {rival} alone). The risk averaged"
             f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}"
             " of the events."
         )
+        if beside := risk["scored_with_verdict"]:
+            found.append(
+                f"Of the {risk['scored']:,} events scored, {beside:,} carried the verdict beside"
+                " other values. If such an event gives the verdict away, these figures flatter."
+            )
+        if is_chance(risk):
+            return [*found, "That is little better than chance, so do not rely on this risk."]
     alerts = risk["alerts"]
     if None not in (alerts["recall"], alerts["per_1000"]) and alerts["budget_per_1000"]:
         lead = alerts["lead_seconds"]
@@ -42,6 +53,11 @@ def risk_findings(risk: Summary) -> list[str]:
     if names:
         found.append(f"The risk is highest when {'; '.join(worst[name] for name in names)}.")
     return found
+
+
+def is_chance(risk: Summary) -> bool:
+    """Whether the risk has been scored, and ranked events little better than a coin."""
+    return bool(risk["models"]) and risk["models"]["served"]["auroc"] < _LEAST_AUROC
 
 
 def alert_findings(kinds: Mapping[str, int], severities: Mapping[str, int]) -> list[str]:
@@ -143,10 +159,11 @@ def gain_of(entry: Summary) -> float | None:
     return 1.0 - served / rival if rival > 1e-4 else None
 
 
-def _best_ranking(models: Summary) -> str:
-    return max(
-        (name for name in models if name != "served"), key=lambda name: models[name]["auroc"]
-    )
+def _best_ranking(models: Summary) -> tuple[float, str]:
+    """The AUROC of the best simple ranking, which may run either way, and its name."""
+    rivals = [(own["auroc"], name) for name, own in models.items() if name != "served"]
+    turned = [(1.0 - auroc, f"fewer {name}") for auroc, name in rivals if name == "events so far"]
+    return max(rivals + turned)
 
 
 def _listed(items: list[str]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.report.charts import Axis, Chart, percent_axis, ranked_bars
+from streamcat.report.findings import is_chance
 from streamcat.report.markup import Markup, table, tag
 
 Risk = Mapping[str, Any]
@@ -27,7 +28,10 @@ def risk_section(risk: Risk) -> list[Any]:
         )
         figures = [_effect(effect, reach) for effect in effects]
         note = "Against a typical event, with all else the same."
-        note += " They show what foretells the outcome, not what causes it."
+        if is_chance(risk):
+            note += " The risk did little better than chance, so these may be noise."
+        else:
+            note += " They show what foretells the outcome, not what causes it."
         parts += [tag("h3", "What moves the risk, the weightiest first"), tag("p.note", note)]
         parts.append(tag("div.charts", figures[:_EFFECTS_SHOWN]))
         if rest := figures[_EFFECTS_SHOWN:]:
@@ -43,6 +47,8 @@ def _rankings(risk: Risk) -> Markup:
         models = {"the risk, at the last event": risk["at_last_event"]} | models
     rows = [(name, f"{own['auroc']:.3f}", f"{own['auprc']:.3f}") for name, own in models.items()]
     caption = f"Over {risk['scored']:,} events, each ranked before its outcome was known."
+    if not risk["horizon_seconds"]:
+        caption += " They are each entity's last before its verdict, and up to three earlier ones."
     listing = table(("Ranked by", "AUROC", "AUPRC"), rows, range(1, 3))
     return tag("figure", tag("h3", "Beside simple rankings"), listing, tag("figcaption", caption))
 

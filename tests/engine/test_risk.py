@@ -9,6 +9,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score, roc_auc_score
 
+import streamcat
 from streamcat import Engine as Api
 from streamcat import Settings, SettingsError
 from streamcat.channels.layout import stable_hash
@@ -20,6 +21,7 @@ from streamcat.engine.pool import ThreadPool
 from streamcat.engine.risk import pending, step
 from streamcat.engine.risk.additive import Additive, Examples
 from streamcat.logs import open_results
+from streamcat.report.findings import risk_findings
 from streamcat.values.batch import Batch, Text
 from tests.support.streams import as_events, pieces, run
 from tests.support.wards import HORIZON, HOUR, VERDICT, ward
@@ -74,6 +76,7 @@ def test_the_summary_matches_a_direct_calculation():
 
     rows = [alert.row for alert in results.alerts if alert.kind == "risk"]
     onsets = (np.isnan(truth) & known).nonzero()[0]
+    assert not set(rows) & set(onsets.tolist())
     caught = [
         any(
             (batch.entity.codes[rows] == batch.entity.codes[i])
@@ -94,12 +97,26 @@ def test_the_summary_matches_a_direct_calculation():
 @BOTH
 def test_where_there_is_nothing_to_find(settings):
     batch, truth, label = ward(4000, verdicts=settings is VERDICT, effect=0.0)
-    results = Engine(settings).step(batch)
+    engine = Engine(settings)
+    results = engine.step(batch)
     later = (np.arange(len(truth)) > len(truth) / 2) & ~np.isnan(truth)
     assert roc_auc_score(label[later], results.risk.p[later]) == pytest.approx(0.5, abs=0.05)
     assert np.quantile(np.abs(results.risk.p / truth - 1)[later], 0.9) < 0.35
     raised = sum(alert.kind == "risk" and later[alert.row] for alert in results.alerts)
     assert raised < 0.5 * settings.alerts.risk_per_1000 * later.sum() / 1000
+    said = " ".join(risk_findings(engine.risk_summary()))
+    assert ("little better than chance" in said, "is highest when" in said) == (True, False)
+
+
+def test_the_summary_warns_of_verdicts_that_come_beside_values():
+    def findings(beside):
+        engine = streamcat.Engine(VERDICT)
+        for i in range(300):
+            last = {"y": i % 2} | ({"lactate": 2.0 + i % 2} if beside else {})
+            engine.score_many([{"entity": i, "lactate": 1.0 + i % 5}, {"entity": i, **last}])
+        return " ".join(risk_findings(engine.risk()))
+
+    assert ["gives the verdict away" in findings(beside) for beside in (0, 1)] == [False, True]
 
 
 @BOTH

@@ -71,7 +71,7 @@ def step(watch: Watch, row: int, log_odds: float, outcome: float, now: float, n:
     watch.tally[1] += 1
     watch.totals[0] += 1
     own, excess, raised = watch.alerts[row], log_odds - watch.threshold[LOG_ODDS], False
-    if watch.horizon and excess < _LOWEST_SHIFT:
+    if watch.horizon and (outcome == 1.0 or excess < _LOWEST_SHIFT):
         return False
     for k in range(len(SHIFTS)):
         if watch.horizon and excess < SHIFTS[k]:

@@ -7,7 +7,7 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.engine.risk import features
 from streamcat.engine.risk.pending import Rows
-from streamcat.engine.risk.step import CHANCE, SURPRISE
+from streamcat.engine.risk.step import CHANCE, OUTCOME, SURPRISE
 
 _BINS = 2048
 _GROUPS = np.array([0.0, 0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.99, 1.0])  # of the calibration
@@ -23,6 +23,7 @@ class Evaluation:
         self._counts = np.zeros((len(_MODELS) + 1, 2, _BINS))
         self._chances = np.zeros(_BINS)
         self._loss = 0.0
+        self._with_outcome = 0
 
     def add(self, rows: Rows) -> None:
         """Take events whose outcome has become known."""
@@ -36,6 +37,7 @@ class Evaluation:
         np.add.at(
             self._counts.ravel(), np.r_[places.ravel(), lasts[rows.weight[scored] == 1.0]], 1.0
         )
+        self._with_outcome += int((rows.facts[scored, OUTCOME] >= 0.0).sum())
         np.add.at(self._chances, bins[0], p)
         self._loss += float(-np.log(np.where(label, p, 1.0 - p)).sum())
 
@@ -57,6 +59,7 @@ class Evaluation:
         last = self._counts[_SERVED_LAST]
         return {
             "scored": events,
+            "scored_with_verdict": self._with_outcome * verdicts,
             "observed_rate": rate,
             "mean_forecast": float(self._chances.sum()) / events,
             "log_loss": self._loss / events,
