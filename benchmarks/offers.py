@@ -34,8 +34,16 @@ def logit_loss(log: pd.DataFrame, offers: list[str], later: np.ndarray) -> float
 
 def run(quick: bool) -> list[Table]:
     rows, plain = [], {"categorical": ["choice"]}
-    for panel, offers in PANELS.items():
+    for panel, shuffled in (("cracker", False), ("ketchup", True), ("ketchup", False)):
+        offers = PANELS[panel]
         filed = pd.read_csv(data(f"offers_{panel}.csv"), nrows=500 if quick else None)
+        if shuffled:
+            household = pd.factorize(filed["household"])[0]
+            luck = np.random.default_rng(0).random(len(filed))
+            filed = filed.iloc[np.lexsort([luck, household])].reset_index(drop=True)
+        name = f"`offers_{panel}`" + (panel == "ketchup") * (
+            ", shuffled" if shuffled else ", sorted"
+        )
         turn = filed.groupby("household").cumcount().to_numpy()
         logit = logit_loss(filed, offers, turn > 0)
         orders = {"in turn": turn.argsort(kind="stable"), "as filed": np.arange(len(filed))}
@@ -45,7 +53,7 @@ def run(quick: bool) -> list[Table]:
             ours = surprises(log, "household", "choice", settings)[later].mean()
             old = call(release_tree(), surprises, log, "household", "choice", plain)[later].mean()
             peers = (f"{loss:.3f} ({ours / loss - 1:+.1%})" for loss in (old, logit))
-            rows.append([f"`offers_{panel}`", title, f"**{ours:.3f}**", *peers])
+            rows.append([name, title, f"{ours:.3f}", *peers])
     return [
         Table(
             "Brand choice at the shelf's prices",
@@ -53,7 +61,9 @@ def run(quick: bool) -> list[Table]:
             " each peer in brackets. The logs have no times, so households come in turn, or one"
             " after another as filed. The first release ignores offers. The logit has the offers,"
             " a constant for each brand and smoothed loyalty, and is fitted to the purchases that"
-            " it is scored on. The defaults were tuned on these logs and the process logs.",
+            " it is scored on. The ketchup log has each household's purchases sorted by brand,"
+            " which gives much away to any model of sequences; the fair rows are those where they"
+            " are shuffled. The defaults were tuned on the logs as filed, and on the process logs.",
             ["Log", "Households", "streamcat", "First release", "Logit, in sample"],
             rows,
         )
