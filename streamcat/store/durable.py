@@ -99,7 +99,13 @@ class Durable(Applied):
             blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
             self._files.write_meta({"settings": settings.to_dict(), "engine": None, **blank})
         self._recover()
-        stored = self._files.meta().get("epoch")
+        meta = self._files.meta()
+        if not (stored := meta.get("epoch")) and self.unsaved_entries:  # format 1 has no epoch
+            log.warning(
+                "the first release did not stop cleanly, so its last events were scored again:"
+                " alerts after id %d may differ from those it gave, and should be fetched again",
+                meta["last_alert"],
+            )
         self.epoch = current_epoch(self._files, stored, self.outputs.last_alert)
 
     def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:

@@ -29,9 +29,11 @@ def forecasts(state):
     return state["n"], {name: channel["next"] for name, channel in state["channels"].items()}
 
 
-def test_a_state_directory_opens(released):
+def test_a_state_directory_opens(released, caplog):
     folder, expected = released
     with open_state(folder / "state", {}) as state:
+        is_first = "concern" not in expected["reply"][0]
+        assert (f"alerts after id {len(expected['alerts'])} may" in caplog.text) == is_first
         assert state.settings == Settings.from_dict(expected["settings"])
         assert state.engine.position == 400 + len(expected["journal"])
         assert len(state.engine.retained().codes) == state.engine.position

@@ -59,7 +59,7 @@ _TIMING = [
     _family("gap", LAST, FINE_GAP, rows=_LARGE),
     _family("gap", LAST, GAP, SECOND, rows=_LARGE),
     _family("gap", LAST, GAP, EARLIER_GAP, rows=_LARGE),
-    _family("age", LAST, AGE),
+    _family("time so far", LAST, AGE),
     _family("hour", LAST, HOUR),
     _family("weekday", LAST, WEEKDAY),
 ]

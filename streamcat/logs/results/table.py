@@ -48,7 +48,8 @@ def coded_table(results: Results) -> pa.Table:
     last = {"concern": to_arrow(results.concern)}  # the first release's columns keep their places
     for name, channel in results.channels.items():
         for key, column in _channel(channel):
-            (last if key.startswith("own_") else columns)[f"{name}.{key}"] = column
+            is_new = key.startswith("own_") or key == "models.measured"
+            (last if is_new else columns)[f"{name}.{key}"] = column
     columns |= last
     if results.risk:
         columns["risk.p"] = to_arrow(results.risk.p, ~np.isnan(results.risk.p))
