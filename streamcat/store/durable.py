@@ -97,16 +97,17 @@ class Durable(Applied):
         """Recover, or begin a new state with these settings."""
         if not self._files.meta():
             blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
-            self._files.write_meta({"settings": settings.to_dict(), "engine": None, **blank})
+            empty = dict.fromkeys(("engine", "cursors"))
+            self._files.write_meta({"settings": settings.to_dict(), **empty, **blank})
         self._recover()
         meta = self._files.meta()
-        if not (stored := meta.get("epoch")) and self.unsaved_entries:  # format 1 has no epoch
+        if self.unsaved_entries and not meta.keys() & {"cursors", "epoch"}:  # as in format 1
             log.warning(
                 "the first release did not stop cleanly, so its last events were scored again:"
                 " alerts after id %d may differ from those it gave, and should be fetched again",
                 meta["last_alert"],
             )
-        self.epoch = current_epoch(self._files, stored, self.outputs.last_alert)
+        self.epoch = current_epoch(self._files, meta.get("epoch"), self.outputs.last_alert)
 
     def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:
         """A crash at any point leaves either the old settings or the new, each with all events."""
