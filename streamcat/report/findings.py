@@ -19,10 +19,8 @@ def risk_findings(risk: Summary) -> list[str]:
     """How well the outcome was foretold, what the alerts caught, and what drives the risk."""
     found = [risk["note"]] if risk["note"] else []
     if risk["models"]:
-        served, (rivalling, rival) = (
-            risk["models"]["served"]["auroc"],
-            _best_ranking(risk["models"]),
-        )
+        served = risk["models"]["served"]["auroc"]
+        rivalling, rival = _best_ranking(risk["models"])
         last = risk["at_last_event"]
         found.append(
             f"Of two events, one followed by {risk['question']} and one not, the first had the"

@@ -61,13 +61,12 @@ class Alerts:
     def by_entity(self, most: int, wanted: Callable[[Document], bool]) -> dict[str, Document]:
         """Each entity's first in `listed`, so that one with many crowds out no other."""
         found: dict[str, Document] = {}
-
-        def is_first(alert: Document) -> bool:
-            return alert["entity"] not in found and wanted(alert)
-
         with self._lock:
-            for alert in islice(filter(is_first, self._in_order()), most):
-                found[alert["entity"]] = alert
+            for alert in self._in_order():
+                if len(found) == most:
+                    break
+                if alert["entity"] not in found and wanted(alert):
+                    found[alert["entity"]] = alert
         return found
 
     def counts(self) -> Document:
