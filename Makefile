@@ -16,7 +16,7 @@ test: .venv/.installed-for-tests
 # The tests in an environment of their own, with each dependency at its lowest declared version.
 test-lowest: | $(BIN)/pip
 	$(BIN)/python -m venv --clear .venv/lowest
-	sed -n 's/^    "\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml > .venv/lowest/floors.txt
+	sed -n 's/^    "\(.*\)>=\([^,"]*\).*",$$/\1==\2/p' pyproject.toml > .venv/lowest/floors.txt
 	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/floors.txt --editable '.[test,feeds]'
 	export NUMBA_CACHE_DIR=$(CURDIR)/.venv/lowest/kernels OMP_NUM_THREADS=1; \
 	.venv/lowest/bin/streamcat compile && \

@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from river.drift import ADWIN, PageHinkley
 
 from benchmarks.common import Table, data
-from streamcat.engine.engine import Engine
-from streamcat.engine.results import Results
-from streamcat.engine.settings import AlertSettings, Channel, Settings
+from streamcat.channels.registry import new_channel
+from streamcat.config.alerts import AlertSettings
+from streamcat.engine.core import EngineCore
+from streamcat.engine.settings import Settings
 from streamcat.lava.simulation import simulate
 from streamcat.logs import LogFormat, open_log
+from streamcat.results.events import Results
 from streamcat.values.batch import Batch, Text
 
 Grid = NDArray[Any]  # (events of an entity, entities): whole numbers are labels, floats are counts
@@ -63,7 +65,7 @@ def _score(grids: list[Grid], alerts: dict[str, Any]) -> Results:
     labelled = [name for name, column in columns.items() if isinstance(column, Text)]
     counts = [name for name in columns if name not in labelled]
     who = Text(list(map(str, range(entities))), np.tile(np.arange(entities, dtype="i4"), length))
-    engine = Engine(Settings(categorical=labelled, count=counts, alerts=alerts))
+    engine = EngineCore(Settings(categorical=labelled, count=counts, alerts=alerts))
     return engine.step(Batch(who, np.full(len(who), np.nan), columns))
 
 
@@ -151,11 +153,11 @@ def _delays(quick: bool) -> Table:
 
 def _retail(quick: bool) -> Table:
     with open_log(
-        data("retail.csv.gz"), [Channel("Quantity", "count")], LogFormat(entity="CustomerID")
+        data("retail.csv.gz"), [new_channel("Quantity", "count")], LogFormat(entity="CustomerID")
     ) as log:
         batch = log.read_all()[: 5000 if quick else None]
     raised = Counter(
-        alert.kind for alert in Engine(Settings(count=["Quantity"])).step(batch).alerts
+        alert.kind for alert in EngineCore(Settings(count=["Quantity"])).step(batch).alerts
     )
     return Table(
         "Alerts on retail quantities",

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.common import Table, best_seconds, data
 from benchmarks.workload import feed
 from streamcat import Settings
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.logs import LogFormat, open_log
 from streamcat.values.batch import Batch
 
@@ -25,7 +25,7 @@ def read(name: str) -> Batch:
 
 def later_log_loss(events: Batch) -> float:
     """Of an item, leaving out each customer's first basket."""
-    results = Engine(SETTINGS).step(events)
+    results = EngineCore(SETTINGS).step(events)
     channel, later = results.channels["item"], results.n > 1
     return float(np.average(channel.surprise[later], weights=channel.value.sizes[later]))
 
@@ -57,18 +57,20 @@ def run(quick: bool) -> list[Table]:
     quality, cost = [], []
     for shop, name in SHOPS.items():
         events = read(name)[: 2000 if quick else None]
-        engine = feed(Engine(SETTINGS), events)
+        engine = feed(EngineCore(SETTINGS), events)
         recall, ndcg, seconds = top_frequency(events)
-        models = engine.scores()["item"]["models"]
+        models = engine.queries.scores()["item"]["models"]
         for title, model in (("streamcat, at arrival", "served"), ("popularity", "popularity")):
             scores = models[model]
             ranking = (f"{scores[key]:.3f}" for key in ("recall_at_10", "ndcg_at_10"))
             later = f"{later_log_loss(events):.2f}" if model == "served" else ""
             quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}", later])
         quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", "", ""])
-        own = best_seconds(lambda events=events: feed(Engine(SETTINGS), events), 1 if quick else 3)
+        own = best_seconds(
+            lambda events=events: feed(EngineCore(SETTINGS), events), 1 if quick else 3
+        )
         rates = (f"{len(events) / spent:,.0f}" for spent in (own, seconds))
-        cost.append([shop, f"{len(events):,}", *rates, f"{engine.entity_bytes:,}"])
+        cost.append([shop, f"{len(events):,}", *rates, f"{engine.queries.entity_bytes():,}"])
     return [
         Table(
             "The ten likeliest items",

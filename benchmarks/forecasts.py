@@ -9,7 +9,7 @@ from river import linear_model, optim
 from benchmarks.common import Table, data
 from benchmarks.peers import label_boosting
 from streamcat.channels.labels.members import BASELINES, MEMBERS
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text
 
@@ -112,7 +112,7 @@ def _unseen(batch: Batch) -> np.ndarray:
 
 
 def _losses(batch: Batch, **options) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    results = Engine(Settings(categorical=["x"], **options), details=True).step(batch)
+    results = EngineCore(Settings(categorical=["x"], **options), details=True).step(batch)
     channel = results.channels["x"]
     chances = {
         name.removeprefix("models."): p for name, p in channel.details.items() if p.ndim == 1

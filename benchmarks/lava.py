@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.common import Table
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.lava.fit import METHODS, fit_latent
 from streamcat.lava.simulation import random_parameters, simulate
@@ -63,9 +63,9 @@ def live(labels: np.ndarray, **settings) -> tuple[dict[str, np.ndarray], float]:
     names = list(map(str, range(entities)))
     who = Text(names, np.tile(np.arange(entities, dtype="i4"), length))
     column = Text(["0", "1", "2"], labels.T.ravel().astype("i4"))
-    engine = Engine(Settings(categorical=["x"], **settings), details=True)
+    engine = EngineCore(Settings(categorical=["x"], **settings), details=True)
     results = engine.step(Batch(who, np.full(labels.size, np.nan), {"x": column}))
-    states = [engine.describe(name)["channels"]["x"]["latent"] for name in names]
+    states = [engine.queries.describe(name)["channels"]["x"]["latent"] for name in names]
     found = {
         key: np.array([[own.get(k, {}).get(key, np.nan) for k in "012"] for own in states])
         for key in ("c", "phi", "phi_sd", "sigma")

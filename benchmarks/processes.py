@@ -10,7 +10,7 @@ from benchmarks.public import surprises
 from benchmarks.release import call, release_tree
 from benchmarks.workload import micros_in_turns, one_core, stream
 from streamcat import Settings
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.values.batch import Batch, Items, Text
 
 # The best accuracy in the survey of Rama-Maneiro, Vidal and Lama (2023).
@@ -37,7 +37,7 @@ def streamcat(log: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each event's loss as issued and at arrival, and whether the issued favourite came."""
     covariates = list(log.columns[3:])
     channels = {name: text(log[name]) for name in ["activity", *covariates]}
-    engine = Engine(Settings(categorical=["activity"], covariates=covariates, timing=True))
+    engine = EngineCore(Settings(categorical=["activity"], covariates=covariates, timing=True))
     results = engine.step(Batch(text(log["case"]), log["time"].to_numpy(), channels))
     own, rows = results.channels["activity"], np.arange(len(log))
     previous = pd.Series(rows).groupby(log["case"].to_numpy()).shift(fill_value=0)
@@ -99,7 +99,7 @@ def cost(events: int) -> Table:
 
     sized = ({"particles": n, **options} for options in cases.values() for n in (64, 256))
     with one_core():
-        engines = [(Engine(Settings(categorical=["x0"], **own)), batch) for own in sized]
+        engines = [(EngineCore(Settings(categorical=["x0"], **own)), batch) for own in sized]
         costs = micros_in_turns(engines).reshape(-1, 2)
     rows = [
         [title, *map("{:.2f} µs ({:+.0%})".format, own, own / costs[0] - 1)]

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy import optimize, signal, special, stats
 
 from benchmarks.common import Table, best_seconds, data
-from streamcat.engine.engine import Engine
-from streamcat.engine.settings import Channel, Settings
+from streamcat.channels.registry import new_channel
+from streamcat.engine.core import EngineCore
+from streamcat.engine.settings import Settings
 from streamcat.logs import LogFormat, open_log
 from streamcat.regimes import RegimeModel, calibrate_weights, fit_regimes, simulate
 from streamcat.regimes.cluster import cluster, value_points
@@ -79,7 +80,7 @@ def _accuracies(model: RegimeModel, series: int, quick: bool) -> dict[str, float
     scores |= {
         name: (np.array([*map(label, counts)]) == truth).mean() for name, label in methods.items()
     }
-    live = Engine(Settings(count=["x"]), details=True).step(_interleaved(counts)).channels["x"]
+    live = EngineCore(Settings(count=["x"]), details=True).step(_interleaved(counts)).channels["x"]
     filters = {
         "live, trailing-window RENES": live.details["renes"].reshape(_LENGTH, series).T,
         "live, served regime": live.regime.reshape(_LENGTH, series).T,  # type: ignore[union-attr]
@@ -120,7 +121,7 @@ def _forecasts() -> Table:
     rows = []
     for name, (entity, channel) in _REAL.items():
         how = LogFormat(entity=entity)
-        with open_log(data(name), [Channel(channel, "count")], how) as log:
+        with open_log(data(name), [new_channel(channel, "count")], how) as log:
             batch = log.read_all()
         scores = forecast_scores(batch, channel) | {"ingarch": _ingarch(batch, channel)}
         rows.append(
@@ -181,7 +182,7 @@ def _ingarch(batch: Batch, channel: str) -> float:
 
 def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
     """The served forecast beside exponential smoothing at its best rate in hindsight."""
-    engine = Engine(Settings(count=[channel]))
+    engine = EngineCore(Settings(count=[channel]))
     results: Any = engine.step(batch).channels[channel]
     rates = np.arange(1, 101) / 100
     served, smoothing, covered, events = 0.0, np.zeros_like(rates), 0, 0
@@ -196,7 +197,7 @@ def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
         for count in x[1:]:
             smoothing += (count - level) ** 2
             level += rates * (count - level)
-    models = engine.scores()[channel]["models"]
+    models = engine.queries.scores()[channel]["models"]
     return {
         "rmse": np.sqrt(served / events),
         "smoothing": np.sqrt(smoothing.min() / events),
@@ -237,10 +238,10 @@ def _cost(events: int) -> Table:
 
 
 def _seconds(settings: Settings, batch: Batch) -> float:
-    Engine(settings).step(batch[:1000])  # loads the kernels
+    EngineCore(settings).step(batch[:1000])  # loads the kernels
 
     def work() -> None:
-        engine = Engine(settings)
+        engine = EngineCore(settings)
         for start in range(0, len(batch), 8192):
             engine.step(batch[start : start + 8192])
 

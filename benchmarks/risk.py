@@ -11,7 +11,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from benchmarks.common import Table
 from benchmarks.icu import ALERTS_PER_1000, COVARIATES, Stays
 from benchmarks.workload import BATCH_EVENTS, one_core, replay
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 
 # Royal College of Physicians 2017: where each band starts, and the points of the bands.
 NEWS2 = {
@@ -35,7 +35,10 @@ QUIET_HOURS = (6, 10, 20)
 
 def streamcat(stays: Stays) -> tuple[np.ndarray, np.ndarray]:
     """Each row's risk, and whether it raised a risk alert."""
-    pieces, alerts = [*replay(Engine(stays.settings), stays.batch)], np.zeros(len(stays.log), bool)
+    pieces, alerts = (
+        [*replay(EngineCore(stays.settings), stays.batch)],
+        np.zeros(len(stays.log), bool),
+    )
     for i, piece in enumerate(pieces):
         alerts[[i * BATCH_EVENTS + a.row for a in piece.alerts if a.kind == "risk"]] = True
     return np.nan_to_num(np.concatenate([piece.risk.p for piece in pieces])), alerts
@@ -184,7 +187,7 @@ def compare(stays: Stays) -> list[list[str]]:
 
 
 def cost(stays: Stays) -> list[str]:
-    engine, model, rows = Engine(stays.settings), river_model(RIVER_RATES[1]), river_rows(stays)
+    engine, model, rows = EngineCore(stays.settings), river_model(RIVER_RATES[1]), river_rows(stays)
     truth, ours, theirs, timed = stays.truth.tolist(), 0.0, 0.0, 0
     for start in range(0, len(rows), BATCH_EVENTS):
         started = time.perf_counter()
@@ -196,7 +199,11 @@ def cost(stays: Stays) -> list[str]:
             timed += 1
         ours, theirs = ours + between - started, theirs + time.perf_counter() - between
     ours, theirs = ours / len(rows) * 1e6, theirs / timed * 1e6
-    return [f"{ours:.1f} µs", f"{theirs:.0f} µs ({theirs / ours:.1f}×)", f"{engine.entity_bytes:,}"]
+    return [
+        f"{ours:.1f} µs",
+        f"{theirs:.0f} µs ({theirs / ours:.1f}×)",
+        f"{engine.queries.entity_bytes():,}",
+    ]
 
 
 def run(quick: bool) -> list[Table]:

@@ -13,7 +13,7 @@ from benchmarks.common import Table, best_seconds
 from benchmarks.peers import numpy_filter, particles_filter, particles_model
 from benchmarks.release import ROOT, release_tree
 from benchmarks.workload import FLAGS, micros_in_turns, one_core, replay_rate, stream, write_csv
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.lava.simulation import simulate
 
@@ -84,10 +84,10 @@ def _growth(events: int) -> Table:
     }
     batches = {repr(shape): stream(events, **shape) for shape, _ in cases.values()}
     pairs = [(batches[repr(shape)], options) for shape, options in cases.values()]
-    engines = [(Engine(Settings(categorical=list(b.channels), **own)), b) for b, own in pairs]
+    engines = [(EngineCore(Settings(categorical=list(b.channels), **own)), b) for b, own in pairs]
     costs = micros_in_turns(engines)
     rows = [
-        [title, f"{cost:.2f}", f"{cost / costs[0]:.1f}×", f"{engine.entity_bytes:,}"]
+        [title, f"{cost:.2f}", f"{cost / costs[0]:.1f}×", f"{engine.queries.entity_bytes():,}"]
         for title, cost, (engine, _) in zip(cases, costs, engines, strict=True)
     ]
     return Table(

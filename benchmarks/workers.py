@@ -21,10 +21,10 @@ from benchmarks.workload import (
     write_csv,
 )
 from streamcat import Client
-from streamcat import Engine as Local
-from streamcat.engine.engine import Engine
-from streamcat.store.durable import open_state
+from streamcat import EngineCore as Local
+from streamcat.engine.core import EngineCore
 from streamcat.store.journal import Journal
+from streamcat.store.opening import open_state
 from streamcat.values.batch import Batch
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
@@ -131,7 +131,7 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
 
         serve(messages[: len(messages) // 2])
         before, start = state.engine.position, time.perf_counter()
-        with timed(Engine, "_step"), timed(Journal, "append"), timed(Engine, "_merge"):
+        with timed(EngineCore, "_step"), timed(Journal, "append"), timed(EngineCore, "_merge"):
             serve(messages[len(messages) // 2 :])
         whole, counted = time.perf_counter() - start, state.engine.position - before
         start = time.perf_counter()

@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.release import ROOT
-from streamcat.engine.engine import Engine
-from streamcat.engine.results import Results
+from streamcat.engine.core import EngineCore
 from streamcat.lava.simulation import random_parameters, simulate
+from streamcat.results.events import Results
 from streamcat.values.batch import Batch, Text
 
 FLAGS = ("--entity", "entity", "--categorical", "x0")
@@ -68,19 +68,19 @@ def ward_rounds(events: int, beds: int) -> Batch:
     return ward(order % beds, order * (600 / beds), np.random.default_rng(0))
 
 
-def replay(engine: Engine, events: Batch) -> Iterator[Results]:
+def replay(engine: EngineCore, events: Batch) -> Iterator[Results]:
     """The results of one batch after another."""
     return (engine.step(events[i : i + BATCH_EVENTS]) for i in range(0, len(events), BATCH_EVENTS))
 
 
-def feed(engine: Engine, events: Batch) -> Engine:
+def feed(engine: EngineCore, events: Batch) -> EngineCore:
     """`replay`, without keeping the results."""
     for _ in replay(engine, events):
         pass
     return engine
 
 
-def micros_in_turns(cases: Sequence[tuple[Engine, Batch]], turns: int = 8) -> np.ndarray:
+def micros_in_turns(cases: Sequence[tuple[EngineCore, Batch]], turns: int = 8) -> np.ndarray:
     """Each engine's mean cost over the second half of its events, as they all take turns."""
     spent = np.zeros(len(cases))
     for turn in range(-1, turns):

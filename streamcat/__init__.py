@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from streamcat.errors import InputError, ServiceError, SettingsError, StateError, StreamcatError
+from streamcat.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from streamcat.api import Engine
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
     from streamcat.regimes.fit import fit_regimes
     from streamcat.wire.client import AsyncClient, Client
     from streamcat.wire.subscriber import Subscriber
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AsyncClient",

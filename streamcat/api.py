@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from streamcat.engine import engine as core
+from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
@@ -46,7 +46,7 @@ class Engine:
         if settings is not None and (fields or not isinstance(settings, Settings)):
             raise SettingsError("give either a Settings object or its fields as keywords")
         settings = settings or Settings.from_dict(fields)
-        self._core = core.Engine(settings, pool=ThreadPool(workers), details=details)
+        self._core = EngineCore(settings, pool=ThreadPool(workers), details=details)
         self._options: dict[str, Any] = {"workers": workers, "details": details}
 
     @property
@@ -86,9 +86,9 @@ class Engine:
         >>> Engine(count=["alarms"]).score_table(visits, entity="bed")["n"].tolist()
         [1, 1, 2]
         """
-        from streamcat.engine.results import Results
         from streamcat.logs import results_table
         from streamcat.logs.frames import numbered_events
+        from streamcat.results.events import Results
 
         batch, problems, rows = numbered_events(table, self.settings.inputs, entity, time)
         if problems:
@@ -96,7 +96,9 @@ class Engine:
             first = f"the first in row {row}, column {column!r}: {reason}"
             warnings.warn(f"rejected {len(problems):,} values, {first}", stacklevel=2)
         scored = results_table(
-            self._core.step(batch) if len(batch) else Results.empty(self.settings)
+            self._core.step(batch)
+            if len(batch)
+            else Results.empty(self.settings.channels, bool(self.settings.risk))
         )
         library = type(table).__module__.partition(".")[0]
         if library == "polars":
@@ -124,12 +126,12 @@ class Engine:
         name = _checked(entity, given)
         seconds, values = self._core.reader.read(time, given, problems)
         result: Result = self._core.forecast(name, seconds, values, items)
-        problems += self._core.unused_offers(values)
+        problems += self._core.queries.unused_offers(values)
         return attach_problems([result], [problem._asdict() for problem in problems])[0]
 
     def state(self, entity: str) -> Result | None:
         """An entity's forecasts and parameters, or None if it is unknown."""
-        return self._core.describe(_name(entity))
+        return self._core.queries.describe(_name(entity))
 
     def forget(self, entity: str) -> bool:
         """Erase an entity and its retained events. Returns whether it was known."""
@@ -141,15 +143,15 @@ class Engine:
 
     def risk(self) -> Result | None:
         """How the risk model is doing and what it has learned, as in a replay's summary."""
-        return self._core.risk_summary()
+        return self._core.queries.risk_summary()
 
     def scores(self) -> dict[str, Result]:
         """Each channel's forecast quality since this object was made, as in a replay's summary."""
-        return self._core.scores()
+        return self._core.queries.scores()
 
     def graph(self, *, entity: str | None = None) -> Result:
         """Fit the Granger graph of the retained events: everyone's, or one entity's."""
-        retained = self._core.retained(None if entity is None else _name(entity))
+        retained = self._core.queries.retained(None if entity is None else _name(entity))
         return refit(retained, self.settings.graph, spread=self._core.pool.map).to_dict()
 
     def save(self, path: "str | PathLike[str]") -> None:
@@ -181,13 +183,13 @@ class Engine:
     def __setstate__(self, state: tuple[bytes, dict[str, Any]]) -> None:
         snapshot, self._options = state
         pool, details = ThreadPool(self._options["workers"]), self._options["details"]
-        self._core = core.Engine.restore(snapshot, pool=pool, details=details)
+        self._core = EngineCore.restore(snapshot, pool=pool, details=details)
 
-    def _one(self, entity: str, channels: Mapping[str, Any], time: Time, learn: bool) -> Result:
+    def _one(self, entity: str, channels: Mapping[str, Any], time: Time, remember: bool) -> Result:
         name = _checked(entity, channels)
         problems: list[Problem] = []
         seconds, values = self._core.reader.read(time, channels, problems)
-        result = self._core.score(name, seconds, values, learn)
+        result = self._core.score(name, seconds, values, remember)
         if problems:
             attach_problems([result], [problem._asdict() for problem in problems])
         return result

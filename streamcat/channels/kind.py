@@ -2,18 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from streamcat.channels.fields import ChannelResults, Field, entry_maker
 from streamcat.channels.layout import Arrays, Layout
 from streamcat.channels.part import NUMBER_INPUT, Encoder, Feature, Part
+from streamcat.config.channel import Channel
+from streamcat.config.model import ModelOptions
 from streamcat.values.checks import names_in, read_names
 from streamcat.values.rules import NUMBER, Rule
-
-if TYPE_CHECKING:
-    from streamcat.channels.registry import Channel
-    from streamcat.engine.settings import Settings
-
 
 __all__ = ["Feature", "Kind", "Trigger"]
 
@@ -39,8 +36,8 @@ class Kind(Part, ABC):
     results: ClassVar[str]  # its `kind` on the wire
     fields: ClassVar[tuple[Field, ...]]  # `value` and the `SCORES`, then its outputs
 
-    def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
-        self.channel, self.settings, self.details = channel, settings, details
+    def __init__(self, channel: Channel, options: ModelOptions, details: bool) -> None:
+        self.channel, self.options, self.details = channel, options, details
 
     @classmethod
     def read_flag(cls, flags: list[str]) -> Any:
@@ -53,7 +50,7 @@ class Kind(Part, ABC):
         return read_names(cls.setting, given)
 
     @classmethod
-    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
+    def most_codes(cls, channel: Channel, options: ModelOptions) -> int:
         """The highest code that the channel can report."""
         return 2
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from streamcat.channels.fields import EntryMaker, Field, entry_maker
 from streamcat.channels.layout import Array, Arrays, Layout
-from streamcat.channels.signals import Events, Outlet
+from streamcat.channels.signals import Events, SignalWriter
 from streamcat.kernels.program import Call
 from streamcat.values.batch import Column
 
@@ -37,7 +37,7 @@ class Binding(NamedTuple):
     inputs: Arrays
     outputs: Arrays
     events: Events
-    outlet: Outlet
+    writer: SignalWriter
 
 
 class Feature(NamedTuple):
@@ -162,7 +162,7 @@ class Encoder(Front):
         """The batch's result columns that no kernel makes, and its label sets."""
         return {"value": self._column}, []
 
-    def spell(self, columns: dict[str, Any]) -> dict[str, Any]:
+    def decode(self, columns: dict[str, Any]) -> dict[str, Any]:
         """The columns of the kind's fields, from its kernel's and those of `close`."""
         return columns
 

@@ -35,7 +35,7 @@ class Signals(NamedTuple):
     features: Array  # (E, features) see `Feature`; it has no columns without a risk model
 
 
-class Outlet(NamedTuple):
+class SignalWriter(NamedTuple):
     """Where one channel reports."""
 
     signals: Signals
@@ -45,28 +45,28 @@ class Outlet(NamedTuple):
 
 
 @hot
-def report(outlet: Outlet, e: int, p: float, tail: float, evidence: float, code: int) -> None:
+def report(writer: SignalWriter, e: int, p: float, tail: float, evidence: float, code: int) -> None:
     """Give an event's scores."""
-    signals, j = outlet.signals, outlet.channel
+    signals, j = writer.signals, writer.channel
     signals.p[j, e], signals.surprise[j, e] = p, abs(math.log(p))  # not −0.0 where p is 1
     signals.tail[j, e], signals.evidence[j, e], signals.code[j, e] = tail, evidence, code
 
 
 @hot
-def report_forecast(outlet: Outlet, e: int) -> None:
+def report_forecast(writer: SignalWriter, e: int) -> None:
     """Say that the forecast that was asked for has been written."""
-    outlet.signals.p[outlet.channel, e] = 1.0
+    writer.signals.p[writer.channel, e] = 1.0
 
 
 @hot
-def report_trigger(outlet: Outlet, e: int, which: int, first: float, second: float) -> None:
+def report_trigger(writer: SignalWriter, e: int, which: int, first: float, second: float) -> None:
     """Give the two numbers of the channel's trigger number `which`."""
-    numbers = outlet.signals.triggers[e, outlet.triggers[which]]
+    numbers = writer.signals.triggers[e, writer.triggers[which]]
     numbers[0], numbers[1] = first, second
 
 
 @hot
-def report_feature(outlet: Outlet, e: int, which: int, value: float) -> None:
+def report_feature(writer: SignalWriter, e: int, which: int, value: float) -> None:
     """Give the channel's feature number `which`. It holds until it is given again."""
-    if outlet.feature >= 0:
-        outlet.signals.features[e, outlet.feature + which] = min(max(value, -1e30), 1e30)
+    if writer.feature >= 0:
+        writer.signals.features[e, writer.feature + which] = min(max(value, -1e30), 1e30)

@@ -7,7 +7,7 @@ from typing import Any
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.errors import SettingsError
 from streamcat.store.budget import Budget
-from streamcat.store.durable import MAX_ENTITIES
+from streamcat.store.opening import MAX_ENTITIES
 
 
 def add_engine_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.cli import options
 from streamcat.cli.terminal import progress, table
-from streamcat.engine.settings import Channel, Settings
+from streamcat.config.channel import Channel
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.lava.fit import MAX_CATEGORIES, METHODS, LatentFit, fit_latent
 from streamcat.logs import atomic_output

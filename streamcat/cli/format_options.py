@@ -2,7 +2,7 @@
 
 import argparse
 
-from streamcat.logs.format import KINDS
+from streamcat.config.log_format import KINDS
 
 
 def add_format_arguments(parser: argparse.ArgumentParser) -> None:

@@ -159,19 +159,19 @@ def _columns(batch: Batch, settings: Settings, min_counts: dict[str, int]) -> di
 
 def _coded(batch: Batch, settings: Settings) -> dict[str, Text]:
     """The codes, such as regimes, that the engine gives numbers. It never sees a later event."""
-    from streamcat.engine.engine import Engine
+    from streamcat.engine.core import EngineCore
 
     kinds = {channel.kind for channel in settings.channels if not channel.has_labels}
     if not kinds:
         return {}
     wanted = {key: value for key, value in settings.to_dict().items() if key in kinds}
     sizes = {"states": settings.states, "window": settings.window, "alerts": {"drift": False}}
-    engine = Engine(
+    engine = EngineCore(
         Settings.from_dict(wanted | sizes | {"graph": {"retain_events": len(batch) or 1}})
     )
     for start in range(0, len(batch), _ENGINE_BATCH_EVENTS):
         engine.step(batch[start : start + _ENGINE_BATCH_EVENTS])
-    names, labels, codes, *_ = engine.retained()
+    names, labels, codes, *_ = engine.queries.retained()
     columns = zip(names, labels, codes.T.astype(np.int32), strict=True)
     return {name: Text(own, column) for name, own, column in columns}
 

@@ -9,12 +9,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from streamcat.cli.options import add_format_arguments, log_format_from, report
-from streamcat.engine.settings import AlertSettings, Settings
+from streamcat.config.alerts import AlertSettings
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
+from streamcat.formats.names import shown
 from streamcat.logs import atomic_output
 from streamcat.logs.guess import Guess, Suggestion, suggest
 from streamcat.logs.output import check_output
-from streamcat.logs.reader import shown
 
 _SIZES = {
     "seed": "two runs with one seed agree",

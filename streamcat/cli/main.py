@@ -37,8 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     atexit.register(gc.freeze)
     argv = list(sys.argv[1:] if argv is None else argv)
     args = _parser(argv[0] if argv else "").parse_args(argv)
-    if "streamcat.kernels.jit" in sys.modules:
-        sys.modules["streamcat.kernels.jit"].on_first_compile(_say_compiling)
+    if "streamcat.kernels.numba_internals" in sys.modules:
+        sys.modules["streamcat.kernels.numba_internals"].on_first_compile(_say_compiling)
     try:
         args.run(args)
         sys.stdout.flush()

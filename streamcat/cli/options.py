@@ -12,7 +12,8 @@ from typing import Any
 
 from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
-from streamcat.engine.settings import Channel, Settings
+from streamcat.config.channel import Channel
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.output import check_output

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcat.cli import options
 from streamcat.cluster.actors import Chunk, RayPool
-from streamcat.engine.settings import Channel
+from streamcat.config.channel import Channel
 from streamcat.logs import LogFormat, open_log, partitions
 from streamcat.values.batch import Batch
 

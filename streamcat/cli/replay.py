@@ -14,17 +14,19 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.channels.registry import new_channel
 from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
 from streamcat.cli.summary import counted, render
 from streamcat.cli.terminal import progress
 from streamcat.engine.graph import refit
-from streamcat.engine.results import FLAGS, Results
-from streamcat.engine.settings import Channel, Settings
+from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, StreamcatError
 from streamcat.logs import atomic_output, open_results
-from streamcat.store.durable import Durable, open_state
+from streamcat.results.events import FLAGS, Results
+from streamcat.store.durable import Durable
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Submission
 from streamcat.values.batch import Batch
 
@@ -91,7 +93,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
         if recorder and report_path:
             from streamcat.report.page import render_report
 
-            persistence = state.ask(lambda engine: engine.persistence())
+            persistence = state.ask(lambda engine: engine.queries.persistence())
             page = render_report(Path(args.file).name, summary, recorder, persistence)
             report_path.write_text(page, encoding="utf-8")
         if summary_path:
@@ -136,19 +138,19 @@ def _score(
             flags += np.bincount(results.flags, minlength=len(flags))
             show(events, log.fraction)
 
-    channels = state.ask(lambda engine: engine.scores())
+    channels = state.ask(lambda engine: engine.queries.scores())
     for name, entry in channels.items():
         if entry.get("labels", 0) > entry.get("modelled", 0):
             options.report(
                 f"{name!r} has {entry['labels']:,} labels: the {entry['modelled']} most frequent"
                 " are modelled and the rest share next_other (see --max-labels)"
             )
-    for notice in state.engine.guards.notices(state.engine.listed()):
+    for notice in state.engine.guards.notices(state.engine.queries.listed()):
         options.report(notice)
-    risk = state.ask(lambda engine: engine.risk_summary())
+    risk = state.ask(lambda engine: engine.queries.risk_summary())
     if risk and risk["note"]:
         options.report(risk["note"])
-    gone = state.ask(lambda engine: sum(engine.describe(name) is None for name in closed))
+    gone = state.ask(lambda engine: sum(engine.queries.describe(name) is None for name in closed))
     return {
         "events": events,
         "entities": state.engine.entities.total + gone,
@@ -162,7 +164,7 @@ def _score(
 
 
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
-    extra = [Channel(args.outcome, "categorical")] if args.outcome else []
+    extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
     spread = (
         args.ray and os.path.isdir(args.file) and not state.settings.basket
     )  # one may span files

@@ -11,10 +11,10 @@ from contextlib import ExitStack, suppress
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
-from streamcat.engine.columnar import decode_results
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.logs import open_results
+from streamcat.results.columnar import decode_results
 from streamcat.values.batch import Batch
 from streamcat.values.checks import check_range, did_you_mean
 from streamcat.wire.columns import write_columns

@@ -18,7 +18,7 @@ from streamcat.cli.engine_options import add_change_argument, add_engine_argumen
 from streamcat.cli.json_log import log_as_json
 from streamcat.engine.warm_up import warm_up
 from streamcat.errors import SettingsError
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.values.checks import check_choice, from_table
 from streamcat.wire.server import Listening, Server, open_server
 

@@ -36,7 +36,7 @@ class Arrivals(Part):
         return [Call(_arrive, (state["n"], state["clock"], arrays.events, flags))]
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
-        codes = arrays.outlet.signals.code
+        codes = arrays.writer.signals.code
         arguments = (arrays.state["latest"], codes, arrays.events)
         return [Call(_carry_forward, arguments)] if self._channels > 1 else []
 

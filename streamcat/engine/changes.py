@@ -9,12 +9,12 @@ from typing import Any, cast
 
 import numpy as np
 
+from streamcat.alerts.rules import FIRST_TRIGGER
 from streamcat.channels.kind import Kind
 from streamcat.channels.labels.kind import Labels
 from streamcat.channels.layout import Array, Layout, corner
-from streamcat.channels.registry import OUTCOME
-from streamcat.engine.alerts.rules import FIRST_TRIGGER
-from streamcat.engine.model import ALERTS, ENTITY, Model, part_name
+from streamcat.config.channel import OUTCOME
+from streamcat.engine.model import ALERTS, ENTITY, Model
 from streamcat.granger.online import solve_mtd
 
 _BY_SOURCE = ("expected", "joint", "shares")  # a label channel's (1 + channels, codes, labels)
@@ -44,7 +44,7 @@ class _Change:
         for name in self._old.parts.keys() - self._kept:
             self._drop(name)
         for item in after.inputs:
-            name = part_name(item)
+            name = item.part_name
             if name not in self._kept:
                 was = [earlier.kind for earlier in before.inputs if earlier.name == item.name]
                 why = f"it moves from {was[0]} to {item.kind}" if was else "it is new"
@@ -81,11 +81,11 @@ class _Change:
         old, new = (
             [
                 *map(str, range(FIRST_TRIGGER)),
-                *(part_name(k.channel) + t.name for k, t in m.triggers),
+                *(k.channel.part_name + t.name for k, t in m.triggers),
             ]
             for m in (self._old, self._new)
         )
-        owners = [ALERTS] * FIRST_TRIGGER + [part_name(k.channel) for k, _ in self._old.triggers]
+        owners = [ALERTS] * FIRST_TRIGGER + [k.channel.part_name for k, _ in self._old.triggers]
         old = [key if part in self._kept else "" for key, part in zip(old, owners, strict=True)]
         if old != new:
             for array in self._follow_stamp(ALERTS):
@@ -94,8 +94,8 @@ class _Change:
     def move_features(self) -> None:
         """The risk keeps what it knows of the features that stay."""
         before, after = self._old.features, self._new.features
-        name = part_name(self._new.settings.inputs[-1])
-        if not (before and after and name in self._kept):
+        name = self._new.risk_name
+        if not (before and after and name and name in self._kept):
             return
         pairs = zip(before.keys(), before.sources, strict=True)
         keys = [key if source.part in ("", *self._kept) else "" for key, source in pairs]
@@ -121,7 +121,7 @@ class _Change:
         if was.channel.edges != kind.channel.edges:
             return "its edges change"
         listed = len(self._shared["fronts"][name].get("vocabulary", {}).get("labels", ()))
-        if listed > kind.most_codes(kind.channel, after):
+        if listed > kind.most_codes(kind.channel, kind.options):
             return f"it lists {listed} labels, which is over the new max_labels"
         shapes = [{n: a.shape for n, a in k.new_population().items()} for k in (was, kind)]
         return "the size of its model changes" * _conflict(*shapes)
@@ -160,7 +160,7 @@ class _Change:
         if resized and sources:
             frequency = population["frequency"][: population["codes"][0]]
             solve_mtd(population["expected"], frequency, population["joint"])
-        if kind.most_codes(kind.channel, kind.settings) > was.most_codes(was.channel, was.settings):
+        if kind.most_codes(kind.channel, kind.options) > was.most_codes(was.channel, was.options):
             # There are free codes again, so no label has to compete for one.
             front["vocabulary"] |= {"candidates": {}, "fresh": {}}
             for array in ("sketch", "rarities", "commoner", "norms"):

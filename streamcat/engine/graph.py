@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from streamcat.config.graph import GraphSettings
 from streamcat.engine.history import Retained
-from streamcat.engine.settings import GraphSettings
 
 if TYPE_CHECKING:
     from streamcat.granger import Graph

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.alerts.rules import AlertRules
 from streamcat.channels.context.covariates import Covariate
 from streamcat.channels.context.offers import Offer
 from streamcat.channels.kind import Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, buffers, zeros
 from streamcat.channels.part import Part
-from streamcat.channels.registry import COVARIATE, KINDS, OFFER, Channel
-from streamcat.channels.signals import Outlet, Signals
-from streamcat.engine.alerts.rules import AlertRules
+from streamcat.channels.registry import KINDS
+from streamcat.channels.signals import Signals, SignalWriter
+from streamcat.config.channel import COVARIATE, OFFER, OUTCOME
 from streamcat.engine.arrivals import Arrivals
-from streamcat.engine.risk.features import Features, padded
-from streamcat.engine.risk.part import Risk
 from streamcat.engine.settings import Settings
+from streamcat.risk.features import Features, padded
+from streamcat.risk.part import Risk
 
 ENTITY, ALERTS = "entity", "alerts"  # the parts that are no channel's
 
@@ -26,18 +27,17 @@ Parts = dict[str, Arrays]  # each part's arrays, by its name
 Schema = list[tuple[Any, ...]]
 
 
-def part_name(channel: Channel) -> str:
-    """Under which a channel's arrays are stored."""
-    return f"{channel.kind}:{channel.name}"
-
-
 class Model:
-    """The stateless code that every shard runs. `parts` are in the order in which they run."""
+    """The parts of the model: the entity's clock, each input, the alert rules and the risk.
+
+    It holds settings and no state, so every worker has a copy. `parts` are in the order in which
+    they run, each under the name that its arrays are stored by. `kinds` are those of the channels.
+    """
 
     def __init__(self, settings: Settings, details: bool) -> None:
         self.settings = settings
         self.kinds: dict[str, Kind] = {
-            part_name(channel): KINDS[channel.kind](channel, settings, details)
+            channel.part_name: KINDS[channel.kind](channel, settings.model_options, details)
             for channel in settings.channels
         }
         owned = [(kind, trigger) for kind in self.kinds.values() for trigger in kind.triggers()]
@@ -51,9 +51,12 @@ class Model:
                 inputs[f"{OFFER}:{name}"] = Offer(part, place)
         self.parts: dict[str, Part] = {ENTITY: Arrivals(len(self.kinds)), **inputs, ALERTS: rules}
         self.features: Features | None = None
+        self.risk_name: str | None = None  # among the parts
         if settings.risk:
-            self.features = Features(settings, {n: part.features() for n, part in inputs.items()})
-            self.parts[part_name(settings.inputs[-1])] = Risk(settings, self.features)
+            reported = {name: part.features() for name, part in inputs.items()}
+            self.features = Features(settings.risk.outcome, settings.channels, reported)
+            self.risk_name = f"{OUTCOME}:{settings.risk.outcome}"
+            self.parts[self.risk_name] = Risk(settings.risk, settings.alerts, self.features)
         self.last_parts = [name for name in self.parts if name != ENTITY and name not in inputs]
 
     def state_layouts(self, populations: Parts) -> dict[str, Layout]:
@@ -61,7 +64,7 @@ class Model:
         return {name: part.state_layout(populations[name]) for name, part in self.parts.items()}
 
     def statistics_layouts(self, populations: Parts) -> dict[str, Layout]:
-        """The statistics."""
+        """The sums that workers add to between merges."""
         return {n: part.statistics_layout(populations[n]) for n, part in self.parts.items()}
 
     def schema(self, populations: Parts) -> Schema:
@@ -81,7 +84,7 @@ class Model:
                 inputs[name] = {"value": inputs[part.channel]["offers"][:, part.place]}
         return inputs
 
-    def outlets(self, room: int) -> dict[str, Outlet]:
+    def writers(self, room: int) -> dict[str, SignalWriter]:
         """New signals for so many events, and where each part reports in them."""
         scores = dict.fromkeys(("p", "surprise", "tail", "evidence"), (np.float64, (room,)))
         by_channel = zeros({**scores, "code": (np.int64, (room,))}, len(self.kinds))
@@ -90,10 +93,10 @@ class Model:
             (room, padded(self.features.reported) if self.features else 0), np.float32
         )
         signals = Signals(**by_channel, triggers=triggers, features=features)
-        outlets = dict.fromkeys(self.parts, Outlet(signals, -1, np.zeros(0, np.int64), -1))
+        writers = dict.fromkeys(self.parts, SignalWriter(signals, -1, np.zeros(0, np.int64), -1))
         for j, (name, kind) in enumerate(self.kinds.items()):
             own = [self.triggers.index((kind, trigger)) for trigger in kind.triggers()]
-            outlets[name] = Outlet(signals, j, np.array(own, np.int64), -1)
+            writers[name] = SignalWriter(signals, j, np.array(own, np.int64), -1)
         for name, first in self.features.first.items() if self.features else ():
-            outlets[name] = outlets[name]._replace(feature=first)
-        return outlets
+            writers[name] = writers[name]._replace(feature=first)
+        return writers

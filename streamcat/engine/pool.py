@@ -66,16 +66,16 @@ class ThreadPool:
 
         Between merges only each entity's own order matters, so they go entity by entity.
         """
-        columns = self.shards[0].runner(learn=True).columns(work, outputs)
+        columns = self.shards[0].runner(remember=True).columns(work, outputs)
         groups, size = work.row.astype(np.uint16), TURN if self.size > 1 else len(workers)
         picks = ((workers == worker).nonzero()[0] for worker in range(self.size))
         turns = [Turns.of(own, groups.take(own), size) for own in picks]
 
         def step(worker: int) -> None:
             shard, other = self.shards[worker], (worker + 1) % self.size
-            shard.runner(learn=True).passage(work).run(turns[worker], columns)
+            shard.runner(remember=True).batch_runner(work).run(turns[worker], columns)
             if other != worker:
-                self.shards[other].runner_for(shard).passage(work).run(turns[other], columns)
+                self.shards[other].runner_for(shard).batch_runner(work).run(turns[other], columns)
 
         self._side_by_side([partial(step, worker) for worker in range(self.size)])
 

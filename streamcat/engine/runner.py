@@ -10,7 +10,7 @@ from streamcat.channels.signals import Events
 from streamcat.engine.model import ENTITY, Model, Parts
 from streamcat.kernels.program import Program
 from streamcat.kernels.rows import copy_rows, fill_rows
-from streamcat.kernels.turns import Columns, Passage
+from streamcat.kernels.turns import BatchRunner, Columns
 
 
 class Work(NamedTuple):
@@ -46,13 +46,13 @@ class Runner:
     ) -> None:
         self.stale = False
         self._state = state  # `copy_rows` knows some of its arrays only by their address
-        parts, outlets = model.parts.items(), model.outlets(room)
+        parts, writers = model.parts.items(), model.writers(room)
         self.inputs = model.new_inputs(populations, room)
         self.outputs = {
             name: buffers(part.output_layout(populations[name]), room) for name, part in parts
         }
         self.has_items = any(name.startswith(ITEM) for own in self.inputs.values() for name in own)
-        self.signals = signals = outlets[ENTITY].signals
+        self.signals = signals = writers[ENTITY].signals
         self.events = Events(
             *(np.zeros(room, np.int64), np.zeros(room, np.uint64), np.zeros(room), np.zeros(room)),
             self.outputs[ENTITY]["n"],
@@ -76,19 +76,19 @@ class Runner:
             calls.append(copy_rows(sources, targets, self.events.row))
         groups = (state, populations, statistics, self.inputs, self.outputs)
         bound = [
-            (part, Binding._make([*(group[name] for group in groups), self.events, outlets[name]]))
+            (part, Binding._make([*(group[name] for group in groups), self.events, writers[name]]))
             for name, part in parts
             if not (asking and name in model.last_parts)
         ]
         calls += [call for part, arrays in bound for call in part.calls(arrays)]
         calls += [call for part, arrays in bound for call in part.calls_with_context(arrays)]
         self.program = Program(calls)
-        self._passage: Passage | None = None
+        self._batch_runner: BatchRunner | None = None
 
     def release(self) -> None:
         """Let go of the arrays, which are about to be replaced."""
         self.stale = True
-        del self.program, self._state, self._passage
+        del self.program, self._state, self._batch_runner
 
     def run(self, work: Work) -> Parts:
         """Step any number of events. Returns each part's columns, valid until the next call."""
@@ -129,17 +129,17 @@ class Runner:
         return columns | {part: columns[part] | items.outputs() for part, items in ragged.items()}
 
     def columns(self, work: Work, outputs: Parts) -> Columns:
-        """For a `passage` of this runner or of its like. The events have no items."""
+        """For a `batch_runner` of this runner or of its like. The events have no items."""
         given = [np.ascontiguousarray(new, own.dtype) for own, new in self._given(work)]
         return Columns(given, [outputs[p][n] for p, own in self.outputs.items() for n in own])
 
-    def passage(self, work: Work) -> Passage:
+    def batch_runner(self, work: Work) -> BatchRunner:
         """The way through the program for events like these."""
-        if self._passage is None:
+        if self._batch_runner is None:
             inputs = [buffer for buffer, _ in self._given(work)]
             outputs = [buffer for own in self.outputs.values() for buffer in own.values()]
-            self._passage = Passage(self.program, len(self.events.row), inputs, outputs)
-        return self._passage
+            self._batch_runner = BatchRunner(self.program, len(self.events.row), inputs, outputs)
+        return self._batch_runner
 
     def _given(self, work: Work) -> list[tuple[Array, Array]]:
         """Each buffer that has a row for each event, with the column that goes through it."""

@@ -41,7 +41,7 @@ class Shard:
 
     def step(self, work: Work) -> Parts:
         """Score and learn. Returns each part's columns, valid until the next call."""
-        return self.runner(learn=True).run(work)
+        return self.runner(remember=True).run(work)
 
     def runner_for(self, helper: "Shard") -> Runner:
         """With which another shard's thread steps some of these rows, into its own statistics."""
@@ -52,17 +52,17 @@ class Shard:
 
     def peek(self, work: Work) -> Parts:
         """Score each event on its own copy of its entity, a blank one where the row is -1."""
-        return self.runner(learn=False).run(work)
+        return self.runner(remember=False).run(work)
 
     def forecast(self, work: Work, items: int) -> Parts:
         """Like `peek`, but each channel only forecasts what such an event would bring."""
-        return self.runner(learn=False, asking=items).run(work)
+        return self.runner(remember=False, asking=items).run(work)
 
-    def runner(self, learn: bool, asking: int = 0) -> Runner:
+    def runner(self, remember: bool, asking: int = 0) -> Runner:
         """The model, bound to the present arrays."""
-        if (learn, asking) not in self._runners:
+        if (remember, asking) not in self._runners:
             model, populations = self._model, self._populations
-            if learn:
+            if remember:
                 runner = Runner(model, ROOM, self._state, populations, self._statistics)
             else:
                 if len(self._runners) > _MAX_RUNNERS:
@@ -73,8 +73,8 @@ class Shard:
                     n: zeros(own) for n, own in model.statistics_layouts(populations).items()
                 }
                 runner = Runner(model, room, copies, populations, ignored, self._state, asking)
-            self._runners[learn, asking] = runner
-        return self._runners[learn, asking]
+            self._runners[remember, asking] = runner
+        return self._runners[remember, asking]
 
     def statistics(self, scores: bool = False) -> Parts:
         """The sums since `begin_period`, or the scores. Valid until the next call."""

@@ -1,24 +1,103 @@
-"""One event at a time, without making an array: into a runner's buffers, and out as a dict."""
+"""The way of one event through the engine: into a runner's buffers, and out as a dict.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+It runs the same kernels as `batches.py`, and so gives the same bits. It is several times quicker
+for one event, because it makes no array.
+"""
+
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 
 from streamcat.channels.layout import Array, take
-from streamcat.channels.part import Encoder
-from streamcat.engine.model import ALERTS, ENTITY, Model, Parts
-from streamcat.engine.results import flag_names
-from streamcat.engine.risk.model import RiskModel
+from streamcat.engine.assembly import assemble
+from streamcat.engine.model import ALERTS, ENTITY, Parts
+from streamcat.engine.pool import ThreadPool
+from streamcat.engine.population import Population
 from streamcat.engine.runner import Runner
+from streamcat.engine.workers import Workers
+from streamcat.results.alerts import Alert
+from streamcat.results.events import Results, flag_names
+from streamcat.values.batch import Text
 
 
-class SingleEvent:
-    """The first row of a runner's buffers, through memoryviews, which are the quickest way."""
+class EventScorer:
+    """Scores one event at a time, for as long as the workers are local and no array must grow."""
 
-    def __init__(
-        self, runner: Runner, model: Model, encoders: Mapping[str, Encoder], risk: RiskModel | None
-    ) -> None:
+    def __init__(self, population: Population, workers: Workers) -> None:
+        self._population, self._workers = population, workers
+        self._watches_drift = population.model.settings.alerts.drift
+        self._newness_tests = [encoder.is_new for encoder in population.encoders.values()]
+        self._rows: dict[tuple[int, bool], _FirstRow] = {}  # by worker, and whether it remembers
+
+    def can_score(self, values: Sequence[Any], remember: bool) -> bool:
+        """Whether an event with these values can go this way. Any other goes as a batch of one."""
+        if remember and self._population.learns:
+            for is_new, value in zip(self._newness_tests, values):  # noqa: B905, which is slow
+                if is_new(value):
+                    return False
+        return self._workers.are_local
+
+    def score(
+        self, entity: str, time: float, values: Sequence[Any], remember: bool
+    ) -> dict[str, Any]:
+        """The event's result as a dict."""
+        row, key, shown = self._run(entity, time, values, remember)
+        result = row.result(entity, time, shown)
+        if row.has_alerts():
+            result["alerts"] = [alert.to_dict() for alert in self.last_results().alerts]
+        if remember and (drift := self._remember(row, key, time)):
+            result["alerts"].append(drift.to_dict())
+        return result
+
+    def score_in_columns(
+        self, entity: str, time: float, values: Sequence[Any], remember: bool
+    ) -> Results:
+        """The event's result as that of a batch of one."""
+        row, key, _ = self._run(entity, time, values, remember)
+        results = self.last_results()
+        if remember and (drift := self._remember(row, key, time)):
+            results.alerts.append(drift)
+        return results
+
+    def last_results(self) -> Results:
+        """The last event's result in columns. It is valid until the next event or merge."""
+        row, entity, time, shown = self._last
+        population, outputs = self._population, row.columns()
+        values = zip(population.model.kinds, shown, strict=False)
+        closed = {name: population.encoders[name].close_one(value) for name, value in values}
+        if risk := population.risk:
+            risk.take(outputs[risk.name])
+        return assemble(population, Text.of([entity]), np.array([time]), outputs, closed)
+
+    def _run(
+        self, entity: str, time: float, values: Sequence[Any], remember: bool
+    ) -> tuple["_FirstRow", int, list[Any]]:
+        """Run the kernels. Returns their buffers, the entity's hash, and the values as shown."""
+        worker, entity_row, key = self._workers.entities.fetch_one(entity, remember)
+        row = self._rows.get((worker, remember))
+        if row is None or row.runner.stale:
+            runner = cast(ThreadPool, self._workers.pool).shards[worker].runner(remember)
+            row = self._rows[worker, remember] = _FirstRow(runner, self._population)
+        shown = row.run(entity_row, key, time, values, remember and self._population.learns)
+        self._last = (row, entity, time, shown)
+        return row, key, shown
+
+    def _remember(self, row: "_FirstRow", key: int, time: float) -> Alert | None:
+        """Tell the population of the event. Returns an alert if that reveals drift."""
+        population = self._population
+        population.history.append_one(key, row.codes)
+        row.teach(key, population.position)
+        reason = self._watches_drift and population.drift.update_one(row.surprise[0])
+        population.advance(1, time)
+        return Alert(0, "drift", None, reason) if reason else None
+
+
+class _FirstRow:
+    """The first row of a runner's buffers, as memoryviews, which are the quickest to index."""
+
+    def __init__(self, runner: Runner, population: Population) -> None:
+        model, encoders, risk = population.model, population.encoders, population.risk
         self.runner, self._risk = runner, risk
         self.codes = runner.signals.code[:, 0]
         self._row, self._key, self._time = map(_view, runner.events[:3])
@@ -45,7 +124,7 @@ class SingleEvent:
         self._raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
 
     def run(self, row: int, key: int, time: float, values: Sequence[Any], learn: bool) -> list[Any]:
-        """Step the event. Returns its values as a result shows them."""
+        """Step the event, and with `learn`, note new labels. Returns its values as shown."""
         self._row[0], self._key[0], self._time[0] = row, key, time
         pairs = zip(self._puts, values)  # noqa: B905, since `strict` would cost 2% of the event
         shown = [put(value, inputs, learn) for (put, inputs), value in pairs]

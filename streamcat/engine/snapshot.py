@@ -5,7 +5,7 @@ import zlib
 from typing import Any
 
 from streamcat.engine.codec import pack, unpack
-from streamcat.engine.model import ALERTS, ENTITY, part_name
+from streamcat.engine.model import ALERTS, ENTITY
 from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
 
@@ -50,7 +50,7 @@ def read_shared(packed: bytes, settings: Settings) -> dict[str, Any]:
 
 def _from_format_1(shared: dict[str, Any], settings: Settings) -> dict[str, Any]:
     """Its parts were numbered: the channels in order, then the entity and its alerts as one."""
-    names = [*map(part_name, settings.channels), ALERTS]
+    names = [*(channel.part_name for channel in settings.channels), ALERTS]
 
     def named(part: int, array: str) -> str:
         return ENTITY if names[part] == ALERTS and "." not in array else names[part]

@@ -8,17 +8,18 @@ import numpy as np
 from streamcat.channels.layout import zeros
 from streamcat.channels.part import Part
 from streamcat.channels.registry import KINDS
-from streamcat.engine.engine import Engine
+from streamcat.config.graph import GraphSettings
+from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
 from streamcat.engine.history import Retained
 from streamcat.engine.lookup import FEWEST_NAMES, Lookup
 from streamcat.engine.model import Model
-from streamcat.engine.settings import GraphSettings, Settings
+from streamcat.engine.settings import Settings
 from streamcat.engine.shard import Shard
 from streamcat.granger.problem import Problem
 from streamcat.granger.quadratic import hessian
 from streamcat.kernels.program import Program
-from streamcat.kernels.turns import Columns, Passage, Turns
+from streamcat.kernels.turns import BatchRunner, Columns, Turns
 from streamcat.values.events import batch_from_events
 
 Tasks = dict[str, Callable[[], object]]
@@ -31,7 +32,7 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     events = [
         {"entity": i // 32, "channels": dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)
     ]
-    engine, batch = Engine(small), batch_from_events(events, small.inputs)[0]
+    engine, batch = EngineCore(small), batch_from_events(events, small.inputs)[0]
     engine.step(batch)
     engine.peek(batch[:1])
     engine.entities.evict_all()
@@ -49,8 +50,8 @@ def tasks(settings: Settings, graph: bool = True) -> Tasks:
     shard = Shard(model)
     shard.publish({name: part.new_population() for name, part in model.parts.items()})
     found: Tasks = {"graph": partial(_fit_a_graph, settings.graph)} if graph else {}
-    for form in shard.runner(learn=True).program.forms():
-        found[f"{form.kernel.__module__}.{form.kernel.__name__}"] = form.compile
+    for signature in shard.runner(remember=True).program.signatures():
+        found[f"{signature.kernel.__module__}.{signature.kernel.__name__}"] = signature.compile
     for part in model.kinds.values():
         found[f"merge of {' '.join(part.new_population())}"] = partial(_merge_once, part)
     return found | {"rows": _move_rows}
@@ -73,7 +74,7 @@ def _move_rows() -> None:
     """What only large batches need."""
     Lookup(1).find(["a"] * FEWEST_NAMES, {})
     none = Turns.of(np.zeros(0, np.int64), np.zeros(0, np.uint16), 1)
-    Passage(Program([]), 1, [], []).run(none, Columns([], []))
+    BatchRunner(Program([]), 1, [], []).run(none, Columns([], []))
 
 
 def _merge_once(part: Part) -> None:

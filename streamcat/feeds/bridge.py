@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import SettingsError
 from streamcat.feeds.address import Address
 from streamcat.feeds.alerts import AlertRelay
@@ -19,7 +20,6 @@ from streamcat.feeds.sink import Sink
 from streamcat.feeds.source import Source
 from streamcat.feeds.topics import Subscription
 from streamcat.feeds.webhook import Webhook
-from streamcat.logs.format import LogFormat
 from streamcat.wire.security import ClientKeys
 
 _LIBRARIES = {"kafka": "confluent-kafka", "mqtt": "paho-mqtt"}

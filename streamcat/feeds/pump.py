@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from streamcat.engine.columnar import decode_results
+from streamcat.config.log_format import LogFormat
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.feeds.reading import UNITS, LotReader, Reading
@@ -14,8 +14,8 @@ from streamcat.feeds.rejects import RejectsFile
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.sink import Sink
 from streamcat.feeds.source import Lot, Rebalanced, Source
-from streamcat.logs.format import LogFormat
-from streamcat.logs.results.lines import json_lines
+from streamcat.formats.results.lines import json_lines
+from streamcat.results.columnar import decode_results
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Job

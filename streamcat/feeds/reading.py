@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from streamcat.config.log_format import LogFormat
 from streamcat.feeds.rejects import Reject
 from streamcat.feeds.source import Lot, Origin, Verdict
-from streamcat.logs.format import LogFormat
-from streamcat.logs.messages import MessageReader, Unreadable, split_hl7
+from streamcat.formats.messages import MessageReader, Unreadable, split_hl7
 from streamcat.values.batch import Batch, Problem
 from streamcat.values.events import batch_from_events
 from streamcat.values.rules import Input

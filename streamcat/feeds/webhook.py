@@ -6,11 +6,11 @@ import urllib.request
 from collections.abc import Sequence
 from typing import Any
 
-from streamcat import __version__
 from streamcat.feeds.address import Address
 from streamcat.feeds.rejects import RejectsFile
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.sink import Item, Sink
+from streamcat.version import __version__
 
 _TIMEOUT_SECONDS = 10.0
 _ABOUT_THE_BODY = (400, 413, 422)  # which would never be taken, and would hold up all behind it

@@ -1,77 +1,72 @@
-"""numba's cache on disk, made harmless: whatever is wrong with it costs only a compile."""
+"""Where compiled kernels are kept on disk. Whatever is wrong with the cache costs only a compile.
+
+numba's own cache misses a change to a callee in another file. Here each kernel's folder is named
+after the source of its module and of every streamcat module that it imports. For a quick start
+those imports are found by a regular expression, which knows one form: `from streamcat.x import y`
+at the top level. A test fails if a module with kernels depends on an import of any other form.
+"""
 
 import atexit
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
-import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
-from streamcat.kernels import inlining
+from streamcat.kernels.numba_internals import cache_in, cpu_description
 
 _PACKAGE = Path(__file__).parents[1]
-_CONFIG_LOCK = threading.Lock()
 
 
-class _ForgivingCache(FunctionCache):
-    """numba raises on an empty or cut-off file, as a power cut leaves, and on a full disk."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            if not inlining.SUPPORTED:
-                return super().load_overload(sig, target_context)
-            # numba would first import all that it needs to compile, which takes half a second.
-            rtsys.initialize(target_context)
-            return cast(Any, self)._load_overload(sig, target_context)
-        except Exception:
-            self._discard()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError:
-            self._discard()
-
-    def _discard(self) -> None:
-        """The index and the data together, or a new index could name another signature's code."""
-        prefix = f"{cast(Any, self)._impl.filename_base}."
-        try:
-            for path in Path(self.cache_path).iterdir():
-                if path.name.startswith(prefix):
-                    path.unlink(missing_ok=True)
-        except OSError:
-            self.disable()
+_IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def enable_cache(compiled: Any, function: Any, fingerprint: str) -> None:
     """Cache a dispatcher or a C function in this fingerprint's folder, if there can be one."""
-    root, config = cache_root(), cast(Any, numba.config)
-    if root is None or not hasattr(compiled, "enable_caching"):
-        return
-    with _CONFIG_LOCK, suppress(RuntimeError, OSError):
-        usual, config.CACHE_DIR = config.CACHE_DIR, str(root / fingerprint)
-        try:
-            own = _ForgivingCache(function)
-        finally:
-            config.CACHE_DIR = usual
-        # Failing that folder numba picks another, where a changed callee would go unnoticed.
-        if Path(own.cache_path).is_relative_to(root):
-            compiled._cache = own
+    if root := cache_root():
+        cache_in(root / fingerprint, compiled, function)
+
+
+def short_digest(data: bytes) -> str:
+    """A hash that suits the name of a file."""
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+@cache
+def fingerprint_of(module: Path) -> str:
+    """A hash that changes whenever this module's source does, or that of any it depends on."""
+    return short_digest(b"".join(map(Path.read_bytes, sorted(dependencies(module)))))
+
+
+def dependencies(module: Path) -> set[Path]:
+    """This module, and every streamcat module that it imports directly or through others."""
+    found, waiting = {module}, [module]
+    while waiting:
+        fresh = _imports(waiting.pop()) - found
+        found |= fresh
+        waiting += fresh
+    return found
+
+
+@cache
+def _imports(module: Path) -> frozenset[Path]:
+    candidates = []
+    for dotted, names in _IMPORT.findall(module.read_text(encoding="utf-8")):
+        base = _PACKAGE.joinpath(*dotted.split("."))
+        candidates.append(base.with_suffix(".py"))
+        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return frozenset(path for path in candidates if path.is_file())
 
 
 def notes_folder() -> Path | None:
-    """Where to note what has been compiled."""
+    """The folder in which `streamcat compile` notes what it has already compiled."""
     root = cache_root()
     return root and root / _notes_name()
 
@@ -80,8 +75,8 @@ def notes_folder() -> Path | None:
 def cache_root() -> Path | None:
     """The first of the usual places that can be written.
 
-    numba reads only a cache that it could write, so one that was filled ahead and is now read-only,
-    as in an image, is copied there, or else to a temporary folder.
+    A prebuilt cache may be read-only, as in a container's image, and numba reads only a cache that
+    it could write. Such a cache is copied to that place, or failing that to a temporary folder.
     """
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     places = (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache)
@@ -118,7 +113,7 @@ def _temporary_folder() -> Path:
 @cache
 def _notes_name() -> str:
     """Like the cache itself, it depends on the source and its place, the CPU, and the versions."""
-    cpu = cpu_target.target_context.codegen().magic_tuple()
+    cpu = cpu_description()
     digest = hashlib.sha256(repr((sys.version, numba.__version__, cpu, _PACKAGE)).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())

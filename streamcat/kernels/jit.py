@@ -1,32 +1,21 @@
-"""How kernels are compiled and cached.
+"""The decorators that turn a Python function into a *kernel*: machine code, compiled by numba.
 
 A kernel that calls another gets its own inlined copy. Were the copy shared, a process that had
 just compiled would run differently optimised code than one that read the cache, and results
 would differ in their last bits.
-
-numba's own cache misses a change to a callee in another file. Here the cache directory is named
-after the source of the kernel's module and of every streamcat module it imports.
 """
 
-import hashlib
-import re
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.core.ccallback import CFunc
-
-from streamcat.kernels import inlining
-from streamcat.kernels.caching import enable_cache
+from streamcat.kernels.caching import enable_cache, fingerprint_of, short_digest
+from streamcat.kernels.numba_internals import c_function, dispatcher_for, inlined_or_dispatched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from streamcat([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 # Lets sums vectorise. Unlike fastmath=True, it keeps NaN and infinity meaningful.
 _REORDER = {"reassoc", "contract", "arcp", "nsz"}
@@ -61,70 +50,24 @@ def entry_point(step: Any, read: Any, variant: str) -> Any:
 
     # Bound as globals, since numba cannot cache a closure over compiled functions.
     bound = FunctionType(call.__code__, {"__name__": __name__, "_step": step, "_read": read})
-    bound.__qualname__ = f"{step.__name__}_{_digest((step.__module__ + variant).encode())}"
+    bound.__qualname__ = f"{step.__name__}_{short_digest((step.__module__ + variant).encode())}"
     source = Path(getattr(step, "py_func", step).__code__.co_filename)
-    sources = _fingerprint(source) + _fingerprint(Path(__file__).with_name("program.py"))
-    compiled = CFunc(bound, ((numba.int64, numba.int64), numba.void), {}, {"error_model": "numpy"})
-    enable_cache(compiled, bound, _digest(sources.encode()))
+    sources = fingerprint_of(source) + fingerprint_of(Path(__file__).with_name("program.py"))
+    compiled = c_function(bound)
+    enable_cache(compiled, bound, short_digest(sources.encode()))
     compiled.compile()
     return compiled
 
 
 def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
-    # Every option is stated, since numba takes an unstated one from whoever calls first.
-    options: dict[str, Any] = {"_nrt": allocates, "fastmath": fastmath, "error_model": "numpy"}
-    options |= {"nogil": True, "no_cfunc_wrapper": True, "forceinline": not inlining.SUPPORTED}
-    fingerprint = _fingerprint(Path(function.__code__.co_filename))
+    fingerprint = fingerprint_of(Path(function.__code__.co_filename))
 
     @cache
     def dispatcher() -> Any:
-        compiled = numba.njit(**options)(function)
+        compiled = dispatcher_for(function, allocates, fastmath)
         enable_cache(compiled, function, fingerprint)
         return compiled
 
-    if not inlining.SUPPORTED:
-        return cast(F, dispatcher())
-    lean: Any = inlining.lean(function, dispatcher, allocates, fastmath)
-    lean.dispatcher, lean.py_func = dispatcher, function
-    return cast(F, lean)
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()[:16]
-
-
-@cache
-def _fingerprint(module: Path) -> str:
-    found, waiting = {module}, [module]
-    while waiting:
-        fresh = _imports(waiting.pop()) - found
-        found |= fresh
-        waiting += fresh
-    return _digest(b"".join(map(Path.read_bytes, sorted(found))))
-
-
-@cache
-def _imports(module: Path) -> frozenset[Path]:
-    candidates = []
-    for dotted, names in _IMPORT.findall(module.read_text(encoding="utf-8")):
-        base = _PACKAGE.joinpath(*dotted.split("."))
-        candidates.append(base.with_suffix(".py"))
-        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return frozenset(path for path in candidates if path.is_file())
-
-
-def on_first_compile(callback: Callable[[], None]) -> None:
-    """Call back when a kernel is first found missing from the cache."""
-
-    class Listener(event.Listener):
-        called = False
-
-        def on_start(self, _: event.Event) -> None:
-            if not self.called:
-                self.called = True
-                callback()
-
-        def on_end(self, _: event.Event) -> None:
-            pass
-
-    event.register("numba:compile", Listener())
+    wrapped: Any = inlined_or_dispatched(function, dispatcher, allocates, fastmath)
+    wrapped.dispatcher, wrapped.py_func = dispatcher, function
+    return cast(F, wrapped)

@@ -14,10 +14,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
 
 from streamcat.kernels.jit import dispatcher_of, entry_point, hot
+from streamcat.kernels.numba_internals import populate_array
 from streamcat.kernels.simd import intrinsic
 
 _WORD = ir.IntType(64)
@@ -40,11 +40,11 @@ class Program:
     def __init__(self, calls: Sequence[Call]) -> None:
         self._calls = calls  # keeps the arrays alive
         words = [len(calls), *[0] * 2 * len(calls)]  # then each call's function and arguments
-        self._forms: list[Form] = []
+        self._signatures: list[Signature] = []
         self._inner: list[Program] = []
         for i, (kernel, arguments) in enumerate(calls):
             words[2 + 2 * i] = 8 * len(words)
-            self._forms.append(Form(kernel, _write(arguments, words, self._inner)))
+            self._signatures.append(Signature(kernel, _write(arguments, words, self._inner)))
         self._words = np.array(words, np.int64)
         self.address, self._run = address_of(self._words), None
 
@@ -58,20 +58,23 @@ class Program:
             self._link()
         return self.address
 
-    def forms(self) -> list["Form"]:
+    def signatures(self) -> list["Signature"]:
         """All that it needs compiled."""
-        return [*self._forms, *(form for inner in self._inner for form in inner.forms())]
+        return [
+            *self._signatures,
+            *(signature for inner in self._inner for signature in inner.signatures()),
+        ]
 
     def _link(self) -> Any:
         for inner in self._inner:
             inner._link()
-        for i, form in enumerate(self._forms):
-            self._words[1 + 2 * i] = form.compile().address
+        for i, signature in enumerate(self._signatures):
+            self._words[1 + 2 * i] = signature.compile().address
         self._run = dispatcher_of(run)
         return self._run
 
 
-class Form(NamedTuple):
+class Signature(NamedTuple):
     """A kernel, with a description of its arguments from which their types follow."""
 
     kernel: Callable[..., None]

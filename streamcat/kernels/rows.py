@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.core import cgutils
 from numpy.typing import NDArray
 
 from streamcat.kernels.jit import hot
+from streamcat.kernels.numba_internals import cgutils
 from streamcat.kernels.program import Call, address_of, words_at
 from streamcat.kernels.simd import intrinsic
 

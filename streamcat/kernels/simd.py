@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
+
+from streamcat.kernels.numba_internals import cgutils, cpu_description
 
 LANES = 16
 LINE_BYTES = 64
@@ -327,7 +327,7 @@ def copy_near(_: Any, target: Any, at: Any, source: Any, start: Any, places: Any
             value = builder.load(builder.gep(old, [builder.extract_element(picks, lane)]))
             builder.store(value, builder.gep(new, [lane]))
 
-    wide = "+avx512bw" in str(cpu_target.target_context.codegen().magic_tuple())
+    wide = "+avx512bw" in cpu_description()
     emit = shuffled if wide else one_by_one
     return _operation(emit, types.void, target, at, source, start, places)
 

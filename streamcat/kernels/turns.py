@@ -43,7 +43,7 @@ class Columns:
         self.addresses = np.array(list(map(address_of, self._arrays)), np.int64)
 
 
-class Passage:
+class BatchRunner:
     """A program, with the buffers of `room` rows that it reads and those that it writes."""
 
     def __init__(

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from streamcat.logs import arrays
-from streamcat.logs.advice import Advice
-from streamcat.logs.columns.labels import as_text, read_labels
-from streamcat.logs.reader import Notice
+from streamcat.formats import arrays
+from streamcat.formats.advice import Advice
+from streamcat.formats.columns.labels import as_text, read_labels
+from streamcat.formats.names import Notice
 from streamcat.values.batch import Problem
 from streamcat.values.items import TOO_MANY, as_basket, as_list
 from streamcat.values.limits import MAX_ITEMS

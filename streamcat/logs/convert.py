@@ -11,20 +11,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from streamcat.engine.settings import Channel
-from streamcat.logs import arrays, offers
-from streamcat.logs.advice import FOR_FILES, Advice
+from streamcat.channels.registry import new_channel
+from streamcat.config.channel import Channel
+from streamcat.config.log_format import LogFormat
+from streamcat.formats import arrays
+from streamcat.formats.advice import FOR_FILES, Advice
+from streamcat.formats.cells import Spell, basket_cell, label_cell, number_cell, time_cell
+from streamcat.formats.columns.doubts import Doubts
+from streamcat.formats.columns.labels import as_text, read_labels
+from streamcat.formats.columns.numbers import Numbers
+from streamcat.formats.columns.time_parts import TimeParts
+from streamcat.formats.columns.times import Times
+from streamcat.formats.limits import MAX_TIED_ROWS
+from streamcat.formats.names import Notice, shown
+from streamcat.logs import offers
 from streamcat.logs.baskets import ROW, Reject, gather, items_of, read_baskets
-from streamcat.logs.cells import Spell, basket_cell, label_cell, number_cell, time_cell
-from streamcat.logs.columns.doubts import Doubts
-from streamcat.logs.columns.labels import as_text, read_labels
-from streamcat.logs.columns.numbers import Numbers
-from streamcat.logs.columns.time_parts import TimeParts
-from streamcat.logs.columns.times import Times
-from streamcat.logs.format import LogFormat
-from streamcat.logs.formats.parquet import cell
-from streamcat.logs.limits import MAX_TIED_ROWS
-from streamcat.logs.reader import Chunk, Notice, Prefix, naming_column, shown
+from streamcat.logs.files.parquet import cell
+from streamcat.logs.reader import Chunk, Prefix, naming_column
 from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Items, Problem, Text
 from streamcat.values.rules import BASKET, LABEL, OFFERS
 
@@ -123,7 +126,7 @@ class Converter:
 
     def _offers(self, prefix: str, chunk: Chunk, problems: list[Problem]) -> pa.Array:
         by_label = {
-            name.removeprefix(prefix): self._channel(Channel(name, "measure"), chunk, problems)
+            name.removeprefix(prefix): self._channel(new_channel(name, "measure"), chunk, problems)
             for name in chunk.columns
             if name.startswith(prefix) and name not in self.names
         }

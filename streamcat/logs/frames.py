@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcat.engine.settings import Channel
+from streamcat.config.channel import Channel
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.logs import arrays
-from streamcat.logs.advice import FOR_TABLES
+from streamcat.formats import arrays
+from streamcat.formats.advice import FOR_TABLES
+from streamcat.formats.cells import Spell, basket_cell, spelled_column
+from streamcat.formats.columns.typed import simplified
 from streamcat.logs.baskets import ROW
-from streamcat.logs.cells import Spell, basket_cell, spelled_column
-from streamcat.logs.columns.typed import simplified
 from streamcat.logs.convert import Converter, to_batch
-from streamcat.logs.format import LogFormat
-from streamcat.logs.formats.parquet import table_chunk
+from streamcat.logs.files.parquet import table_chunk
 from streamcat.logs.reader import find_columns, naming_column
 from streamcat.values.batch import Batch, Problem
 from streamcat.values.rules import OFFERS
@@ -37,7 +37,7 @@ def batch_from_table(
     Whatever a file would get a notice for raises a warning.
 
     >>> table = {"bed": [7, 7, None], "alarms": [2, -1, 0]}
-    >>> batch, problems = batch_from_table(table, [Channel("alarms", "count")], entity="bed")
+    >>> batch, problems = batch_from_table(table, [new_channel("alarms", "count")], entity="bed")
     >>> batch.entity.tolist(), [(problem.row, problem.column) for problem in problems]
     (['7', '7'], [(1, 'alarms'), (2, 'bed')])
     """

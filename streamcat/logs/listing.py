@@ -16,8 +16,8 @@ from streamcat.channels.fields import Shape
 from streamcat.channels.registry import KINDS
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
+from streamcat.formats.spreadsheet import defuse
 from streamcat.logs.output import atomic_output
-from streamcat.logs.spreadsheet import defuse
 
 Row = dict[str, Any]
 Pages = Iterable[list[Row]]

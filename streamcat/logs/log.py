@@ -7,17 +7,18 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pyarrow as pa
 
-from streamcat.engine.settings import Channel
+from streamcat.config.channel import Channel
+from streamcat.config.log_format import MESSAGE_KINDS, LogFormat
 from streamcat.errors import InputError
+from streamcat.formats.limits import BATCH_EVENTS
+from streamcat.formats.names import Notice
 from streamcat.logs.convert import Converter, join, no_events, to_batch
-from streamcat.logs.format import MESSAGE_KINDS, LogFormat
-from streamcat.logs.formats.detect import kind_of, read_chunks
-from streamcat.logs.formats.xes import TRACE
-from streamcat.logs.limits import BATCH_EVENTS
+from streamcat.logs.files.detect import kind_of, read_chunks
+from streamcat.logs.files.xes import TRACE
 from streamcat.logs.long import LongConverter
 from streamcat.logs.order import Sorter
 from streamcat.logs.output import StrPath
-from streamcat.logs.reader import Chunk, Notice, Request
+from streamcat.logs.reader import Chunk, Request
 from streamcat.logs.rejects import Rejects, rejects_file
 from streamcat.logs.source import Source, display_name, naming
 from streamcat.values.batch import Batch
@@ -41,7 +42,7 @@ class Log:
         self._steps: Generator[Batch | str, None, None]
         kind = kind_of(source, how, [channel.name for channel in channels])
         if kind in MESSAGE_KINDS:
-            from streamcat.logs.messages.log import MessageFile
+            from streamcat.logs.message_log import MessageFile
 
             file = MessageFile(kind, source, channels, how, notice, rejects)
             self._sorter, self._steps = file.sorter, self._named(file.steps())
@@ -146,11 +147,12 @@ def open_log(
     `rejects`. `report` is told of the first few, of their count, and of anything that was guessed.
 
     >>> import pathlib, tempfile
+    >>> from streamcat.channels.registry import new_channel
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "ward.csv")
     ...     _ = path.write_text("Bed;T;Alarms\\n007;2;3,0\\nNA;1;many\\n")
     ...     how = LogFormat(entity="bed", time="t")
-    ...     with open_log(path, [Channel("alarms", "count")], how) as log:
+    ...     with open_log(path, [new_channel("alarms", "count")], how) as log:
     ...         batch = log.read_all()
     >>> batch.entity.tolist(), batch.channels["alarms"].tolist(), log.rejected
     (['NA', '007'], [nan, 3.0], 1)

@@ -12,12 +12,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamcat.errors import InputError
-from streamcat.logs import arrays
+from streamcat.formats import arrays
+from streamcat.formats.columns.labels import as_text
+from streamcat.formats.limits import MAX_COLUMNS
+from streamcat.formats.names import fold
 from streamcat.logs.baskets import ROW, Reject
-from streamcat.logs.columns.labels import as_text
 from streamcat.logs.convert import Converter, whole_moments
-from streamcat.logs.limits import MAX_COLUMNS
-from streamcat.logs.reader import Chunk, fold, no_such
+from streamcat.logs.reader import Chunk, no_such
 from streamcat.values.batch import Problem
 from streamcat.values.rules import OFFERS
 

@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamcat.errors import InputError
-from streamcat.logs import arrays
-from streamcat.logs.reader import fold, shown
+from streamcat.formats import arrays
+from streamcat.formats.names import fold, shown
 from streamcat.values.batch import Items
 from streamcat.values.limits import MAX_ITEMS
 

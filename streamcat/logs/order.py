@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from streamcat.errors import InputError
-from streamcat.logs import arrays
+from streamcat.formats import arrays
 from streamcat.logs.convert import join
 
 MEMORY_BYTES = 2**23  # of events held at once; sorting them takes a few times as much

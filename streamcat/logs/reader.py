@@ -1,27 +1,23 @@
 """What every format's reader takes and gives: `read(Request)` yields `Chunk`s."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.logs.advice import FOR_FILES, Advice
-from streamcat.logs.cells import Spell, label_cell
-from streamcat.logs.format import LogFormat
-from streamcat.logs.limits import MAX_COLUMNS
+from streamcat.formats.advice import FOR_FILES, Advice
+from streamcat.formats.cells import Spell, label_cell
+from streamcat.formats.limits import MAX_COLUMNS
+from streamcat.formats.names import Notice, fold, shown
 from streamcat.logs.source import Source, naming
 from streamcat.values.batch import Problem
 from streamcat.values.checks import did_you_mean
 
-Notice = Callable[[str], None]
-WHOLE_ROW = ""  # the column of a problem that is no one column's
 CUT_SHORT = "; the file may be truncated"
 
 
@@ -58,22 +54,6 @@ class Chunk:
     record: Callable[[int], str]  # the text of the row with that number
     problems: list[Problem] = field(default_factory=list)
     delimiter: str | None = None  # a hint at the decimal mark
-
-
-@lru_cache(maxsize=4096)
-def fold(name: str) -> str:
-    """A column's name without regard to case and spacing."""
-    return " ".join(unicodedata.normalize("NFKC", name).replace("\u200b", "").casefold().split())
-
-
-def words(name: str) -> list[str]:
-    """The words of a column's name, in lower case.
-
-    >>> words("patientID"), words("ICD9_CODE"), words("case:concept:name")
-    (['patient', 'id'], ['icd', 'code'], ['case', 'concept', 'name'])
-    """
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
-    return re.findall(r"[^\W\d_]+", spaced.lower())
 
 
 def find_columns(
@@ -127,9 +107,3 @@ def naming_column(name: str) -> Iterator[None]:
             yield
     except (pa.ArrowException, OverflowError, UnicodeDecodeError) as error:
         raise InputError(f"column {name!r} cannot be read ({error})") from None
-
-
-def shown(value: object) -> str:
-    """A user's value, short and safe for a terminal."""
-    text = str(value)
-    return repr(text if len(text) <= 40 else text[:37] + "...")

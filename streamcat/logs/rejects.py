@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.errors import InputError
+from streamcat.formats.names import Notice
+from streamcat.formats.spreadsheet import defuse
 from streamcat.logs.output import StrPath, atomic_output
-from streamcat.logs.reader import Notice
-from streamcat.logs.spreadsheet import defuse
 from streamcat.values.batch import Problem
 
 Save = Callable[[Problem, str], object]

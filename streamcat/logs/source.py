@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from streamcat.errors import InputError
-from streamcat.logs.limits import BLOCK_BYTES
+from streamcat.formats.limits import BLOCK_BYTES
 from streamcat.logs.output import StrPath
 
 _MAGIC_BYTES = 10

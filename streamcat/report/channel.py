@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.formats.markup import Markup, shortened, table, tag
 from streamcat.report.charts import Axis, Chart, percent_axis
 from streamcat.report.context import context_figures
-from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.persistence import persistence_figures
 from streamcat.report.recorder import Recorder
 from streamcat.report.scores import SCORE_COLUMNS, best_baseline, ranked

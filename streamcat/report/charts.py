@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamcat.report.markup import Markup, shortened, tag
+from streamcat.formats.markup import Markup, shortened, tag
 
 __all__ = ["Axis", "Chart", "compact", "percent_axis", "ranked_bars"]
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.formats.markup import Markup
 from streamcat.report.charts import Axis, Chart, ranked_bars
-from streamcat.report.markup import Markup
 
 _MOST_SHARES = 8
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from streamcat.engine.risk.results import written
 from streamcat.report.scores import best_baseline
+from streamcat.results.risks import written
 from streamcat.values.durations import span
 
 Summary = Mapping[str, Any]

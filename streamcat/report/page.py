@@ -5,16 +5,16 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from streamcat import __version__
 from streamcat.channels.layout import Array
+from streamcat.formats.markup import Markup, shortened, table, tag
+from streamcat.formats.results.graph import describe_graph
 from streamcat.report import findings
 from streamcat.report.channel import channel_section
-from streamcat.report.markup import Markup, shortened, table, tag
-from streamcat.report.network import describe_graph
 from streamcat.report.recorder import Recorder
 from streamcat.report.risk import risk_section
 from streamcat.report.scores import best_baseline
 from streamcat.values.durations import span
+from streamcat.version import __version__
 
 __all__ = ["render_report"]
 

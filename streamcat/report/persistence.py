@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamcat.channels.labels.persistence import Persistence
+from streamcat.formats.markup import Markup, shortened, table, tag
 from streamcat.report.charts import Axis, Chart
-from streamcat.report.markup import Markup, shortened, table, tag
 from streamcat.report.recorder import Recorder
 
 _EXAMPLES = 4

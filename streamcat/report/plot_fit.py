@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.errors import InputError
-from streamcat.report.markup import shortened
+from streamcat.formats.markup import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

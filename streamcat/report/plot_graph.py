@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcat.formats.markup import shortened
 from streamcat.granger.export import is_within
-from streamcat.report.markup import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

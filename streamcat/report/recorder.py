@@ -8,9 +8,11 @@ import numpy as np
 
 from streamcat.channels.fields import ChannelResults
 from streamcat.channels.layout import Array, stable_hash
-from streamcat.engine.results import Results, usual_severity
-from streamcat.engine.settings import SEVERITIES, Settings
-from streamcat.report.outcomes import Outcomes
+from streamcat.config.alerts import SEVERITIES
+from streamcat.engine.settings import Settings
+from streamcat.evaluation.marked_outcomes import Outcomes
+from streamcat.results.alerts import usual_severity
+from streamcat.results.events import Results
 from streamcat.values.batch import Batch, Items, Text
 
 __all__ = ["Recorder", "Surprising"]
@@ -27,12 +29,12 @@ _EVENTS, _VALUES, _SURPRISE, _ALERTS = range(4)
 class Recorder:
     """Give it every batch with its results.
 
-    >>> from streamcat.engine.engine import Engine
+    >>> from streamcat.engine.core import EngineCore
     >>> settings = Settings(categorical=["x"])
     >>> columns = {"x": Text.of("aab"), "died": Text.of(["no", None, "yes"])}
     >>> batch = Batch(Text.of("ppp"), np.zeros(3), columns)
     >>> recorder = Recorder(settings, "died")
-    >>> recorder.add(batch, Engine(settings).step(batch))
+    >>> recorder.add(batch, EngineCore(settings).step(batch))
     >>> recorder.outcome_scores()["sentence"]
     "Alerts caught 0 of the 1 outcomes in 'died' (recall 0%)."
     """

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.formats.markup import Markup, table, tag
 from streamcat.report.charts import Axis, Chart, percent_axis, ranked_bars
 from streamcat.report.findings import is_chance
-from streamcat.report.markup import Markup, table, tag
 
 Risk = Mapping[str, Any]
 

@@ -2,96 +2,109 @@
 
 import heapq
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Callable, Sequence
 from itertools import chain, islice
-from pathlib import Path
 from typing import Any, TypeVar
 
-from streamcat.engine.alerts.notices import dropped
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.history import Retained
-from streamcat.engine.pool import Pool, ThreadPool, WorkerLost
-from streamcat.engine.results import Results
+from streamcat.engine.pool import ThreadPool, WorkerLost
 from streamcat.engine.settings import Settings
-from streamcat.errors import SettingsError, StateError
-from streamcat.store import checkpoints, directory, journal
-from streamcat.store.applied import Applied
+from streamcat.errors import StateError
+from streamcat.results.events import Results
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
-from streamcat.store.cursors import Progress
+from streamcat.store.cursors import Cursors, Progress
+from streamcat.store.entries import (
+    Acknowledge,
+    Close,
+    Entry,
+    Events,
+    Forget,
+    NewGraph,
+    Tick,
+    from_plain,
+    in_runs,
+    to_plain,
+)
 from streamcat.store.epoch import current_epoch
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
-from streamcat.store.outputs import Document
-from streamcat.store.producers import Event, Reply, Stamp, Submission
+from streamcat.store.outputs import Document, Outputs
+from streamcat.store.pipeline import Pipeline
+from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission
 from streamcat.store.refit_size import within
-from streamcat.store.stored_settings import reconcile
+from streamcat.store.residency import Residency
+from streamcat.store.saver import Saver
+from streamcat.store.state import EarlyAnswer, State
 from streamcat.values.batch import Batch
 
 T = TypeVar("T")
 
-MAX_ENTITIES = 100_000  # resident, by default
 _COPY_BYTES = 2**22  # of entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
 
 log = logging.getLogger(__name__)
 
 
-@contextmanager
-def open_state(
-    path: Path | None,
-    given: Mapping[str, Any],
-    *,
-    pool: Pool | None = None,
-    max_entities: int = MAX_ENTITIES,
-    budget: Budget | None = None,
-    change_settings: Callable[[str], None] | None = None,
-    tentative: bool = False,
-    details: bool = False,
-) -> Iterator["Durable"]:
-    """Open or create a state directory, or a temporary state if `path` is None.
+class Durable:
+    """A `State` whose every change is first written to the journal. Get one from `open_state`.
 
-    `given` holds the settings that the user stated; the others come from the stored state.
-    They may contradict it only with `change_settings`, which is told what will start afresh.
-    A `tentative` change is stored only with the history that is then loaded, and never journalled.
-    Leaving the block takes no checkpoint, so it is no different from a crash.
+    From time to time a checkpoint stores the whole state, and the journal is trimmed behind it.
+    A recovery reads the last checkpoint and applies the journal's entries again. All the methods
+    belong to one thread.
     """
-    with ExitStack() as stack:
-        pool = stack.enter_context(closing(pool or ThreadPool()))
-        stored = None
-        if path is not None and (path.exists() or Settings.from_dict(given).channels):
-            stack.enter_context(directory.claim(path))
-            stored = directory.check(path)
-        settings = reconcile(stored, given, path, may_change=change_settings is not None)
-        if not settings.channels:
-            raise SettingsError("name the channels with --categorical, --count, --bins or --config")
-        if path is not None and stored is None:
-            stack.enter_context(directory.removed_if_unused(path))
-        files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
-        covered = files.meta().get("journal", 0)
-        entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
-        options = {"pool": pool, "max_entities": max_entities, "details": details}
-        state = stack.enter_context(
-            closing(Durable(files, entries, budget or Budget.of(), options))
-        )
-        state.start(settings)
-        if state.settings != settings:
-            if note := dropped(state.settings.alerts, settings.alerts):
-                (change_settings or log.warning)(note)
-            state.change(settings, change_settings or (lambda note: None), tentative)
-        yield state
 
-
-class Durable(Applied):
-    """Get one from `open_state`. All its methods belong to one thread."""
+    _state: State  # which `_recover` builds from the files
 
     def __init__(
         self, files: Checkpoints, entries: Journal, budget: Budget, options: dict[str, Any]
     ) -> None:
-        super().__init__(files, entries, budget, options)
+        """`options` are the keywords of `EngineCore` that say where and how it runs."""
+        self._files, self._journal, self._options = files, entries, options
+        self._saver = Saver(files, entries, budget.unsaved)
+        self._residency = Residency(budget, options["max_entities"])
+        self._pipeline = Pipeline()
+        self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
+        self.budget = budget
         self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
         self.failovers = 0
+
+    @property
+    def engine(self) -> EngineCore:
+        """The engine, to read from. Only a journal entry may change it."""
+        return self._state.engine
+
+    @property
+    def settings(self) -> Settings:
+        """The settings in force."""
+        return self._state.engine.settings
+
+    @property
+    def producers(self) -> Producers:
+        """Each sender's sequence number and kept replies."""
+        return self._state.producers
+
+    @property
+    def cursors(self) -> Cursors:
+        """How far each feed has been read."""
+        return self._state.cursors
+
+    @property
+    def outputs(self) -> Outputs:
+        """The numbered alerts and graphs."""
+        return self._state.outputs
+
+    @property
+    def latest(self) -> Results | None:
+        """The results of the last commit, as a whole."""
+        return self._state.latest
+
+    @property
+    def position(self) -> int:
+        """The number of events up to the end of `latest`."""
+        in_flight = self._pipeline.in_flight
+        return in_flight.position if in_flight else self.engine.position
 
     def start(self, settings: Settings) -> None:
         """Recover, or begin a new state with these settings."""
@@ -110,7 +123,10 @@ class Durable(Applied):
         self.epoch = current_epoch(self._files, meta.get("epoch"), self.outputs.last_alert)
 
     def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:
-        """A crash at any point leaves either the old settings or the new, each with all events."""
+        """Adopt other settings, and `tell` what starts afresh under them.
+
+        A crash at any point leaves either the old settings or the new, each with all events.
+        """
         self.checkpoint()  # the journal was written under the old ones
         while self.settings != settings:  # a lost worker would take it back to them
             if self.settings.inputs != settings.inputs:
@@ -122,8 +138,8 @@ class Durable(Applied):
                 self.checkpoint()
 
     def close(self) -> None:
-        """Drop whatever is not stored."""
-        self._scorer.shutdown()
+        """End the background threads. What is in no journal entry or checkpoint is lost."""
+        self._pipeline.close()
         self._saver.close()
 
     def commit(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
@@ -131,11 +147,7 @@ class Durable(Applied):
         self._saver.settle()
         if self._saver.fullness > 3:  # checkpoints in the background are not keeping up
             self.checkpoint()
-        self._record(submissions, replayed)
-        try:
-            return self._apply(submissions, replayed)
-        except WorkerLost as error:
-            return self._fail_over(error)
+        return self._commit(Events(submissions, replayed))[-len(submissions) :]
 
     @property
     def may_overlap(self) -> bool:
@@ -149,40 +161,30 @@ class Durable(Applied):
         The journal takes these while those are still being scored. Until `end_commit`, only the
         `position`, the producers, the cursors and the outputs may be used.
         """
-        self._record(submissions, replayed=False)
-        return self._apply_in_turn(submissions)
+        entry = Events(submissions)
+        self._journal.append(to_plain(entry))
+        return self._pipeline.push(self._state, entry)
 
     def end_commit(self) -> list[Reply]:
         """Wait for the replies of the last `begin_commit`."""
-        return self._apply_in_turn([])
+        return self._pipeline.push(self._state, Events([]))
 
-    def commit_alone(
-        self, event: Event, answer: Callable[[dict[str, Any]], None], observed: bool
-    ) -> None:
-        """`commit` for an event that the engine `can_recall`, which gets its `answer` soonest.
-
-        Whatever can wait comes after that. `latest` is made only if it is `observed`.
-        """
+    def commit_alone(self, event: Event, answer: EarlyAnswer) -> None:
+        """`commit` for one event that the engine `can_recall`. It gets its `answer` soonest."""
         self._saver.settle()
-        self._journal.append(["event", event])
-        result = self.engine.score(event.entity, event.time, event.values, learn=True)
-        answer(result)
-        self.latest = None
-        if observed or event.stamp or result["alerts"]:
-            self.latest = self.engine.recall(result)
-            self.outputs.add_alerts(self.latest)
-        if event.stamp:
-            self.producers.record(event.stamp, Reply(self.latest, event.problems, []))
+        self._commit(event, answer)
 
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         self._saver.settle()
-        results = self._step(batch, replayed=True)
+        history = Events([Submission(batch, [], [])], replayed=True)
+        (reply,) = self._state.apply(history)
         if self.crowded:
             self._saver.stage()
-        return results
+        assert reply.results is not None
+        return reply.results
 
-    def ask(self, question: Callable[[Engine], T]) -> T:
+    def ask(self, question: Callable[[EngineCore], T]) -> T:
         """Read from the engine, recovering first if a worker turns out to be lost."""
         for _ in range(_RECOVERY_ATTEMPTS):
             try:
@@ -200,18 +202,14 @@ class Durable(Applied):
 
     def retained(self, entity: str | None = None) -> Retained:
         """The events to fit a graph from: the latest that leave the fit within its memory."""
-        return within(self.engine.retained(entity), self.engine, self.budget.refit)
+        return within(self.engine.queries.retained(entity), self.engine, self.budget.refit)
 
     def close_episode(
         self, entity: str, stamp: Stamp | None = None, progress: Progress | None = None
     ) -> bool:
-        """See `Engine.close`. On `WriteError` nothing has changed."""
-        known = self.ask(lambda engine: engine.describe(entity)) is not None
-        self._journal.append(["close", [entity, stamp, progress]])
-        try:
-            self._close(entity, stamp, progress)
-        except WorkerLost as error:
-            self._fail_over(error)
+        """See `EngineCore.close`. On `WriteError` nothing has changed."""
+        known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
+        self._commit(Close(entity, stamp, progress))
         return known
 
     def forget(self, entity: str) -> bool:
@@ -219,11 +217,10 @@ class Durable(Applied):
 
         After a `WriteError` its traces may remain. Calling again finishes the work.
         """
-        known = self.ask(lambda engine: engine.describe(entity)) is not None
+        known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
         self._await_checkpoint()
         if known or entity not in self._half_forgotten:
-            self._journal.append(["forget", entity])
-            self.ask(lambda _: self._forget(entity))
+            self._commit(Forget(entity))
             self._half_forgotten[entity] = known
         try:
             if self.outputs.forgotten:
@@ -244,21 +241,18 @@ class Durable(Applied):
 
     def tick(self, elapsed: float | None) -> None:
         """Let seconds pass for silence; None is a service's start. See `Guards.resume`."""
-        self._journal.append(["tick", elapsed])
-        self._tick(elapsed)
+        self._commit(Tick(elapsed))
 
     def acknowledge(self, ids: list[int], note: Document) -> list[int]:
         """Store a note on those of these alerts that have none, and return their ids."""
         if ids := self.outputs.unacknowledged(ids):
-            self._journal.append(["acknowledge", [ids, note]])
-            self.outputs.acknowledge(ids, note)
+            self._commit(Acknowledge(ids, note))
         return ids
 
     def add_graph(self, graph: Document, journal: bool = True) -> Document:
-        """Store a graph as the next version."""
-        if journal:
-            self._journal.append(["graph", graph])
-        return self.outputs.add_graph(graph)
+        """Store a graph as the next version. One that follows a `load` is not journalled."""
+        (self._commit if journal else self._state.apply)(NewGraph(graph))
+        return self.outputs.unsaved_graphs[-1]
 
     @property
     def busy(self) -> bool:
@@ -325,9 +319,39 @@ class Durable(Applied):
             if self.failovers == failovers:
                 return
 
-    def _record(self, submissions: Sequence[Submission], replayed: bool) -> None:
-        plain = [submission.to_plain() for submission in submissions]
-        self._journal.append(["replayed" if replayed else "events", plain])
+    def _commit(self, entry: Entry, answer: EarlyAnswer | None = None) -> list[Reply]:
+        """Write an entry to the journal, and then apply it.
+
+        If a worker is lost on the way, the recovery applies the entry. The replies to this entry
+        are then the last of those returned.
+        """
+        self._journal.append(to_plain(entry))
+        try:
+            return self._state.apply(entry, answer)
+        except WorkerLost as error:
+            return self._fail_over(error)
+
+    def _recover(self) -> list[Reply]:
+        """Rebuild the state from the files. Returns the replies to the journal's last entries."""
+        meta, saver = self._files.meta(), self._saver
+        settings = Settings.from_dict(meta["settings"])
+        saver.reset(meta)
+        engine = EngineCore(settings, store=saver.entities, shared=meta["engine"], **self._options)
+        producers = Producers(self._files.producers(), saver.replies)
+        cursors = Cursors(meta.get("cursors"))
+        self._state = State(engine, producers, cursors, saver.outputs, self._residency)
+        self._residency.make_room(engine)
+        if self._scores:
+            engine.resume_scores(self._scores)
+
+        replies = []
+        entries = (
+            from_plain(plain, settings.inputs) for plain in self._journal.after(saver.covered)
+        )
+        for entry in in_runs(entries, engine.reader):
+            saver.settle()
+            replies = self._state.apply(entry)
+        return replies
 
     def _await_checkpoint(self) -> None:
         while self.busy:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.store.durable import Durable
 
 Row = dict[str, Any]
@@ -17,9 +17,9 @@ def page(state: Durable, after: str, limit: int) -> tuple[list[Row], str | None]
     return rows, names[-1] if len(names) == limit else None
 
 
-def _rows(engine: Engine, names: list[str]) -> list[Row]:
+def _rows(engine: EngineCore, names: list[str]) -> list[Row]:
     engine.entities.fetch(names[: engine.entities.limit], create=False)  # quicker together
-    described = (engine.describe(name) for name in names)
+    described = (engine.queries.describe(name) for name in names)
     return [row | {"channels": _forecasts(row)} for row in described if row and row["n"]]
 
 

@@ -4,7 +4,8 @@ import math
 from bisect import bisect_right
 from typing import Any
 
-from streamcat.engine.results import Alert, Results
+from streamcat.results.alerts import Alert
+from streamcat.results.events import Results
 from streamcat.store.checkpoints import MAX_ALERTS, Checkpoints
 
 Document = dict[str, Any]

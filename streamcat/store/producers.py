@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.engine.codec import pack, unpack
-from streamcat.engine.columnar import decode_results, encode_results
-from streamcat.engine.results import Results
+from streamcat.results.columnar import decode_results, encode_results
+from streamcat.results.events import Results
 from streamcat.store.checkpoints import Blobs
 from streamcat.store.cursors import Progress
 from streamcat.store.schema import CREDITS, reply_key

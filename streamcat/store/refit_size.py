@@ -2,7 +2,7 @@
 
 import logging
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.history import Retained
 from streamcat.engine.pool import ThreadPool
 from streamcat.errors import SettingsError
@@ -16,7 +16,7 @@ _LEAST_EVENTS = 1000
 log = logging.getLogger(__name__)
 
 
-def within(retained: Retained, engine: Engine, most_bytes: int) -> Retained:
+def within(retained: Retained, engine: EngineCore, most_bytes: int) -> Retained:
     """The latest of these events whose fit takes no more than `most_bytes`."""
     lags, labels = engine.settings.graph.lags, list(map(len, retained.labels))
     at_once = min(engine.pool.size, len(labels)) if isinstance(engine.pool, ThreadPool) else 1

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.pool import ThreadPool
 from streamcat.store.budget import Budget
 from streamcat.values.batch import Batch, Text
@@ -28,14 +28,14 @@ class Residency:
         self._squeeze = 1.0  # the part of their share that they may use
         self._check_at, self._warned = 0.0, False
 
-    def make_room(self, engine: Engine, batch: Batch | None = None) -> None:
+    def make_room(self, engine: EngineCore, batch: Batch | None = None) -> None:
         """Call before stepping a batch, whose new labels may make every entity larger."""
         if not isinstance(engine.pool, ThreadPool):  # they are in other processes
             return
         table = engine.entities
         now = after = table.row_bytes
         if batch is not None and _may_add_labels(engine, batch):
-            after = max(engine.entity_bytes_after(batch), now)
+            after = max(engine.queries.entity_bytes(after=batch), now)
         if time.monotonic() >= self._check_at:
             self._check_at = time.monotonic() + _CHECK_SECONDS
             self._follow_the_process()
@@ -73,7 +73,7 @@ def _return_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _may_add_labels(engine: Engine, batch: Batch) -> bool:
-    listed = engine.listed()
+def _may_add_labels(engine: EngineCore, batch: Batch) -> bool:
+    listed = engine.queries.listed()
     texts = ((name, column) for name, column in batch.channels.items() if isinstance(column, Text))
     return any(set(column.values).difference(listed.get(name, ())) for name, column in texts)

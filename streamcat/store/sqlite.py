@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from streamcat.engine.engine import FORMAT_VERSION, check_version
+from streamcat.engine.snapshot import FORMAT_VERSION, check_version
 from streamcat.store.failures import WriteError, check_writable, damaged, reading, writing
 
 _APPLICATION_ID = 0x53434154  # "SCAT"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any
 
-from streamcat.engine.settings import SEVERITIES
+from streamcat.config.alerts import SEVERITIES
 
 __all__ = ["Alerts"]
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from streamcat.engine.risk.results import written
-from streamcat.engine.settings import SEVERITIES
+from streamcat.config.alerts import SEVERITIES
+from streamcat.results.risks import written
 
 __all__ = ["explained"]
 

@@ -9,15 +9,15 @@ from typing import Any
 
 from prometheus_client import generate_latest
 
-from streamcat.engine.results import Results
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
+from streamcat.results.events import Results
 from streamcat.web.access import Access
 from streamcat.web.acknowledging import acknowledge
 from streamcat.web.exchange import JSON, Response
-from streamcat.web.keeper import Keeper
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
+from streamcat.web.page_store import PageStore
 from streamcat.web.posting import Posting, Scorer
 from streamcat.web.server import Post, Route, serve_http
 from streamcat.web.views import Broken, Call, Views
@@ -39,7 +39,7 @@ _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 class Live:
     """Observes a service from its scoring thread."""
 
-    def __init__(self, url: str, memory: Memory, views: Views, keeper: Keeper | None) -> None:
+    def __init__(self, url: str, memory: Memory, views: Views, keeper: PageStore | None) -> None:
         self.url, self._memory, self._views, self._keeper = url, memory, views, keeper
 
     def scored(self, results: Results, seconds: float) -> None:
@@ -91,7 +91,7 @@ def open_live(
     """
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
     views = Views(settings, memory, call, broken, may_acknowledge)
-    keeper = Keeper(file, f"{epoch} {settings.inputs}", memory) if file else None
+    keeper = PageStore(file, f"{epoch} {settings.inputs}", memory) if file else None
     posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
     if may_acknowledge:
         posts["/data/acknowledge"] = partial(acknowledge, call)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import stable_hash
-from streamcat.engine.results import Results
+from streamcat.results.events import Results
 from streamcat.values.batch import Text
 from streamcat.web.names import packed
 from streamcat.web.ranking import Ranking

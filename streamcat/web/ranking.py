@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.layout import Array, stable_hash
-from streamcat.engine.results import Results
 from streamcat.granger.patterns import number_values
+from streamcat.results.events import Results
 
 __all__ = ["Ranking"]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array, stable_hash
-from streamcat.engine.results import Results
+from streamcat.results.events import Results
 from streamcat.values.batch import Items, Text
 from streamcat.web.names import size_of
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import orjson
 
-from streamcat.engine.settings import SEVERITIES, Settings
+from streamcat.config.alerts import SEVERITIES
+from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
-from streamcat.report.network import describe_graph
+from streamcat.formats.results.graph import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.web.alerts import Alerts, is_open
 from streamcat.web.attention import explained

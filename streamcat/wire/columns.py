@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.engine.columnar import encode_items, encode_text
-from streamcat.engine.settings import Channel
+from streamcat.config.channel import Channel
+from streamcat.results.columnar import encode_items, encode_text
 from streamcat.values.batch import Batch, Column, Items, Problem, Text
 from streamcat.values.events import unknown_channel
 from streamcat.values.joined import as_labels

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.store.producers import Event, Reply, Stamp, Submission, submission_from
+from streamcat.store.state import EarlyAnswer
 from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
 from streamcat.wire.progress import Pending
@@ -172,7 +173,7 @@ class Intake:
             self._respond(recipient, {"result": result, "problems": problems})
 
         try:
-            self._state.commit_alone(event, answer, observed=bool(self._observers))
+            self._state.commit_alone(event, EarlyAnswer(answer, bool(self._observers)))
         except WriteError as error:
             self._counters["refused"] += 1
             self._refuse(recipient, event.stamp, error)

@@ -13,11 +13,11 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from streamcat.engine.columnar import decode_results
-from streamcat.engine.results import Results
 from streamcat.errors import InputError
-from streamcat.logs.messages.parsing import collector_paused, parse_json
-from streamcat.logs.results.lines import json_lines
+from streamcat.formats.messages.parsing import collector_paused, parse_json
+from streamcat.formats.results.lines import json_lines
+from streamcat.results.columnar import decode_results
+from streamcat.results.events import Results
 from streamcat.store.producers import KEY_PREFIX
 from streamcat.values.events import batch_from_events, open_event
 from streamcat.values.plain import Unusable, shown

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgpack
 import numpy as np
 
-from streamcat.engine.settings import Channel
+from streamcat.config.channel import Channel
 from streamcat.store.producers import Event, Stamp, Submission
 from streamcat.values.batch import Batch, Problem, to_plain
 from streamcat.values.checks import did_you_mean

@@ -8,9 +8,9 @@ from contextlib import suppress
 import msgpack
 import zmq
 
-from streamcat.engine.columnar import encode_results
-from streamcat.engine.results import Results
 from streamcat.errors import SettingsError
+from streamcat.results.columnar import encode_results
+from streamcat.results.events import Results
 from streamcat.store.durable import Durable
 from streamcat.wire import security
 from streamcat.wire.protocol import VERSION, Message
@@ -42,7 +42,7 @@ class Publisher(Observer):
         self._beat_at = self._had_room_at = 0.0
         self._head = {"v": VERSION, **state.epoch.to_dict()}
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Note who has subscribed, and send a heartbeat when one is due."""
         if not self._bound:
             with suppress(SettingsError):  # until ZeroMQ has closed the old listener

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 class Refits:
-    """Runs one fit at a time in a background thread. The rest happens in calls to `tend`."""
+    """Runs one fit at a time in a background thread. The rest happens in calls to `poll`."""
 
     def __init__(self, state: Durable, announce: Callback) -> None:
         self._state, self._announce = state, announce
@@ -47,7 +47,7 @@ class Refits:
             raise Refusal("unavailable", "too many graphs are waiting to be fitted")
         self._waiting.append((entity, done))
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Finish the running fit if it is done, and start one if one is due."""
         if self._running is not None:
             if not self._running[2].done():

@@ -1,6 +1,6 @@
 """The bodies of the replies to scoring requests."""
 
-from streamcat.engine.columnar import encode_results
+from streamcat.results.columnar import encode_results
 from streamcat.store.failures import InDoubt, WriteError
 from streamcat.store.producers import Reply, Stamp
 from streamcat.wire.protocol import Message, listed

@@ -155,9 +155,9 @@ class Server:
 
     def _tend(self) -> None:
         self._tend_at = time.monotonic() + _TEND_SECONDS
-        self.service.tend()
+        self.service.poll()
         if self._publisher:
-            self._publisher.tend()
+            self._publisher.poll()
         for monitor in self._monitors:
             for event, _ in monitor.events():
                 _log_disconnect(event, secured=bool(self._listening.key))

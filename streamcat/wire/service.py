@@ -7,15 +7,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol
 
-from streamcat import __version__
-from streamcat.engine.columnar import encode_results
-from streamcat.engine.results import Results, usual_severity
+from streamcat.results.alerts import usual_severity
+from streamcat.results.columnar import encode_results
+from streamcat.results.events import Results
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
 from streamcat.store.schema import CREDITS
 from streamcat.values.batch import Problem
 from streamcat.values.rules import Unusable, as_text
+from streamcat.version import __version__
 from streamcat.wire import protocol
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
@@ -64,7 +65,7 @@ class Sender(Protocol):
 
 
 class Service:
-    """Feed it with `receive`, then `flush`, and call `tend` often."""
+    """Feed it with `receive`, then `flush`, and call `poll` often."""
 
     def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
         self.state = state
@@ -86,7 +87,7 @@ class Service:
 
     @property
     def patience_seconds(self) -> float:
-        """How long `tend` can wait."""
+        """How long `poll` can wait."""
         if self.state.copying and time.monotonic() >= self._hold_until:
             return 0.0
         return 0.01 if self.state.busy or self._refits.busy else 0.1
@@ -124,10 +125,10 @@ class Service:
         """Begin `flush`, and return during the scoring. Only `receive` may come between."""
         self._intake.flush_ahead()
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         """Move checkpoints and refits along."""
         state, now = self.state, time.monotonic()
-        if self._ticks.tend():
+        if self._ticks.poll():
             state.outputs.date(time.time())
             self._tell("raised")
         try:
@@ -141,7 +142,7 @@ class Service:
             with suppress(WriteError):  # whoever asked for it has been told
                 state.erase()
         state.watch_memory()
-        self._refits.tend()
+        self._refits.poll()
 
     def limit_replies(self, tightly: bool) -> None:
         """While unread replies fill their share of the memory, take only small requests."""
@@ -210,15 +211,15 @@ class Service:
             raise Refusal("bad_message", "channels must be a map from names to values")
         seconds, values = self.state.engine.reader.read(message.get("time"), given, problems)
         forecast = self.state.ask(lambda engine: engine.forecast(entity, seconds, values, items))
-        problems += self.state.engine.unused_offers(values)
+        problems += self.state.engine.queries.unused_offers(values)
         return {"forecast": forecast, "problems": protocol.listed(protocol.sendable(problems))}
 
     def _state(self, message: Message, recipient: Recipient) -> Message:
         entity = _entity(message)
-        return {"state": self.state.ask(lambda engine: engine.describe(entity))}
+        return {"state": self.state.ask(lambda engine: engine.queries.describe(entity))}
 
     def _entities(self, message: Message, recipient: Recipient) -> Message:
-        listed = map(lengths, self.state.engine.listed().values())
+        listed = map(lengths, self.state.engine.queries.listed().values())
         size = EventSize.listing(listed, self.state.settings.risk)
         fitting = self._intake.most_bytes // size.memory(as_columns=False)
         limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
@@ -228,7 +229,9 @@ class Service:
     def _close(self, message: Message, recipient: Recipient) -> Message:
         entity = _entity(message)
         reply = self._intake.close(entity, message)
-        if self.state.ask(lambda engine: engine.describe(entity)) is None:  # unless sent again late
+        if (
+            self.state.ask(lambda engine: engine.queries.describe(entity)) is None
+        ):  # unless sent again late
             self._tell("closed", entity)
         return reply
 
@@ -253,13 +256,13 @@ class Service:
             "uptime_seconds": time.monotonic() - self._started,
             "store_error": self._intake.failure,
             "refit_error": self._refits.failure,
-            "notices": state.engine.guards.notices(state.engine.listed()),
+            "notices": state.engine.guards.notices(state.engine.queries.listed()),
             "erasing": state.erasing,
             **state.epoch.to_dict(),
         }
         if message.get("scores"):
-            stats["channels"] = state.ask(lambda engine: engine.scores())
-            if risk := state.ask(lambda engine: engine.risk_summary()):
+            stats["channels"] = state.ask(lambda engine: engine.queries.scores())
+            if risk := state.ask(lambda engine: engine.queries.risk_summary()):
                 stats["risk"] = risk
         return {"stats": stats}
 

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
-from streamcat.engine.engine import Engine
-from streamcat.engine.results import Results
-from streamcat.engine.risk.step import REASONS
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
+from streamcat.results.events import Results
+from streamcat.results.risks import REASONS
 from streamcat.values.batch import Batch, Items, Text
 from streamcat.values.joined import join
 from streamcat.values.limits import MAX_TEXT_BYTES
@@ -59,10 +59,10 @@ class EventSize(NamedTuple):
         return _COLUMN_COPIES * self.columns + plain
 
 
-def reply_memory(engine: Engine, batch: Batch, as_columns: bool) -> tuple[int, int]:
+def reply_memory(engine: EngineCore, batch: Batch, as_columns: bool) -> tuple[int, int]:
     """The bytes that scoring and answering a batch would take: for each event, and for its text."""
     channels, label_sets = [], 0
-    for name, listed in engine.listed().items():
+    for name, listed in engine.queries.listed().items():
         sizes, column = lengths(listed), batch.channels.get(name)
         if isinstance(column, Text):
             every = sizes + lengths(set(column.compact().values).difference(listed))

@@ -22,7 +22,7 @@ class Ticks:
             with suppress(WriteError):
                 state.tick(None)
 
-    def tend(self) -> bool:
+    def poll(self) -> bool:
         """Tick if it is time. Returns whether that raised an alert."""
         now, state = time.monotonic(), self._state
         if not self._period or now - self._at < self._period:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamcat import Engine, SettingsError
-from streamcat.engine import engine as core
+from streamcat.engine import core as core
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamcat import Engine as Api
+from streamcat import EngineCore as Api
 from streamcat import SettingsError
 from streamcat.channels.layout import zeros
 from streamcat.channels.measures import filter as kalman
 from streamcat.channels.measures import learning, student, tracker
 from streamcat.channels.signals import Events
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.kernels.jit import hot
 from streamcat.values.batch import Batch, Text
@@ -38,7 +38,7 @@ def simulate(entities=150, length=60, seed=0, noise=0.3, regular=False):
 
 
 def run(who, times, values, settings=SETTINGS):
-    engine = Engine(settings)
+    engine = EngineCore(settings)
     return engine, engine.step(Batch(who, times, {"x": np.array(values, float)}))
 
 
@@ -92,7 +92,7 @@ def test_students_t_agrees_with_scipy():
 def test_it_learns_the_level_and_honest_intervals():
     who, times, values, levels = simulate()
     engine, results = run(who, times, values)
-    own, scores = results.channels["x"], engine.scores()["x"]["models"]
+    own, scores = results.channels["x"], engine.queries.scores()["x"]["models"]
     later = slice(3000, None)
     assert np.std((own.level - levels)[later]) < 0.85 * np.std(values - levels)
     assert scores["served"]["rmse"] < 0.95 * scores["last"]["rmse"]
@@ -114,7 +114,7 @@ def test_skewed_values_are_modelled_as_ratios():
     who, times, values, _ = simulate()
     engine, results = run(who, times, np.exp(values))
     low, middle, high = results.channels["x"].quantiles[3000:].T
-    assert engine.scores()["x"]["logarithmic"]
+    assert engine.queries.scores()["x"]["logarithmic"]
     assert not run(who, times, values + 100)[0].scores()["x"]["logarithmic"]
     assert low.min() >= 0
     assert np.median((high - middle) / (middle - low)) > 1.5
@@ -126,7 +126,7 @@ def test_p_is_a_distribution_over_the_readings():
     grid = np.arange(-3000.0, 3000.0)
     tried = Batch(Text.of(["e7"] * len(grid)), np.full(len(grid), times[-1]), {"x": grid})
     own = engine.peek(tried).channels["x"]
-    assert engine.scores()["x"]["resolution"] == 1
+    assert engine.queries.scores()["x"]["resolution"] == 1
     assert own.p.sum() == pytest.approx(1, abs=1e-6)
     assert own.tail[3040] == pytest.approx(own.p[own.p <= own.p[3040]].sum(), rel=0.15)
 
@@ -134,7 +134,7 @@ def test_p_is_a_distribution_over_the_readings():
 def test_a_longer_gap_widens_the_forecast():
     who, times, values, _ = simulate()
     engine, _ = run(who, times, values)
-    last = engine.describe("e149")["time"]
+    last = engine.queries.describe("e149")["time"]
     ahead = [engine.forecast("e149", last + h * HOUR, [np.nan]) for h in (0.1, 1, 100)]
     widths = [(own := f["channels"]["x"]["next"])["q95"] - own["q05"] for f in ahead]
     assert widths[0] < widths[1] < 0.6 * widths[2]
@@ -147,7 +147,7 @@ def test_any_times_will_do(how):
     odd = rng.random(len(times)) < 0.05
     changed = {"none": times * np.nan, "equal": times * 0, "late": times - odd * 3 * HOUR}
     engine, results = run(who, changed.get(how, np.where(odd, 1e15, times)), values)
-    assert engine.scores()["x"]["models"]["served"]["rmse"] < 1.04 * good["served"]["rmse"]
+    assert engine.queries.scores()["x"]["models"]["served"]["rmse"] < 1.04 * good["served"]["rmse"]
     json.dumps(results.to_dicts(), allow_nan=False)
 
 

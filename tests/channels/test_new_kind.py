@@ -20,13 +20,13 @@ from streamcat.cli.main import main
 from streamcat.kernels.jit import hot
 from streamcat.kernels.program import Call
 from streamcat.kernels.sums import BINS, add_float, float_total
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.values.rules import Rule
 from streamcat.wire.server import Listening, open_server
 
 
 @hot
-def toss(count, tosses, everyone, added, losses, events, values, mean, heads, outlet):
+def toss(count, tosses, everyone, added, losses, events, values, mean, heads, writer):
     for e in range(count):
         if np.isnan(values[e]):
             continue
@@ -34,12 +34,12 @@ def toss(count, tosses, everyone, added, losses, events, values, mean, heads, ou
         share = (everyone[1] + 1.0) / (everyone[0] + everyone[1] + 2.0)
         chance = (own[1] + share) / (own[0] + own[1] + 1.0)
         p = chance if side else 1.0 - chance
-        report(outlet, e, p, p if p < 0.5 else 1.0, 1.0, side)
+        report(writer, e, p, p if p < 0.5 else 1.0, 1.0, side)
         add_float(losses[side], -np.log(p))
         own[side] += 1
         added[side] += 1
         mean[e], heads[e] = (own[1] + share) / (own[0] + own[1] + 1.0), own[1]
-        report_trigger(outlet, e, 0, mean[e] / 0.9, 0.0)
+        report_trigger(writer, e, 0, mean[e] / 0.9, 0.0)
 
 
 class Coin(Kind):
@@ -70,7 +70,7 @@ class Coin(Kind):
     def calls(self, arrays):
         tosses = [group["tosses"] for group in arrays[:3]]
         given = (arrays.statistics[SCORE + "losses"], arrays.events, arrays.inputs["value"])
-        out = (arrays.outputs["mean"], arrays.outputs["heads"], arrays.outlet)
+        out = (arrays.outputs["mean"], arrays.outputs["heads"], arrays.writer)
         return [Call(toss, (*tosses, *given, *out))]
 
     def merge(self, population, statistics):

@@ -141,8 +141,8 @@ def test_a_kernel_is_compiled_again_when_its_callee_changes(tmp_path):
     (package / "caller.py").write_text(
         f"{head}from streamcat.callee import g\n@kernel\ndef f(): return g()\n"
     )
-    probe = "from streamcat import caller; from streamcat.kernels import jit"
-    probe += "; jit.on_first_compile(lambda: print('compiling')); print(caller.f())"
+    probe = "from streamcat import caller; from streamcat.kernels import numba_internals"
+    probe += "; numba_internals.on_first_compile(lambda: print('compiling')); print(caller.f())"
     printed = []
     for value in (1, 1, 20):
         (package / "callee.py").write_text(f"{head}@kernel\ndef g(): return {value}\n")

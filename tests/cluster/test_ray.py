@@ -5,7 +5,7 @@ import pytest
 
 from streamcat.cluster.fence import FencedShard, StaleCall
 from streamcat.cluster.packing import pack, unpack
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from tests.support.namespace import why_unavailable
 from tests.support.ray_lab import isolated
 from tests.support.streams import MIXED
@@ -27,7 +27,7 @@ def test_a_cluster_loses_a_node_between_restarts_on_local_workers():
 
 
 def test_stale_repeated_and_skipped_calls_are_fenced():
-    shard, model, calls = FencedShard(), Engine(MIXED)._model, [pack(("statistics", ()))]
+    shard, model, calls = FencedShard(), EngineCore(MIXED)._model, [pack(("statistics", ()))]
     with pytest.raises(StaleCall):
         shard.run((1, 1), calls)  # restarted, and not yet started again
     shard.start(2, model)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from river.drift import ADWIN
 
-from streamcat.engine.alerts.drift import ADWIN_OPTIONS, new_detector
-from streamcat.engine.engine import Engine
+from streamcat.alerts.drift import ADWIN_OPTIONS, new_detector
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text
 from tests.support.streams import label_batch, pieces
@@ -14,7 +14,7 @@ SKEWED = 0.6 ** np.arange(16) / (0.6 ** np.arange(16)).sum()
 
 
 def alerts(batch, kind, **rules):
-    engine = Engine(Settings(categorical=["x"], particles=16, alerts=rules))
+    engine = EngineCore(Settings(categorical=["x"], particles=16, alerts=rules))
     return [alert for alert in engine.step(batch).alerts if alert.kind == kind]
 
 
@@ -23,7 +23,7 @@ def test_false_alarms_come_at_the_rate_that_was_set(rate):
     rng, events = np.random.default_rng(0), 120_000
     batch = label_batch(rng.choice(16, events, p=SKEWED), rng.integers(100, size=events))
     rules = {"unlikely_per_1000": rate, "sustained_per_1000": rate}
-    raised = Engine(Settings(categorical=["x"], particles=16, alerts=rules)).step(batch).alerts
+    raised = EngineCore(Settings(categorical=["x"], particles=16, alerts=rules)).step(batch).alerts
     per_1000 = {k: 1000 * n / events for k, n in Counter(a.kind for a in raised).items()}
     assert per_1000.keys() == {"unlikely", "sustained"}
     assert all(rate / 1.5 < found < rate * 1.5 for found in per_1000.values())
@@ -60,7 +60,7 @@ def test_a_regime_change_is_announced_once():
     counts = np.random.default_rng(0).poisson(np.repeat([1, 20, 1, 20, 1], 150)).astype(float)
     batch = Batch(Text.of(["e"] * 750), np.full(750, np.nan), {"n": counts})
     found = [
-        a for a in Engine(Settings(count=["n"])).step(batch).alerts if a.kind == "regime_change"
+        a for a in EngineCore(Settings(count=["n"])).step(batch).alerts if a.kind == "regime_change"
     ]
     late = [alert for alert in found if alert.row >= 300]
     assert [alert.row // 10 for alert in late] == [30, 45, 60]
@@ -74,11 +74,11 @@ def test_drift_is_noticed_at_the_same_event_across_restarts():
     (whole,) = alerts(batch, "drift")
     assert 15_000 < whole.row < 15_800
 
-    engine, rows = Engine(Settings(categorical=["x"], particles=16)), []
+    engine, rows = EngineCore(Settings(categorical=["x"], particles=16)), []
     for piece in pieces(batch, 3000):
         start = engine.position
         rows += [start + alert.row for alert in engine.step(piece).alerts if alert.kind == "drift"]
-        engine = Engine.restore(engine.snapshot())
+        engine = EngineCore.restore(engine.snapshot())
     assert rows == [whole.row]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streamcat.engine.blobs import from_blobs, schema_of, to_blobs
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.lookup import Lookup
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text
@@ -37,10 +37,10 @@ def test_large_batches_find_their_entities_through_evictions():
     labels = Text(["a", "b"], rng.integers(2, size=6000, dtype=np.int32))
     events, crowded = (
         Batch(who, np.full(6000, np.nan), {"x": labels}),
-        Engine(settings, max_entities=400),
+        EngineCore(settings, max_entities=400),
     )
     parts = [crowded.step(events[start : start + 300]) for start in range(0, 6000, 300)]
-    whole = Engine(settings).step(events).to_dicts()
+    whole = EngineCore(settings).step(events).to_dicts()
     assert [result for part in parts for result in part.to_dicts()] == whole
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from tests.support.streams import MIXED, label_batch, mixed_batch, run
 
@@ -17,7 +17,7 @@ ONE = Settings(categorical=["x"])
 
 def test_p_is_exactly_what_the_previous_forecast_gave():
     previous, label_sets = {}, set()
-    for result in run(Engine(MIXED), [mixed_batch(6000, entities=300)]):
+    for result in run(EngineCore(MIXED), [mixed_batch(6000, entities=300)]):
         json.dumps(result, allow_nan=False)
         for name, channel in result["channels"].items():
             assert channel["surprise"] == pytest.approx(-math.log(channel["p"]))
@@ -36,19 +36,19 @@ def test_p_is_exactly_what_the_previous_forecast_gave():
 def test_a_first_event_is_scored_without_knowing_its_own_label():
     def last_p(label):
         batch = label_batch([*"aab" * 30, label], [*range(90), "new"])
-        return Engine(ONE).step(batch).channels["x"].p[-1]
+        return EngineCore(ONE).step(batch).channels["x"].p[-1]
 
     assert last_p("a") + last_p("b") + last_p("never seen") == pytest.approx(1, 1e-12)
 
 
 def test_a_result_lists_only_the_labels_seen_so_far():
-    results = run(Engine(ONE), [label_batch(["a", None, "b", "a", "c"])])
+    results = run(EngineCore(ONE), [label_batch(["a", None, "b", "a", "c"])])
     listed = ["".join(r["channels"]["x"]["next"]) if r["channels"] else None for r in results]
     assert listed == ["a", None, "ab", "ab", "abc"]
 
 
 def test_a_peek_gives_what_scoring_would():
-    engine, events = Engine(MIXED), mixed_batch(520, entities=200)
+    engine, events = EngineCore(MIXED), mixed_batch(520, entities=200)
     engine.step(events[:500])
     for row in range(500, 520):
         event = events[row : row + 1]
@@ -59,7 +59,9 @@ def test_a_peek_gives_what_scoring_would():
 @pytest.mark.parametrize("lead", [[], ["b", "c"]])
 def test_twenty_thousand_equal_labels_then_a_new_one(phi, lead):
     labels = [*lead, *["a"] * 20_000, "new", *["a"] * 20]
-    channel = Engine(Settings(categorical=["x"], phi=phi)).step(label_batch(labels)).channels["x"]
+    channel = (
+        EngineCore(Settings(categorical=["x"], phi=phi)).step(label_batch(labels)).channels["x"]
+    )
     assert np.isfinite(channel.next).all()
     assert channel.p[-22] > 0.998
     assert 1e-6 < channel.p[-21] < 1e-3
@@ -70,11 +72,11 @@ def test_frequent_labels_are_modelled_even_if_they_come_late():
     rng = np.random.default_rng(0)
     noise = [f"once {i}" for i in range(30_000)]
     late = [rng.choice(["x", "y"]) if i > 20_000 and i % 2 else n for i, n in enumerate(noise)]
-    engine = Engine(ONE)
+    engine = EngineCore(ONE)
     last = run(engine, [label_batch(late, rng.integers(5, size=len(late)))])[-1]["channels"]["x"]
     assert len(last["next"]) == ONE.max_labels
     assert [last["next"]["x"], last["next"]["y"]] == pytest.approx([0.25, 0.25], abs=0.1)
-    assert engine.scores()["x"]["labels"] == pytest.approx(len(set(late)), rel=0.03)
+    assert engine.queries.scores()["x"]["labels"] == pytest.approx(len(set(late)), rel=0.03)
     assert len(engine.shared_state()) < 8e6
 
 
@@ -82,7 +84,7 @@ def test_one_channel_helps_to_predict_another():
     cause = np.random.default_rng(0).integers(3, size=3000)
     batch = label_batch(np.roll(cause, 1))
     batch.channels["cause"] = label_batch(cause).channels["x"]
-    results = Engine(Settings(categorical=["x", "cause"]), details=True).step(batch)
+    results = EngineCore(Settings(categorical=["x", "cause"]), details=True).step(batch)
     assert results.channels["x"].surprise[1000:].mean() < 0.05
     assert results.channels["x"].details["models.mtd"][1000:].mean() > 0.9
     assert results.channels["cause"].surprise[1000:].mean() == pytest.approx(math.log(3), abs=0.02)
@@ -92,7 +94,7 @@ def test_the_summary_agrees_with_scores_computed_from_the_results():
     rng = np.random.default_rng(0)
     who = rng.integers(30, size=4000)
     labels = np.where(rng.random(4000) < 0.6, who % 3, rng.integers(3, size=4000))
-    engine, previous, rows = Engine(ONE, details=True), {}, []
+    engine, previous, rows = EngineCore(ONE, details=True), {}, []
     results = run(engine, [label_batch(labels, who)])
     for result in results:
         channel = result["channels"]["x"]
@@ -101,7 +103,7 @@ def test_the_summary_agrees_with_scores_computed_from_the_results():
         else:
             rows.append([1 / 3] * 3)  # a first forecast is not in the results; 30 of 4,000
         previous[result["entity"]] = channel["next"]
-    forecasts, models = np.array(rows), engine.scores()["x"]["models"]
+    forecasts, models = np.array(rows), engine.queries.scores()["x"]["models"]
     expected = {
         "brier": np.square(forecasts - np.eye(3)[labels]).sum(axis=1).mean(),
         "accuracy": np.mean(forecasts.argmax(axis=1) == labels),
@@ -119,7 +121,7 @@ def test_the_summary_agrees_with_scores_computed_from_the_results():
 
 def test_a_baseline_is_the_count_it_claims_to_be():
     labels = list("abacabaabcab")
-    details = Engine(ONE, details=True).step(label_batch(labels)).channels["x"].details
+    details = EngineCore(ONE, details=True).step(label_batch(labels)).channels["x"].details
     seen, frequency = labels[:-1], details["models.frequency"][-1]
     expected = (seen.count("b") + 2 * frequency) / (len(seen) + 2)
     assert details["models.own_frequency"][-1] == pytest.approx(expected)
@@ -135,14 +137,14 @@ def test_forecasts_beat_the_best_simple_baseline_on_real_logs(data):
     ratios = []
     for name, (entity, column, baseline) in logs.items():
         log = pd.read_csv(data / name, dtype=str, keep_default_na=False)
-        results = Engine(ONE).step(label_batch(log[column], log[entity]))
+        results = EngineCore(ONE).step(label_batch(log[column], log[entity]))
         ratios.append(results.channels["x"].surprise[results.n > 1].mean() / baseline)
     assert max(ratios) < 1
     assert np.mean(ratios) < 0.95
 
 
 def test_an_entity_of_three_labels_takes_under_eight_kilobytes():
-    engine = Engine(ONE)
+    engine = EngineCore(ONE)
     engine.step(label_batch("abc"))
     engine.snapshot()
     assert len(engine.entities.store.get(["one"])["one"]) < 8000

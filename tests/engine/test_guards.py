@@ -9,7 +9,7 @@ import pytest
 from streamcat import Client, Engine
 from streamcat.cli.main import main
 from streamcat.errors import SettingsError
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from tests.support.processes import ServeProcess
 
 LIMITS = [
@@ -91,7 +91,7 @@ def test_limits_that_may_miss_something_get_a_notice():
     def notices(valid, labels):
         with open_state(None, WARD | {"valid": {"hr": valid}}) as state:
             state.load(state.engine.reader.batch(["a"] * 2, [1.0] * 2, [[x, 80.0] for x in labels]))
-            return state.engine.guards.notices(state.engine.listed())
+            return state.engine.guards.notices(state.engine.queries.listed())
 
     assert notices([0, 300], ["bad", "ok"]) == []
     assert notices([45, 300], ["bad", "BAD"]) == [

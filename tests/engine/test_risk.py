@@ -10,18 +10,18 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import streamcat
-from streamcat import Engine as Api
+from streamcat import EngineCore as Api
 from streamcat import Settings, SettingsError
 from streamcat.channels.layout import stable_hash
 from streamcat.channels.part import Feature
 from streamcat.cli.main import main
-from streamcat.engine.columnar import decode_results, encode_results
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.pool import ThreadPool
-from streamcat.engine.risk import pending, step
-from streamcat.engine.risk.additive import Additive, Examples
 from streamcat.logs import open_results
 from streamcat.report.findings import risk_findings
+from streamcat.results.columnar import decode_results, encode_results
+from streamcat.risk import pending, step
+from streamcat.risk.additive import Additive, Examples
 from streamcat.values.batch import Batch, Text
 from tests.support.streams import as_events, pieces, run
 from tests.support.wards import HORIZON, HOUR, VERDICT, ward
@@ -35,7 +35,7 @@ def with_column(batch, name, column):
 
 @pytest.fixture(scope="module", params=[HORIZON, VERDICT], ids=["horizon", "verdict"])
 def learned(request):
-    simulated, engine = ward(4000, verdicts=request.param is VERDICT), Engine(request.param)
+    simulated, engine = ward(4000, verdicts=request.param is VERDICT), EngineCore(request.param)
     return engine, simulated, engine.step(simulated.batch)
 
 
@@ -55,7 +55,7 @@ def test_the_reasons_and_effects_are_the_true_ones(learned):
     highest = [r["risk"] for r in results.part(40_000, 42_000).to_dicts() if r["risk"]["p"] > 0.45]
     assert np.mean([risk["because"][0]["name"] == "lactate" for risk in highest]) > 0.8
     assert "rhythm is AF" in {reason["words"] for risk in highest for reason in risk["because"]}
-    effects = {(e["name"], e["feature"]): e for e in engine.risk_summary()["effects"]}
+    effects = {(e["name"], e["feature"]): e for e in engine.queries.risk_summary()["effects"]}
     rhythm = dict(zip(*map(effects["rhythm", "label"].get, ("points", "effects")), strict=True))
     assert rhythm["AF"] - rhythm["sinus"] == pytest.approx(1.0, abs=0.3)
     slope = np.polyfit(*map(effects["age", "number"].get, ("points", "effects")), 1)[0]
@@ -64,9 +64,9 @@ def test_the_reasons_and_effects_are_the_true_ones(learned):
 
 
 def test_the_summary_matches_a_direct_calculation():
-    (batch, truth, label), engine = ward(2500), Engine(HORIZON)
+    (batch, truth, label), engine = ward(2500), EngineCore(HORIZON)
     results = engine.step(batch)
-    summary, known = engine.risk_summary(), ~np.isnan(results.risk.p)
+    summary, known = engine.queries.risk_summary(), ~np.isnan(results.risk.p)
     p, label = results.risk.p[known], label[known]
     assert summary["models"]["served"]["auroc"] == pytest.approx(roc_auc_score(label, p), abs=0.005)
     assert summary["models"]["served"]["auprc"] == pytest.approx(
@@ -97,20 +97,20 @@ def test_the_summary_matches_a_direct_calculation():
 @BOTH
 def test_where_there_is_nothing_to_find(settings):
     batch, truth, label = ward(4000, verdicts=settings is VERDICT, effect=0.0)
-    engine = Engine(settings)
+    engine = EngineCore(settings)
     results = engine.step(batch)
     later = (np.arange(len(truth)) > len(truth) / 2) & ~np.isnan(truth)
     assert roc_auc_score(label[later], results.risk.p[later]) == pytest.approx(0.5, abs=0.05)
     assert np.quantile(np.abs(results.risk.p / truth - 1)[later], 0.9) < 0.35
     raised = sum(alert.kind == "risk" and later[alert.row] for alert in results.alerts)
     assert raised < 0.5 * settings.alerts.risk_per_1000 * later.sum() / 1000
-    said = " ".join(risk_findings(engine.risk_summary()))
+    said = " ".join(risk_findings(engine.queries.risk_summary()))
     assert ("little better than chance" in said, "is highest when" in said) == (True, False)
 
 
 def test_the_summary_warns_of_verdicts_that_come_beside_values():
     def findings(beside):
-        engine = streamcat.Engine(VERDICT)
+        engine = streamcat.EngineCore(VERDICT)
         for i in range(300):
             last = {"y": i % 2} | ({"lactate": 2.0 + i % 2} if beside else {})
             engine.score_many([{"entity": i, "lactate": 1.0 + i % 5}, {"entity": i, **last}])
@@ -124,14 +124,14 @@ def test_a_later_outcome_changes_no_earlier_risk(settings):
     batch, cut = ward(600, verdicts=settings is VERDICT).batch, 5000
     said = batch.channels["y"].tolist()
     changed = with_column(batch, "y", Text.of(said[:cut] + ["1"] * (len(said) - cut)))
-    first, second = (Engine(settings).step(own).risk.p for own in (batch, changed))
+    first, second = (EngineCore(settings).step(own).risk.p for own in (batch, changed))
     assert not np.isnan(first[cut - 1])
     assert np.array_equal(first[:cut], second[:cut], equal_nan=True)
     assert not np.array_equal(first[cut:], second[cut:])
 
 
 def test_a_verdict_does_not_show_in_its_own_risk():
-    engine = Engine(VERDICT)
+    engine = EngineCore(VERDICT)
     engine.step(ward(600, verdicts=True).batch)
     tried = [engine.reader.read(2e9, {"lactate": 2.0, "y": said}, []) for said in ("0", "1")]
     no, yes = (engine.score("new", *event, learn=False)["risk"] for event in tried)
@@ -145,12 +145,12 @@ def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
     if crowded:
         monkeypatch.setattr(pending, "_MAX_BYTES", 0)
         monkeypatch.setattr(pending, "_FEWEST_ROWS", 250 if settings is VERDICT else 80)
-    batch, alone = ward(350, verdicts=settings is VERDICT).batch, Engine(settings)
+    batch, alone = ward(350, verdicts=settings is VERDICT).batch, EngineCore(settings)
     expected = run(alone, [batch])
     assert expected[-1]["risk"]["p"]
     assert (alone._risk.learner.pending.share < 1) == crowded
 
-    engine, results = Engine(settings, max_entities=5), []
+    engine, results = EngineCore(settings, max_entities=5), []
     for number, piece in enumerate(pieces(batch, 400)):
         engine.peek(piece)
         if number % 3:
@@ -159,11 +159,11 @@ def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
             time, values = engine.reader.read(event["time"], event["channels"], [])
             results.append(engine.score(event["entity"], time, values, learn=True))
         if number % 4 == 0:
-            engine = Engine.restore(
+            engine = EngineCore.restore(
                 engine.snapshot(), pool=ThreadPool(1 + number % 3), max_entities=9
             )
     assert json.dumps(results) == json.dumps(expected)
-    assert engine.describe(results[-1]["entity"])["risk"] == results[-1]["risk"]
+    assert engine.queries.describe(results[-1]["entity"])["risk"] == results[-1]["risk"]
 
 
 def test_the_wire_and_the_files_carry_it(learned, tmp_path):
@@ -195,7 +195,7 @@ def test_a_fault_does_not_wreck_the_risk(learned):
 
 
 def test_forget_leaves_none_of_an_entitys_events():
-    engine, batch = Engine(HORIZON), ward(400).batch
+    engine, batch = EngineCore(HORIZON), ward(400).batch
     engine.step(batch)
     names = (batch.entity.tolist()[-1], batch.entity.tolist()[-300], "p399")
     keys = [np.uint64(stable_hash(name)).tobytes() for name in names]
@@ -215,7 +215,7 @@ def waiting(horizon, events):
             queue.close(key, position)
             continue
         facts = np.zeros((1, step.FACTS))
-        facts[0, [step.NOW, step.OUTCOME_TIME, step.OUTCOME, step.BARE]] = (
+        facts[0, [step.NOW, step.OUTCOME_TIME, step.OUTCOME, step.OUTCOME_ONLY]] = (
             hour * HOUR,
             hour * HOUR,
             outcome,
@@ -275,7 +275,7 @@ def test_outcomes_that_repeat_foretell_each_other():
     days = rng.random(len(who)) * 400
     who, days = who[days.argsort()], np.sort(days)
     columns = {"spent": rng.normal(size=len(who)), "bought": Text.of(["1"] * len(who))}
-    engine = Engine(Settings(measure=["spent"], risk={"outcome": "bought", "horizon": "30d"}))
+    engine = EngineCore(Settings(measure=["spent"], risk={"outcome": "bought", "horizon": "30d"}))
     p = engine.step(Batch(Text.of(map(str, who)), days * 86_400, columns)).risk.p
     truth, later = 1 - np.exp(-30 * rates[who]), days > 250
     assert np.corrcoef(p[later], truth[later])[0, 1] > 0.8

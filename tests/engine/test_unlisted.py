@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
-from streamcat.logs.results.table import results_table
+from streamcat.formats.results.table import results_table
 from tests.support.streams import label_batch, pieces
 
 SETTINGS = Settings(categorical=["x"], max_labels=7)
@@ -18,7 +18,9 @@ def zipf():
     rng = np.random.default_rng(0)
     labels = rng.choice(400, 80_000, p=CHANCES)
     labels[60_000::2500] = 1000 + np.arange(8)
-    return labels, Engine(SETTINGS).step(label_batch(labels, rng.integers(50, size=len(labels))))
+    return labels, EngineCore(SETTINGS).step(
+        label_batch(labels, rng.integers(50, size=len(labels)))
+    )
 
 
 def test_own_scores_are_those_of_the_true_chances(zipf):
@@ -49,7 +51,7 @@ def test_alerts_go_to_the_rarest_labels_and_a_steady_stream_does_not_drift(zipf)
 
 def test_with_every_label_listed_the_own_scores_are_the_plain_ones():
     rng = np.random.default_rng(1)
-    channel = Engine(SETTINGS).step(label_batch(rng.integers(5, size=500))).channels["x"]
+    channel = EngineCore(SETTINGS).step(label_batch(rng.integers(5, size=500))).channels["x"]
     np.testing.assert_array_equal(channel.own_surprise, channel.surprise)
     np.testing.assert_allclose(channel.own_tail, channel.tail)
 
@@ -59,7 +61,7 @@ def test_labels_listed_since_an_entitys_forecast_divide_its_unlisted_mass():
     found = {}
     for label in "bc":
         batch = label_batch(["a", *others, label], [0, *[1] * 100, 0])
-        channel = Engine(SETTINGS).step(batch).channels["x"]
+        channel = EngineCore(SETTINGS).step(batch).channels["x"]
         found[label] = np.exp(channel.surprise[-1] - channel.own_surprise[-1])
     assert found == pytest.approx({"b": 0.88, "c": 0.11}, abs=0.02)
 
@@ -67,9 +69,9 @@ def test_labels_listed_since_an_entitys_forecast_divide_its_unlisted_mass():
 def test_own_scores_do_not_depend_on_batches_or_restarts():
     rng = np.random.default_rng(2)
     batch = label_batch(rng.choice(400, 3000, p=CHANCES), rng.integers(9, size=3000))
-    whole, engine, parts = Engine(SETTINGS).step(batch), Engine(SETTINGS), []
+    whole, engine, parts = EngineCore(SETTINGS).step(batch), EngineCore(SETTINGS), []
     for piece in pieces(batch, 400):
         parts += engine.step(piece).to_dicts()
-        engine = Engine.restore(engine.snapshot())
+        engine = EngineCore.restore(engine.snapshot())
     assert parts == whole.to_dicts()
     assert results_table(whole).column_names[-2:] == ["x.own_surprise", "x.own_tail"]

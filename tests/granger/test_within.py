@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.granger import bach, unlike_entities, weight_matrix
+from streamcat.formats.results.graph import describe_graph
 from streamcat.granger import fit_graph, to_dot, to_graphml, to_table
 from streamcat.granger.within import _agreement_tail
-from streamcat.report.network import describe_graph
 from streamcat.report.plot_graph import plot_graph
 
 

@@ -11,7 +11,7 @@ from benchmarks.lava import POPULATIONS, live, simulated, true_loss
 from benchmarks.workload import stream as taking_turns
 from streamcat import Engine
 from streamcat.channels.layout import zeros
-from streamcat.engine.engine import Engine as Core
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LANES, splat
@@ -20,7 +20,7 @@ from streamcat.lava.population import NOISE, SIZE, START, THETA, Prior
 from streamcat.lava.simulation import simulate
 from streamcat.report.persistence import persistence_figures
 from streamcat.report.recorder import Recorder
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from tests.support.streams import label_batch
 
 
@@ -53,18 +53,18 @@ def test_unlike_levels_are_recovered_and_not_taken_for_persistence():
 
 @pytest.mark.parametrize("settings", [{"particles": 16}, {}])
 def test_the_population_stays_steady_when_thousands_of_entities_are_young_at_once(settings):
-    engine = Core(Settings(categorical=["x0"], **settings))
+    engine = EngineCore(Settings(categorical=["x0"], **settings))
     engine.step(taking_turns(120_000))
-    models = engine.scores()["x0"]["models"]
+    models = engine.queries.scores()["x0"]["models"]
     assert models["latent"]["log_loss"] < models["frequency"]["log_loss"] - 0.02
 
 
 def test_more_dimensions_forecast_better_also_beyond_the_lanes():
     batch, losses = taking_turns(20_000, entities=40, labels=24), []
     for dims in (4, 16, 23):
-        engine = Core(Settings(categorical=["x0"], latent_labels=dims))
+        engine = EngineCore(Settings(categorical=["x0"], latent_labels=dims))
         engine.step(batch)
-        losses.append(engine.scores()["x0"]["models"]["latent"]["log_loss"])
+        losses.append(engine.queries.scores()["x0"]["models"]["latent"]["log_loss"])
     assert losses[0] > losses[1] > losses[2]
 
 
@@ -136,9 +136,9 @@ def test_the_report_names_the_loyal_and_the_switchers_only_if_there_are_any(spre
     phi = np.repeat([0.2, 0.95], 15) if spread else np.full(30, 0.6)
     batch = label_batch(simulated(phi, 3).T.ravel(), np.tile(np.arange(30), 500))
     settings = Settings(categorical=["x"])
-    engine, recorder = Core(settings), Recorder(settings, None)
+    engine, recorder = EngineCore(settings), Recorder(settings, None)
     recorder.add(batch, engine.step(batch))
-    shown = persistence_figures(engine.persistence()["x"], recorder)
+    shown = persistence_figures(engine.queries.persistence()["x"], recorder)
     assert len(shown) == figures
     assert ("No entity clearly differs" in shown[0]) != spread
     for figure, truth in zip(shown[1:], (0.95, 0.2), strict=False):

@@ -63,5 +63,5 @@ def parquet():
 def small_blocks(monkeypatch):
     """Make every row and character fall across the edges of blocks."""
     monkeypatch.setattr("streamcat.logs.source.BLOCK_BYTES", 23)
-    monkeypatch.setattr("streamcat.logs.formats.delimited.SAMPLE_ROWS", 5)
-    monkeypatch.setattr("streamcat.logs.formats.jsonl._FIRST_LINES", 1)
+    monkeypatch.setattr("streamcat.logs.files.delimited.SAMPLE_ROWS", 5)
+    monkeypatch.setattr("streamcat.logs.files.jsonl._FIRST_LINES", 1)

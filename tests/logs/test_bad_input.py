@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcat.errors import InputError
-from streamcat.logs.limits import MAX_COLUMNS, MAX_NESTING, MAX_ROW_BYTES
+from streamcat.formats.limits import MAX_COLUMNS, MAX_NESTING, MAX_ROW_BYTES
 
 HOW = {"entity": "who", "time": "t", "categorical": "x", "count": "n"}
 MESSY = (

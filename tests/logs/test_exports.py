@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from streamcat.engine.settings import Channel
+from streamcat.channels.registry import new_channel
 from streamcat.errors import InputError
 from streamcat.logs import batch_from_table
 
@@ -132,7 +132,7 @@ def test_ordinary_ids_get_no_notice(read):
 @pytest.mark.parametrize("ids", [np.array([2.0**53 + 2]), np.float32([2e7]), np.array([3e18])])
 def test_a_table_warns_of_ids_that_floats_cannot_hold(ids):
     with pytest.warns(UserWarning, match="column 'shop': .* lost digits"):
-        batch_from_table({"shop": ids, "x": ["a"]}, [Channel("x", "categorical")], "shop")
+        batch_from_table({"shop": ids, "x": ["a"]}, [new_channel("x", "categorical")], "shop")
 
 
 def test_binary_and_encoded_columns(read, parquet):
@@ -162,7 +162,7 @@ def test_binary_and_encoded_columns(read, parquet):
     ],
 )
 def test_columns_with_gaps_and_encodings(column, meant):
-    batch, problems = batch_from_table({"x": column}, [Channel("x", "bins", (0,))])
+    batch, problems = batch_from_table({"x": column}, [new_channel("x", "bins", (0,))])
     np.testing.assert_array_equal(batch.channels["x"], meant)
     assert problems == []
 
@@ -178,5 +178,5 @@ def test_columns_with_gaps_and_encodings(column, meant):
 )
 def test_advice_for_a_table_names_no_flag(table):
     with pytest.raises(InputError) as refusal:
-        batch_from_table(table, [Channel("x", "bins", (0,))], time="t")
+        batch_from_table(table, [new_channel("x", "bins", (0,))], time="t")
     assert "--" not in str(refusal.value)

@@ -9,9 +9,9 @@ import msgpack
 import pytest
 
 from streamcat.errors import InputError
+from streamcat.formats.messages import MessageReader, Unreadable, acknowledgement, split_hl7
 from streamcat.logs import LogFormat, open_log
 from streamcat.logs.guess import suggest
-from streamcat.logs.messages import MessageReader, Unreadable, acknowledgement, split_hl7
 from streamcat.values.events import batch_from_events
 from tests.logs.hospital import bundle, discharge, observation, obx, oru
 from tests.logs.test_messages import INPUTS, ODD

@@ -8,8 +8,14 @@ import pytest
 
 from streamcat import Settings
 from streamcat.errors import SettingsError
+from streamcat.formats.messages import (
+    MessageReader,
+    Repeats,
+    Unreadable,
+    acknowledgement,
+    split_hl7,
+)
 from streamcat.logs import LogFormat
-from streamcat.logs.messages import MessageReader, Repeats, Unreadable, acknowledgement, split_hl7
 from streamcat.values.events import batch_from_events
 from streamcat.wire.columns import write_columns
 from tests.logs.hospital import bundle, discharge, header, observation, obx, oru

@@ -10,10 +10,10 @@ import threading
 import numpy as np
 import pytest
 
-from streamcat.engine.settings import Channel
+from streamcat.channels.registry import new_channel
 from streamcat.logs import LogFormat, open_log, order
 
-X = [Channel("x", "categorical")]
+X = [new_channel("x", "categorical")]
 SIZE = 3000
 TIMES = {
     "sorted": lambda random: np.arange(SIZE) // 7,

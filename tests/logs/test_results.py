@@ -16,10 +16,11 @@ import pytest
 from streamcat.channels.counts.kind import Counts
 from streamcat.channels.fields import ChannelResults, Field, Shape
 from streamcat.channels.labels.kind import Labels
-from streamcat.engine.results import Alert, Results
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.logs import atomic_output, open_results, results_table
+from streamcat.results.alerts import Alert
+from streamcat.results.events import Results
 from streamcat.values.batch import Text
 
 CHANNELS = Settings(categorical=["x"], count=["n"])

@@ -9,7 +9,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from streamcat.engine.settings import Channel
+from streamcat.channels.registry import new_channel
 from streamcat.errors import InputError
 from streamcat.logs import batch_from_table
 
@@ -170,7 +170,7 @@ TABLES = {
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_tables_keep_their_order(kind):
-    channels = [Channel("x", "categorical"), Channel("n", "count")]
+    channels = [new_channel("x", "categorical"), new_channel("n", "count")]
     batch, problems = batch_from_table(TABLES[kind](), channels, "who", "at")
     assert batch.entity.tolist() == ["17850", "12345678901"]
     assert batch.time.tolist() == [MOMENT, MOMENT - 2]
@@ -181,12 +181,12 @@ def test_tables_keep_their_order(kind):
 
 def test_a_table_is_not_changed_and_may_be_empty():
     table = pd.DataFrame({"n": [-1.0, 2.0]})
-    batch_from_table(table, [Channel("n", "count")])
+    batch_from_table(table, [new_channel("n", "count")])
     assert table["n"].tolist() == [-1, 2]
-    assert len(batch_from_table(table[:0], [Channel("n", "categorical")], "n", "n")[0]) == 0
+    assert len(batch_from_table(table[:0], [new_channel("n", "categorical")], "n", "n")[0]) == 0
 
 
 @pytest.mark.parametrize("table", [[1, 2], {"x": [[1], [2]]}, {"x": 3}, {"y": [1]}])
 def test_what_is_no_table_is_refused(table):
     with pytest.raises(InputError):
-        batch_from_table(table, [Channel("x", "categorical")])
+        batch_from_table(table, [new_channel("x", "categorical")])

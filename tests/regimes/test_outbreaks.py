@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamcat import Engine as PublicEngine
-from streamcat.engine.engine import Engine
+from streamcat import EngineCore as PublicEngine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.regimes.live import reaction
 
@@ -18,7 +18,7 @@ def run(batch_of):
     def step(grid, **settings):
         """`grid` is (counts of an entity, entities), and the entities take turns."""
         who = np.tile(np.arange(grid.shape[1]), len(grid))
-        return Engine(Settings(count=["x"], **settings)).step(batch_of(grid.ravel(), who))
+        return EngineCore(Settings(count=["x"], **settings)).step(batch_of(grid.ravel(), who))
 
     return step
 

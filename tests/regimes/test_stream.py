@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from benchmarks.regimes import forecast_scores
-from streamcat.engine.engine import Engine
-from streamcat.engine.settings import Channel, Settings
+from streamcat.channels.registry import new_channel
+from streamcat.engine.core import EngineCore
+from streamcat.engine.settings import Settings
 from streamcat.logs import LogFormat, open_log
 from streamcat.regimes import simulate
 
@@ -18,7 +19,7 @@ SETTINGS = Settings(count=["x"])
 @pytest.fixture
 def run(batch_of):
     def step(counts, entities=None, settings=SETTINGS):
-        return Engine(settings, details=True).step(batch_of(counts, entities)).channels["x"]
+        return EngineCore(settings, details=True).step(batch_of(counts, entities)).channels["x"]
 
     return step
 
@@ -37,26 +38,26 @@ def mixed(batch_of):
 
 @pytest.mark.parametrize("settings", [SETTINGS, Settings(count=["x"], states=5, window=33)])
 def test_results_ignore_batches_restarts_and_evictions(mixed, settings):
-    whole = Engine(settings, details=True).step(mixed).to_dicts()
+    whole = EngineCore(settings, details=True).step(mixed).to_dicts()
     cuts = np.unique([0, *np.random.default_rng(1).integers(len(mixed), size=150), len(mixed)])
-    engine, pieces = Engine(settings, details=True, max_entities=4), []
+    engine, pieces = EngineCore(settings, details=True, max_entities=4), []
     for number, (start, stop) in enumerate(itertools.pairwise(cuts)):
         pieces += engine.step(mixed[start:stop]).to_dicts()
         if number % 25 == 0:
-            engine = Engine.restore(engine.snapshot(), details=True, max_entities=4)
+            engine = EngineCore.restore(engine.snapshot(), details=True, max_entities=4)
     assert pieces == whole
     json.dumps(whole, allow_nan=False)
 
 
 def test_no_result_depends_on_a_later_event(mixed):
-    whole = Engine(SETTINGS).step(mixed).to_dicts()
-    assert Engine(SETTINGS).step(mixed[:1234]).to_dicts() == whole[:1234]
+    whole = EngineCore(SETTINGS).step(mixed).to_dicts()
+    assert EngineCore(SETTINGS).step(mixed[:1234]).to_dicts() == whole[:1234]
 
 
 @pytest.mark.parametrize(("mean", "length"), [(0.0, 50), (4.0, 1), (4.0, 300), (900.0, 200)])
 def test_p_tail_mean_and_quantiles_are_one_distribution(batch_of, mean, length):
     rng = np.random.default_rng(3)
-    engine = Engine(SETTINGS)
+    engine = EngineCore(SETTINGS)
     last = engine.step(batch_of(rng.poisson(mean, length))).channels["x"]
     engine.step(batch_of(rng.poisson(50, 300), rng.integers(9, size=300)))  # the population moves
     outcomes = np.arange(40_000)
@@ -173,7 +174,7 @@ def test_a_weekly_pattern_is_learned(run):
     ],
 )
 def test_real_counts_are_forecast_as_well_as_by_the_best_smoother(data, name, entity, channel):
-    with open_log(data / name, [Channel(channel, "count")], LogFormat(entity=entity)) as log:
+    with open_log(data / name, [new_channel(channel, "count")], LogFormat(entity=entity)) as log:
         scores = forecast_scores(log.read_all(), channel)
     assert scores["ratio"] <= 1.02
     assert scores["coverage"] >= 0.88
@@ -186,19 +187,19 @@ def test_scores_match_a_direct_calculation(batch_of):
     counts = np.random.default_rng(0).geometric(0.1, 2000) - 1.0
     counts[5::50] = np.nan
     counts.flags.writeable = False
-    engine = Engine(SETTINGS)
-    assert engine.scores()["x"]["models"]["served"]["rmse"] is None
+    engine = EngineCore(SETTINGS)
+    assert engine.queries.scores()["x"]["models"]["served"]["rmse"] is None
     columns = engine.step(batch_of(counts)).channels["x"].columns
-    assert engine.entity_bytes < 2550
+    assert engine.queries.entity_bytes() < 2550
 
-    summary, present = engine.scores()["x"], ~np.isnan(counts)
+    summary, present = engine.queries.scores()["x"], ~np.isnan(counts)
     x, seen = counts[present], {name: column[present] for name, column in columns.items()}
     assert (columns["regime"][~present] == -1).all()
     assert summary["events"] == len(x)
     assert summary["regime_share"][1] == pytest.approx(seen["regime"].mean())
 
     outcomes = np.arange(20_000)
-    first_mean = Engine(SETTINGS).peek(batch_of(outcomes)).channels["x"].p @ outcomes
+    first_mean = EngineCore(SETTINGS).peek(batch_of(outcomes)).channels["x"].p @ outcomes
     means = np.r_[first_mean, seen["mean"][:-1]]
     low, _, high = seen["quantiles"][:-1].T
     served = summary["models"]["served"]
@@ -216,15 +217,17 @@ def test_scores_match_a_direct_calculation(batch_of):
 
 
 def test_describe_repeats_the_last_forecast(batch_of):
-    engine = Engine(SETTINGS)
+    engine = EngineCore(SETTINGS)
     last = engine.step(batch_of([3, 1, 4, 1, 5, 9])).to_dicts()[-1]["channels"]["x"]
-    described = json.loads(json.dumps(engine.describe("only"), allow_nan=False))["channels"]["x"]
+    described = json.loads(json.dumps(engine.queries.describe("only"), allow_nan=False))[
+        "channels"
+    ]["x"]
     for key in ("value", "next", "regime", "regime_p"):
         assert described[key] == last[key]
 
 
 def test_an_asked_forecast_is_the_last_next_or_what_a_first_count_would_get(batch_of):
-    engine = Engine(SETTINGS)
+    engine = EngineCore(SETTINGS)
     last = engine.step(batch_of([3, 1, 4, 1, 5, 9])).to_dicts()[-1]["channels"]["x"]
     before = engine.snapshot()
     assert engine.forecast("only", np.nan, [np.nan])["channels"]["x"] == {"next": last["next"]}

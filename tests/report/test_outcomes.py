@@ -3,8 +3,9 @@ from statistics import median
 import numpy as np
 import pytest
 
-from streamcat.engine.results import Alert, Results
-from streamcat.report.outcomes import WINDOW_EVENTS, Outcomes
+from streamcat.evaluation.marked_outcomes import WINDOW_EVENTS, Outcomes
+from streamcat.results.alerts import Alert
+from streamcat.results.events import Results
 from streamcat.values.batch import Text
 
 

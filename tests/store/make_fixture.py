@@ -6,9 +6,10 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from streamcat.engine.engine import FORMAT_VERSION, Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
-from streamcat.store.durable import open_state
+from streamcat.engine.snapshot import FORMAT_VERSION
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
 from tests.support.everything import EVERYTHING, everything
 from tests.support.streams import MIXED, mixed_batch
@@ -21,15 +22,17 @@ def write_mixed(folder: Path) -> None:
     with open_state(folder / "state", settings.to_dict()) as state:
         (reply,) = state.commit([Submission(events[:8], [], [], Stamp("p", 1, 0, 7))])
         state.load(events[8:400])
-        graph = state.add_graph(refit(state.engine.retained(), settings.graph).to_dict())
+        graph = state.add_graph(refit(state.engine.queries.retained(), settings.graph).to_dict())
         state.checkpoint()
         alerts = state.outputs.alerts(0, 1000)
-        entities = {name: state.engine.describe(name) for name in sorted(events.entity.values)}
+        entities = {
+            name: state.engine.queries.describe(name) for name in sorted(events.entity.values)
+        }
         later = events[400:]
         later = later[later.entity.codes == later.entity.codes[0]]
         state.commit([Submission(later, [], [], Stamp("p", 2, 0, 8))])  # only in the journal
 
-    engine = Engine(settings)
+    engine = EngineCore(settings)
     engine.step(events[:400])
     (folder / "saved.streamcat").write_bytes(engine.snapshot())
     expected = {
@@ -56,10 +59,10 @@ def write_everything(folder: Path) -> None:
             state.acknowledge([2], {"by": "desk", "time": 1e9})
             state.close_episode("e0")
             expected = {
-                "entities": {f"e{i}": state.engine.describe(f"e{i}") for i in range(6)},
+                "entities": {f"e{i}": state.engine.queries.describe(f"e{i}") for i in range(6)},
                 "reply": reply.results.to_dicts(),
                 "alerts": state.outputs.alerts(0, 2),
-                "outcomes": state.engine.risk_summary()["outcomes"],
+                "outcomes": state.engine.queries.risk_summary()["outcomes"],
             }
         Path(scratch, "expected.json").write_text(json.dumps(expected) + "\n")
         shutil.make_archive(str(folder / "everything"), "zip", scratch)

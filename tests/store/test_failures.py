@@ -12,8 +12,8 @@ import pytest
 
 from streamcat.errors import StateError
 from streamcat.store.copies import backup
-from streamcat.store.durable import open_state
 from streamcat.store.failures import WriteError
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Submission
 from streamcat.wire.service import Service
 from tests.support.streams import label_batch
@@ -123,7 +123,7 @@ def test_forget_is_not_confirmed_while_a_reader_keeps_old_pages(folder, name, re
             reader.execute("COMMIT")
             assert restart or state.forget("patient-90210")
         with open_state(folder, {}) as state:
-            Service(state, print, 1e3).tend()
+            Service(state, print, 1e3).poll()
             assert not state.erasing
             assert b"patient-90210" not in contents(folder)
 

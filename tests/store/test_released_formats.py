@@ -12,7 +12,7 @@ import pytest
 from streamcat import Engine, Settings, StateError
 from streamcat.engine.snapshot import FORMAT_VERSION
 from streamcat.store import schema
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp
 from streamcat.wire.greeting import shown_settings
 from tests.support.everything import EVERYTHING, everything
@@ -36,9 +36,9 @@ def test_a_state_directory_opens(released, caplog):
         assert (f"alerts after id {len(expected['alerts'])} may" in caplog.text) == is_first
         assert state.settings == Settings.from_dict(expected["settings"])
         assert state.engine.position == 400 + len(expected["journal"])
-        assert len(state.engine.retained().codes) == state.engine.position
+        assert len(state.engine.queries.retained().codes) == state.engine.position
         for name, stored in expected["entities"].items():
-            found = state.engine.describe(name)
+            found = state.engine.queries.describe(name)
             assert found["n"] == stored["n"] + expected["journal"].count(name)
             assert name in expected["journal"] or forecasts(found) == forecasts(stored)
         assert state.producers.last("p") == 2
@@ -80,9 +80,9 @@ def test_a_state_with_every_kind_of_channel_opens(version, tmp_path):
     with open_state(tmp_path / "state", {}) as state:
         assert state.settings == EVERYTHING
         assert state.engine.position == 710
-        assert expected["entities"].pop("e0") is state.engine.describe("e0") is None
+        assert expected["entities"].pop("e0") is state.engine.queries.describe("e0") is None
         for name, stored in expected["entities"].items():
-            found = state.engine.describe(name)
+            found = state.engine.queries.describe(name)
             assert found["n"] == stored["n"]
             # The journal is scored again, perhaps by another build.
             assert found["risk"]["p"] == pytest.approx(stored["risk"]["p"], abs=0.02)
@@ -93,7 +93,7 @@ def test_a_state_with_every_kind_of_channel_opens(version, tmp_path):
         assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
         assert state.outputs.alerts(0, 2) == expected["alerts"]
         assert all(alert["acknowledged"] for alert in expected["alerts"])
-        assert state.engine.risk_summary()["outcomes"] == expected["outcomes"] > 10
+        assert state.engine.queries.risk_summary()["outcomes"] == expected["outcomes"] > 10
         assert np.isfinite(state.load(everything(800)[710:]).risk.p).all()
         state.checkpoint()
 
@@ -108,7 +108,7 @@ def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch)
             pass
     with open_state(folder, {}) as state:
         names = list(json.loads((released / "expected.json").read_text())["entities"])
-        assert [state.engine.describe(name)["entity"] for name in names] == names
+        assert [state.engine.queries.describe(name)["entity"] for name in names] == names
     for name in ("state.db", "journal.db"):
         with closing(sqlite3.connect(folder / name)) as file:
             assert file.execute("PRAGMA user_version").fetchone() == (FORMAT_VERSION,)

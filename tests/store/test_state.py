@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints
 from streamcat.store.budget import Budget
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
 from streamcat.values.batch import Batch, Text
 from tests.support.streams import MIXED, label_batch, mixed_batch, pieces, run
@@ -48,7 +48,7 @@ def refused(folder, error, message, given=None):
 
 def test_recovery_goes_on_exactly_and_files_are_private(folder):
     with open_state(folder, {}) as state:
-        assert commit(state, EVENTS[600:]) == run(Engine(MIXED), [EVENTS])[600:]
+        assert commit(state, EVENTS[600:]) == run(EngineCore(MIXED), [EVENTS])[600:]
         assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
 
 
@@ -75,7 +75,7 @@ def test_new_labels_may_widen_the_entities_during_a_checkpoint(tmp_path):
         commit(state, batch[8:9])  # recovery will need q before it has met the new labels
         commit(state, batch[9:10])
     with open_state(tmp_path, {}) as state:
-        assert commit(state, batch[10:]) == run(Engine(state.settings), [batch])[10:]
+        assert commit(state, batch[10:]) == run(EngineCore(state.settings), [batch])[10:]
 
 
 def test_a_second_process_is_refused(folder):
@@ -95,11 +95,11 @@ def test_alerts_may_change_without_changing_a_score(folder):
     given = {"alerts": {"regime_change": False}, "graph": {"retain_events": 50}}
     with open_state(folder, given | {"seed": 0}) as state:
         results = commit(state, EVENTS[600:])
-    expected = run(Engine(MIXED), [EVENTS])[600:]
+    expected = run(EngineCore(MIXED), [EVENTS])[600:]
     assert [r["channels"] for r in results] == [r["channels"] for r in expected]
     assert not {a["kind"] for r in results for a in r["alerts"]} & {"watch", "regime_change"}
     with open_state(folder, {}) as state:
-        assert len(state.engine.retained().codes) == 50
+        assert len(state.engine.queries.retained().codes) == 50
 
 
 @pytest.mark.parametrize(
@@ -146,13 +146,13 @@ def test_a_forgotten_entity_leaves_no_trace_in_the_files(tmp_path):
         _, reply = state.producers.kept(Stamp("p", 1, 0, 0))
         assert (reply.dropped, reply.results.n.tolist()) == ([0, 2], [1502, 1503])
     with open_state(tmp_path, {}) as state:
-        assert (state.engine.describe(name), state.engine.entities.total) == (None, 1)
-        assert len(state.engine.retained().codes) == 1503
+        assert (state.engine.queries.describe(name), state.engine.entities.total) == (None, 1)
+        assert len(state.engine.queries.retained().codes) == 1503
 
 
 def test_loaded_history_is_stored_whole_or_not_at_all(tmp_path, monkeypatch):
     monkeypatch.setattr(Budget, "unsaved", 10_000)
-    expected = run(Engine(MIXED), [EVENTS])
+    expected = run(EngineCore(MIXED), [EVENTS])
     for finish in (False, True):
         with open_state(tmp_path, GIVEN, max_entities=5) as state:
             batches = pieces(EVENTS[:600], 50)

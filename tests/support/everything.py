@@ -24,7 +24,7 @@ EVERYTHING = Settings(
 
 
 def everything(events: int, entities: int = 6, seed: int = 0) -> Batch:
-    """An event every five minutes. Many calls tend to come before the outcome."""
+    """An event every five minutes. Many calls poll to come before the outcome."""
     rng, made = np.random.default_rng(seed), []
     for i in range(events):
         who, prices = int(rng.integers(entities)), rng.integers(80, 120, 3)

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 
 import zmq
 
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.wire.server import Listening, open_server
 
 ANY_PORT = "tcp://127.0.0.1:*"

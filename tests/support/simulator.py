@@ -22,11 +22,11 @@ from unittest import mock
 
 import msgpack
 
-from streamcat.engine.columnar import decode_results
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.schedule import Schedule
 from streamcat.engine.settings import Settings
+from streamcat.results.columnar import decode_results
 from streamcat.store import durable
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
@@ -142,7 +142,7 @@ class Simulation:
             mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_entry)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
             mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write, self.note_meta)),
-            mock.patch.object(Ticks, "tend", return_value=False),  # `act` tells the time
+            mock.patch.object(Ticks, "poll", return_value=False),  # `act` tells the time
             mock.patch.object(Schedule, "begin", Schedule.begin if rich else _begin_long_period),
             self.stack,
         ):
@@ -194,7 +194,7 @@ class Simulation:
         elif roll < 0.7:
             self.service.flush()
         elif roll < 0.85:
-            self.service.tend()
+            self.service.poll()
         elif roll < 0.93:
             self.tick_or_acknowledge()
         elif roll < 0.97:
@@ -294,7 +294,7 @@ class Simulation:
             self.happened["changes of settings"] += 1
 
     def check(self):
-        engine, alerts, applied, acknowledged = Engine(self.order[0]), [], Counter(), set()
+        engine, alerts, applied, acknowledged = EngineCore(self.order[0]), [], Counter(), set()
         for step in self.order[1:]:
             if isinstance(step, Settings):
                 engine.retune(step)

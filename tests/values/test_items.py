@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcat import InputError, Settings, SettingsError
+from streamcat.channels.registry import new_channel
 from streamcat.engine.codec import pack, unpack
-from streamcat.engine.settings import Channel
 from streamcat.logs import LogFormat, batch_from_table, open_log
 from streamcat.store.producers import Submission
 from streamcat.values.batch import Batch
@@ -129,7 +129,7 @@ def test_a_basket_is_never_split_where_a_block_or_a_batch_ends(read, monkeypatch
     rows = [f"e{i % 3},{i // 40},i{i}\n" for i in range(400)]
     whole = read("who,at,cart\n" + "".join(rows), INPUTS[:1])
     monkeypatch.setattr("streamcat.logs.source.BLOCK_BYTES", 50)
-    monkeypatch.setattr("streamcat.logs.formats.delimited.SAMPLE_ROWS", 5)
+    monkeypatch.setattr("streamcat.logs.files.delimited.SAMPLE_ROWS", 5)
     monkeypatch.setattr("streamcat.logs.order.MEMORY_BYTES", 600)
     monkeypatch.setattr("streamcat.logs.log.BATCH_EVENTS", 7)
     assert read("who,at,cart\n" + "".join(rows), INPUTS[:1]) == whole
@@ -191,7 +191,7 @@ def test_a_list_as_pandas_writes_it_is_a_basket_and_other_text_is_one_item():
     written = pd.DataFrame({"cart": [*baskets, np.array(["a", "b"])]}).to_csv(index=False)
     cells = pd.read_csv(io.StringIO(written))
     with pytest.warns(UserWarning, match="looks like 'é.'"):
-        batch, problems = batch_from_table(cells, [Channel("cart", "basket")])
+        batch, problems = batch_from_table(cells, [new_channel("cart", "basket")])
     assert (batch.channels["cart"].tolist(), problems) == ([*baskets, ["a", "b"]], [])
     assert as_basket("[ 1 20]") == as_basket("['1',20.0, nan, None]") == ["1", "20"]
     for text in ("['a'] b", "[a, b]", "['a', f()]", r"['\x4']"):

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from streamcat.channels.layout import stable_hash
-from streamcat.engine.engine import Engine
-from streamcat.engine.results import Results
+from streamcat.engine.core import EngineCore
 from streamcat.errors import ServiceError
+from streamcat.results.events import Results
 from streamcat.values.batch import Text
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
@@ -29,7 +29,12 @@ def concerns(names, concern):
 
 def remembered(size, events=1500, **options):
     """A memory of a stream that came in batches of `size`, and the stream's results."""
-    engine, memory, batch, results = Engine(MIXED), Memory(**options), mixed_batch(events, 7), []
+    engine, memory, batch, results = (
+        EngineCore(MIXED),
+        Memory(**options),
+        mixed_batch(events, 7),
+        [],
+    )
     for number, start in enumerate(range(0, events, size)):
         part = engine.step(batch[start : start + size])
         memory.add(part, 0.001)
@@ -155,7 +160,7 @@ def test_a_snapshot_brings_back_the_ranking_and_the_timelines():
 
 
 def test_a_closed_entity_leaves_the_list_and_starts_a_new_timeline():
-    engine, memory = Engine(MIXED), Memory()
+    engine, memory = EngineCore(MIXED), Memory()
     memory.add(engine.step(mixed_batch(200, 2)), 0.0)
     engine.close("e0")
     memory.close("e0")

@@ -8,7 +8,7 @@ import pytest
 
 from streamcat import Settings
 from streamcat.cli.main import main
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.report import recorder as recording
 from streamcat.report.recorder import Recorder
 from streamcat.values.batch import Batch, Items, Text
@@ -18,7 +18,7 @@ MARKUP = "</style></svg><img src=x onerror=alert(1)>"
 
 
 def record(size, entities=20):
-    engine, recorder = Engine(MIXED, details=True), Recorder(MIXED, None)
+    engine, recorder = EngineCore(MIXED, details=True), Recorder(MIXED, None)
     batch, results = mixed_batch(2000, entities), []
     for start in range(0, len(batch), size):
         part = engine.step(batch[start : start + size])
@@ -39,7 +39,7 @@ def report(tmp_path, rows, *flags):
 def test_curves_end_at_the_engines_own_scores_and_totals_add_up(size):
     engine, recorder, results = record(size)
     for name in ("rate", "alarms"):  # the channels with no unlisted labels to share out
-        entry = engine.scores()[name]
+        entry = engine.queries.scores()[name]
         for model, scores in entry["models"].items():
             values, means = recorder.curves[name].of(model)
             assert values[-1] == entry["events"]
@@ -131,8 +131,8 @@ def test_a_baskets_curve_ends_at_the_log_loss_of_an_item():
     settings, rng = Settings(basket=["cart"]), np.random.default_rng(0)
     carts = [list(map(str, rng.permutation(40)[: rng.choice([1, 20])])) for _ in range(200)]
     batch = Batch(Text.of("ab" * 100), np.zeros(200), {"cart": Items.of(carts)})
-    engine, recorder = Engine(settings), Recorder(settings, None)
+    engine, recorder = EngineCore(settings), Recorder(settings, None)
     for part in (batch[:70], batch[70:]):
         recorder.add(part, engine.step(part))
-    served = engine.scores()["cart"]["models"]["served"]["log_loss"]
+    served = engine.queries.scores()["cart"]["models"]["served"]["log_loss"]
     assert recorder.curves["cart"].of("served")[1][-1] == pytest.approx(served, rel=1e-5)

@@ -6,11 +6,11 @@ from unittest import mock
 import msgpack
 import pytest
 
-from streamcat.engine.columnar import decode_results
+from streamcat.results.columnar import decode_results
 from streamcat.store import cursors
-from streamcat.store.durable import open_state
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
+from streamcat.store.opening import open_state
 from streamcat.wire.connection import Connection
 from streamcat.wire.requests import Fields, Job
 from streamcat.wire.security import ClientKeys
@@ -57,7 +57,7 @@ def test_cursors_and_keys_outlive_a_crash(tmp_path, checkpoint):
         assert ask({"op": "cursors", "prefix": "l"})[0]["cursors"] == {"log": 2}
         scored, closed = ask(move(2, 4, once=["x", "y"]), closing)
         assert [result and result["n"] for result in scored["results"]] == [None, 1]
-        assert (closed["known"], state.engine.describe("a")["n"]) == (False, 1)
+        assert (closed["known"], state.engine.queries.describe("a")["n"]) == (False, 1)
 
 
 def test_of_two_readers_only_the_first_counts(tmp_path):

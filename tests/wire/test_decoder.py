@@ -8,8 +8,8 @@ import msgpack
 import numpy as np
 import pytest
 
-from streamcat.engine.engine import Engine
-from streamcat.store.durable import open_state
+from streamcat.engine.core import EngineCore
+from streamcat.store.opening import open_state
 from streamcat.wire.columns import write_columns
 from streamcat.wire.service import Service
 from tests.support.simulator import RISKY, risky_batch
@@ -108,7 +108,7 @@ def test_fuzzing_gets_one_reply_each_and_never_a_crash(ask, seed):
 )
 def test_a_bad_message_gets_an_error_and_changes_nothing(ask, payload, code):
     assert ask(payload)["error"]["code"] == code
-    assert ask({"events": as_events(BATCH)})["results"] == run(Engine(MIXED), [BATCH])
+    assert ask({"events": as_events(BATCH)})["results"] == run(EngineCore(MIXED), [BATCH])
 
 
 def test_one_bad_event_does_not_sink_its_batch(ask):
@@ -133,7 +133,7 @@ def test_an_event_that_comes_alone_is_scored_kept_and_recovered_like_any_other(t
     messages = [
         event | {"producer": "p", "seq": seq} for seq, event in enumerate(as_events(batch), 1)
     ]
-    expected = run(Engine(RISKY), [batch])
+    expected = run(EngineCore(RISKY), [batch])
     for start, stop in ((0, 300), (290, 400)):  # the overlap is sent again after a crash
         with open_state(tmp_path, RISKY.to_dict()) as state:
             service = Service(state, lambda _, reply: replies.append(reply), 1e3)

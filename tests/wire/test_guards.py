@@ -8,7 +8,7 @@ import zmq
 
 from streamcat import Client
 from streamcat.errors import ServiceError, SettingsError
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.wire import refits, security
 from streamcat.wire.server import Listening, open_server
 from tests.support.serving import ANY_PORT, serving
@@ -103,14 +103,14 @@ def test_refits_follow_the_schedule_and_a_failed_one_keeps_the_last_graph(monkey
     def wait_for(count):
         deadline = time.monotonic() + 200
         while len(outcomes) < count and time.monotonic() < deadline:
-            scheduler.tend()
+            scheduler.poll()
             time.sleep(0.01)
         return outcomes[count - 1]
 
     with open_state(None, {"categorical": ["x"], "graph": {"every_events": 200}}) as state:
         scheduler = refits.Refits(state, outcomes.append)
         state.load(label_batch("ab" * 99))
-        scheduler.tend()
+        scheduler.poll()
         assert not scheduler.busy
         state.load(label_batch("ab"))
         first = wait_for(1)["graph"]

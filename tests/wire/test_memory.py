@@ -8,11 +8,11 @@ import zmq
 
 from streamcat import Client, SettingsError, Subscriber
 from streamcat.cli.main import main
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.store import residency
 from streamcat.store.budget import Budget, container_limit
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
 from streamcat.wire import publisher
 from streamcat.wire.sizes import EventSize
@@ -25,7 +25,7 @@ LONG = label_batch([f"{i * i % 47:-^1000}" for i in range(900)], [i % 7 for i in
 
 
 def expected(batch):
-    return run(Engine(Settings.from_dict(GIVEN)), [batch])
+    return run(EngineCore(Settings.from_dict(GIVEN)), [batch])
 
 
 @pytest.mark.parametrize("size", ["800", "MB", "-1GB", "800 furlongs", 800, "1MB", "nanGB"])
@@ -82,7 +82,7 @@ def test_entities_yield_when_the_process_nears_its_limit_and_return(monkeypatch)
 
 def test_the_estimate_of_a_result_is_an_upper_bound():
     for settings, batch in ((RISKY, risky_batch(400)), (Settings.from_dict(GIVEN), LONG[:50])):
-        results = Engine(settings).step(batch)
+        results = EngineCore(settings).step(batch)
         largest = max(len(msgpack.packb(result | {"alerts": []})) for result in results.to_dicts())
         assert largest <= EventSize.of(results).plain <= EventSize.at_worst(settings).plain
 

@@ -9,7 +9,7 @@ import pytest
 
 from streamcat import AsyncClient, Client, Engine, ServiceError
 from streamcat.cli.main import main
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.store.producers import Submission
 from streamcat.values.events import batch_from_events
 from tests.support.serving import serving

@@ -7,9 +7,9 @@ import msgpack
 import numpy as np
 import zmq
 
-from streamcat.engine.columnar import decode_results
-from streamcat.engine.engine import Engine
+from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
+from streamcat.results.columnar import decode_results
 from streamcat.store.durable import Durable
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
@@ -44,7 +44,7 @@ def exchange(socket, seqs):
 
 
 def assert_as_in_one_engine(replies):
-    engine = Engine(SETTINGS)
+    engine = EngineCore(SETTINGS)
     for seq, batch in enumerate(batches(), 1):
         assert decode_results(replies[seq]["batch"]).to_dicts() == engine.step(batch).to_dicts()
 

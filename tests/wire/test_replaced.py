@@ -9,7 +9,7 @@ import pytest
 
 from streamcat import Client, Subscriber
 from streamcat.store.copies import backup
-from streamcat.store.durable import open_state
+from streamcat.store.opening import open_state
 from streamcat.wire.connection import Connection
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.security import ClientKeys

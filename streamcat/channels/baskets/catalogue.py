@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from streamcat.channels.baskets.shop import CODE_BITS, CODE_MASK
+from streamcat.channels.baskets.population import CODE_BITS, CODE_MASK
 
 MOST_CODES = 2**CODE_BITS  # code 0 among them
 _GENERATIONS = 2 ** (31 - CODE_BITS)

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcat.channels.baskets import catalogue, learning
 from streamcat.channels.baskets.catalogue import Catalogue
-from streamcat.channels.baskets.shop import CODE_BITS, GENERATION, Shop, Sums
+from streamcat.channels.baskets.population import CODE_BITS, GENERATION, BasketPopulation, Sums
 from streamcat.channels.fields import Entry, EntryMaker, Field
 from streamcat.channels.layout import ITEM, Array, Arrays, pick
 from streamcat.channels.part import Encoder, Part
@@ -83,7 +83,7 @@ class BasketEncoder(Encoder):
     def close_one(self, shown: Any) -> tuple[dict[str, Any], list[tuple[str, ...]]]:
         return {"value": Items.of([shown])}, []
 
-    def spell(self, columns: dict[str, Any]) -> dict[str, Any]:
+    def decode(self, columns: dict[str, Any]) -> dict[str, Any]:
         value, tags = columns["value"], columns.pop("next_tags")
         listed, chances = tags > 0, columns.pop("next_chances")
         distinct = np.unique(tags[listed])
@@ -116,7 +116,7 @@ class BasketEncoder(Encoder):
 
     def merge(self, statistics: Arrays) -> list[int]:
         if statistics["baskets"][0]:
-            shop, codes = pick(Shop, self.population), len(self.catalogue.names)
+            shop, codes = pick(BasketPopulation, self.population), len(self.catalogue.names)
             learning.learn(shop, self._ledger, pick(Sums, statistics), codes)
             if self.catalogue.room < catalogue.MOST_CODES // 32:
                 self._retire(catalogue.MOST_CODES // 8)

@@ -5,7 +5,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from streamcat.channels.baskets import learning, memory, ranking, shop, step
+from streamcat.channels.baskets import learning, memory, ranking, step
+from streamcat.channels.baskets import population as shop
 from streamcat.channels.baskets.encoder import CHANCE, TAG, BasketEncoder
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
 from streamcat.channels.kind import Feature, Kind
@@ -68,14 +69,14 @@ class Baskets(Kind):
     def calls(self, arrays: Binding) -> list[Call]:
         arguments = (
             pick(memory.Memory, arrays.state),
-            pick(shop.Shop, arrays.population),
+            pick(shop.BasketPopulation, arrays.population),
             pick(shop.Sums, arrays.statistics),
             *(arrays.statistics[SCORE + name] for name in ranking.board_layout()),
             memory.new_workspace(len(arrays.population["items"])),
             arrays.events,
             *arrays.inputs.values(),
             step.Output(*(arrays.outputs[name] for name in self.output_layout(arrays.population))),
-            arrays.outlet,
+            arrays.writer,
         )
         return [Call(step.step, arguments)]
 

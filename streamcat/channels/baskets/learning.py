@@ -10,16 +10,16 @@ shares are corrected by exp(b · features), where the features compare each half
 
 import numpy as np
 
-from streamcat.channels.baskets import shop
+from streamcat.channels.baskets import population as shop
 from streamcat.channels.baskets.memory import FIRST_WEIGHTS
-from streamcat.channels.baskets.shop import (
+from streamcat.channels.baskets.population import (
     AGAIN,
     CODE_BITS,
     DEVIATIONS,
     FEATURES,
     FIRST,
     VOTES,
-    Shop,
+    BasketPopulation,
     Sums,
 )
 from streamcat.channels.layout import Array, Arrays
@@ -39,9 +39,9 @@ _FIRST_TAILS = 1.0 / (1.0 + np.exp(1.5 * _EDGES))
 
 
 def new_population(capacity: int) -> Arrays:
-    """The `Shop` before any basket."""
+    """The `BasketPopulation` before any basket."""
     log_unseen = -np.log(_FEWEST_UNSEEN)
-    return Shop(
+    return BasketPopulation(
         np.zeros((capacity, shop.ITEM_COLUMNS), np.float32),
         np.array([1 / _FEWEST_UNSEEN, log_unseen, log_unseen, log_unseen**2]),
         np.zeros(shop.POPULAR, np.int32),
@@ -66,7 +66,7 @@ def new_ledger(capacity: int) -> Arrays:
     }
 
 
-def learn(population: Shop, ledger: Arrays, sums: Sums, codes: int) -> None:
+def learn(population: BasketPopulation, ledger: Arrays, sums: Sums, codes: int) -> None:
     """Fold a period in. The first so many `codes` are in use, or have been."""
     baskets = int(sums.baskets[0])
     ledger["baskets"] += baskets
@@ -87,7 +87,7 @@ def learn(population: Shop, ledger: Arrays, sums: Sums, codes: int) -> None:
     population.tails[:] = (beyond + 20.0 * _FIRST_TAILS) / (beyond[0] + 20.0)
 
 
-def publish(population: Shop, ledger: Arrays, codes: int) -> None:
+def publish(population: BasketPopulation, ledger: Arrays, codes: int) -> None:
     """Write what the kernel reads of each item."""
     counts, items = ledger["counts"][:, :codes], population.items[:codes]
     known = counts[-2] > 0
@@ -157,7 +157,7 @@ def _boost(shares: Array, codes: Array, ledger: Arrays, totals: Array, loyalty: 
     ledger["leader_features"] = features * (boosts == boosts.clip(*_BOOSTS))  # else they do nothing
 
 
-def _learn_boosts(population: Shop, ledger: Arrays, sums: Sums, keep: float) -> None:
+def _learn_boosts(population: BasketPopulation, ledger: Arrays, sums: Sums, keep: float) -> None:
     """From first purchases, which only the entities that do not remember an item can make."""
     codes, features = ledger["leaders"], ledger["leader_features"]
     shares, bought = population.items[codes, shop.SHARE].astype(float), sums.bought[codes]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.channels.baskets.shop import (
+from streamcat.channels.baskets.population import (
     CODE_BITS,
     CODE_MASK,
     FEATURES,
@@ -19,7 +19,7 @@ from streamcat.channels.baskets.shop import (
     MEAN_LOG,
     MEAN_SQUARED_LOG,
     TREND,
-    Shop,
+    BasketPopulation,
     log_share_of,
     share_of,
 )
@@ -86,7 +86,7 @@ def new_workspace(capacity: int) -> Workspace:
 
 
 @hot
-def recall(memory: Memory, row: int, shop: Shop, work: Workspace) -> None:
+def recall(memory: Memory, row: int, shop: BasketPopulation, work: Workspace) -> None:
     """Mark the entity's items in `work.place`, and drop those whose code has gone to another."""
     tags, kept = memory.tags[row], 0
     for i in range(memory.totals[row, HELD]):
@@ -109,7 +109,9 @@ def put_away(memory: Memory, row: int, work: Workspace) -> None:
 
 
 @hot
-def weigh(memory: Memory, row: int, shop: Shop, work: Workspace) -> tuple[float, float, float]:
+def weigh(
+    memory: Memory, row: int, shop: BasketPopulation, work: Workspace
+) -> tuple[float, float, float]:
     """Weigh the remembered items. Returns the total, and the mean and variance of a log weight."""
     held = memory.totals[row, HELD]
     _describe(memory, row, shop, work.features)
@@ -134,7 +136,7 @@ def weigh(memory: Memory, row: int, shop: Shop, work: Workspace) -> tuple[float,
 
 
 @hot
-def _describe(memory: Memory, row: int, shop: Shop, features: Array) -> None:
+def _describe(memory: Memory, row: int, shop: BasketPopulation, features: Array) -> None:
     totals = memory.totals[row]
     baskets, items = math.log(max(totals[BASKETS], 1)), math.log(max(totals[ITEMS], 1)) - 2.0
     habit = math.log((totals[REPEATED] + 1.0) / (totals[LATER] - totals[REPEATED] + 4.0)) + 1.4

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from streamcat.channels.baskets.memory import HELD, ITEMS, Memory, Workspace
-from streamcat.channels.baskets.shop import (
+from streamcat.channels.baskets.population import (
     CODE_MASK,
     LISTED,
     SHARE,
     UNIT,
     UNSEEN,
     USUAL_SHARE,
-    Shop,
+    BasketPopulation,
 )
 from streamcat.channels.layout import Array, Layout
 from streamcat.kernels.jit import hot
@@ -35,7 +35,7 @@ def board_layout() -> Layout:
 
 @hot
 def likeliest(
-    memory: Memory, row: int, shop: Shop, work: Workspace, tags: Array, weights: Array
+    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, tags: Array, weights: Array
 ) -> int:
     """Fill `tags` and `weights` with the heaviest items, after `weigh`. Returns how many."""
     count = 0
@@ -51,7 +51,9 @@ def likeliest(
 
 
 @hot
-def judge(memory: Memory, row: int, shop: Shop, work: Workspace, size: int, board: Array) -> None:
+def judge(
+    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, size: int, board: Array
+) -> None:
     """Score each model's ten likeliest against the basket of `size` that `work.bought` marks."""
     count = likeliest(memory, row, shop, work, work.best, work.merits)
     _credit(work.best[:count], work, size, board[SERVED])
@@ -70,7 +72,7 @@ def judge(memory: Memory, row: int, shop: Shop, work: Workspace, size: int, boar
 
 @hot
 def baseline_losses(
-    memory: Memory, row: int, shop: Shop, work: Workspace, basket: Array, board: Array
+    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, basket: Array, board: Array
 ) -> None:
     """Add the baselines' log-loss of each item."""
     for tag in basket:

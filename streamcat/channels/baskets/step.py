@@ -19,7 +19,7 @@ from streamcat.channels.baskets.memory import (
     remember,
     weigh,
 )
-from streamcat.channels.baskets.shop import (
+from streamcat.channels.baskets.population import (
     AGAIN,
     CODE_MASK,
     DEVIATION_STEP,
@@ -29,12 +29,12 @@ from streamcat.channels.baskets.shop import (
     SHIELDED,
     UNIT,
     VOTES,
-    Shop,
+    BasketPopulation,
     Sums,
     share_of,
 )
 from streamcat.channels.layout import Array
-from streamcat.channels.signals import Events, Outlet, report, report_feature, report_forecast
+from streamcat.channels.signals import Events, SignalWriter, report, report_feature, report_forecast
 from streamcat.kernels.jit import hot
 
 _KINSHIP = 0.1  # the correlation of the surprises of one basket's items
@@ -55,7 +55,7 @@ class Output(NamedTuple):
 def step(
     count: int,
     memory: Memory,
-    shop: Shop,
+    shop: BasketPopulation,
     sums: Sums,
     board: Array,
     counts: Array,
@@ -64,7 +64,7 @@ def step(
     sizes: Array,
     tags: Array,
     out: Output,
-    outlet: Outlet,
+    writer: SignalWriter,
 ) -> None:
     """Step the events in order. Event e has the next `sizes[e]` of `tags`."""
     stop = 0
@@ -78,7 +78,7 @@ def step(
         if events.asking:  # there is one event
             wanted = out.tags[: events.asking], out.chances[: events.asking]
             out.size[e], out.next_other[e] = _forecast(memory, row, shop, work, total, *wanted)
-            report_forecast(outlet, e)
+            report_forecast(writer, e)
         else:
             basket, chances = tags[start:stop], out.chances[start:stop]
             surprise = _score(basket, shop, work, total, chances)
@@ -90,8 +90,8 @@ def step(
             _learn(memory.tags[row, : memory.totals[row, HELD]], basket, total, work, sums)
             repeated = remember(memory, row, basket, work)
             code = (repeated > 0) + (2 * repeated > len(basket))
-            report(outlet, e, math.exp(-surprise), tail, 0.5 / math.sqrt(tail), code)
-            _report_features(memory.totals[row], len(basket), surprise, outlet, e)
+            report(writer, e, math.exp(-surprise), tail, 0.5 / math.sqrt(tail), code)
+            _report_features(memory.totals[row], len(basket), surprise, writer, e)
 
             total = weigh(memory, row, shop, work)[0]
             listed = out.next_tags[e], out.next_chances[e]
@@ -103,7 +103,13 @@ def step(
 
 @hot
 def _forecast(
-    memory: Memory, row: int, shop: Shop, work: Workspace, total: float, tags: Array, chances: Array
+    memory: Memory,
+    row: int,
+    shop: BasketPopulation,
+    work: Workspace,
+    total: float,
+    tags: Array,
+    chances: Array,
 ) -> tuple[int, float]:
     """List the likeliest items. Returns how many, and the chance of all others."""
     count, other = ranking.likeliest(memory, row, shop, work, tags, chances), 1.0
@@ -120,7 +126,9 @@ def _chance(weight: float, total: float) -> float:
 
 
 @hot
-def _score(basket: Array, shop: Shop, work: Workspace, total: float, chances: Array) -> float:
+def _score(
+    basket: Array, shop: BasketPopulation, work: Workspace, total: float, chances: Array
+) -> float:
     """Give each item its probability. Returns their mean surprise."""
     surprise = 0.0
     for k in range(len(basket)):
@@ -132,7 +140,7 @@ def _score(basket: Array, shop: Shop, work: Workspace, total: float, chances: Ar
 
 
 @hot
-def _tail(deviation: float, shop: Shop, sums: Sums) -> float:
+def _tail(deviation: float, shop: BasketPopulation, sums: Sums) -> float:
     """The share of recent baskets that were at least as far above their expected surprise."""
     place = max(deviation / DEVIATION_STEP + DEVIATIONS / 2, 0.0)
     k = int(min(place, DEVIATIONS - 1))
@@ -145,7 +153,7 @@ def _tail(deviation: float, shop: Shop, sums: Sums) -> float:
 def _judge(
     memory: Memory,
     row: int,
-    shop: Shop,
+    shop: BasketPopulation,
     work: Workspace,
     basket: Array,
     surprise: float,
@@ -200,11 +208,13 @@ def _learn(own: Array, basket: Array, total: float, work: Workspace, sums: Sums)
 
 
 @hot
-def _report_features(totals: Array, size: int, surprise: float, outlet: Outlet, e: int) -> None:
+def _report_features(
+    totals: Array, size: int, surprise: float, writer: SignalWriter, e: int
+) -> None:
     """Those of `Baskets.features`."""
-    report_feature(outlet, e, 0, float(size))
-    report_feature(outlet, e, 1, totals[ITEMS] / totals[BASKETS])
-    report_feature(outlet, e, 2, float(totals[HELD]))
-    report_feature(outlet, e, 3, surprise)
+    report_feature(writer, e, 0, float(size))
+    report_feature(writer, e, 1, totals[ITEMS] / totals[BASKETS])
+    report_feature(writer, e, 2, float(totals[HELD]))
+    report_feature(writer, e, 3, surprise)
     if totals[LATER]:
-        report_feature(outlet, e, 4, totals[REPEATED] / totals[LATER])
+        report_feature(writer, e, 4, totals[REPEATED] / totals[LATER])

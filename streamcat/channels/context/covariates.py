@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash
 from streamcat.channels.part import Binding, Encoder, Feature, Part
-from streamcat.channels.signals import Events, Outlet, report_feature
+from streamcat.channels.signals import Events, SignalWriter, report_feature
 from streamcat.kernels.jit import hot
 from streamcat.kernels.program import Call
 from streamcat.values.batch import Column, Text
@@ -39,7 +39,7 @@ class Covariate(Part):
     def calls(self, arrays: Binding) -> list[Call]:
         given = (arrays.inputs[name] for name in self.input_layout(arrays.population))
         return [
-            Call(_step, (*given, arrays.state["held"], self._place, arrays.events, arrays.outlet))
+            Call(_step, (*given, arrays.state["held"], self._place, arrays.events, arrays.writer))
         ]
 
     def front(self) -> Encoder:
@@ -116,15 +116,15 @@ def _step(
     held: Array,
     place: int,
     events: Events,
-    outlet: Outlet,
+    writer: SignalWriter,
 ) -> None:
     for e in range(count):
         own = held[events.row[e]]
         if codes[e] >= 0:
-            report_feature(outlet, e, 1, float(codes[e]))
+            report_feature(writer, e, 1, float(codes[e]))
             own[0], own[1] = ids[e], 0
         if not math.isnan(numbers[e]):
-            report_feature(outlet, e, 0, numbers[e])
+            report_feature(writer, e, 0, numbers[e])
             own[1] = np.uint64(1) + (
                 np.float64(numbers[e]).view(np.uint64) >> np.uint64(51)
             )  # half octaves

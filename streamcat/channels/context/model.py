@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,11 +24,9 @@ from streamcat.channels.context.step import (
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash, zeros
 from streamcat.channels.part import LARGEST, SCORE, Binding
 from streamcat.channels.sampling import value_of
+from streamcat.config.model import ModelOptions
 from streamcat.kernels.jit import kernel
 from streamcat.kernels.simd import LANES
-
-if TYPE_CHECKING:
-    from streamcat.engine.settings import Settings
 
 _SMALL, _LARGE = 509, 1021  # rows of a family's table
 _SLOTS = 8
@@ -93,10 +91,10 @@ class _Stage(NamedTuple):
 class Corrections:
     """Its arrays are named after what it reads, so that under other settings it starts afresh."""
 
-    def __init__(self, settings: "Settings", channel: str, wanted: bool = True) -> None:
-        self._covariates = tuple(settings.covariates) if wanted else ()
-        self.offers: Sequence[str] = settings.offers.get(channel, ()) if wanted else ()
-        timing = _TIMING * (settings.timing and wanted)
+    def __init__(self, options: ModelOptions, channel: str, wanted: bool = True) -> None:
+        self._covariates = tuple(options.covariates) if wanted else ()
+        self.offers: Sequence[str] = options.offers.get(channel, ()) if wanted else ()
+        timing = _TIMING * (options.timing and wanted)
         issued = [family for family in timing if family.facts[1] != FINE_GAP]
         for c, name in enumerate(self._covariates):
             value, size = FACTS + 2 * c, FACTS + 2 * c + 1

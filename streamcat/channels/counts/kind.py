@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +11,13 @@ from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape, inte
 from streamcat.channels.kind import Feature, Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, pick
 from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.config.channel import Channel
+from streamcat.config.model import ModelOptions
 from streamcat.kernels.program import Call
 from streamcat.regimes.live import reaction, shift
 from streamcat.regimes.live.records import ENTITY, FIXED_ONE, MEMBERS, PRIOR_SUMS, REGIME
 from streamcat.regimes.live.stream import COLUMNS, Entities, Shared, new_stages
 from streamcat.values.rules import COUNT
-
-if TYPE_CHECKING:
-    from streamcat.channels.registry import Channel
-    from streamcat.engine.settings import Settings
 
 _MEMBERS = ("level", "wide_level", "heavy_tail", "regimes")
 _REACTION_SUMS = (reaction.TERMS + 1, reaction.TERMS)
@@ -41,8 +39,8 @@ class Counts(Kind):
     )
 
     @classmethod
-    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
-        return settings.states
+    def most_codes(cls, channel: Channel, options: ModelOptions) -> int:
+        return options.states
 
     def detail_fields(self) -> tuple[Field, ...]:
         rivals = enumerate(scores.MODELS[1:])
@@ -50,7 +48,7 @@ class Counts(Kind):
         return *models, Field("renes", Shape.WHOLE, detail=True)
 
     def triggers(self) -> Sequence[Trigger]:
-        wanted = self.settings.alerts.regime_change and self.settings.alerts.regime_per_1000
+        wanted = self.options.alerts.regime_change and self.options.alerts.regime_per_1000
         return [Trigger(self.channel.name, "regime_change", -1)] if wanted else []
 
     def features(self) -> Sequence[Feature]:
@@ -74,7 +72,7 @@ class Counts(Kind):
 
     def new_population(self) -> Arrays:
         """Regimes with means spread from 1 to 10, held lightly."""
-        logs = np.log1p(np.geomspace(1.0, 10.0, self.settings.states))
+        logs = np.log1p(np.geomspace(1.0, 10.0, self.options.states))
         sums = [np.ones_like(logs), logs, logs**2 + 4.0, np.full_like(logs, 0.97)]
         return {
             "regimes": 0.05 * np.stack(sums, axis=1),
@@ -88,8 +86,8 @@ class Counts(Kind):
         """The records of `regimes.live.records` as plain floats, and the window."""
         return {
             "entity": (np.float64, (ENTITY.itemsize // 8,)),
-            "regimes": (np.float64, (self.settings.states * REGIME.itemsize // 8,)),
-            "window": (np.float32, (self.settings.window,)),
+            "regimes": (np.float64, (self.options.states * REGIME.itemsize // 8,)),
+            "window": (np.float32, (self.options.window,)),
             "reaction": (np.float32, (reaction.ROWS, reaction.TERMS)),
             "shift": (np.float32, (shift.SHIFT.itemsize // 4,)),
         }
@@ -97,11 +95,10 @@ class Counts(Kind):
     def statistics_layout(self, population: Arrays) -> Layout:
         """Fixed-point additions to each array of the population, and the scores."""
         board = {
-            SCORE + name: entry
-            for name, entry in scores.scores_layout(self.settings.states).items()
+            SCORE + name: entry for name, entry in scores.scores_layout(self.options.states).items()
         }
         shapes = {
-            "regimes": (self.settings.states, PRIOR_SUMS),
+            "regimes": (self.options.states, PRIOR_SUMS),
             "weights": (MEMBERS,),
             "reaction": _REACTION_SUMS,
             "shift": (2,),
@@ -117,13 +114,13 @@ class Counts(Kind):
             "mean": (np.float64, ()),
             "quantiles": (np.int64, (3,)),
             "regime": (np.int64, ()),
-            "regime_p": (np.float64, (self.settings.states,)),
+            "regime_p": (np.float64, (self.options.states,)),
             "shift": (np.float64, (2,)),
             **(details if self.details else {}),
         }
 
     def calls(self, arrays: Binding) -> list[Call]:
-        room, alerts = len(arrays.events.row), self.settings.alerts
+        room, alerts = len(arrays.events.row), self.options.alerts
         state, population, statistics = arrays[:3]
         unwanted = {"models": np.zeros((0, 0)), "renes": np.zeros(0, np.int64)}
         records = (state["entity"].view(ENTITY)[:, 0], state["regimes"].view(REGIME))
@@ -145,7 +142,7 @@ class Counts(Kind):
             arrays.events,
             arrays.inputs["value"],
             pick(step.Output, unwanted | arrays.outputs),
-            arrays.outlet,
+            arrays.writer,
         )
         return [Call(step.step, arguments)]
 
@@ -158,11 +155,11 @@ class Counts(Kind):
         weights += statistics["weights"] / FIXED_ONE
         moments, slopes = population["reaction"], population["reaction_slopes"]
         reaction.merge_reactions(moments, statistics["reaction"], slopes)
-        rate = self.settings.alerts.regime_per_1000 / 1000
+        rate = self.options.alerts.regime_per_1000 / 1000
         shift.tune(population["shift"], statistics["shift"], rate)
 
     def code_names(self, front: Encoder) -> Sequence[str]:
-        return [f"regime {state}" for state in range(self.settings.states)]
+        return [f"regime {state}" for state in range(self.options.states)]
 
     def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
         return scores.summarise(scores.Scores(**sums))

@@ -7,7 +7,7 @@ from streamcat.channels.counts import scores
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import (
     Events,
-    Outlet,
+    SignalWriter,
     report,
     report_feature,
     report_forecast,
@@ -65,7 +65,7 @@ def step(
     events: Events,
     values: Array,
     out: Output,
-    outlet: Outlet,
+    writer: SignalWriter,
 ) -> None:
     """Step the events in order."""
     (table, labels), rows = scratch, events.row
@@ -74,19 +74,19 @@ def step(
     for e in range(count):
         if events.asking:
             out.mean[e] = table[_MEAN, e]
-            report_forecast(outlet, e)
+            report_forecast(writer, e)
         if events.asking or math.isnan(values[e]):
             continue
         regime = out.regime[e] = labels[0, e]
         out.mean[e] = table[_MEAN, e]
-        report(outlet, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
-        if len(outlet.triggers):
+        report(writer, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
+        if len(writer.triggers):
             _, tuning, sums, rarity, wait = shifts
             own = shifts.entities[rows[e]]
             level, run = watch(own, values[e], tuning, rarity, wait, sums, out.shift[e])
-            report_trigger(outlet, e, 0, level, run)
+            report_trigger(writer, e, 0, level, run)
         for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):
-            report_feature(outlet, e, which, value)
+            report_feature(writer, e, which, value)
         scores.score(table, e, values[e], regime, board)
         if len(out.renes):
             out.renes[e] = labels[1, e]

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,19 +15,17 @@ from streamcat.channels.measures import tracker
 from streamcat.channels.measures.kind import Measure
 from streamcat.channels.measures.units import UNITS, bend
 from streamcat.channels.part import NUMBER_INPUT, Binding, Encoder, Feature
-from streamcat.channels.signals import Outlet, Signals
+from streamcat.channels.signals import Signals, SignalWriter
+from streamcat.config.channel import Channel
+from streamcat.config.model import ModelOptions
 from streamcat.errors import SettingsError
 from streamcat.kernels.jit import hot
 from streamcat.kernels.program import Call
-from streamcat.values.batch import Column, Text
+from streamcat.values.batch import Column
 from streamcat.values.checks import numbers_in
 from streamcat.values.limits import MAX_LABELS
 from streamcat.values.numbers import as_number
 from streamcat.values.rules import NUMBER
-
-if TYPE_CHECKING:
-    from streamcat.channels.registry import Channel
-    from streamcat.engine.settings import Settings
 
 _SUFFIX = ".measured"  # of the measurement's arrays
 
@@ -42,9 +40,9 @@ class Bins(Labels):
     flag_help = ("HR=60,100", "a number, cut at these edges")
     rule = NUMBER
 
-    def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
-        super().__init__(channel, settings, details)
-        self._measure = Measure(channel, settings, details)
+    def __init__(self, channel: Channel, options: ModelOptions, details: bool) -> None:
+        super().__init__(channel, options, details)
+        self._measure = Measure(channel, options, details)
 
     @classmethod
     def read_flag(cls, flags: list[str]) -> Any:
@@ -73,17 +71,17 @@ class Bins(Labels):
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
         """The measurement's step comes first. Of what it reports, only its features are wanted."""
-        room, outlet = len(arrays.events.row), arrays.outlet
+        room, writer = len(arrays.events.row), arrays.writer
         unread = {
-            name: np.zeros_like(getattr(outlet.signals, name)[:1]) for name in Signals._fields[:5]
+            name: np.zeros_like(getattr(writer.signals, name)[:1]) for name in Signals._fields[:5]
         }
-        first = outlet.feature + len(super().features()) if outlet.feature >= 0 else -1
+        first = writer.feature + len(super().features()) if writer.feature >= 0 else -1
         own = Binding(
             *(_inner(arrays.state), _inner(arrays.population), _inner(arrays.statistics)),
             arrays.inputs,
             zeros(self._measure.output_layout({}) | {"modelled": (np.float64, (2,))}, room),
             arrays.events,
-            Outlet(outlet.signals._replace(**unread), 0, outlet.triggers, first),
+            SignalWriter(writer.signals._replace(**unread), 0, writer.triggers, first),
         )
         hints = np.zeros((room, len(self.channel.edges) + 2))
         read = (
@@ -147,22 +145,6 @@ def _read_bins(
             below = tracker.below(offset, modelled[e, 1], units)
             hints[e, 1 + k], reached = max(below - reached, 1e-7), below
         hints[e, 1 + len(edges)] = max(1.0 - reached, 1e-7)
-
-
-def bin_labels(edges: Sequence[float]) -> tuple[str, ...]:
-    """Names of the bins. A value on an edge belongs to the bin above it."""
-    if not edges:
-        return ()
-    written = [f"{edge:.15g}" for edge in edges]
-    inner = [f"{low} to <{high}" for low, high in pairwise(written)]
-    return (f"<{written[0]}", *inner, f">={written[-1]}")
-
-
-def cut(numbers: Array, edges: Sequence[float], labels: Sequence[str]) -> Text:
-    """Each number's bin."""
-    bins = np.searchsorted(edges, numbers, side="right").astype(np.int32)
-    bins[np.isnan(numbers)] = -1
-    return Text(labels, bins)
 
 
 def _edges(name: str, edges: Any) -> tuple[float, ...]:

@@ -1,21 +1,35 @@
 """The front's side of a categorical channel: from labels to codes."""
 
-import dataclasses
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from streamcat.channels.kind import Kind
 from streamcat.channels.labels.step import JUST_LISTED
 from streamcat.channels.labels.vocabulary import Vocabulary
 from streamcat.channels.layout import Array, Arrays, Layout, stable_hash
 from streamcat.channels.part import Encoder
 from streamcat.values.batch import Column, Text
 
-if TYPE_CHECKING:
-    from streamcat.channels.labels.kind import Labels
-
 _SKETCH_SIZE = 16_384  # distinct labels are counted exactly up to here, then estimated
+
+
+class LabelModel(Kind):
+    """The model of a channel with labels, as far as its `LabelEncoder` has to change it."""
+
+    @abstractmethod
+    def add_label(self, population: Arrays, label_id: int) -> None:
+        """Give the label with this hash the next code, and widen the arrays if need be."""
+
+    @abstractmethod
+    def replace_label(self, population: Arrays, code: int, label_id: int, share: float) -> None:
+        """Hand a code to the label with this hash, which had this share of the unlisted events."""
+
+    @abstractmethod
+    def fit_population(self, population: Arrays) -> None:
+        """Bring the arrays of a restored population to the sizes that the settings now need."""
 
 
 class LabelEncoder(Encoder):
@@ -23,10 +37,10 @@ class LabelEncoder(Encoder):
 
     labels: tuple[str, ...]
 
-    def __init__(self, kind: "Labels") -> None:
+    def __init__(self, kind: LabelModel) -> None:
         super().__init__(kind)
         self._kind = kind
-        self._max_labels = kind.most_codes(kind.channel, kind.settings)
+        self._max_labels = kind.most_codes(kind.channel, kind.options)
         self._vocabulary = Vocabulary()
         self.tally = np.empty(0, np.uint64)
         self._index_labels()
@@ -122,12 +136,12 @@ class LabelEncoder(Encoder):
         return round((_SKETCH_SIZE - 1) * 2.0**64 / float(ids[_SKETCH_SIZE - 1]))
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"vocabulary": dataclasses.asdict(self._vocabulary)}
+        return super().snapshot() | {"vocabulary": self._vocabulary.snapshot()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         super().restore(snapshot)
         self._kind.fit_population(self.population)
-        self._vocabulary = Vocabulary(**snapshot["vocabulary"])
+        self._vocabulary = Vocabulary.restored(snapshot["vocabulary"])
         self._index_labels()
 
     def _add(self, label: str) -> None:

@@ -1,17 +1,19 @@
 """A categorical channel: its arrays, and how they reach the kernel."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
 from streamcat.channels.context.model import Corrections
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
-from streamcat.channels.kind import Feature, Kind, Trigger
+from streamcat.channels.kind import Feature, Trigger
 from streamcat.channels.labels import blend, members, scores, stages, step, unlisted
-from streamcat.channels.labels.encoder import LabelEncoder
+from streamcat.channels.labels.encoder import LabelEncoder, LabelModel
 from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
 from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.config.channel import Channel
+from streamcat.config.model import ModelOptions
 from streamcat.granger.online import merge_mtd, solve_mtd
 from streamcat.kernels.program import Call
 from streamcat.kernels.simd import LANES
@@ -19,15 +21,11 @@ from streamcat.lava import readout, stream
 from streamcat.lava.population import COMMON, NOISE, SIZE, START, Prior, merge_prior
 from streamcat.values.rules import LABEL
 
-if TYPE_CHECKING:
-    from streamcat.channels.registry import Channel
-    from streamcat.engine.settings import Settings
-
 _FIRST_CAPACITY = 4
 _FREQUENCY_MEMORY_EVENTS = 200_000
 
 
-class Labels(Kind):
+class Labels(LabelModel):
     """Arrays have room for a number of codes that doubles as labels are listed."""
 
     setting = "categorical"
@@ -43,18 +41,18 @@ class Labels(Kind):
         Field("own_tail"),
     )
 
-    def __init__(self, channel: "Channel", settings: "Settings", details: bool) -> None:
-        super().__init__(channel, settings, details)
-        self._salt = stable_hash(f"{settings.seed}:{channel.name}") >> 2
-        self._sources = len(settings.channels) if len(settings.channels) > 1 else 0
-        self._source_codes = 1 + settings.most_codes
-        watches = enumerate(settings.alerts.watch)
-        self.context = Corrections(settings, channel.name, wanted=not channel.edges)
+    def __init__(self, channel: Channel, options: ModelOptions, details: bool) -> None:
+        super().__init__(channel, options, details)
+        self._salt = stable_hash(f"{options.seed}:{channel.name}") >> 2
+        self._sources = len(options.channels) if len(options.channels) > 1 else 0
+        self._source_codes = 1 + options.most_codes
+        watches = enumerate(options.alerts.watch)
+        self.context = Corrections(options, channel.name, wanted=not channel.edges)
         self._watches = {i: watch for i, watch in watches if watch.channel == channel.name}
 
     @classmethod
-    def most_codes(cls, channel: "Channel", settings: "Settings") -> int:
-        return len(channel.bin_labels) or settings.max_labels
+    def most_codes(cls, channel: Channel, options: ModelOptions) -> int:
+        return len(channel.bin_labels) or options.max_labels
 
     def front(self) -> Encoder:
         return LabelEncoder(self)
@@ -100,8 +98,8 @@ class Labels(Kind):
         return population
 
     def state_layout(self, population: Arrays) -> Layout:
-        capacity, settings = len(population["ids"]), self.settings
-        dims = min(capacity - 1, settings.latent_labels)
+        capacity, options = len(population["ids"]), self.options
+        dims = min(capacity - 1, options.latent_labels)
         return {
             "listed": (np.int64, ()),
             "ids": (np.uint64, (capacity,)),
@@ -110,7 +108,7 @@ class Labels(Kind):
             "sources": (np.uint8, (self._sources,)),
             "tilt": (np.float32, (2, LANES)),
             **members.own_layout(capacity),
-            **stream.latent_layout(dims, settings.particles, settings.phi == "full"),
+            **stream.latent_layout(dims, options.particles, options.phi == "full"),
             **self.context.state_layout(capacity),
         }
 
@@ -142,7 +140,7 @@ class Labels(Kind):
         return {**pooled, "next": by_label, **(details if self.details else {})}
 
     def calls(self, arrays: Binding) -> list[Call]:
-        return [Call(step.report_codes, (arrays.inputs["code"], arrays.outlet))]
+        return [Call(step.report_codes, (arrays.inputs["code"], arrays.writer))]
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
         return [self._step(arrays, np.zeros((len(arrays.events.row), 0)))]
@@ -245,7 +243,7 @@ class Labels(Kind):
     def fit_population(self, population: Arrays) -> None:
         """Give it exactly the arrays that its codes need. Any that it lacks start from zeros."""
         codes, capacity = int(population["codes"][0]), len(population["ids"])
-        full = codes > self.settings.max_labels and not self.channel.edges
+        full = codes > self.options.max_labels and not self.channel.edges
         arrays = widen(population, self._population_layout(capacity << (codes > capacity), full))
         population.clear()
         population.update(arrays)

@@ -20,7 +20,7 @@ def bind(
 ) -> Call:
     """The channel's whole step. See `step.forecast` for the `hints`."""
     events, given = arrays.events, pick(step.Input, arrays.inputs)
-    groups = (step.Promise, members.Own, stream.Latent)
+    groups = (step.LastForecast, members.Own, stream.Latent)
     state = step.State._make(pick(group, arrays.state) for group in groups)
     population, sums = _population(arrays.population), arrays.statistics
     codes = len(population.ids)
@@ -45,7 +45,7 @@ def bind(
         np.array([max(watch.above, 1e-12) for watch in watches], np.float64),
     )
     learning = (_statistics(sums), pick(scores.Scores, sums, SCORE), scratch, stages, watched)
-    flow = (events, given, pick(step.Output, unwanted | arrays.outputs), arrays.outlet)
+    flow = (events, given, pick(step.Output, unwanted | arrays.outputs), arrays.writer)
     return Call(step.step_labels, (state, population, *learning, *flow))
 
 
@@ -82,7 +82,7 @@ def _corrections(
     capacity = len(arrays.population["ids"])
     own = corrections.Correcting(
         context.bind(arrays, capacity),
-        state.promise,
+        state.last_forecast,
         state.counts.history,
         np.zeros(capacity),
         np.zeros(capacity),

@@ -21,7 +21,7 @@ from streamcat.channels.labels.members import (
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import (
     Events,
-    Outlet,
+    SignalWriter,
     report,
     report_feature,
     report_forecast,
@@ -38,7 +38,7 @@ from streamcat.lava.population import Prior
 JUST_LISTED = 256  # added to the code at the event that introduces its label
 
 
-class Promise(NamedTuple):
+class LastForecast(NamedTuple):
     """Every entity's last forecast, kept so that its next value is scored by exactly that."""
 
     listed: Array  # (entities,) codes in it; 0 before the first
@@ -52,7 +52,7 @@ class Promise(NamedTuple):
 class State(NamedTuple):
     """The entities."""
 
-    promise: Promise
+    last_forecast: LastForecast
     counts: members.Own
     latent: stream.Latent
 
@@ -124,11 +124,11 @@ class Output(NamedTuple):
 
 
 @hot
-def report_codes(count: int, codes: Array, outlet: Outlet) -> None:
+def report_codes(count: int, codes: Array, writer: SignalWriter) -> None:
     """Give each event's code ahead of its step, as context for every channel."""
     for e in range(count):
         if codes[e] >= 0:
-            outlet.signals.code[outlet.channel, e] = codes[e] % JUST_LISTED
+            writer.signals.code[writer.channel, e] = codes[e] % JUST_LISTED
 
 
 @hot
@@ -144,27 +144,27 @@ def step_labels(
     events: Events,
     given: Input,
     out: Output,
-    outlet: Outlet,
+    writer: SignalWriter,
 ) -> None:
     """Step the events in order."""
-    promise, codes = state.promise, given.code
+    last_forecast, codes = state.last_forecast, given.code
     for e in range(count):
         if codes[e] < 0 and not events.asking:
             continue
         if e + 1 < count and events.row[e + 1] != events.row[e]:
             _prefetch(state, events.row[e + 1])
         row, code = events.row[e], codes[e] % JUST_LISTED
-        if promise.listed[row] == 0:
+        if last_forecast.listed[row] == 0:
             run(stages.forecast, e)
         else:
             run(stages.catch_up, e)
-        forecasts = promise.members[row, : promise.listed[row]]
-        served, listed_ids = promise.next[row, : len(forecasts)], promise.ids[row]
+        forecasts = last_forecast.members[row, : last_forecast.listed[row]]
+        served, listed_ids = last_forecast.next[row, : len(forecasts)], last_forecast.ids[row]
         run(stages.on_arrival, e)
         if events.asking:
             for k in range(len(served)):
                 out.next[e, k * (listed_ids[k] == population.ids[k])] += served[k]
-            report_forecast(outlet, e)
+            report_forecast(writer, e)
             continue
 
         members.prefetch_outcome(state.counts, row, code, statistics.counts)
@@ -172,25 +172,25 @@ def step_labels(
         run(stages.learn_context, e)
         share = unlisted.take_in(population.unlisted, statistics.unlisted, given.id[e], code > 0)
         own, tail, evidence = _judge(served, listed_ids, outcome, codes[e], share, population)
-        report(outlet, e, own, tail, evidence, code)
-        p = outlet.signals.p[outlet.channel, e] = served[outcome]
+        report(writer, e, own, tail, evidence, code)
+        p = writer.signals.p[writer.channel, e] = served[outcome]
         out.surprise[e], out.tail[e] = abs(math.log(p)), min(_mass_up_to(served, p), 1.0)
         scores.score(forecasts, outcome, board, scratch.scores)
         if len(out.models):
             store(out.models, e, load(forecasts, outcome))
 
         _learn(state, row, code, outcome, population, statistics, scratch)
-        for j in range(promise.sources.shape[1]):
-            promise.sources[row, j] = events.context[e, j]
+        for j in range(last_forecast.sources.shape[1]):
+            last_forecast.sources[row, j] = events.context[e, j]
         members.prefetch_forecast(state.counts, row, population.counts)
         run(stages.latent, e)
         run(stages.forecast, e)
         run(stages.on_issue, e)
 
-        for k in range(promise.listed[row]):
-            out.next[e, k] = promise.next[row, k]
-        _watch(watches, population.ids, out.next[e], outlet, e)
-        _report_features(state.counts.history[row], outlet, e)
+        for k in range(last_forecast.listed[row]):
+            out.next[e, k] = last_forecast.next[row, k]
+        _watch(watches, population.ids, out.next[e], writer, e)
+        _report_features(state.counts.history[row], writer, e)
         if len(out.models):
             for d in range(state.latent.dims[row]):
                 label = state.latent.tracks[row, stream.LABEL, d]
@@ -263,19 +263,19 @@ def _mass_up_to(forecast: Array, p: float) -> float:
 
 
 @hot
-def _watch(watches: Watches, ids: Array, forecast: Array, outlet: Outlet, e: int) -> None:
+def _watch(watches: Watches, ids: Array, forecast: Array, writer: SignalWriter, e: int) -> None:
     for w in range(len(watches.ids)):
         code = find_label(ids, 0, watches.ids[w])
-        report_trigger(outlet, e, w, forecast[code] / watches.above[w] if code else 0.0, 0.0)
+        report_trigger(writer, e, w, forecast[code] / watches.above[w] if code else 0.0, 0.0)
 
 
 @hot
-def _report_features(history: Array, outlet: Outlet, e: int) -> None:
+def _report_features(history: Array, writer: SignalWriter, e: int) -> None:
     """Those of `Labels.features`."""
-    report_feature(outlet, e, 0, float(history[LAST]))
+    report_feature(writer, e, 0, float(history[LAST]))
     if history[members.RUN] < history[STEPS]:
-        report_feature(outlet, e, 1, float(history[members.BEFORE_RUN]))
-    report_feature(outlet, e, 2, float(history[members.RUN]))
+        report_feature(writer, e, 1, float(history[members.BEFORE_RUN]))
+    report_feature(writer, e, 2, float(history[members.RUN]))
 
 
 @hot
@@ -288,25 +288,25 @@ def _learn(
     statistics: Statistics,
     scratch: Scratch,
 ) -> None:
-    promise, history = state.promise, state.counts.history[row]
-    forecasts, codes = promise.members[row, : promise.listed[row]], len(population.ids)
+    last_forecast, history = state.last_forecast, state.counts.history[row]
+    forecasts, codes = last_forecast.members[row, : last_forecast.listed[row]], len(population.ids)
     gate = blend.gate_of(history)
     weights, slopes = population.weights[gate], statistics.slopes[gate]
-    blend.learn_blend(forecasts, outcome, weights, promise.tilt[row], scratch.blend, slopes)
+    blend.learn_blend(forecasts, outcome, weights, last_forecast.tilt[row], scratch.blend, slopes)
 
     forget_replaced(state, row, population.ids)
     statistics.outcomes[code] += 1
     members.pool_outcome(state.counts, row, code, forecasts, statistics.counts)
-    if promise.sources.shape[1]:
-        observe_mtd(population.joint, promise.sources[row], code, statistics.shares)
+    if last_forecast.sources.shape[1]:
+        observe_mtd(population.joint, last_forecast.sources[row], code, statistics.shares)
     members.count_outcome(state.counts, row, code, codes)
 
 
 @hot
 def forget_replaced(state: State, row: int, ids: Array) -> None:
-    """Drop what the entity knows of codes that have gone to other labels since its promise."""
-    for k in range(1, state.promise.listed[row]):
-        if state.promise.ids[row, k] != ids[k]:
+    """Drop what the entity knows of codes that have gone to other labels since its forecast."""
+    for k in range(1, state.last_forecast.listed[row]):
+        if state.last_forecast.ids[row, k] != ids[k]:
             members.forget_code(state.counts, row, k)
             stream.drop_label(state.latent, row, k)
 
@@ -347,39 +347,39 @@ def forecast(
 
     `hints` is a binned channel's forecast as a measurement, by event; else it has no columns.
     """
-    promise, row = state.promise, events.row[e]
-    history, first = state.counts.history[row], promise.listed[row] == 0
+    last_forecast, row = state.last_forecast, events.row[e]
+    history, first = state.counts.history[row], last_forecast.listed[row] == 0
     is_new = first and codes[e] >= JUST_LISTED
     frequency = population.earlier_frequency if is_new else population.frequency
-    listed = promise.listed[row] = len(frequency)
-    forecasts, column = promise.members[row, :listed], scratch.column[:listed]
+    listed = last_forecast.listed[row] = len(frequency)
+    forecasts, column = last_forecast.members[row, :listed], scratch.column[:listed]
     members.forecast_counts(state.counts, row, population.counts, frequency, forecasts)
 
     for k in range(listed):
         forecasts[k, LATENT] = column[k] if state.latent.dims[row] else frequency[k]
-    with_sources = promise.sources.shape[1] > 0 and history[STEPS] > 0
+    with_sources = last_forecast.sources.shape[1] > 0 and history[STEPS] > 0
     if with_sources:
-        forecast_mtd(population.joint, promise.sources[row], column)
+        forecast_mtd(population.joint, last_forecast.sources[row], column)
     with_hints = hints.shape[1] > 0 and not first
     for k in range(listed):
         forecasts[k, MTD] = column[k] if with_sources else forecasts[k, FREQUENCY]
         forecasts[k, MEASURED] = hints[e, k] if with_hints else forecasts[k, FREQUENCY]
 
     weights = population.weights[blend.gate_of(history)]
-    blend.blend(forecasts, weights, promise.tilt[row], scratch.blend, promise.next[row])
+    blend.blend(forecasts, weights, last_forecast.tilt[row], scratch.blend, last_forecast.next[row])
     for k in range(listed):
-        promise.ids[row, k] = population.ids[k]
+        last_forecast.ids[row, k] = population.ids[k]
 
 
 @hot
 def _prefetch(state: State, row: int) -> None:
     """Entities interleave, so the next one's state is usually far from the core."""
-    promise, counts, _ = state
-    prefetch_row(promise.listed, row)
-    prefetch_row(promise.ids, row)
-    prefetch_row(promise.next, row)
-    prefetch_row(promise.members, row)
-    prefetch_row(promise.tilt, row)
+    last_forecast, counts, _ = state
+    prefetch_row(last_forecast.listed, row)
+    prefetch_row(last_forecast.ids, row)
+    prefetch_row(last_forecast.next, row)
+    prefetch_row(last_forecast.members, row)
+    prefetch_row(last_forecast.tilt, row)
     prefetch_row(counts.history, row)
     prefetch_row(counts.own, row)
     prefetch_row(counts.own_deep_tags, row)

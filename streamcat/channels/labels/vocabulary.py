@@ -2,7 +2,7 @@
 
 import heapq
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,23 @@ class Vocabulary:
     candidates: dict[str, float] = field(default_factory=dict)  # the same for unlisted labels
     fresh: dict[str, int] = field(default_factory=dict)  # unlisted labels since the last review
     unreviewed: int = 0
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything that `restored` needs. The keys are part of the stored format."""
+        return {
+            "labels": self.labels,
+            "heat": self.heat,
+            "candidates": self.candidates,
+            "fresh": self.fresh,
+            "unreviewed": self.unreviewed,
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Self:
+        """The vocabulary of which this is a `snapshot`."""
+        return cls(
+            *(stored[key] for key in ("labels", "heat", "candidates", "fresh", "unreviewed"))
+        )
 
     def add(self, label: str) -> None:
         """Give a label the next code."""

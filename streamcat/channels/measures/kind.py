@@ -63,7 +63,7 @@ class Measure(Kind):
             arrays.events,
             arrays.inputs["value"],
             pick(step.Output, {"modelled": np.zeros((len(arrays.events.row), 2))} | arrays.outputs),
-            arrays.outlet,
+            arrays.writer,
         )
         return [Call(step.step, arguments)]
 

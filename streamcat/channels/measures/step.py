@@ -8,7 +8,7 @@ from streamcat.channels.measures import issue, scores, tracker
 from streamcat.channels.measures.issue import Course, within
 from streamcat.channels.measures.learning import Sums
 from streamcat.channels.measures.units import Units, unbend
-from streamcat.channels.signals import Events, Outlet, report, report_feature, report_forecast
+from streamcat.channels.signals import Events, SignalWriter, report, report_feature, report_forecast
 from streamcat.kernels.jit import hot
 
 _LARGEST = 1e30  # beyond it, a value counts as that
@@ -37,14 +37,14 @@ def step(
     events: Events,
     values: Array,
     out: Output,
-    outlet: Outlet,
+    writer: SignalWriter,
 ) -> None:
     """Step the events in order."""
     units = population.units[0]
     for e in range(count):
         if events.asking:
             _ask(entities, population, courses[events.row[e]], tuning, events, e, out)
-            report_forecast(outlet, e)
+            report_forecast(writer, e)
         if events.asking or math.isnan(values[e]):
             continue
         row, value = events.row[e], min(max(values[e], -_LARGEST), _LARGEST)
@@ -53,14 +53,14 @@ def step(
         p, tail, believed = tracker.observe(entities, population, sums, events, e, value)
         level = out.level[e] = within(unbend(track.anchor, units.knee), units)
         report(
-            outlet, e, p, tail, 0.5 / math.sqrt(tail), _third(value if believed else level, units)
+            writer, e, p, tail, 0.5 / math.sqrt(tail), _third(value if believed else level, units)
         )
-        surprise = outlet.signals.surprise[outlet.channel, e]
+        surprise = writer.signals.surprise[writer.channel, e]
         if believed and not is_first and tracker.teaches(units, events, e):
             issue.review(course, units, value, reviews)
         scores.score(course, units, value, surprise, believed, is_first, board)
         if believed:
-            _follow(course, track.values, value, level, outlet, e)
+            _follow(course, track.values, value, level, writer, e)
 
         _forecast(
             entities, population, course, tuning, row, tracker.usual_gap(track, units), e, out
@@ -105,14 +105,14 @@ def _forecast(
 
 @hot
 def _follow(
-    course: Course, values: float, value: float, level: float, outlet: Outlet, e: int
+    course: Course, values: float, value: float, level: float, writer: SignalWriter, e: int
 ) -> None:
     """Report `Measure.features`, and move the entity's averages."""
     course.average += max(1.0 / values, _AVERAGE_RATE) * (value - course.average)
-    report_feature(outlet, e, 0, value)
-    report_feature(outlet, e, 1, course.average)
+    report_feature(writer, e, 0, value)
+    report_feature(writer, e, 1, course.average)
     if values > 1.0:
-        report_feature(outlet, e, 2, level - course.usual)
+        report_feature(writer, e, 2, level - course.usual)
     course.usual += max(1.0 / values, _USUAL_RATE) * (value - course.usual)
 
 

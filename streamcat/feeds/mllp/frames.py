@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
-from streamcat.logs.limits import MAX_HL7_BYTES
-from streamcat.logs.messages.framing import FRAME_END, FRAME_START
+from streamcat.formats.limits import MAX_HL7_BYTES
+from streamcat.formats.messages.framing import FRAME_END, FRAME_START
 
 _HEAD_BYTES = 4096  # that are kept of a frame which is too long
 _MARK = re.compile(b"([%b%b])" % (FRAME_START, FRAME_END))

@@ -15,8 +15,8 @@ from streamcat.feeds.mllp.frames import Frame, Frames
 from streamcat.feeds.mllp.listener import SILENCE_SECONDS, Listener, Peer
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Source, Verdict
-from streamcat.logs.messages import acknowledgement, split_hl7
-from streamcat.logs.messages.framing import FRAME_END, FRAME_START
+from streamcat.formats.messages import acknowledgement, split_hl7
+from streamcat.formats.messages.framing import FRAME_END, FRAME_START
 
 _LONG_BYTES = 2**19
 _LONG_AT_ONCE = 8  # frames, which bounds the memory of all the connections together

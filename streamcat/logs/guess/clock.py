@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.logs import arrays
-from streamcat.logs.columns.dates import AmbiguousDatesError
-from streamcat.logs.columns.time_parts import TimeParts, calendar_part
-from streamcat.logs.columns.times import Times
-from streamcat.logs.format import LogFormat
+from streamcat.formats import arrays
+from streamcat.formats.columns.dates import AmbiguousDatesError
+from streamcat.formats.columns.time_parts import TimeParts, calendar_part
+from streamcat.formats.columns.times import Times
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, Sample, decides, steps_within
 from streamcat.values.dates import DAY_SECONDS

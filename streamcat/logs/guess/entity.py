@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.logs.formats.xes import TRACE
+from streamcat.logs.files.xes import TRACE
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, Sample, count_groups, decides
 

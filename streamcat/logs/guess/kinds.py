@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamcat.logs import arrays
+from streamcat.formats import arrays
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, count_groups, decides, steps_within
 from streamcat.logs.guess.suggestion import Guess

@@ -5,13 +5,13 @@ import math
 from collections import Counter, defaultdict
 from typing import Any
 
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.logs.format import LogFormat
+from streamcat.formats.messages.content import Code, Observation
+from streamcat.formats.messages.units import usual
+from streamcat.formats.names import Notice, shown
+from streamcat.logs.files.messages import read_rows
 from streamcat.logs.guess.suggestion import Guess, Suggestion
-from streamcat.logs.messages.content import Code, Observation
-from streamcat.logs.messages.files import read_rows
-from streamcat.logs.messages.units import usual
-from streamcat.logs.reader import Notice, shown
 from streamcat.logs.source import Source
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.values.numbers import parse

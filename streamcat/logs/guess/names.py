@@ -3,7 +3,7 @@
 import re
 from functools import cached_property
 
-from streamcat.logs.reader import words
+from streamcat.formats.names import words
 
 Words = frozenset[str]
 

@@ -8,15 +8,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.logs import arrays
-from streamcat.logs.columns.labels import as_text
-from streamcat.logs.columns.numbers import Numbers
-from streamcat.logs.format import LogFormat
-from streamcat.logs.formats.detect import read_chunks
-from streamcat.logs.formats.records import flatten
+from streamcat.formats import arrays
+from streamcat.formats.columns.labels import as_text
+from streamcat.formats.columns.numbers import Numbers
+from streamcat.formats.names import Notice, shown
+from streamcat.formats.nesting import flatten
+from streamcat.logs.files.detect import read_chunks
 from streamcat.logs.guess.names import Name
-from streamcat.logs.reader import Chunk, Notice, Request, find_columns, naming_column, shown
+from streamcat.logs.reader import Chunk, Request, find_columns, naming_column
 from streamcat.logs.source import Source
 
 Codes = NDArray[np.integer]  # of groups of rows, from 0; -1 for a row in none

@@ -6,8 +6,9 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from streamcat.logs.format import MESSAGE_KINDS, LogFormat
-from streamcat.logs.formats.detect import kind_of
+from streamcat.config.log_format import MESSAGE_KINDS, LogFormat
+from streamcat.formats.names import Notice, shown
+from streamcat.logs.files.detect import kind_of
 from streamcat.logs.guess import layouts
 from streamcat.logs.guess.clock import Clock, find_clocks, ranked
 from streamcat.logs.guess.entity import find_entities
@@ -17,7 +18,6 @@ from streamcat.logs.guess.names import CALENDAR, Name
 from streamcat.logs.guess.sample import Codes, Column, Sample, combined, decides, read_sample
 from streamcat.logs.guess.suggestion import Guess, Suggestion
 from streamcat.logs.output import StrPath
-from streamcat.logs.reader import Notice, shown
 from streamcat.logs.source import Source, display_name, naming
 from streamcat.values.limits import MAX_CHANNELS
 

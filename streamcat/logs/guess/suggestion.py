@@ -4,7 +4,7 @@ import shlex
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from streamcat.logs.format import LogFormat
+from streamcat.config.log_format import LogFormat
 
 LISTED = ("categorical", "count", "measure", "basket", "covariates")  # settings that list names
 

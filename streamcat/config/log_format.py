@@ -1,0 +1,100 @@
+"""What a user may say about how a log is written."""
+
+import codecs
+import dataclasses
+import re
+import zoneinfo
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from streamcat.config.messages import MessageSettings
+from streamcat.errors import SettingsError
+from streamcat.values.checks import check_choice, from_table
+from streamcat.values.time_pattern import Pattern
+from streamcat.values.times import TICKS_PER_SECOND
+
+MESSAGE_KINDS = ("hl7", "fhir")
+KINDS = ("csv", "jsonl", "parquet", "msgpack", "xlsx", "xes", *MESSAGE_KINDS)
+DATE_ORDERS = ("dmy", "mdy", "ymd")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogFormat:
+    """Where a log keeps its entity and time, and whatever should not be left to detection.
+
+    `long` names the channel column and the value column of a log with one value a row.
+
+    >>> LogFormat(entity="bed", long="signal,reading", delimiter="tab").long
+    ('signal', 'reading')
+    """
+
+    entity: str | None = None
+    time: str | None = None
+    long: Sequence[str] | None = None
+    input_format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    sheet: str | None = None
+    messages: MessageSettings = field(default_factory=MessageSettings)
+
+    def __post_init__(self) -> None:
+        for item in dataclasses.fields(self):
+            value = getattr(self, item.name)
+            if item.name not in ("long", "messages") and not isinstance(value, str | None):
+                raise SettingsError(f"{item.name} must be text in quotes, not {value!r}")
+        messages = from_table(MessageSettings, self.messages, "messages.")
+        object.__setattr__(self, "messages", messages)
+        if self.long is not None:
+            object.__setattr__(self, "long", _two_columns(self.long))
+        if self.delimiter in ("tab", "\\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and not _can_delimit(self.delimiter):
+            raise SettingsError(f"delimiter must be one ASCII character, not {self.delimiter!r}")
+        if self.input_format is not None:
+            check_choice("input_format", self.input_format, KINDS)
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ("point", "comma"))
+        if self.time_format not in (None, *DATE_ORDERS, *TICKS_PER_SECOND, "excel"):
+            Pattern(str(self.time_format))
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.timezone is not None:
+            _check_timezone(self.timezone)
+
+    @property
+    def date_order(self) -> str | None:
+        """The order of a date's parts, if that is what `time_format` states."""
+        return self.time_format if self.time_format in DATE_ORDERS else None
+
+    @property
+    def time_columns(self) -> list[str]:
+        """`Date,Time` is two columns, but `Time, UTC` is one."""
+        return re.split(r",(?=\S)", self.time) if self.time else []
+
+
+def _two_columns(given: object) -> tuple[str, ...]:
+    names = given.split(",") if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or [type(name) for name in names] != [str, str]:
+        raise SettingsError(f"long must name the channel column and the value column: {given!r}")
+    return tuple(name.strip() for name in names)
+
+
+def _can_delimit(text: str) -> bool:
+    return len(text) == 1 and text.isascii() and text not in '"\r\n\0'
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        "a".encode(codecs.lookup(name).name)
+    except (LookupError, ValueError):
+        raise SettingsError(f"unknown encoding {name!r}; try cp1252 or utf-8") from None
+
+
+def _check_timezone(name: str) -> None:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise SettingsError(f"unknown time zone {name!r}; write it like Europe/Paris") from None

@@ -1,0 +1,1 @@
+"""Measuring how well forecasts, risks and alerts foretold what later happened."""

@@ -1,0 +1,75 @@
+"""Typed values as the text that a CSV file would hold, so that one reader serves every format."""
+
+import json
+from collections.abc import Callable, Iterable
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import pyarrow as pa
+
+from streamcat.formats.arrays import strings
+from streamcat.values.batch import Problem
+from streamcat.values.items import as_basket, as_list
+from streamcat.values.labels import spelled
+from streamcat.values.numbers import as_number
+from streamcat.values.plain import Unusable, plain, unwrapped
+from streamcat.values.times import start_of
+
+Spell = Callable[[Any], str | None]  # raises `Unusable`
+
+
+def spelled_column(
+    values: Iterable[Any], rows: Iterable[int], name: str, spell: Spell, problems: list[Problem]
+) -> pa.Array:
+    """Python's values as a column of text. One that means nothing is added to `problems`."""
+    texts = []
+    for row, value in zip(rows, values, strict=True):
+        try:
+            texts.append(spell(value))
+        except Unusable as error:
+            texts.append(None)
+            problems.append(Problem(row, name, str(error)))
+    return strings(texts)
+
+
+def label_cell(value: Any) -> str | None:
+    """An entity or a label."""
+    return value if value is None or type(value) is str else spelled(plain(value))
+
+
+def number_cell(value: Any) -> str | None:
+    """A number, written so that no point can seem to group digits."""
+    if value is None or type(value) is str:
+        return value
+    meant = plain(value)
+    if isinstance(meant, bool) or (isinstance(meant, str) and isinstance(value, Real)):
+        meant = as_number(value)
+    return f"{meant:.17e}" if isinstance(meant, float) and meant % 1 else spelled(meant)
+
+
+def basket_cell(value: Any) -> str | None:
+    """An item, or several as JSON."""
+    if isinstance(value, str) or as_list(value) is None:
+        return label_cell(value)
+    return json.dumps(as_basket(value) or [])
+
+
+def time_cell(value: Any) -> str | None:
+    """A time, or a part of one."""
+    if value is None or type(value) is str:
+        return value
+    value = start_of(unwrapped(value))
+    if isinstance(value, timedelta):
+        return f"0 days {clock_text(value.total_seconds())}"  # not to pass for a time of day
+    return label_cell(value) if isinstance(value, bool) else number_cell(value)
+
+
+def clock_text(seconds: float) -> str:
+    """Hours, minutes and seconds.
+
+    >>> clock_text(92_220.5)
+    '25:37:00.500000'
+    """
+    minutes, micros = divmod(round(abs(seconds) * 10**6), 60 * 10**6)
+    return f"{'-' * (seconds < 0)}{minutes // 60:02}:{minutes % 60:02}:{micros / 1e6:09.6f}"

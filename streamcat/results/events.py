@@ -1,0 +1,147 @@
+"""Results in columns, and their plain-data form."""
+
+import dataclasses
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamcat.channels.fields import ChannelResults
+from streamcat.channels.registry import KINDS
+from streamcat.config.channel import Channel
+from streamcat.results.alerts import Alert
+from streamcat.results.risks import RiskResults
+from streamcat.values.batch import Selection, Text, compact, concat
+
+Floats = NDArray[np.float64]
+
+FLAGS = ("late", "wild_time")  # bit i of `Results.flags`
+
+
+@dataclass(frozen=True, slots=True)
+class Results:
+    """One result per event of a batch, in the batch's order."""
+
+    entity: Text
+    n: NDArray[np.int64]  # the entity's event number, from 1
+    time: Floats
+    flags: NDArray[np.uint8]
+    concern: Floats  # how much attention the entity needs now; 1 is the edge of an alert
+    channels: dict[str, ChannelResults]
+    alerts: list[Alert]  # by rising row
+    risk: RiskResults | None = None
+    key: Any = None  # each entity's `stable_hash`, in results straight from the engine
+
+    @classmethod
+    def empty(cls, named: Sequence[Channel], has_risk: bool) -> "Results":
+        """Results of no events, which still have the columns of these channels."""
+        kinds = {channel.name: KINDS[channel.kind] for channel in named}
+        channels = {name: ChannelResults.empty(k.results, k.fields) for name, k in kinds.items()}
+        n, floats, flags = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.uint8)
+        risk = RiskResults.empty() if has_risk else None
+        return cls(Text.of([]), n, floats, flags, floats, channels, [], risk)
+
+    def to_dicts(self) -> list[dict[str, Any]]:
+        """Plain data that JSON can hold, one dict per event."""
+        columns = (self.entity, self.n, self.time, self.concern)
+        results: list[dict[str, Any]] = [
+            {
+                "entity": entity,
+                "n": n,
+                "time": None if math.isnan(time) else time,
+                "alerts": [],
+                "concern": concern,
+                "channels": {},
+            }
+            for entity, n, time, concern in zip(*[c.tolist() for c in columns], strict=True)
+        ]
+        for name, channel in self.channels.items():
+            for result, entry in zip(results, channel.to_dicts(), strict=True):
+                if entry is not None:
+                    result["channels"][name] = entry
+        for result, risk in zip(results, self.risk.to_dicts() if self.risk else (), strict=False):
+            result["risk"] = risk
+        for alert in self.alerts:
+            results[alert.row]["alerts"].append(alert.to_dict())
+        for row in self.flags.nonzero()[0]:
+            results[row]["flags"] = flag_names(self.flags[row])
+        return results
+
+    def __len__(self) -> int:
+        return len(self.n)
+
+    def part(self, start: int, stop: int) -> "Results":
+        """The results of rows `start` to `stop`."""
+        if start == 0 and stop >= len(self):
+            return self
+        first, last = (bisect_left(self.alerts, row, key=itemgetter(0)) for row in (start, stop))
+        alerts = [alert._replace(row=alert.row - start) for alert in self.alerts[first:last]]
+        return self._select(slice(start, stop), alerts)
+
+    def where(self, kept: NDArray[np.bool_]) -> "Results":
+        """The results of the rows that are true in `kept`."""
+        rows = kept.cumsum() - 1
+        alerts = [a._replace(row=int(rows[a.row])) for a in self.alerts if kept[a.row]]
+        return self._select(kept, alerts)
+
+    def without_details(self) -> "Results":
+        """Only the columns that are always there."""
+        plain = {name: c.without_details() for name, c in self.channels.items()}
+        return dataclasses.replace(self, channels=plain)
+
+    def compact(self) -> "Results":
+        """The same results, holding no text that they do not use."""
+        return self._rebuilt([self], lambda columns: compact(columns[0]))
+
+    @classmethod
+    def concat(cls, parts: Sequence["Results"]) -> "Results":
+        """One after another. They must have the same label sets, and the same list of phrases."""
+        starts = accumulate((len(part) for part in parts), initial=0)
+        alerts = [
+            alert._replace(row=start + alert.row)
+            for part, start in zip(parts, starts, strict=False)
+            for alert in part.alerts
+        ]
+        return cls._rebuilt(parts, concat, alerts)
+
+    def tables(self) -> list[Mapping[str, Any]]:
+        """Every column, by name: the events' own, the risk's, and then each channel's."""
+        own = {"entity": self.entity, "n": self.n, "time": self.time, "flags": self.flags}
+        own |= {"concern": self.concern} | ({} if self.key is None else {"key": self.key})
+        return [
+            own,
+            self.risk.columns if self.risk else {},
+            *(channel.columns for channel in self.channels.values()),
+        ]
+
+    def _select(self, rows: Selection, alerts: list[Alert]) -> "Results":
+        return self._rebuilt([self], lambda columns: columns[0][rows], alerts)
+
+    @staticmethod
+    def _rebuilt(
+        parts: Sequence["Results"], make: Callable[[Any], Any], alerts: list[Alert] | None = None
+    ) -> "Results":
+        """Results like the first part's, with each column made from that column of every part."""
+        first = parts[0]
+        own, risks, *tables = (
+            {name: make([table[name] for table in alike]) for name in alike[0]}
+            for alike in zip(*[part.tables() for part in parts], strict=True)
+        )
+        channels = {
+            name: ChannelResults(old.kind, old.fields, columns, old.label_sets)
+            for (name, old), columns in zip(first.channels.items(), tables, strict=True)
+        }
+        risk = first.risk and RiskResults(risks, first.risk.phrases)
+        alerts = first.alerts if alerts is None else alerts
+        return Results(**own, channels=channels, alerts=alerts, risk=risk)
+
+
+def flag_names(bits: int) -> list[str]:
+    """The flags that are set."""
+    return [flag for i, flag in enumerate(FLAGS) if bits >> i & 1]

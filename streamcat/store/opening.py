@@ -1,0 +1,67 @@
+"""Opening a state directory: claim it, check it, recover it, and settle on its settings."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from streamcat.alerts.notices import dropped
+from streamcat.engine.pool import Pool, ThreadPool
+from streamcat.engine.settings import Settings
+from streamcat.errors import SettingsError
+from streamcat.store import checkpoints, directory, journal
+from streamcat.store.budget import Budget
+from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.durable import Durable
+from streamcat.store.journal import Journal
+from streamcat.store.stored_settings import reconcile
+
+MAX_ENTITIES = 100_000  # resident, by default
+
+log = logging.getLogger(__name__)
+
+
+@contextmanager
+def open_state(
+    path: Path | None,
+    given: Mapping[str, Any],
+    *,
+    pool: Pool | None = None,
+    max_entities: int = MAX_ENTITIES,
+    budget: Budget | None = None,
+    change_settings: Callable[[str], None] | None = None,
+    tentative: bool = False,
+    details: bool = False,
+) -> Iterator[Durable]:
+    """Open or create a state directory, or a temporary state if `path` is None.
+
+    `given` holds the settings that the user stated; the others come from the stored state.
+    They may contradict it only with `change_settings`, which is told what will start afresh.
+    A `tentative` change is stored only with the history that is then loaded, and never journalled.
+    Leaving the block takes no checkpoint, so it is no different from a crash.
+    """
+    with ExitStack() as stack:
+        pool = stack.enter_context(closing(pool or ThreadPool()))
+        stored = None
+        if path is not None and (path.exists() or Settings.from_dict(given).channels):
+            stack.enter_context(directory.claim(path))
+            stored = directory.check(path)
+        settings = reconcile(stored, given, path, may_change=change_settings is not None)
+        if not settings.channels:
+            raise SettingsError("name the channels with --categorical, --count, --bins or --config")
+        if path is not None and stored is None:
+            stack.enter_context(directory.removed_if_unused(path))
+        files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
+        covered = files.meta().get("journal", 0)
+        entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
+        options = {"pool": pool, "max_entities": max_entities, "details": details}
+        state = stack.enter_context(
+            closing(Durable(files, entries, budget or Budget.of(), options))
+        )
+        state.start(settings)
+        if state.settings != settings:
+            if note := dropped(state.settings.alerts, settings.alerts):
+                (change_settings or log.warning)(note)
+            state.change(settings, change_settings or (lambda note: None), tentative)
+        yield state
