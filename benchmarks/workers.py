@@ -21,7 +21,7 @@ from benchmarks.workload import (
     write_csv,
 )
 from streamcat import Client
-from streamcat import EngineCore as Local
+from streamcat import Engine as Local
 from streamcat.engine.core import EngineCore
 from streamcat.store.journal import Journal
 from streamcat.store.opening import open_state

@@ -12,6 +12,7 @@ from typing import Any
 
 from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
+from streamcat.cli.risk_options import add_risk_arguments, lay_risk_flags_over
 from streamcat.config.channel import Channel
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError
@@ -46,9 +47,7 @@ def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
     offers = "what each label of a channel was offered at, in the columns price.LABEL"
     add("--offers", action="append", metavar="CHOICE=price,display", help=offers)
     add("--timing", action="store_true", default=None, help="let gaps, hours and weekdays inform")
-    add = parser.add_argument_group("risk").add_argument
-    add("--risk", metavar="COL", help="learn the chance of the outcome in this column")
-    add("--horizon", metavar="6h", help="within this long (default: it is the entity's verdict)")
+    add_risk_arguments(parser)
     add = parser.add_argument_group("settings").add_argument
     add("--config", metavar="FILE.toml", help="a settings file; flags win over it")
     add("--seed", type=int, metavar="N", help=f"random seed (default {Settings.seed})")
@@ -101,8 +100,7 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
     if args.valid:
         ranges = numbers_in(args.valid, "--valid", "its lowest and highest, such as spo2=50,100")
         given["valid"] = {**config_table(args, "valid"), **ranges}
-    if args.risk or args.horizon:
-        given["risk"] = _risk(args, given.get("risk"))
+    lay_risk_flags_over(given, args)
     for key in _PLAIN_FLAGS:
         if getattr(args, key) is not None:
             given[key] = getattr(args, key)
@@ -186,14 +184,6 @@ def _check_rejects(args: argparse.Namespace) -> None:
         other = getattr(args, flag, None)
         if other and os.path.realpath(other) == os.path.realpath(args.rejects):
             raise InputError(f"--rejects and --{flag} name the same file")
-
-
-def _risk(args: argparse.Namespace, from_file: Any) -> dict[str, Any]:
-    risk = dict(from_file) if isinstance(from_file, dict) else {"outcome": from_file}
-    risk |= {key: flag for key, flag in (("outcome", args.risk), ("horizon", args.horizon)) if flag}
-    if risk.get("outcome") is None:
-        raise SettingsError("--horizon goes with --risk, which names the outcome's column")
-    return risk
 
 
 def _offer(flag: str) -> tuple[str, list[str]]:

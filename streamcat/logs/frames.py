@@ -36,6 +36,7 @@ def batch_from_table(
     Values are read as in a file. A problem's row is its position in the table, from 0.
     Whatever a file would get a notice for raises a warning.
 
+    >>> from streamcat.channels.registry import new_channel
     >>> table = {"bed": [7, 7, None], "alarms": [2, -1, 0]}
     >>> batch, problems = batch_from_table(table, [new_channel("alarms", "count")], entity="bed")
     >>> batch.entity.tolist(), [(problem.row, problem.column) for problem in problems]

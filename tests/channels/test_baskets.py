@@ -52,7 +52,7 @@ def expected():
 
 @pytest.fixture
 def trained():
-    engine = streamcat.EngineCore(SETTINGS)
+    engine = streamcat.Engine(SETTINGS)
     engine.score_many(EVENTS)
     return engine
 
@@ -102,7 +102,7 @@ def test_it_learns_staples_and_beats_its_baselines(trained):
 
 
 def test_the_summary_agrees_with_forecasts_scored_one_by_one():
-    engine, recalls, gains = streamcat.EngineCore(SETTINGS), [], []
+    engine, recalls, gains = streamcat.Engine(SETTINGS), [], []
     for event in EVENTS[:300]:
         cart, state = set(event["channels"]["cart"]), engine.state(event["entity"])
         if cart and state and state["channels"]:
@@ -111,7 +111,7 @@ def test_the_summary_agrees_with_forecasts_scored_one_by_one():
             recalls.append(len(hits) / len(cart))
             gains.append(sum(hits) / sum(1 / math.log2(k + 2) for k in range(min(len(cart), 10))))
         engine.score(**event)
-    served = engine.queries.scores()["cart"]["models"]["served"]
+    served = engine.scores()["cart"]["models"]["served"]
     assert served["recall_at_10"] == pytest.approx(np.mean(recalls), abs=1e-5)
     assert served["ndcg_at_10"] == pytest.approx(np.mean(gains), abs=1e-5)
 
@@ -126,7 +126,7 @@ def test_tails_are_calibrated_and_a_strange_basket_raises_an_alert(expected, tra
 def test_a_new_favourite_leads_soon_however_old_the_stream():
     engine = EngineCore(SETTINGS)
     engine.step(BATCH)
-    engine.position = 10_000_000
+    engine.population.position = 10_000_000
     engine.population.schedule.begin(engine.position, 0.0, 1)
     rush = [{"entity": f"new{i}", "cart": ["craze"]} for i in range(150)]
     engine.step(batch_from_events(rush, SETTINGS.inputs)[0])
@@ -145,8 +145,8 @@ def test_same_bits_for_any_batches_workers_evictions_and_restarts(reference):
     expected, whole = reference
     spread = EngineCore(SETTINGS, pool=ThreadPool(3), max_entities=9)
     assert run(spread, pieces(BATCH, 200)) == expected
-    assert spread.scores() == whole.scores()
-    engine, results = streamcat.EngineCore(SETTINGS), []
+    assert spread.queries.scores() == whole.queries.scores()
+    engine, results = streamcat.Engine(SETTINGS), []
     for i, event in enumerate(EVENTS):
         engine = pickle.loads(pickle.dumps(engine)) if i % 400 == 7 else engine
         engine.peek(event["entity"], {"cart": [f"never{i}"]})
@@ -156,10 +156,10 @@ def test_same_bits_for_any_batches_workers_evictions_and_restarts(reference):
 
 def test_a_full_catalogue_keeps_what_sells_and_confuses_no_items(monkeypatch):
     monkeypatch.setattr(catalogue, "MOST_CODES", 256)
-    engine = streamcat.EngineCore(SETTINGS)
+    engine = streamcat.Engine(SETTINGS)
     engine.score("early", {"cart": ["relic", "fad"]})
     engine.score_many({"entity": i % 9, "cart": ["bread", f"fad{i}"]} for i in range(1500))
-    assert engine.queries.scores()["cart"]["catalogue"] < 256
+    assert engine.scores()["cart"]["catalogue"] < 256
     assert engine.state("early")["channels"]["cart"]["next"] == {}
     assert engine.forecast("early") == engine.forecast("stranger")
     assert next(iter(engine.forecast("stranger")["channels"]["cart"]["next"])) == "bread"
@@ -170,7 +170,7 @@ def test_the_largest_baskets_fit_a_small_memory(trained):
     results = trained.score_many({"entity": "c5", "cart": cart} for cart in carts)
     assert [list(result["channels"]["cart"]["items"]) for result in results] == carts
     assert trained.state("c5")["channels"]["cart"]["remembered"] == REMEMBERED
-    assert EngineCore(SETTINGS).entity_bytes <= 4096
+    assert EngineCore(SETTINGS).queries.entity_bytes() <= 4096
 
 
 def test_forget(trained):
@@ -184,7 +184,7 @@ def test_the_risk_learns_from_baskets():
         size = int(random.choice([1, 8]))
         events.append({"entity": who, "cart": random.choice(50, size, replace=False)})
         events.append({"entity": who, "left": size == 1})
-    engine = streamcat.EngineCore(basket=["cart"], risk={"outcome": "left"})
+    engine = streamcat.Engine(basket=["cart"], risk={"outcome": "left"})
     engine.score_many(events)
     small, large = (engine.peek("new", {"cart": range(size)})["risk"] for size in (1, 8))
     assert small["p"] > 0.8 > 0.2 > large["p"]

@@ -116,11 +116,11 @@ def test_the_same_bits_however_it_is_run():
     one_by_one = Engine(categorical=["x"], max_labels=5, particles=16, **ALL)
     expected = [one_by_one.score(e["entity"], e["channels"], e["time"]) for e in events]
     batch = batch_from_events(events, one_by_one.settings.inputs)[0]
-    engine, results = core.Engine(one_by_one.settings), []
+    engine, results = core.EngineCore(one_by_one.settings), []
     for number, piece in enumerate(pieces(batch, 500)):
         engine.peek(piece)
         results += run(engine, [piece])
-        engine = core.Engine.restore(
+        engine = core.EngineCore.restore(
             engine.snapshot(), pool=ThreadPool(1 + number % 3), max_entities=40
         )
     assert json.dumps(results) == json.dumps(expected)
@@ -139,7 +139,7 @@ def test_an_old_and_slow_feed_learns_of_a_new_favourite_the_same_day():
     batch = Batch(
         visitors, 1e9 + 40.0 * np.arange(len(choices)), {"x": Text(list(BRANDS), choices)}
     )
-    engine = core.Engine(Settings(categorical=["x"], timing=True, particles=16))
+    engine = core.EngineCore(Settings(categorical=["x"], timing=True, particles=16))
     chances = engine.step(batch).channels["x"].p[old:]
     assert chances[0] < 0.04
     assert len(np.unique(chances.round(3))) >= 4

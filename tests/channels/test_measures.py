@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from streamcat import EngineCore as Api
+from streamcat import Engine as Api
 from streamcat import SettingsError
 from streamcat.channels.layout import zeros
 from streamcat.channels.measures import filter as kalman
@@ -105,7 +105,9 @@ def test_it_learns_the_level_and_honest_intervals():
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0.0), (1.0, 101_325.0), (1e12, -3e13)])
 def test_units_need_no_settings(scale, shift):
     who, times, values, _ = simulate(60)
-    plain, other = (run(who, times, v)[0].scores()["x"] for v in (values, values * scale + shift))
+    plain, other = (
+        run(who, times, v)[0].queries.scores()["x"] for v in (values, values * scale + shift)
+    )
     ratio = other["models"]["served"]["rmse"] / scale / plain["models"]["served"]["rmse"]
     assert ratio == pytest.approx(1, abs=0.02)
 
@@ -115,7 +117,7 @@ def test_skewed_values_are_modelled_as_ratios():
     engine, results = run(who, times, np.exp(values))
     low, middle, high = results.channels["x"].quantiles[3000:].T
     assert engine.queries.scores()["x"]["logarithmic"]
-    assert not run(who, times, values + 100)[0].scores()["x"]["logarithmic"]
+    assert not run(who, times, values + 100)[0].queries.scores()["x"]["logarithmic"]
     assert low.min() >= 0
     assert np.median((high - middle) / (middle - low)) > 1.5
 
@@ -143,7 +145,7 @@ def test_a_longer_gap_widens_the_forecast():
 @pytest.mark.parametrize("how", ["none", "equal", "late", "wild"])
 def test_any_times_will_do(how):
     who, times, values, _ = simulate(regular=True)
-    rng, good = np.random.default_rng(1), run(who, times, values)[0].scores()["x"]["models"]
+    rng, good = np.random.default_rng(1), run(who, times, values)[0].queries.scores()["x"]["models"]
     odd = rng.random(len(times)) < 0.05
     changed = {"none": times * np.nan, "equal": times * 0, "late": times - odd * 3 * HOUR}
     engine, results = run(who, changed.get(how, np.where(odd, 1e15, times)), values)
@@ -197,7 +199,9 @@ def test_a_valid_range_makes_a_value_missing_and_names_it():
 
 def test_bins_gain_from_the_number_itself():
     who, times, values, _ = simulate()
-    models = run(who, times, values, Settings(bins={"x": [-1, 0, 1]}))[0].scores()["x"]["models"]
+    models = run(who, times, values, Settings(bins={"x": [-1, 0, 1]}))[0].queries.scores()["x"][
+        "models"
+    ]
     others = (own["log_loss"] for name, own in models.items() if name not in ("served", "measured"))
     assert max(models["served"]["log_loss"], models["measured"]["log_loss"]) < 0.95 * min(others)
 

@@ -27,7 +27,11 @@ def test_a_cluster_loses_a_node_between_restarts_on_local_workers():
 
 
 def test_stale_repeated_and_skipped_calls_are_fenced():
-    shard, model, calls = FencedShard(), EngineCore(MIXED)._model, [pack(("statistics", ()))]
+    shard, model, calls = (
+        FencedShard(),
+        EngineCore(MIXED).population.model,
+        [pack(("statistics", ()))],
+    )
     with pytest.raises(StaleCall):
         shard.run((1, 1), calls)  # restarted, and not yet started again
     shard.start(2, model)

@@ -35,16 +35,16 @@ def test_one_event_at_a_time(workers, details):
     for row, event in enumerate(as_events(EVENTS)):
         time, values = engine.reader.read(event["time"], event["channels"], [])
         if row % 50 == 0:
-            tried = engine.score(event["entity"], time, values, learn=False)
+            tried = engine.score(event["entity"], time, values, remember=False)
             assert [tried, tried] == engine.peek(EVENTS[np.array([row, row])]).to_dicts()
         if row % 7:
-            results.append(engine.score(event["entity"], time, values, learn=True))
+            results.append(engine.score(event["entity"], time, values, remember=True))
         else:
             results += engine.step(EVENTS[row : row + 1]).to_dicts()
     batched = EngineCore(MIXED, details=details)
     assert json.dumps(results) == json.dumps(run(batched, [EVENTS]))
-    assert engine.queries.scores() == batched.scores()
-    assert np.array_equal(engine.queries.retained().codes, batched.retained().codes)
+    assert engine.queries.scores() == batched.queries.scores()
+    assert np.array_equal(engine.queries.retained().codes, batched.queries.retained().codes)
 
 
 @pytest.mark.parametrize("workers", [2, 5])
@@ -52,7 +52,7 @@ def test_any_number_of_workers(expected, workers):
     engine, alone = EngineCore(MIXED, pool=ThreadPool(workers)), EngineCore(MIXED)
     assert run(engine, pieces(EVENTS, 2000)) == expected
     alone.step(EVENTS)
-    assert engine.queries.scores() == alone.scores()
+    assert engine.queries.scores() == alone.queries.scores()
 
 
 def test_any_evictions(expected):

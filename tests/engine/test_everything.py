@@ -45,7 +45,7 @@ def test_stepping_entity_by_entity_changes_no_bit(monkeypatch, workers, late):
     ) as used:
         assert run(together, [events]) == whole
     assert used.call_count > 50
-    assert together.scores() == alone.scores()
+    assert together.queries.scores() == alone.queries.scores()
 
 
 def test_the_warm_up_takes_offers_of_a_channel_that_it_leaves_out(monkeypatch):

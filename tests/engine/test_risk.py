@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import streamcat
-from streamcat import EngineCore as Api
+from streamcat import Engine as Api
 from streamcat import Settings, SettingsError
 from streamcat.channels.layout import stable_hash
 from streamcat.channels.part import Feature
@@ -110,7 +110,7 @@ def test_where_there_is_nothing_to_find(settings):
 
 def test_the_summary_warns_of_verdicts_that_come_beside_values():
     def findings(beside):
-        engine = streamcat.EngineCore(VERDICT)
+        engine = streamcat.Engine(VERDICT)
         for i in range(300):
             last = {"y": i % 2} | ({"lactate": 2.0 + i % 2} if beside else {})
             engine.score_many([{"entity": i, "lactate": 1.0 + i % 5}, {"entity": i, **last}])
@@ -134,7 +134,7 @@ def test_a_verdict_does_not_show_in_its_own_risk():
     engine = EngineCore(VERDICT)
     engine.step(ward(600, verdicts=True).batch)
     tried = [engine.reader.read(2e9, {"lactate": 2.0, "y": said}, []) for said in ("0", "1")]
-    no, yes = (engine.score("new", *event, learn=False)["risk"] for event in tried)
+    no, yes = (engine.score("new", *event, remember=False)["risk"] for event in tried)
     assert no["p"] > 0
     assert no == yes
 
@@ -148,7 +148,7 @@ def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
     batch, alone = ward(350, verdicts=settings is VERDICT).batch, EngineCore(settings)
     expected = run(alone, [batch])
     assert expected[-1]["risk"]["p"]
-    assert (alone._risk.learner.pending.share < 1) == crowded
+    assert (alone.population.risk.learner.pending.share < 1) == crowded
 
     engine, results = EngineCore(settings, max_entities=5), []
     for number, piece in enumerate(pieces(batch, 400)):
@@ -157,7 +157,7 @@ def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
             results += run(engine, [piece])
         for event in () if number % 3 else as_events(piece):
             time, values = engine.reader.read(event["time"], event["channels"], [])
-            results.append(engine.score(event["entity"], time, values, learn=True))
+            results.append(engine.score(event["entity"], time, values, remember=True))
         if number % 4 == 0:
             engine = EngineCore.restore(
                 engine.snapshot(), pool=ThreadPool(1 + number % 3), max_entities=9
@@ -186,10 +186,12 @@ def test_a_fault_does_not_wreck_the_risk(learned):
     engine, *_ = learned
     calm = {"lactate": 1.0, "noise": 0.0, "rhythm": "sinus"}
     for hour in range(3):
-        usual = engine.score("calm", *engine.reader.read(2e9 + hour * HOUR, calm, []), learn=True)
+        usual = engine.score(
+            "calm", *engine.reader.read(2e9 + hour * HOUR, calm, []), remember=True
+        )
     for fault in (-999, 65_535):
         event = engine.reader.read(2e9 + 3 * HOUR, calm | {"lactate": fault}, [])
-        assert engine.score("calm", *event, learn=False)["risk"]["p"] == pytest.approx(
+        assert engine.score("calm", *event, remember=False)["risk"]["p"] == pytest.approx(
             usual["risk"]["p"], rel=0.3
         )
 

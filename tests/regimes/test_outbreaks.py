@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamcat import EngineCore as PublicEngine
+from streamcat import Engine as PublicEngine
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.regimes.live import reaction

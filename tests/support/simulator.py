@@ -33,6 +33,7 @@ from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.copies import backup
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
+from streamcat.store.opening import open_state
 from streamcat.values.batch import Batch, Items, Text
 from streamcat.wire.columns import write_columns
 from streamcat.wire.refusal import RETRYABLE
@@ -170,7 +171,7 @@ class Simulation:
         }
         if not self.order:
             self.order.append(self.wanted)
-        opening = durable.open_state(self.folder, self.wanted.to_dict(), **options)
+        opening = open_state(self.folder, self.wanted.to_dict(), **options)
         state = self.stack.enter_context(opening)
         assert state.settings == self.wanted
         if self.epochs and self.epochs[-1] is not None and state.engine.position:
@@ -317,7 +318,7 @@ class Simulation:
                 alerts += [alert["reason"] for result in answer for alert in result["alerts"]]
             assert self.replies.get(step, answer) == answer
         assert self.replies.keys() <= set(filter(lambda step: type(step) is tuple, self.order))
-        with durable.open_state(self.folder, {}) as state:
+        with open_state(self.folder, {}) as state:
             stored = state.outputs.alerts(0, 10_000)
             assert [alert["reason"] for alert in stored] == alerts
             assert {alert["id"] for alert in stored if alert.get("acknowledged")} == acknowledged

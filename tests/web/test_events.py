@@ -217,7 +217,7 @@ def test_another_site_in_a_browser_cannot_post(tmp_path, page):
         threading.Thread(target=other.handle_request, daemon=True).start()
         page.goto(f"http://127.0.0.1:{other.server_address[1]}/")
         page.evaluate(
-            """([url, body]) => LastForecast.allSettled([
+            """([url, body]) => Promise.allSettled([
                 fetch(url, {method: "POST", body, headers: {"Content-Type": "application/json"}}),
                 fetch(url, {method: "POST", body, mode: "no-cors"}),
                 fetch(url, {method: "POST", mode: "no-cors", body: new Blob([body])})])""",

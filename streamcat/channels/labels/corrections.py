@@ -36,7 +36,7 @@ class Correcting(NamedTuple):
 def catch_up(
     e: int, own: Correcting, state: State, population: Population, column: Array, forecast: int
 ) -> None:
-    """Make the last_forecast anew if labels have been listed since, so that their offers count.
+    """Make the last forecast anew if labels have been listed since, so that their offers count.
 
     `forecast` is the program of `step.forecast`, which reads the latent member from `column`.
     """

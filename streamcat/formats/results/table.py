@@ -23,7 +23,8 @@ def results_table(results: Results) -> pa.Table:
     """One row per event, with the columns that docs/logs.md lists.
 
     >>> from streamcat import Settings
-    >>> results_table(Results.empty(Settings(count=["alarms"]))).column_names[:7]
+    >>> empty = Results.empty(Settings(count=["alarms"]).channels, has_risk=False)
+    >>> results_table(empty).column_names[:7]
     ['entity', 'n', 'time', 'alerts', 'flags', 'alarms.value', 'alarms.p']
     """
     table = coded_table(results)
