@@ -112,9 +112,9 @@ def _temporary_folder() -> Path:
 
 @cache
 def _notes_name() -> str:
-    """Like the cache itself, it depends on the source and its place, the CPU, and the versions."""
+    """Like the cache itself, it depends on the source, the CPU, and the versions."""
     cpu = cpu_description()
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, cpu, _PACKAGE)).encode())
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, cpu)).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
     return f"done-{digest.hexdigest()[:16]}"

@@ -15,7 +15,7 @@ from typing import Any, cast
 import numba
 from numba import types
 from numba.core import cgutils, codegen, compiler, cpu_options, event, imputils, registry
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
 from numba.core.typing import templates
@@ -74,11 +74,18 @@ def cache_in(folder: Path, compiled: Any, function: Any) -> None:
             config.CACHE_DIR = usual
         # Failing that folder numba picks another, where a changed callee would go unnoticed.
         if Path(stored.cache_path).is_relative_to(folder):
+            stored.keep_in(folder)
             compiled._cache = stored
 
 
 class _ForgivingCache(FunctionCache):
     """numba raises on an empty or cut-off file, as a power cut leaves, and on a full disk."""
+
+    def keep_in(self, folder: Path) -> None:
+        """Use a folder that is named after the source, wherever that lies and whatever its date."""
+        self._cache_path = str(folder)
+        name = cast(Any, self)._impl.filename_base
+        self._cache_file = IndexDataCacheFile(str(folder), name, source_stamp=0)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
