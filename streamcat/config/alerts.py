@@ -71,12 +71,20 @@ class AlertSettings:
     regime_per_1000: float = 1.0
     limit: Sequence[Limit] = ()
     silence: Any = None  # kept in seconds
+    risk_above: float | None = None  # a fixed threshold, in place of `risk_per_1000`
+    risk_per_day: float | None = None  # a budget in time, in place of `risk_per_1000`
 
     def __post_init__(self) -> None:
         check_range("alerts.unlikely_per_1000", self.unlikely_per_1000, 0.0, 100.0)
         check_range("alerts.sustained_per_1000", self.sustained_per_1000, 0.0, 100.0)
         check_range("alerts.risk_per_1000", self.risk_per_1000, 0.0, 200.0)
         check_range("alerts.regime_per_1000", self.regime_per_1000, 0.0, 100.0)
+        if self.risk_above is not None:
+            check_range("alerts.risk_above", self.risk_above, 0.0, 1.0)
+        if self.risk_per_day is not None:
+            check_range("alerts.risk_per_day", self.risk_per_day, 0.0, 1e9)
+        if self.risk_above is not None and self.risk_per_day is not None:
+            raise SettingsError("give either alerts.risk_above or alerts.risk_per_day, not both")
         check_choice("alerts.regime_change", self.regime_change, (True, False))
         check_choice("alerts.drift", self.drift, (True, False))
         check_range("alerts.warm_up", self.warm_up, 0, 10**9)

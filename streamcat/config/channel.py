@@ -14,6 +14,11 @@ from streamcat.values.rules import LABEL, Rule
 # The kinds of input that are not forecast. Each is also the name of its setting.
 COVARIATE, OFFER, OUTCOME = "covariates", "offers", "risk"
 
+# An input of this kind holds times, in seconds. A log fills the two names below from the columns
+# that `[log] verdict_time` and `[log] known_at` name.
+TIME = "time"
+VERDICT_TIME, KNOWN_AT = "verdict time", "known at"
+
 OPEN_END = 1e308  # stands for infinity in a range, since JSON cannot hold infinity
 
 
@@ -29,6 +34,7 @@ class Channel:
     edges: tuple[float, ...] = ()
     valid: tuple[float, float] | None = None
     rule: Rule = field(default=LABEL, repr=False)
+    optional: bool = field(default=False, repr=False, compare=False)  # a log may lack its column
 
     @cached_property
     def bin_labels(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from streamcat.config.channel import COVARIATE, OFFER, OPEN_END, OUTCOME, Channe
 from streamcat.config.graph import GraphSettings
 from streamcat.config.model import ModelOptions
 from streamcat.config.risk import RiskSettings
+from streamcat.config.words import Words
 from streamcat.errors import SettingsError
 from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table, read_names
 from streamcat.values.limits import MAX_CHANNELS, MAX_LABELS
@@ -57,6 +58,7 @@ class Settings:
     window: int = 128
     alerts: AlertSettings = field(default_factory=AlertSettings)
     graph: GraphSettings = field(default_factory=GraphSettings)
+    words: Words = field(default_factory=Words)
     other_kinds: Mapping[str, Any] = field(default_factory=dict, repr=False)  # that have no field
 
     def __post_init__(self) -> None:
@@ -72,6 +74,7 @@ class Settings:
             else from_table(RiskSettings, risk, "risk."),
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
+            "words": from_table(Words, self.words, "words."),
         }
         for name, value in tidy.items():
             object.__setattr__(self, name, value)

@@ -7,7 +7,8 @@ from streamcat.channels.registry import KINDS
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 
-_FREE = ("alerts", "graph")  # they never change a score, so they may differ from run to run
+# These never change a score, so they may differ from run to run.
+_FREE = ("alerts", "graph", "words")
 
 
 def reconcile(
