@@ -1,7 +1,7 @@
 #!/bin/sh
 # Installs what the tests need beyond Python packages: Chromium for the pages, mosquitto and openssl
-# for the feeds, and `ip` for the network namespace around Ray and Tansu. Where that cannot be done,
-# those tests skip and say why.
+# for the feeds, etcd for the standby, and `ip` for the network namespace around Ray and Tansu.
+# Where that cannot be done, those tests skip and say why.
 set -u
 PATH="$PATH:/usr/sbin"
 
@@ -10,13 +10,14 @@ missing=""
 command -v ip >/dev/null || missing="$missing iproute2"
 command -v openssl >/dev/null || missing="$missing openssl"
 command -v mosquitto >/dev/null || missing="$missing mosquitto"
+command -v etcd >/dev/null || missing="$missing etcd-server"
 [ -n "$missing" ] || exit 0
 
 as_root=""
 [ "$(id -u)" = 0 ] || as_root="sudo -n"
 
 # Debian starts a package's service as it installs it, unless this policy forbids that. The tests
-# start their own mosquitto, so the system's is neither started nor left enabled.
+# start their own mosquitto and etcd, so the system's are neither started nor left enabled.
 install() {
     policy=/usr/sbin/policy-rc.d
     if [ ! -e $policy ]; then
@@ -28,11 +29,13 @@ install() {
     # shellcheck disable=SC2086
     $as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends $missing >/dev/null || return
-    case "$missing" in *mosquitto*)
-        $as_root systemctl disable --now mosquitto 2>/dev/null ||
-            $as_root systemctl disable mosquitto 2>/dev/null
-        $as_root update-rc.d mosquitto disable 2>/dev/null
-    esac
+    for service in mosquitto etcd; do
+        case "$missing" in *$service*)
+            $as_root systemctl disable --now $service 2>/dev/null ||
+                $as_root systemctl disable $service 2>/dev/null
+            $as_root update-rc.d $service disable 2>/dev/null
+        esac
+    done
     return 0
 }
 
