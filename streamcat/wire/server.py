@@ -101,6 +101,7 @@ class Server:
         if listening.publish:
             socket = self._listen("publish", zmq.XPUB)
             self._publisher = Publisher(socket, state, state.budget.subscribers)
+            self._publisher.gate = self.service.gate  # type: ignore[attr-defined,unused-ignore]
             self.service.observers.append(self._publisher)
 
     def run(self) -> None:

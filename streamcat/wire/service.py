@@ -18,6 +18,7 @@ from streamcat.values.batch import Problem
 from streamcat.values.rules import Unusable, as_text
 from streamcat.version import __version__
 from streamcat.wire import protocol
+from streamcat.wire.gate import Gate
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
 from streamcat.wire.progress import cursors_named, prefix_of
@@ -71,6 +72,7 @@ class Service:
         self.state = state
         self.observers: list[Any] = []  # each with `scored`, and any other method of `Observer`
         self.endpoints: dict[str, str] = {}
+        self.gate = Gate(lambda: state._journal.last)
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
         self._send, self._checkpoint_seconds = send, checkpoint_seconds
         self._intake = Intake(state, self._respond, self.observers, self.counters)
