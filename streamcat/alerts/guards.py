@@ -23,7 +23,11 @@ class Guards:
     """`stored` is a `snapshot`, of which each rule that is still set takes its part."""
 
     def __init__(
-        self, alerts: AlertSettings, inputs: Sequence[Channel], stored: dict[str, Any] | None = None
+        self,
+        alerts: AlertSettings,
+        inputs: Sequence[Channel],
+        stored: dict[str, Any] | None = None,
+        words: Any = None,
     ) -> None:
         stored = stored or {}
         self._alerts, self._places = alerts, {c.name: i for i, c in enumerate(inputs)}
@@ -33,6 +37,17 @@ class Guards:
         self.any = bool(self._limits or self.silence)
         self.live: bool = stored.get("live", False)  # false once a replay has brought events
         self._valid = {channel.name: channel.valid for channel in inputs}
+
+    bytes = 0
+
+    def expect(self, replayed: bool, partitioned: bool) -> None:
+        """Say where the next events come from."""
+        self.live &= not replayed
+
+    def rearm(self) -> None:
+        """Have every open episode alert again."""
+        for episodes in self._limits:
+            episodes.entities.clear()
 
     def check(self, batch: Batch, results: Results, remember: bool) -> Results:
         """Add their alerts to a batch's results. Without `remember`, time stands still."""
@@ -70,8 +85,7 @@ class Guards:
         if elapsed is None:
             self.resume()
             return []
-        assert self.silence, "a checkpoint comes before any change of settings"
-        return self.silence.tick(elapsed)
+        return self.silence.tick(elapsed) if self.silence else []
 
     def resume(self) -> None:
         """A service starts. Nobody saw a replay's alerts, so what it left open starts afresh."""

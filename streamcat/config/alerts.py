@@ -28,13 +28,18 @@ class Watch:
 
 @dataclass(frozen=True, kw_only=True)
 class Limit:
-    """Alert when `channel` comes to show `label`, or a value `below` or `above` a number."""
+    """Alert when `channel` comes to show `label`, or a value `below` or `above` a number.
+
+    A settings file spells `for_` as `for`, which Python does not allow as a name.
+    """
 
     channel: str
     label: str | None = None
     below: float | None = None
     above: float | None = None
     severity: str = "high"
+    for_: Any = None  # how long it must stay broken before it alerts; kept in seconds
+    worse_by: float | None = None  # how much further a value must go to alert again
 
     def __post_init__(self) -> None:
         if not isinstance(self.label, str | None):
@@ -49,11 +54,20 @@ class Limit:
         if self.below is not None and self.above is not None and self.below > self.above:
             raise SettingsError("alerts.limit.below is over its above, so every value would alert")
         check_choice("alerts.limit.severity", self.severity, SEVERITIES)
+        if self.for_ is not None:
+            object.__setattr__(self, "for_", read_duration("alerts.limit.for", self.for_))
+        if self.worse_by is not None:
+            check_range("alerts.limit.worse_by", self.worse_by, 0.0, OPEN_END)
+            if self.label is not None or not self.worse_by:
+                raise SettingsError(
+                    "alerts.limit.worse_by must be over 0, and needs below or above"
+                )
 
     @property
     def key(self) -> str:
-        """The same from run to run, for as long as the same values break it."""
-        return repr((self.channel, self.label, self.below, self.above))
+        """The name under which its episodes are stored. Changing its severity keeps them."""
+        wait = (self.for_,) if self.for_ else ()
+        return repr((self.channel, self.label, self.below, self.above, *wait))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +87,8 @@ class AlertSettings:
     silence: Any = None  # kept in seconds
     risk_above: float | None = None  # a fixed threshold, in place of `risk_per_1000`
     risk_per_day: float | None = None  # a budget in time, in place of `risk_per_1000`
+    channel_silence: Mapping[str, Any] | None = None  # by channel; kept in seconds
+    escalate: Mapping[str, Any] | None = None  # how long an alert may wait, by severity
 
     def __post_init__(self) -> None:
         check_range("alerts.unlikely_per_1000", self.unlikely_per_1000, 0.0, 100.0)
@@ -92,10 +108,14 @@ class AlertSettings:
         for name, kind in (("watch", Watch), ("limit", Limit)):
             if not isinstance(given := getattr(self, name), list | tuple):
                 raise SettingsError(f"alerts.{name} must be a list: write [[alerts.{name}]]")
-            rules = tuple(from_table(kind, rule, f"alerts.{name}.") for rule in given)
+            rules = tuple(from_table(kind, _as_fields(rule), f"alerts.{name}.") for rule in given)
             object.__setattr__(self, name, rules)
         if self.silence is not None:
             object.__setattr__(self, "silence", read_duration("alerts.silence", self.silence))
+        for name, example in (("channel_silence", "spo2"), ("escalate", "critical")):
+            object.__setattr__(self, name, _durations(name, getattr(self, name), example))
+        for severity in self.escalate or ():
+            check_choice("each key of alerts.escalate", severity, SEVERITIES)
 
     def check_against(self, channels: Mapping[str, Channel]) -> None:
         """Refuse a rule that names no channel, or one that its channel could never meet."""
@@ -110,6 +130,27 @@ class AlertSettings:
                 check_choice("alerts.watch.label", rule.label, watched.bin_labels)
         for limit in self.limit if channels else ():
             _check_limit(limit, channels)
+        for name in self.channel_silence or ():
+            if channels and name not in channels:
+                raise SettingsError(
+                    f"alerts.channel_silence names {name!r}, which is no channel"
+                    + did_you_mean(name, channels)
+                )
+
+
+def _as_fields(rule: Any) -> Any:
+    """A rule's table, with the key `for` renamed to its field."""
+    if not isinstance(rule, Mapping):
+        return rule
+    return {"for_" if key == "for" else key: value for key, value in rule.items()}
+
+
+def _durations(setting: str, given: Any, example: str) -> dict[str, float] | None:
+    """A table of lengths of time, in seconds. An empty table is the same as none."""
+    if not isinstance(given, Mapping | None):
+        raise SettingsError(f'alerts.{setting} must be a table, such as {{{example} = "10m"}}')
+    pairs = (given or {}).items()
+    return {key: read_duration(f"alerts.{setting}.{key}", time) for key, time in pairs} or None
 
 
 def _check_limit(limit: Limit, channels: Mapping[str, Channel]) -> None:

@@ -2,18 +2,34 @@
 
 from typing import Any, NamedTuple
 
-_SEVERITY = {"limit": "high", "risk": "high", "watch": "medium", "silence": "medium"}
+# Every kind of alert, with the severity that it has unless a limit sets another.
+USUAL_SEVERITIES = {
+    "limit": "high",
+    "risk": "high",
+    "unreadable": "medium",
+    "silence": "medium",
+    "correction": "medium",
+    "watch": "medium",
+    "unlikely": "low",
+    "sustained": "low",
+    "regime_change": "low",
+    "drift": "low",
+}
 
 
 class Alert(NamedTuple):
-    """An alert raised by the event in `row` of the results."""
+    """An alert raised by the event in `row` of the results.
+
+    Released clients build this class from the keys of `to_dict`, so those cannot be added to.
+    """
 
     row: int
-    kind: str  # unlikely, sustained, regime_change, watch, drift, risk, limit or silence
+    kind: str  # a key of `USUAL_SEVERITIES`
     channel: str | None
     reason: str
     severity: str | None = None  # unless it is the usual one of its kind
-    entity: str | None = None  # who is silent, with that entity's `n` and the `time` it fell so
+    # An alert that is not about the event in `row` names its own entity, event number and time.
+    entity: str | None = None
     n: int | None = None
     time: float | None = None
 
@@ -27,5 +43,5 @@ class Alert(NamedTuple):
 
 
 def usual_severity(kind: str) -> str:
-    """That of a kind of alert."""
-    return _SEVERITY.get(kind, "low")
+    """The severity of an alert of this kind that does not state one."""
+    return USUAL_SEVERITIES.get(kind, "low")

@@ -1,7 +1,7 @@
 """The live page, /healthz and /metrics of a running service."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -79,6 +79,9 @@ def open_live(
     broken: Broken = lambda entity, channel, severity: False,
     may_acknowledge: bool = False,
     scorer: Scorer | None = None,
+    engine: Callable[[], Any] | None = None,
+    routes: Mapping[str, Route] | None = None,
+    posts: Mapping[str, Post] | None = None,
 ) -> Iterator[Live]:
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
@@ -92,9 +95,9 @@ def open_live(
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
     views = Views(settings, memory, call, broken, may_acknowledge)
     keeper = PageStore(file, f"{epoch} {settings.inputs}", memory) if file else None
-    posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
+    own_posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
     if may_acknowledge:
-        posts["/data/acknowledge"] = partial(acknowledge, call)
+        own_posts["/data/acknowledge"] = partial(acknowledge, call)
 
     def keep_up() -> None:
         while not closing.wait(_DIGEST_SECONDS):
@@ -106,7 +109,8 @@ def open_live(
         body = views.ready(path.removeprefix("/data/"), query)
         return Response(body, JSON) if body else None
 
-    with serve_http(access, _files() | _documents(memory, views), posts, ready) as url:
+    all_routes = {**_files(), **_documents(memory, views), **(routes or {})}
+    with serve_http(access, all_routes, {**own_posts, **(posts or {})}, ready) as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         try:
             yield Live(url, memory, views, keeper)

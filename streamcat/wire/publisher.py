@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import msgpack
 import zmq
@@ -13,6 +14,7 @@ from streamcat.results.columnar import encode_results
 from streamcat.results.events import Results
 from streamcat.store.durable import Durable
 from streamcat.wire import security
+from streamcat.wire.gate import Gate
 from streamcat.wire.protocol import VERSION, Message
 from streamcat.wire.service import Observer
 from streamcat.wire.sizes import EventSize
@@ -37,6 +39,7 @@ class Publisher(Observer):
         self._socket, self._state, self._most_bytes = socket, state, most_bytes
         self._endpoint, self._bound = socket.getsockopt_string(zmq.LAST_ENDPOINT), True
         self._unsent = Unsent(socket)
+        self.gate = Gate(lambda: 0)  # the service puts its own here
         self._prefixes: set[bytes] = set()
         self._last_alert = state.outputs.last_alert
         self._beat_at = self._had_room_at = 0.0
@@ -54,6 +57,12 @@ class Publisher(Observer):
             reached = {"last_alert": outputs.last_alert, "last_graph": outputs.last_graph}
             self._publish(b"heartbeat", {"position": self._state.engine.position, **reached})
 
+    def hang_up(self) -> None:
+        """Disconnect every subscriber. Those that may still connect come back by themselves."""
+        if self._bound:
+            self._socket.unbind(self._endpoint)
+            self._bound, self._had_room_at = False, time.monotonic()
+
     def scored(self, results: Results, seconds: float) -> None:
         self._read_subscriptions()
         if self._wanted(b"results"):
@@ -67,7 +76,6 @@ class Publisher(Observer):
     def raised(self) -> None:
         """Publish the alerts that are new."""
         outputs = self._state.outputs
-        outputs.date(time.time())
         while self._wanted(b"alerts") and (
             alerts := outputs.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
         ):
@@ -98,14 +106,17 @@ class Publisher(Observer):
                 self._prefixes.discard(notice[1:])
 
     def _wanted(self, topic: bytes) -> bool:
-        return any(map(topic.startswith, self._prefixes))
+        return not self.gate.is_standby and any(map(topic.startswith, self._prefixes))
 
     def _publish(self, topic: bytes, body: Message) -> None:
+        if self.gate.is_standby:
+            return
         if self._unsent.size() <= self._most_bytes:
-            self._unsent.send((topic,), msgpack.packb(self._head | body))
+            term = {"term": self.gate.term} if self.gate.term else {}
+            payload = msgpack.packb(self._head | term | body)
+            self.gate.pass_on(partial(self._unsent.send, (topic,), payload), len(payload))
             self._had_room_at = time.monotonic()
         elif self._bound and time.monotonic() - self._had_room_at > _MAX_FULL_SECONDS:
             # ZeroMQ can neither say who is behind nor drop just them. The others come back.
             log.warning("subscribers that do not read hold too much memory; hanging up on all")
-            self._socket.unbind(self._endpoint)
-            self._bound, self._had_room_at = False, time.monotonic()
+            self.hang_up()

@@ -13,12 +13,12 @@ _PERIOD_SECONDS = (0.1, 5.0)
 class Ticks:
     """Only time for which the service could take events counts."""
 
-    def __init__(self, state: Durable) -> None:
+    def __init__(self, state: Durable, resume: bool = True) -> None:
         limit = state.settings.alerts.silence
         self._state, self._at = state, time.monotonic()
         shortest, longest = _PERIOD_SECONDS
         self._period = limit and min(max(limit / _TICKS_PER_LIMIT, shortest), longest)
-        if state.engine.guards.any:
+        if resume and state.engine.guards.any:
             with suppress(WriteError):
                 state.tick(None)
 
