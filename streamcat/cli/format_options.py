@@ -15,6 +15,8 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COL",
         help="process in the order of this column, or of DATE,TIME (default: file order)",
     )
+    add("--known-at", metavar="COL", help="when each row arrived; rows are processed in that order")
+    add("--verdict-time", metavar="COL", help="when the verdict on a row became known")
     add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
     add = parser.add_argument_group("format (detected unless given)").add_argument
     add("--input-format", choices=KINDS, help="the kind of file")

@@ -11,6 +11,7 @@ import numpy as np
 from streamcat.cli import options
 from streamcat.cluster.actors import Chunk, RayPool
 from streamcat.config.channel import Channel
+from streamcat.engine.settings import Settings
 from streamcat.logs import LogFormat, open_log, partitions
 from streamcat.values.batch import Batch
 
@@ -26,9 +27,16 @@ class PartitionedLog:
 
     def __init__(self, args: argparse.Namespace, channels: list[Channel], pool: RayPool) -> None:
         self._how = options.log_format_from(args)
-        self._files, self._pool = partitions(args.file), pool
+        self.files, self._pool = partitions(args.file), pool
         self._request = (channels, self._how, args.strict)
-        self.rejected, self.fraction = 0, 0.0
+        self.rejected, self.fraction, self.has_times = 0, 0.0, bool(self._how.time)
+
+    @staticmethod
+    def can_read(args: argparse.Namespace, settings: Settings) -> bool:
+        """Whether the log is a folder whose files can each be read without the others."""
+        how = options.log_format_from(args)
+        spans_files = settings.basket or how.long or how.known_at
+        return bool(args.file and Path(args.file).is_dir() and not (spans_files or args.rejects))
 
     def __iter__(self) -> Iterator[Batch]:
         if self._how.time:
@@ -41,8 +49,8 @@ class PartitionedLog:
 
     def _chunks(self) -> Iterator[tuple[float, int, Any]]:
         """(first time, partition, fetch) in file order, with a few partitions being read ahead."""
-        waiting, reading = deque(self._files), deque[Iterator[Chunk]]()
-        for number in range(len(self._files)):
+        waiting, reading = deque(self.files), deque[Iterator[Chunk]]()
+        for number in range(len(self.files)):
             while waiting and len(reading) <= self._pool.size:
                 file = Path(waiting.popleft()).absolute()
                 reading.append(self._pool.produce(_read, file, *self._request))
@@ -52,7 +60,7 @@ class PartitionedLog:
                     options.report(notice)
                 if summary.first_time is not None:
                     yield summary.first_time, number, fetch
-            self.fraction = 0.0 if self._how.time else (number + 1) / len(self._files)
+            self.fraction = 0.0 if self._how.time else (number + 1) / len(self.files)
 
     def _in_time_order(self, chunks: list[tuple[float, int, Any]]) -> Iterator[Batch]:
         """Merge sorted chunks, fetching each only when its first event is due."""

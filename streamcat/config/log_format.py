@@ -30,6 +30,8 @@ class LogFormat:
 
     entity: str | None = None
     time: str | None = None
+    known_at: str | None = None
+    verdict_time: str | None = None
     long: Sequence[str] | None = None
     input_format: str | None = None
     encoding: str | None = None
@@ -71,8 +73,18 @@ class LogFormat:
 
     @property
     def time_columns(self) -> list[str]:
-        """`Date,Time` is two columns, but `Time, UTC` is one."""
-        return re.split(r",(?=\S)", self.time) if self.time else []
+        """The column or columns that hold an event's time."""
+        return columns_in(self.time) if self.time else []
+
+    @property
+    def is_sorted(self) -> bool:
+        """Whether rows are put in order, by their arrival or their time, before they are used."""
+        return bool(self.known_at or self.time)
+
+
+def columns_in(title: str) -> list[str]:
+    """The columns that a time's setting names: `Date,Time` is two, but `Time, UTC` is one."""
+    return re.split(r",(?=\S)", title)
 
 
 def _two_columns(given: object) -> tuple[str, ...]:

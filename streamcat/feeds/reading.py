@@ -10,7 +10,7 @@ from streamcat.feeds.rejects import Reject
 from streamcat.feeds.source import Lot, Origin, Verdict
 from streamcat.formats.messages import MessageReader, Unreadable, split_hl7
 from streamcat.values.batch import Batch, Problem
-from streamcat.values.events import batch_from_events
+from streamcat.values.events import batch_from_checked
 from streamcat.values.rules import Input
 from streamcat.wire.columns import write_columns
 from streamcat.wire.protocol import Message
@@ -72,7 +72,7 @@ class LotReader:
             if closing:
                 reading.jobs += [cut.close(name, row) for row, name in enumerate(whats, first)]
             else:
-                reading.jobs.append(cut.score(batch_from_events(whats, self._inputs)[0], first))
+                reading.jobs.append(cut.score(batch_from_checked(whats, self._inputs), first))
             first += len(whats)
         if not steps:
             reading.jobs.append(Job.whole("score", {"events": [], **cut.progress(0, 0)}))

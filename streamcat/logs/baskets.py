@@ -5,25 +5,32 @@ which no label of a log can hold.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from streamcat.formats import arrays
 from streamcat.formats.advice import Advice
 from streamcat.formats.columns.labels import as_text, read_labels
 from streamcat.formats.names import Notice
+from streamcat.logs.events import (
+    CHANNEL,
+    MARK,
+    ROW,
+    Rows,
+    events_of,
+    first_rows_with_value,
+    group_rows,
+    has_value,
+    moments_of,
+    take,
+)
 from streamcat.values.batch import Problem
 from streamcat.values.items import TOO_MANY, as_basket, as_list
 from streamcat.values.limits import MAX_ITEMS
 from streamcat.values.plain import Unusable
 
-ROW = "row"  # the column of each row's number, by which a fault is placed after sorting
-
-Rows = NDArray[np.int64]
 Reject = Callable[[list[Problem]], None]
 
 
@@ -76,18 +83,19 @@ def gather(
     numbers = arrays.to_numpy(rows[ROW], np.int64)[firsts]
     columns = {}
     for name in rows.schema.names:
-        channel = name.removeprefix("channel ")
+        channel = name.removeprefix(CHANNEL)
         if name in baskets:
             columns[name], oversized = _items(rows[name], event, len(firsts))
             reason = f"the basket that starts here {TOO_MANY}"
             reject([Problem(row, channel, reason) for row in numbers[oversized].tolist()])
-        elif name == channel or len(firsts) == len(rows):
-            columns[name] = rows[name].take(arrays.to_arrow(firsts))
+        elif not name.startswith((CHANNEL, MARK)) or len(firsts) == len(rows):
+            columns[name] = take(rows[name], firsts)
         else:
-            columns[name], varies = _first_values(rows[name], event, len(firsts))
-            if varies:
+            chosen = first_rows_with_value(rows[name], event, len(firsts))
+            columns[name] = take(rows[name], chosen)
+            if name != channel and _varies(rows[name], chosen[event]):
                 notice(f"{channel!r} varies within a basket, so its event takes the first value")
-    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
+    return events_of(columns)
 
 
 def _list_text(written: str) -> str:
@@ -104,18 +112,11 @@ def _are_single(cells: pa.Array) -> bool:
 
 def _events(rows: pa.RecordBatch, baskets: Sequence[str]) -> tuple[Rows, Rows]:
     """Each row's event, and each event's first row."""
-    own = np.arange(len(rows))
-    if "time" not in rows.schema.names:
-        return own, own
-    key = np.unique(arrays.to_numpy(rows["time"], np.float64), return_inverse=True)[1] * len(rows)
-    if "entity" in rows.schema.names:
-        key += arrays.distinct(rows["entity"])[1]
+    keys, alone = moments_of(rows), -1 - np.arange(len(rows))
     for name in baskets:
         if b"\0" in arrays.uncut(rows[name])[0]:
-            key = np.where(arrays.matches(rows[name], r"^\x00"), -1 - own, key)
-    _, firsts, group = np.unique(key, return_index=True, return_inverse=True)
-    in_order = np.sort(firsts)
-    return np.searchsorted(in_order, firsts)[group], in_order
+            keys = np.where(arrays.matches(rows[name], r"^\x00"), alone, keys)
+    return group_rows(keys)
 
 
 def _items(cells: pa.Array, event: Rows, events: int) -> tuple[pa.Array, arrays.Mask]:
@@ -133,20 +134,12 @@ def _items(cells: pa.Array, event: Rows, events: int) -> tuple[pa.Array, arrays.
     return _lists(cells.take(arrays.to_arrow(kept)), event[kept], events), oversized
 
 
-def _first_values(column: pa.Array, event: Rows, events: int) -> tuple[pa.Array, bool]:
-    """Each event's first value that is not missing, and whether any other differs from it."""
-    known: Any = arrays.is_valid(column)
+def _varies(column: pa.Array, chosen: Rows) -> bool:
+    """Whether any row's value differs from that of the row which was chosen for its event."""
     if pa.types.is_list(column.type):  # offers
-        known &= np.diff(arrays.to_numpy(column.offsets, np.int32)) > 0
-    elif pa.types.is_floating(column.type):
-        known &= ~np.isnan(arrays.to_floats(column))
-    rows = np.flatnonzero(known)
-    having, places = np.unique(event[rows], return_index=True)
-    first = np.full(events, -1)
-    first[having] = rows[places]
-    codes = np.zeros(len(column)) if pa.types.is_list(column.type) else arrays.distinct(column)[1]
-    varies = bool((codes[rows] != codes[first[event[rows]]]).any())
-    return column.take(arrays.to_arrow(first, first >= 0)), varies
+        return False
+    codes = arrays.distinct(column)[1]
+    return bool((codes != codes[chosen])[has_value(column)].any())
 
 
 def _lists(items: pa.Array, owner: Rows, size: int) -> pa.Array:

@@ -1,19 +1,16 @@
-"""From a file's columns to checked events.
+"""From a file's columns to checked events, in the form that `events.py` describes."""
 
-Until their order is final, events are Arrow record batches: `entity` and `time` if the log has
-them, then a column `channel NAME` for each channel, of strings or of floats with NaN for missing.
-Offers are lists of a `label` and a `number`, and finished baskets are lists of strings.
-"""
-
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from streamcat.channels.registry import new_channel
-from streamcat.config.channel import Channel
-from streamcat.config.log_format import LogFormat
+from streamcat.config.channel import KNOWN_AT, TIME, VERDICT_TIME, Channel
+from streamcat.config.log_format import LogFormat, columns_in
 from streamcat.formats import arrays
 from streamcat.formats.advice import FOR_FILES, Advice
 from streamcat.formats.cells import Spell, basket_cell, label_cell, number_cell, time_cell
@@ -22,18 +19,25 @@ from streamcat.formats.columns.labels import as_text, read_labels
 from streamcat.formats.columns.numbers import Numbers
 from streamcat.formats.columns.time_parts import TimeParts
 from streamcat.formats.columns.times import Times
-from streamcat.formats.limits import MAX_TIED_ROWS
 from streamcat.formats.names import Notice, shown
 from streamcat.logs import offers
-from streamcat.logs.baskets import ROW, Reject, gather, items_of, read_baskets
+from streamcat.logs.baskets import Reject, gather, items_of, read_baskets
+from streamcat.logs.events import CHANNEL, KNOWN, MARK, ROW, events_of, whole_moments
 from streamcat.logs.files.parquet import cell
-from streamcat.logs.reader import Chunk, Prefix, naming_column
-from streamcat.values.batch import SOLE_ENTITY, Batch, Column, Items, Problem, Text
+from streamcat.logs.reader import Chunk, IfPresent, Prefix, naming_column
+from streamcat.values.batch import Problem
+from streamcat.values.marks import UNUSABLE, bounded
 from streamcat.values.rules import BASKET, LABEL, OFFERS
+
+ColumnMarks = NDArray[np.uint8] | None  # None if no value has a mark
 
 
 class Converter:
-    """Checks the chunks of a log that has a column for each channel."""
+    """Checks the chunks of a log that has a column for each channel.
+
+    `names` are the columns that it needs in each chunk. `reread` starts the log afresh, for when
+    its first dates leave their order open. With `numbered`, events keep their `ROW`.
+    """
 
     def __init__(
         self,
@@ -44,19 +48,26 @@ class Converter:
         advice: Advice = FOR_FILES,
         numbered: bool = False,
     ) -> None:
-        """`numbered` events have a `ROW`, as those with baskets always do."""
-        self.channels, self.how, self._numbered = channels, how, numbered
-        self.time_names = how.time_columns
+        self.how, self._numbered = how, numbered
+        self._notice, self._advice = notice, advice
+        settings = {VERDICT_TIME: how.verdict_time, KNOWN_AT: how.known_at}
+        time_inputs = [c for c in channels if c.kind == TIME and settings.get(c.name)]
+        self._time_inputs = {channel.name: str(settings[channel.name]) for channel in time_inputs}
+        self.channels = [c for c in channels if not (c.kind == TIME and c.name in settings)]
+
+        titles = filter(None, [how.time, how.known_at, *self._time_inputs.values()])
+        self._parts = {title: TimeParts(dataclasses.replace(how, time=title)) for title in titles}
+        self.time_names = [name for title in self._parts for name in columns_in(title)]
         self.keys = [*filter(None, [how.entity]), *self.time_names]
-        own = [(c, Prefix(f"{c.name}.") if c.rule == OFFERS else c.name) for c in channels]
-        self.names = [*self.keys, *(name for _, name in own)]
-        self.numeric = {*self.time_names, *(name for c, name in own if not c.rule.text)}
+        wanted = [(channel, _column_name(channel)) for channel in self.channels]
+        self.names = [*self.keys, *(name for _, name in wanted)]
+        self.numeric = {*self.time_names, *(name for c, name in wanted if not c.rule.text)}
+
         self._prefixes = tuple(name for name in self.names if isinstance(name, Prefix))
         self._compared: set[str] = set()  # the prefixes whose labels have been checked
         self._baskets = [channel.name for channel in channels if channel.rule == BASKET]
-        self._notice, self._advice = notice, advice
-        self._numbers, self._parts = Numbers(how.decimal, advice), TimeParts(how)
-        self._times = Times(how, notice, lambda: map(self._time_column, reread()), advice)
+        self._numbers = Numbers(how.decimal, advice)
+        self._times = Times(how, notice, lambda: self._all_times(reread()), advice)
         self._doubts: dict[str, Doubts] = {}
 
     def spell(self, name: str) -> Spell:
@@ -77,23 +88,25 @@ class Converter:
             keep &= arrays.is_valid(events["entity"])
             faults = dict.fromkeys(np.flatnonzero(~keep).tolist(), "") | faults
             problems += _problems(chunk, name, chunk.columns[name], faults, "the entity is blank")
-        if name := self.how.time:
-            with naming_column(name):
-                column = self._time_column(chunk)
-                seconds = self._times.read(column)
-            events["time"] = arrays.to_arrow(seconds)
-            keep &= ~np.isnan(seconds)
-            unread = np.flatnonzero(np.isnan(seconds)).tolist()
-            faults = dict.fromkeys(unread, self._advice.not_a_time)
-            problems += _problems(chunk, name, column, faults, "the time is blank")
+        times = {title: self._seconds(title, chunk, problems) for title in self._parts}
+        if self.how.time:
+            events["time"] = arrays.to_arrow(times[self.how.time])
+            keep &= ~np.isnan(times[self.how.time])
+        if self.how.known_at:
+            known = times[self.how.known_at]
+            known = np.where(np.isnan(known), times.get(self.how.time or "", np.nan), known)
+            events[KNOWN] = arrays.to_arrow(known)
+            keep &= ~np.isnan(known)
+        for name, title in self._time_inputs.items():
+            events[CHANNEL + name] = arrays.to_arrow(times[title])
         events |= self._channels(chunk, problems)
-        if self._baskets or self._numbered:
+        if self._baskets or self._numbered or not events:
             events[ROW] = arrays.to_arrow(chunk.rows)
-        batch = pa.RecordBatch.from_arrays(list(events.values()), list(events))
+        batch = events_of(events)
         return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)
 
     def finish(self, events: Iterator[pa.RecordBatch], reject: Reject) -> Iterator[pa.RecordBatch]:
-        """Whatever must wait until the events are in order."""
+        """Do whatever must wait until the events are in order."""
         if not self._baskets:
             return events
         moments = whole_moments(events) if self.how.time else events
@@ -101,41 +114,86 @@ class Converter:
 
     def gather(self, rows: pa.RecordBatch, reject: Reject) -> pa.RecordBatch:
         """Join the rows of each basket, all of which must be here."""
-        baskets = [f"channel {name}" for name in self._baskets]
+        baskets = [CHANNEL + name for name in self._baskets if CHANNEL + name in rows.schema.names]
         return gather(rows, baskets, self._notice, reject) if baskets else rows
 
     def _is_numeric(self, name: str) -> bool:
         return name in self.numeric or (name.startswith(self._prefixes) and name not in self.names)
 
-    def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
-        return {f"channel {c.name}": self._channel(c, chunk, problems) for c in self.channels}
+    def _seconds(self, title: str, chunk: Chunk, problems: list[Problem]) -> arrays.Floats:
+        """One of the log's times. Only the one that a row cannot do without may not be blank."""
+        with naming_column(title):
+            column = self._time_column(title, chunk)
+            seconds = self._times.read(column)
+        unread = np.isnan(seconds)
+        if title != (self.how.time or self.how.known_at) and unread.any():
+            unread &= ~np.isnan(Numbers("point").read(as_text(column)))  # such as NULL or NaT
+        faults = dict.fromkeys(np.flatnonzero(unread).tolist(), self._advice.not_a_time)
+        problems += _problems(chunk, title, column, faults, "the time is blank")
+        return seconds
 
-    def _channel(self, channel: Channel, chunk: Chunk, problems: list[Problem]) -> pa.Array:
-        if channel.rule == OFFERS:
-            return self._offers(f"{channel.name}.", chunk, problems)
-        column = chunk.columns[channel.name]
-        with naming_column(channel.name):
+    def _time_column(self, title: str, chunk: Chunk) -> pa.Array:
+        return self._parts[title].join([chunk.columns[name] for name in columns_in(title)])
+
+    def _all_times(self, chunks: Iterable[Chunk]) -> Iterator[pa.Array]:
+        return (self._time_column(title, chunk) for chunk in chunks for title in self._parts)
+
+    def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
+        columns = {}
+        for channel in self.channels:
+            if channel.rule == OFFERS:
+                columns[CHANNEL + channel.name] = self._offers(f"{channel.name}.", chunk, problems)
+            elif channel.name in chunk.columns:
+                columns[CHANNEL + channel.name], marks = self._channel(channel, chunk, problems)
+                if marks is not None:
+                    columns[MARK + channel.name] = arrays.to_arrow(marks)
+        return columns
+
+    def _channel(
+        self, channel: Channel, chunk: Chunk, problems: list[Problem]
+    ) -> tuple[pa.Array, ColumnMarks]:
+        name, marks = channel.name, None
+        with naming_column(name):
             if channel.rule.text:
-                values, faults = self._labels(channel.name, chunk)
+                values, faults = self._labels(name, chunk)
             else:
-                numbers = self._read_numbers(channel, chunk)
-                faults = channel.rule.reject(numbers)
+                numbers, marks, faults = self._read_numbers(channel, chunk)
                 values = arrays.to_arrow(numbers)
-        problems += _problems(chunk, channel.name, column, faults)
-        return values
+        if faults:
+            marks = np.zeros(len(values), np.uint8) if marks is None else marks
+            marks[list(faults)] = UNUSABLE
+        problems += _problems(chunk, name, chunk.columns[name], faults)
+        return values, marks
+
+    def _read_numbers(
+        self, channel: Channel, chunk: Chunk
+    ) -> tuple[arrays.Floats, ColumnMarks, dict[int, str]]:
+        """The numbers, the marks of those that are bounds, and why each rejected one was."""
+        column = chunk.columns[channel.name]
+        others = [other for name, other in chunk.columns.items() if self._is_numeric(name)]
+        numbers = self._numbers.read(column, chunk.delimiter, channel.rule.whole, others)
+        marks = self._numbers.read_bounds(column, numbers, chunk.delimiter)
+        foreign = self._numbers.other_currencies(channel.name, column)
+        numbers[list(foreign)] = np.nan
+        faults = channel.rule.reject(numbers) | foreign
+        if marks is not None:
+            for row in np.flatnonzero((marks > 0) & ~np.isnan(numbers)).tolist():
+                numbers[row], marks[row] = bounded(channel, float(numbers[row]), int(marks[row]))
+        return numbers, marks, faults
 
     def _offers(self, prefix: str, chunk: Chunk, problems: list[Problem]) -> pa.Array:
-        by_label = {
-            name.removeprefix(prefix): self._channel(new_channel(name, "measure"), chunk, problems)
-            for name in chunk.columns
-            if name.startswith(prefix) and name not in self.names
-        }
+        numbers = {}
+        for name in (n for n in chunk.columns if n.startswith(prefix) and n not in self.names):
+            column, _ = self._channel(new_channel(name, "measure"), chunk, problems)
+            numbers[name.removeprefix(prefix)] = arrays.to_floats(column)
         if prefix not in self._compared:
             self._compared.add(prefix)
-            chosen = (as_text(chunk.columns[c.name]) for c in self.channels if c.rule == LABEL)
-            for miss in itertools.islice(offers.near_misses(by_label, chosen), 1):
+            labelled = (
+                c.name for c in self.channels if c.rule == LABEL and c.name in chunk.columns
+            )
+            chosen = (as_text(chunk.columns[name]) for name in labelled)
+            for miss in itertools.islice(offers.near_misses(numbers, chosen), 1):
                 self._notice(f"{miss}; rename the column")
-        numbers = {label: arrays.to_floats(column) for label, column in by_label.items()}
         return offers.as_lists(numbers, len(chunk.rows))
 
     def _labels(self, name: str, chunk: Chunk) -> tuple[pa.Array, dict[int, str]]:
@@ -147,67 +205,11 @@ class Converter:
         self._doubts[name].watch(column, items_of(text) if name in self._baskets else text)
         return text, faults
 
-    def _read_numbers(self, channel: Channel, chunk: Chunk) -> arrays.Floats:
-        others = [column for name, column in chunk.columns.items() if self._is_numeric(name)]
-        whole = channel.rule.whole
-        return self._numbers.read(chunk.columns[channel.name], chunk.delimiter, whole, others)
 
-    def _time_column(self, chunk: Chunk) -> pa.Array:
-        return self._parts.join([chunk.columns[name] for name in self.time_names])
-
-
-def to_batch(events: pa.RecordBatch, channels: Sequence[Channel]) -> Batch:
-    """Events in the engine's form."""
-    names, size = events.schema.names, len(events)
-
-    def column(name: str) -> Column:
-        values = events[name]
-        if pa.types.is_list(values.type):
-            return _to_items(values)
-        return arrays.to_text(values) if values.type == pa.string() else arrays.to_floats(values)
-
-    sole = Text([SOLE_ENTITY], np.zeros(size, np.int32))
-    return Batch(
-        arrays.to_text(events["entity"]) if "entity" in names else sole,
-        arrays.to_floats(events["time"]) if "time" in names else np.full(size, np.nan),
-        {channel.name: column(f"channel {channel.name}") for channel in channels},
-    )
-
-
-def no_events(channels: Sequence[Channel]) -> Batch:
-    """An empty batch."""
-    return Batch(Text.of([]), np.zeros(0), {c.name: c.rule.column([]) for c in channels})
-
-
-def whole_moments(events: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    """Events that are in order, cut only where the time changes."""
-    held: list[pa.RecordBatch] = []
-    for rows in filter(len, events):
-        rows = join([*held, rows])
-        time = arrays.to_numpy(rows["time"], np.float64)
-        stop = int(np.searchsorted(time, time[-1]))
-        if len(rows) - stop > MAX_TIED_ROWS:
-            stop = len(rows)
-        held = [rows[stop:]]
-        yield rows[:stop]
-    yield from held
-
-
-def join(parts: Sequence[pa.RecordBatch]) -> pa.RecordBatch:
-    """Events one after another."""
-    if len(parts) == 1:
-        return parts[0]
-    table = pa.Table.from_batches(parts)
-    return pa.RecordBatch.from_arrays(list(map(arrays.single, table.columns)), schema=table.schema)
-
-
-def _to_items(lists: pa.Array) -> Items:
-    sizes = arrays.to_numpy(lists.value_lengths(), np.int32).astype(np.int64)
-    items = lists.flatten()
-    if not pa.types.is_struct(items.type):
-        return Items(arrays.to_text(items), sizes)
-    labels, numbers = items.flatten()
-    return Items(arrays.to_text(labels), sizes, arrays.to_floats(numbers))
+def _column_name(channel: Channel) -> str:
+    if channel.rule == OFFERS:
+        return Prefix(f"{channel.name}.")
+    return IfPresent(channel.name) if channel.optional else channel.name
 
 
 def _problems(

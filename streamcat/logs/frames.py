@@ -16,8 +16,8 @@ from streamcat.formats import arrays
 from streamcat.formats.advice import FOR_TABLES
 from streamcat.formats.cells import Spell, basket_cell, spelled_column
 from streamcat.formats.columns.typed import simplified
-from streamcat.logs.baskets import ROW
-from streamcat.logs.convert import Converter, to_batch
+from streamcat.logs.convert import Converter
+from streamcat.logs.events import ROW, to_batch
 from streamcat.logs.files.parquet import table_chunk
 from streamcat.logs.reader import find_columns, naming_column
 from streamcat.values.batch import Batch, Problem

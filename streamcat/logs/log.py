@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import pyarrow as pa
@@ -10,10 +10,11 @@ import pyarrow as pa
 from streamcat.config.channel import Channel
 from streamcat.config.log_format import MESSAGE_KINDS, LogFormat
 from streamcat.errors import InputError
-from streamcat.formats.limits import BATCH_EVENTS
 from streamcat.formats.names import Notice
-from streamcat.logs.convert import Converter, join, no_events, to_batch
+from streamcat.logs.convert import Converter
+from streamcat.logs.events import in_batches, no_events, to_batch
 from streamcat.logs.files.detect import kind_of, read_chunks
+from streamcat.logs.files.parquet import partitions
 from streamcat.logs.files.xes import TRACE
 from streamcat.logs.long import LongConverter
 from streamcat.logs.order import Sorter
@@ -38,6 +39,8 @@ class Log:
         rejects: Rejects,
     ) -> None:
         self._source, self._channels, self._rejects = source, channels, rejects
+        # What the log is read from. Standard input is no file.
+        self.files = [] if source.name == display_name("-") else partitions(source.path)
         self._sorter: Sorter | None
         self._steps: Generator[Batch | str, None, None]
         kind = kind_of(source, how, [channel.name for channel in channels])
@@ -55,8 +58,8 @@ class Log:
         source, channels = self._source, self._channels
         if kind == "xes" and how.entity is None:
             how = dataclasses.replace(how, entity=TRACE)
-        self._streams = kind != "parquet" and source.is_pipe and not how.time
-        if kind != "parquet" and source.is_pipe and how.time:
+        self._streams = kind != "parquet" and source.is_pipe and not how.is_sorted
+        if kind != "parquet" and source.is_pipe and how.is_sorted:
             source.keep()  # so that the dates can be read twice
         converter = (LongConverter if how.long else Converter)(
             channels, how, notice, lambda: read_chunks(kind, request)
@@ -72,7 +75,7 @@ class Log:
         chunks = read_chunks(kind, request)
         first = list(itertools.islice(chunks, 1))  # a wrong column fails now, not in mid-run
         self._converter = converter
-        self._sorter = Sorter() if how.time else None
+        self._sorter = Sorter() if how.is_sorted else None
         self._steps = self._named(self._read(itertools.chain(first, chunks)))
 
     @property
@@ -117,7 +120,7 @@ class Log:
             events = self._converter.finish(
                 events, lambda late: self._rejects.add(late, lambda _: "")
             )
-            for part in _in_batches(events, self._streams):
+            for part in in_batches(events, self._streams):
                 yield to_batch(part, self._channels)
 
     def _checked(self, chunks: Iterator[Chunk]) -> Iterator[pa.RecordBatch]:
@@ -173,18 +176,3 @@ def open_log(
         stack.callback(log._close)
         yield log
         bad_rows.summarise()
-
-
-def _in_batches(events: Iterable[pa.RecordBatch], streams: bool) -> Iterator[pa.RecordBatch]:
-    """Full batches, or when streaming whatever has arrived."""
-    held: list[pa.RecordBatch] = []
-    size = 0
-    for part in events:
-        while len(part):
-            held.append(part[: BATCH_EVENTS - size])
-            part, size = part[len(held[-1]) :], size + len(held[-1])
-            if size == BATCH_EVENTS or streams:
-                yield join(held)
-                held, size = [], 0
-    if held:
-        yield join(held)

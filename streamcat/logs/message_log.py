@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from streamcat.config.channel import Channel
+from streamcat.config.channel import TIME, Channel
 from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
 from streamcat.formats import arrays
@@ -17,14 +17,14 @@ from streamcat.formats.limits import CHUNK_RECORDS, MAX_COLUMNS
 from streamcat.formats.messages.mapping import Mapper, Value
 from streamcat.formats.messages.repeats import Repeats
 from streamcat.formats.names import Notice, fold, shown
-from streamcat.logs.convert import whole_moments
+from streamcat.logs.events import whole_moments
 from streamcat.logs.files.messages import Row, read_rows
 from streamcat.logs.order import Sorter
 from streamcat.logs.reader import no_such
 from streamcat.logs.rejects import Rejects
 from streamcat.logs.source import Source
 from streamcat.values.batch import Batch, Problem
-from streamcat.values.events import batch_from_events
+from streamcat.values.events import batch_from_checked
 from streamcat.values.rules import OFFERS
 
 
@@ -59,12 +59,12 @@ class MessageFile:
         for step in self._sorted(self.sorter) if self.sorter else self._as_they_come():
             held += () if isinstance(step, str) else step
             if held and (isinstance(step, str) or streams or len(held) >= CHUNK_RECORDS):
-                yield batch_from_events(held, self._channels)[0]
+                yield batch_from_checked(held, self._channels)
                 held = []
             if isinstance(step, str):
                 yield step
         if held:
-            yield batch_from_events(held, self._channels)[0]
+            yield batch_from_checked(held, self._channels)
 
     def _as_they_come(self) -> Iterator[list[dict[str, object]] | str]:
         for values, close in self._checked():
@@ -107,12 +107,16 @@ class MessageFile:
             self._notice(f"passed over {', '.join(kinds)}{' and others' * (len(self._passed) > 5)}")
         if self._rejects.rows and not self._found and not self._closes:
             raise InputError(f"none of its rows can be used ({self._rejects.rows:,} rejected)")
-        absent = [c.name for c in self._channels if c.name not in self._found and c.rule != OFFERS]
+        absent = [c.name for c in self._channels if c.name not in self._found and _is_expected(c)]
         if absent and self._codes:
             advice = no_such("code", absent[0], self._codes) + ". [messages.channels] renames them"
             if not self._found:
                 raise InputError(advice)
             self._notice(f"no value came for {', '.join(map(shown, absent[:10]))}: {advice}")
+
+
+def _is_expected(channel: Channel) -> bool:
+    return not (channel.optional or channel.kind == TIME or channel.rule == OFFERS)
 
 
 def _packed(values: Iterable[Value]) -> Iterator[pa.RecordBatch]:

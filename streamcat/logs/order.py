@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from streamcat.errors import InputError
 from streamcat.formats import arrays
-from streamcat.logs.convert import join
+from streamcat.logs.events import join, order_of
 
 MEMORY_BYTES = 2**23  # of events held at once; sorting them takes a few times as much
 FAN_IN = 128  # runs merged at once
@@ -28,6 +28,7 @@ class _Page(NamedTuple):
     offset: int
     size: int
     first_time: float
+    schema: pa.Schema
 
 
 Run = deque[_Page]
@@ -60,10 +61,10 @@ class Sorter:
             if is_last and not runs:
                 yield part
                 return
-            if _time(part)[0] < last_time:
+            if order_of(part)[0] < last_time:
                 runs.append(deque())
             runs[-1] += self._write(part, in_one_run=len(runs) == 1)
-            last_time = _time(part)[-1]
+            last_time = order_of(part)[-1]
         while len(runs) > FAN_IN:
             runs = [
                 deque(
@@ -79,7 +80,7 @@ class Sorter:
         A page's key is (first time, run). Of the events read, those before the next page's key
         are final, and each run keeps at most one page of the others.
         """
-        pages = sorted((page.first_time, run, page) for run, own in enumerate(runs) for page in own)
+        pages = sorted((page.first_time, i, page) for i, run in enumerate(runs) for page in run)
         held: list[list[pa.RecordBatch]] = [[] for _ in runs]
         fresh = 0
         for time, run, page in pages:
@@ -91,16 +92,16 @@ class Sorter:
         yield from _release(held, np.inf, 0)
 
     def _write(self, part: pa.RecordBatch, in_one_run: bool = False) -> list[_Page]:
-        self._schema, pages = part.schema, []
+        pages, schema = [], part.schema
         page_bytes = MEMORY_BYTES // (8 if in_one_run else FAN_IN)
         rows = max(len(part) * page_bytes // part.nbytes, 1)
         try:
             self._file = self._file or tempfile.TemporaryFile(prefix="streamcat-")  # noqa: SIM115
             self._file.seek(self._end)
-            time = _time(part)
+            time = order_of(part)
             for start in range(0, len(part), rows):
                 size = self._file.write(part[start : start + rows].serialize())
-                pages.append(_Page(self._end, size, float(time[start])))
+                pages.append(_Page(self._end, size, float(time[start]), schema))
                 self._end += size
             self._file.flush()
         except OSError as error:
@@ -113,11 +114,11 @@ class Sorter:
     def _read(self, page: _Page) -> pa.RecordBatch:
         assert self._file is not None
         self._file.seek(page.offset)
-        return pa.ipc.read_record_batch(pa.py_buffer(self._file.read(page.size)), self._schema)
+        return pa.ipc.read_record_batch(pa.py_buffer(self._file.read(page.size)), page.schema)
 
 
 def _loads(events: Iterable[pa.RecordBatch]) -> Iterator[tuple[pa.RecordBatch, bool]]:
-    """As many events at a time as fit, each lot with whether it is the last."""
+    """As many events at a time as fit, each load with whether it is the last."""
     held: list[pa.RecordBatch] = []
     size = 0
     for part in filter(len, events):
@@ -136,7 +137,7 @@ def _release(held: list[list[pa.RecordBatch]], time: float, run: int) -> Iterato
     for i, parts in enumerate(held):
         final += parts[:-1]  # each of these precedes a page that has been read
         for last in parts[-1:]:
-            stop = int(np.searchsorted(_time(last), time, "right" if i <= run else "left"))
+            stop = int(np.searchsorted(order_of(last), time, "right" if i <= run else "left"))
             final.append(last[:stop])
             held[i] = [last[stop:]] if stop < len(last) else []
     if final:
@@ -144,7 +145,7 @@ def _release(held: list[list[pa.RecordBatch]], time: float, run: int) -> Iterato
 
 
 def _sorted(events: pa.RecordBatch) -> pa.RecordBatch:
-    time = _time(events)
+    time = order_of(events)
     if _is_sorted(time):
         return events
     return events.take(arrays.to_arrow(_stable_order(time)))
@@ -168,7 +169,3 @@ def _stable_order(time: arrays.Floats) -> NDArray[np.int64]:
 
 def _is_sorted(time: arrays.Floats) -> bool:
     return bool((time[:-1] <= time[1:]).all())
-
-
-def _time(events: pa.RecordBatch) -> arrays.Floats:
-    return arrays.to_numpy(events["time"], np.float64)

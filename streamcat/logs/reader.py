@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
+from streamcat.formats import arrays
 from streamcat.formats.advice import FOR_FILES, Advice
 from streamcat.formats.cells import Spell, label_cell
 from streamcat.formats.limits import MAX_COLUMNS
@@ -21,16 +22,20 @@ from streamcat.values.checks import did_you_mean
 CUT_SHORT = "; the file may be truncated"
 
 
+class IfPresent(str):
+    """Among the names of columns, one that the log may lack. Its chunks then lack it too."""
+
+
 class Prefix(str):
     """Among the names of columns, it stands for all that start with it, such as `price.`."""
 
     def expand(self, header: Iterable[str]) -> dict[str, int]:
         """Where they are, each under a name that spells the prefix as it is spelled here."""
         starts = ((i, name.strip()) for i, name in enumerate(header))
-        own = (
+        found = (
             (i, name[len(self) :]) for i, name in starts if fold(name[: len(self)]) == fold(self)
         )
-        return {self + label.strip(): i for i, label in own if label}
+        return {self + label.strip(): i for i, label in found if label}
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,12 @@ class Chunk:
     record: Callable[[int], str]  # the text of the row with that number
     problems: list[Problem] = field(default_factory=list)
     delimiter: str | None = None  # a hint at the decimal mark
+
+    def where(self, keep: arrays.Mask) -> "Chunk":
+        """Some of its rows, with all of its problems."""
+        mask = arrays.to_arrow(keep)
+        columns = {name: column.filter(mask) for name, column in self.columns.items()}
+        return replace(self, columns=columns, rows=self.rows[keep])
 
 
 def find_columns(
@@ -79,7 +90,7 @@ def find_columns(
             )
         if places:
             found[name] = places[0]
-        elif required:
+        elif required and not isinstance(name, IfPresent):
             raise InputError(no_such("column", name, header, advice))
     return found
 

@@ -1,7 +1,7 @@
 """Events in columns: the engine's only input."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
@@ -139,11 +139,12 @@ def places_of(sizes: NDArray[np.int64], rows: Selection) -> Selection:
     if isinstance(rows, slice) and rows.step is None:
         start = int(sizes[: rows.indices(len(sizes))[0]].sum())
         return slice(start, start + int(sizes[rows].sum()))
-    own = sizes[rows]
-    return np.repeat(sizes.cumsum()[rows] - own.cumsum(), own) + np.arange(own.sum())
+    chosen = sizes[rows]
+    return np.repeat(sizes.cumsum()[rows] - chosen.cumsum(), chosen) + np.arange(chosen.sum())
 
 
 Column = Text | Items | NDArray[np.float64]
+Marks = dict[str, NDArray[np.uint8]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -153,34 +154,45 @@ class Batch:
     Every event has an entity. `time` is in seconds. `channels` holds every configured channel:
     `Text` for a categorical one, `Items` for baskets and offers, and numbers for the others. NaN is
     a missing number, and a count is whole and from 0 to `limits.MAX_COUNT`.
+
+    `marks` says which values are bounds, were rejected, or correct earlier ones: see `marks.py`.
+    A channel without any mark is usually left out of it, so it is empty for most batches.
     """
 
     entity: Text
     time: NDArray[np.float64]
     channels: dict[str, Column]
+    marks: Marks = field(default_factory=dict)
 
     @classmethod
     def concat(cls, parts: Sequence["Batch"]) -> "Batch":
         """One batch after another."""
         if len(parts) == 1:
             return parts[0]
+        marked = dict.fromkeys(name for part in parts for name in part.marks)
         return cls(
             Text.concat([part.entity for part in parts]),
             np.concatenate([part.time for part in parts]),
             {name: concat([part.channels[name] for part in parts]) for name in parts[0].channels},
+            {name: np.concatenate([part.marks_of(name) for part in parts]) for name in marked},
         )
+
+    def marks_of(self, name: str) -> NDArray[np.uint8]:
+        """The mark of each of a channel's values, which is 0 for an ordinary or missing one."""
+        return self.marks[name] if name in self.marks else np.zeros(len(self), np.uint8)
 
     def compact(self) -> "Batch":
         """The same events, holding no text that they do not use."""
         channels = {name: compact(column) for name, column in self.channels.items()}
-        return Batch(self.entity.compact(), self.time, channels)
+        return Batch(self.entity.compact(), self.time, channels, self.marks)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, rows: Selection) -> "Batch":
         channels = {name: column[rows] for name, column in self.channels.items()}
-        return Batch(self.entity[rows], self.time[rows], channels)
+        marks = {name: column[rows] for name, column in self.marks.items()}
+        return Batch(self.entity[rows], self.time[rows], channels, marks)
 
 
 class Problem(NamedTuple):

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.values.batch import Batch, Column, Text
+from streamcat.values.batch import Batch, Column, Marks, Text
 from streamcat.values.labels import are_labels
+from streamcat.values.marks import read_marked
 from streamcat.values.rules import OFFERS, Input, Rule, Unusable, as_text, as_time
 from streamcat.values.times import MOST_SECONDS
 
@@ -24,7 +25,7 @@ def in_columns(
     given: Sequence[Mapping[Any, Any]],
     inputs: Sequence[Input],
 ) -> tuple[Batch, list[int]] | None:
-    """The batch that `events.Reader` would give, and the rows that lost a time or a value.
+    """The batch that `events.Reader` would give, and the rows that may have lost a value or time.
 
     None if an event has no entity, or if there are offers, which have no one name to look up.
     """
@@ -34,12 +35,17 @@ def in_columns(
     entity = _text(entities, faulty)
     if entity.codes.min(initial=0) < 0:
         return None
-    columns = {item.name: _column(item.rule, _under(item.name, given), faulty) for item in inputs}
-    return Batch(entity, _times(times, faulty), columns), sorted(faulty)
-
-
-def _under(name: str, given: Sequence[Mapping[Any, Any]]) -> list[Any]:
-    return [values.get(name) for values in given]
+    columns, marks = {}, Marks()
+    for item in inputs:
+        values, odd = [event.get(item.name) for event in given], set[int]()
+        columns[item.name] = _column(item.rule, values, odd)
+        if odd:
+            checked, marks[item.name] = columns[item.name].tolist(), np.zeros(len(given), np.uint8)
+            for row in odd:
+                checked[row], marks[item.name][row], _ = read_marked(item, values[row])
+            columns[item.name] = item.rule.column(checked)
+            faulty |= odd
+    return Batch(entity, _times(times, faulty), columns, marks), sorted(faulty)
 
 
 def _column(rule: Rule, values: Sequence[Any], faulty: set[int]) -> Column:

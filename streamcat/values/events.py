@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.values.batch import Batch, Problem, Text
+from streamcat.values.batch import Batch, Marks, Problem, Text
 from streamcat.values.checks import did_you_mean
 from streamcat.values.event_columns import in_columns
 from streamcat.values.items import TOO_MANY
 from streamcat.values.limits import MAX_ITEMS
+from streamcat.values.marks import MarkedValues, read_marked
 from streamcat.values.rules import LABEL, NUMBER, OFFERS, Input, Unusable, as_text, as_time, shown
 
 _FIELDS = ("entity", "time", "channels")
@@ -34,7 +35,10 @@ class Reader:
     def read(
         self, time: Any, given: Mapping[Any, Any], problems: list[Problem], row: int = 0
     ) -> tuple[float, list[Any]]:
-        """The time in seconds, and a value for each input. Faults are added to `problems`."""
+        """The time in seconds, and a value for each input. Faults are added to `problems`.
+
+        The values are a `MarkedValues` list if any of them has a mark.
+        """
         try:
             seconds = math.nan if time is None else as_time(time)
         except Unusable as error:
@@ -51,7 +55,11 @@ class Reader:
                 else:
                     unknown = unknown or (name,)
             except Unusable as error:
-                problems.append(Problem(row, name, str(error)))
+                fault: str | None = str(error)
+                if known:
+                    values, fault = self._read_marked(values, known[0], value)
+                if fault:
+                    problems.append(Problem(row, name, fault))
         if unknown:
             problems.append(unknown_channel(row, unknown[0], places))
         return seconds, values
@@ -60,8 +68,19 @@ class Reader:
         """Events that `read` has checked, in columns."""
         values = zip(*rows, strict=True) if rows else [()] * len(self._inputs)
         pairs = zip(self._inputs, values, strict=True)
-        columns = {item.name: item.rule.column(own) for item, own in pairs}
-        return Batch(Text.of(entities), np.array(times, np.float64), columns)
+        columns = {item.name: item.rule.column(column) for item, column in pairs}
+        marked = MarkedValues in map(type, rows)
+        marks = _marks_in_columns([getattr(row, "marks", {}) for row in rows]) if marked else {}
+        return Batch(Text.of(entities), np.array(times, np.float64), columns, marks)
+
+    def _read_marked(self, values: list[Any], place: int, given: Any) -> tuple[Any, str | None]:
+        """Put in a value that is not ordinary. Returns the values, and why if it is rejected."""
+        if not isinstance(values, MarkedValues):
+            values = MarkedValues(values)
+            values.marks = {}
+        item = self._inputs[place]
+        values[place], values.marks[item.name], fault = read_marked(item, given)
+        return values, fault
 
     def _offer_named(self, name: Any) -> tuple[int, str] | None:
         """The input and the label of a name such as `price.LABEL`."""
@@ -70,6 +89,34 @@ class Reader:
                 label = as_text(name.removeprefix(prefix))
                 return (self._offers[prefix], label) if label else None
         return None
+
+
+def batch_from_checked(events: Sequence[Mapping[str, Any]], inputs: Sequence[Input]) -> Batch:
+    """Events that a reader of messages has checked, in columns.
+
+    Each has an `entity`, a `time` and `channels`, and may have `marks` by channel.
+    """
+    columns = {}
+    for item in inputs:
+        columns[item.name] = item.rule.column(
+            [event["channels"].get(item.name) for event in events]
+        )
+    return Batch(
+        Text.of(event["entity"] for event in events),
+        np.array([event["time"] for event in events], np.float64),
+        columns,
+        _marks_in_columns([event.get("marks", {}) for event in events]),
+    )
+
+
+def _marks_in_columns(rows: Sequence[Mapping[str, int]]) -> Marks:
+    marks: Marks = {}
+    for row, by_name in enumerate(rows):
+        for name, mark in by_name.items():
+            if name not in marks:
+                marks[name] = np.zeros(len(rows), np.uint8)
+            marks[name][row] = mark
+    return marks
 
 
 def _add_offer(values: list[Any], place: int, label: str, number: float) -> None:

@@ -19,6 +19,16 @@ _SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _TO_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | {0x2212: ord("-")}
 _SPACED = re.compile(r"[+-]?\d{1,3}([ \xa0\u202f\u2009'’]\d{3})+([.,]\d*)?")
 
+_CODES = (
+    "USD EUR GBP JPY CNY RMB INR CAD AUD NZD CHF SEK NOK DKK PLN CZK HUF BRL MXN ZAR KRW SGD HKD"
+)
+_CODES += " TWD TRY RUB AED SAR ILS THB IDR MYR PHP NGN RON Rs. Rs Rp RM kr. kr zł Kč Ft 円 元"
+CURRENCY = rf"(?:[A-Z]{{0,2}}\$|[€£¥￥₹₩₽₺₪₫฿₦₱₴]|{'|'.join(map(re.escape, _CODES.split()))})"
+_GUARDED = re.compile(r"""='?"(.*)"|'(?=[-+=(<>\d]|[^\w\s])([^']*)|=([-+]?[\d.,]+)""")
+_MONEY = re.compile(
+    rf"([-+−(]?)\s*(?:({CURRENCY})\s*([^a-zA-Z]+?)|([^a-zA-Z]+?)\s*({CURRENCY}))\s*(\)?)"
+)
+
 
 def as_number(value: Any, whole: bool = False) -> float:
     """NaN where the value is missing, and infinity where it is no number.
@@ -35,10 +45,33 @@ def as_number(value: Any, whole: bool = False) -> float:
     text = meant.strip()
     if _SIMPLE.fullmatch(text):
         return float(text)
-    mark = assumed_mark([text], whole=whole) if re.match(EITHER_WAY, text) else "."
+    text, currency = undecorated(text)
+    mark = mark_of_currency(currency)
+    if mark is None:
+        mark = assumed_mark([text], whole=whole) if re.match(EITHER_WAY, text) else "."
     if mark is None:
         raise Unusable(f"{either_way(text)}; send it as a number")
     return parse(text, mark)
+
+
+def undecorated(text: str) -> tuple[str, str]:
+    """A number's text without a spreadsheet's guard against formulas, and its currency apart.
+
+    >>> undecorated("($8.25)"), undecorated("'-12,50 €"), undecorated('="007"')
+    (('(8.25)', '$'), ('-12,50', '€'), ('007', ''))
+    """
+    if len(text) > 64:
+        return text, ""
+    if guarded := _GUARDED.fullmatch(text):
+        text = next(filter(None, guarded.groups()), "").strip()
+    if money := _MONEY.fullmatch(text):
+        return money[1] + (money[3] or money[4]).strip() + money[6], money[2] or money[5]
+    return text, ""
+
+
+def mark_of_currency(currency: str) -> str | None:
+    """The decimal mark that goes with a currency sign, where custom leaves little doubt."""
+    return "." if currency in ("$", "US$", "£", "¥", "￥", "₹") else None
 
 
 def assumed_mark(
@@ -69,12 +102,16 @@ def parse(text: str, mark: str) -> float:
         return math.nan
     if not text.isascii():  # full-width digits and the minus sign, but not a power such as 10²
         text = text.translate(_TO_ASCII)
-    if negative := re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", text):  # as ledgers write it
-        text = "-" + (negative[1] or negative[2])
+    if negative := re.fullmatch(
+        r"\((\d[\d.,\s'’]*|[.,]\d+)\)|(\d[\d.,\s'’]*|[.,]\d+)-", text
+    ):  # as ledgers write it
+        text = "-" + (negative[1] or negative[2]).strip()
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^\d.,+-]", "", text)
     for decimal, group in (".,", ",.") if mark == "." else (",.", ".,"):
         digits = rf"\d*|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+"
+        if group == ",":  # 12,34,567, as India groups them
+            digits += r"|[1-9]\d?(?:,\d\d)+,\d{3}"
         if re.fullmatch(rf"[+-]?(?:{digits})(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?", text):
             with suppress(ValueError):
                 return float(text.replace(group, "").replace(decimal, "."))

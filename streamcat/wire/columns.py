@@ -8,14 +8,15 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.config.channel import Channel
 from streamcat.results.columnar import encode_items, encode_text
-from streamcat.values.batch import Batch, Column, Items, Problem, Text
+from streamcat.values.batch import Batch, Column, Items, Marks, Problem, Text
 from streamcat.values.events import unknown_channel
 from streamcat.values.joined import as_labels
 from streamcat.values.limits import MAX_ITEMS
+from streamcat.values.marks import ALL_MARKS, UNUSABLE, read_marked
 from streamcat.values.rules import NUMBER, OFFERS, Rule, Unusable, as_text, as_time
 from streamcat.wire.refusal import Refusal
 
-MAX_PROBLEMS = 1000  # listed per reply, so no column need spell out more
+MAX_PROBLEMS = 1000  # that a reply lists
 
 
 def write_columns(batch: Batch) -> dict[str, Any]:
@@ -27,7 +28,10 @@ def write_columns(batch: Batch) -> dict[str, Any]:
         return encode_text(values) if isinstance(values, Text) else values.astype("<f8").tobytes()
 
     channels = {name: column(values) for name, values in batch.channels.items()}
-    return {"entity": column(batch.entity), "time": column(batch.time), "channels": channels}
+    plain = {"entity": column(batch.entity), "time": column(batch.time), "channels": channels}
+    if marks := {name: m.tobytes() for name, m in sorted(batch.marks.items()) if m.any()}:
+        plain["marks"] = marks
+    return plain
 
 
 def read_columns(
@@ -47,21 +51,53 @@ def read_columns(
 
     time = _numbers(plain.get("time"), "time", size, NUMBER, as_time, problems)
     columns: dict[str, Column] = {}
-    for name, rule in ((channel.name, channel.rule) for channel in channels):
-        if rule.many:
-            columns[name] = _items(given.get(name), name, size, rule, problems)
-        elif rule.text:
-            columns[name] = _text(given.get(name), name, size, problems)
-        else:
-            columns[name] = _numbers(given.get(name), name, size, rule, rule.read, problems)
+    marks = _given_marks(plain.get("marks"), channels, size)
+    for channel in channels:
+        columns[channel.name] = _channel(given.get(channel.name), channel, size, marks, problems)
     others = [name for name in given if name not in columns]
     for name in (channel.name for channel in channels if channel.rule == OFFERS):
-        if own := [key for key in others if isinstance(key, str) and key.startswith(f"{name}.")]:
-            columns[name] = _offers({key: given[key] for key in own}, name, size, problems)
-            others = sorted(set(others).difference(own), key=str)
+        if keys := [key for key in others if isinstance(key, str) and key.startswith(f"{name}.")]:
+            columns[name] = _offers({key: given[key] for key in keys}, name, size, problems)
+            others = sorted(set(others).difference(keys), key=str)
     problems += [unknown_channel(0, name, columns) for name in others[:8]]
-    batch = Batch(entity, time, columns)
-    return batch[entity.codes >= 0] if dropped else batch, sorted(problems), dropped
+    batch, listed = Batch(entity, time, columns, marks), sorted(p for p in problems if p.reason)
+    return batch[entity.codes >= 0] if dropped else batch, listed, dropped
+
+
+def _given_marks(plain: Any, channels: Sequence[Channel], size: int) -> Marks:
+    if plain is None:
+        return {}
+    if not isinstance(plain, dict):
+        raise Refusal("bad_message", "marks must map channels to binary data, a byte an event")
+    marks: Marks = {}
+    for name in (channel.name for channel in channels if channel.name in plain):
+        marks[name] = _buffer(plain[name], "u1", f"marks.{name}")
+        marks[name] &= ALL_MARKS
+        _check_length(f"marks.{name}", len(marks[name]), size)
+    return marks
+
+
+def _channel(plain: Any, channel: Channel, size: int, marks: Marks, problems: list[Problem]) -> Any:
+    """One channel's column. Its bounds and its rejected values are added to `marks`."""
+    name, rule, faults = channel.name, channel.rule, list[Problem]()
+    column: Any
+    if rule.many:
+        column = _items(plain, name, size, rule, faults)
+    elif rule.text:
+        column = _text(plain, name, size, faults)
+    else:
+        column = _numbers(plain, name, size, rule, rule.read, faults)
+    if faults and name not in marks:
+        marks[name] = np.zeros(size, np.uint8)
+    may_be_bounds = isinstance(column, np.ndarray) and isinstance(plain, list)
+    for row, _, reason in faults:
+        mark, fault = UNUSABLE, reason or None
+        if may_be_bounds:
+            column[row], mark, fault = read_marked(channel, plain[row])
+        marks[name][row] |= mark
+        if fault:
+            problems.append(Problem(row, name, fault))
+    return column
 
 
 def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> Text:
@@ -82,7 +118,7 @@ def _text(plain: Any, name: str, size: int | None, problems: list[Problem]) -> T
     faults: list[Problem] = []
     clean = Text.of(_convert(values, name, as_text, faults))
     reasons = {fault.row: fault.reason for fault in faults}
-    rows = np.flatnonzero(np.isin(codes, list(reasons)))[:MAX_PROBLEMS].tolist()
+    rows = np.flatnonzero(np.isin(codes, list(reasons))).tolist()
     problems += [Problem(row, name, reasons[codes[row]]) for row in rows]
     return Text(clean.values, np.append(clean.codes, np.int32(-1))[codes])
 
@@ -134,7 +170,9 @@ def _offers(given: dict[str, Any], name: str, size: int, problems: list[Problem]
     labels = _convert([key.removeprefix(f"{name}.") for key in given], name, as_text, [])
     if len(set(labels) - {None}) < len(labels) or len(labels) > MAX_ITEMS:
         raise Refusal("bad_message", f"{name} needs distinct labels, {MAX_ITEMS:,} at most")
-    grid = [_numbers(own, key, size, NUMBER, NUMBER.read, problems) for key, own in given.items()]
+    grid = [
+        _numbers(plain, key, size, NUMBER, NUMBER.read, problems) for key, plain in given.items()
+    ]
     return Items.from_grid(labels, np.column_stack(grid))
 
 
@@ -155,9 +193,10 @@ def _numbers(
     _check_length(name, len(numbers), size)
     given = numbers.copy()
     if rejected := rule.reject(numbers):
-        rows, faults = sorted(rejected)[:MAX_PROBLEMS], list[Problem]()
-        _convert(given[rows].tolist(), name, convert, faults)
+        rows, faults = sorted(rejected), list[Problem]()
+        _convert(given[rows[:MAX_PROBLEMS]].tolist(), name, convert, faults)
         problems += [fault._replace(row=rows[fault.row]) for fault in faults]
+        problems += [Problem(row, name, "") for row in rows[MAX_PROBLEMS:]]  # marked, not listed
     numbers[np.isnan(numbers)] = np.nan  # one bit pattern for all that are missing
     return numbers
 

@@ -91,7 +91,8 @@ def test_a_damaged_message_gives_sound_events_or_a_reason(kind):
             except Unreadable as error:
                 msgpack.packb(str(error))
                 continue
-            assert batch_from_events(message.events, INPUTS)[1:] == ([], [])
+            plain = [{k: v for k, v in e.items() if k != "marks"} for e in message.events]
+            assert batch_from_events(plain, INPUTS)[1:] == ([], [])
             msgpack.packb([message, reader.units])
             events += len(message.events)
     assert events > ROUNDS / 4

@@ -16,7 +16,7 @@ from streamcat.formats.messages import (
     split_hl7,
 )
 from streamcat.logs import LogFormat
-from streamcat.values.events import batch_from_events
+from streamcat.values.events import batch_from_checked, batch_from_events
 from streamcat.wire.columns import write_columns
 from tests.logs.hospital import bundle, discharge, header, observation, obx, oru
 
@@ -158,7 +158,7 @@ def test_statuses_and_absent_values():
     [
         (obx("hr", "fast"), "not a number"),
         (obx("hr", 400), "outside the valid range"),
-        (obx("hr", "<^20", kind="SN"), "'<20' is not a number"),
+        (obx("hr", "^1^:^20", kind="SN"), "'1:20' is not a number"),
         (obx("hr", "60~120"), "several values"),
         (obx("hr", "1^2^3", kind="NA"), "type NA"),
         (obx("hr", 1, time="20241313"), "'20241313' is not a time"),
@@ -360,7 +360,7 @@ def test_many_events_at_once_are_read_as_each_alone(nested, monkeypatch):
         together = batch_from_events(events, INPUTS)
         with monkeypatch.context() as patch:
             patch.setattr("streamcat.values.events._MANY_EVENTS", 1000)
-            expected = batch_from_events([one.events[0] for one in alone], INPUTS)[0]
+            expected = batch_from_checked([one.events[0] for one in alone], INPUTS)
             one_by_one = batch_from_events(events, INPUTS)
         assert packed(batch) == packed(expected)
         assert problems == [p._replace(row=i) for i, m in enumerate(alone) for p in m.problems]

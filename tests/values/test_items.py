@@ -2,7 +2,6 @@
 
 import io
 import json
-from types import SimpleNamespace
 
 import msgpack
 import numpy as np
@@ -26,7 +25,7 @@ from streamcat.wire.columns import read_columns, write_columns
 from streamcat.wire.refusal import Refusal
 
 INPUTS = [
-    SimpleNamespace(name=name, rule=rule)
+    Channel(name, "any", rule=rule)
     for name, rule in (("cart", BASKET), ("pay", LABEL), ("price", OFFERS))
 ]
 MEANT = [

@@ -20,6 +20,7 @@ from streamcat.values.batch import Batch, Problem
 from streamcat.values.event_columns import in_columns
 from streamcat.values.events import Reader
 from streamcat.values.limits import MAX_TEXT_BYTES
+from streamcat.values.marks import MarkedValues
 from streamcat.values.rules import OFFERS, Input, Unusable, as_text, as_time, shown
 from streamcat.values.times import MOST_SECONDS, TICKS_PER_SECOND
 
@@ -133,9 +134,13 @@ class JsonEvents:
             given |= {key: value for key, value in flat.items() if key.startswith(prefix)}
         if not given:
             problems.append(Problem(row, WHOLE_ROW, "none of the event's keys is a channel"))
-        values = zip(self._inputs, self._reader.read(None, given, problems, row)[1], strict=True)
-        channels = {item.name: v for item, v in values if v is not None and v == v}
-        return {"entity": name, "time": time, "channels": channels}
+        values = self._reader.read(None, given, problems, row)[1]
+        pairs = zip(self._inputs, values, strict=True)
+        channels = {
+            item.name: value for item, value in pairs if value is not None and value == value
+        }
+        event = {"entity": name, "time": time, "channels": channels}
+        return event | {"marks": values.marks} if isinstance(values, MarkedValues) else event
 
     def _meant_by(self, key: str) -> str | None:
         return self._folded.get(fold(key)) if len(key) <= MAX_TEXT_BYTES else None

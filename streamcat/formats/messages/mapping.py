@@ -9,6 +9,7 @@ from streamcat.formats.messages.units import Units
 from streamcat.formats.names import WHOLE_ROW, fold
 from streamcat.values.batch import Problem
 from streamcat.values.limits import MAX_ITEMS, MAX_TEXT_BYTES
+from streamcat.values.marks import UNUSABLE, read_marked
 from streamcat.values.numbers import as_number
 from streamcat.values.plain import Unusable
 from streamcat.values.rules import BASKET, OFFERS, Input
@@ -21,6 +22,7 @@ class Value(NamedTuple):
     time: float | None
     channel: str
     value: Any  # None if it is missing
+    mark: int = 0  # see `values/marks.py`
 
 
 class Mapper:
@@ -29,7 +31,7 @@ class Mapper:
     def __init__(
         self, inputs: Sequence[Input], settings: MessageSettings, units: Mapping[str, str]
     ) -> None:
-        self._settings = settings
+        self._settings, self._inputs = settings, {item.name: item for item in inputs}
         self._rules = {item.name: item.rule for item in inputs if item.rule != OFFERS}
         self._folded = {fold(name): name for name in self._rules}
         self._mapped = {fold(code): name for code, name in settings.channels.items()}
@@ -45,11 +47,11 @@ class Mapper:
                 problems.append(Problem(row, channel, observation.fault))
                 continue
             try:
-                value = self._checked(channel, observation)
+                value, mark = self._checked(channel, observation)
             except Unusable as error:
-                value = None
+                value, mark = None, UNUSABLE
                 problems.append(Problem(row, channel, str(error)))
-            yield Value(observation.entity, observation.time, channel, value)
+            yield Value(observation.entity, observation.time, channel, value, mark)
 
     def channel_of(self, names: Sequence[str]) -> str | None:
         """The channel that the settings give one of these names, or else one that has it."""
@@ -64,35 +66,38 @@ class Mapper:
         events: list[dict[str, Any]] = []
         moments: dict[tuple[str, float | None], list[dict[str, Any]]] = {}
         counts: dict[tuple[str, float | None, str], int] = {}
-        for entity, time, channel, value in values:
-            own, place = (
-                moments.setdefault((entity, time), []),
-                counts.get((entity, time, channel), 0),
-            )
+        for entity, time, channel, value, mark in values:
+            at_moment = moments.setdefault((entity, time), [])
+            place = counts.get((entity, time, channel), 0)
             if place and self._rules[channel] == BASKET:
-                items = [*(own[0][channel] or ()), *(value or ())]
-                own[0][channel] = list(dict.fromkeys(items))[:MAX_ITEMS] or None
+                channels = at_moment[0]["channels"]
+                items = [*(channels[channel] or ()), *(value or ())]
+                channels[channel] = list(dict.fromkeys(items))[:MAX_ITEMS] or None
                 continue
-            if place == len(own):
-                own.append({})
-                events.append({"entity": entity, "time": time, "channels": own[place]})
-            own[place][channel], counts[entity, time, channel] = value, place + 1
+            if place == len(at_moment):
+                at_moment.append({"entity": entity, "time": time, "channels": {}})
+                events.append(at_moment[place])
+            at_moment[place]["channels"][channel], counts[entity, time, channel] = value, place + 1
+            if mark:
+                at_moment[place].setdefault("marks", {})[channel] = mark
         return sorted(events, key=lambda event: event["time"] or 0.0)
 
     def _named(self, name: str) -> str | None:
         return name if name in self._rules else self._folded.get(fold(name))
 
-    def _checked(self, channel: str, observation: Observation) -> Any:
-        rule, given = self._rules[channel], observation.value
+    def _checked(self, channel: str, observation: Observation) -> tuple[Any, int]:
+        given = observation.value
         value = list(map(self._label, given)) if isinstance(given, list) else self._label(given)
         if value is None or self._is_no_signal(value):
-            return None
-        value = rule.read(value)
+            return None, 0
+        value, mark, fault = read_marked(self._inputs[channel], value)
+        if fault:
+            raise Unusable(fault)
         if value is None or value != value:
-            return None
+            return None, 0
         if observation.unit:
             self.units.check(channel, observation.unit)
-        return value
+        return value, mark
 
     def _label(self, value: Any) -> Any:
         labels = self._settings.labels

@@ -20,7 +20,7 @@ from streamcat.logs.files.dialect import Dialect, sniff
 from streamcat.logs.files.header import SAMPLE_ROWS
 from streamcat.logs.files.quoting import Rows, whole_rows
 from streamcat.logs.files.shells import FOOTER, RULE, column_starts, with_tabs
-from streamcat.logs.reader import CUT_SHORT, Chunk, Prefix, Request, find_columns
+from streamcat.logs.reader import CUT_SHORT, Chunk, IfPresent, Prefix, Request, find_columns
 from streamcat.values.batch import Problem
 
 
@@ -51,7 +51,8 @@ def _read_head(
     for block in blocks:
         data, unfinished = data + block.data, block.unfinished
         dialect = sniff(data, names, delimiter)
-        sure = request.source.is_pipe and dialect and dialect.matched > len(names) / 2
+        needed = sum(not isinstance(name, IfPresent) for name in names)
+        sure = request.source.is_pipe and dialect and dialect.matched > needed / 2
         if sure or data.count(b"\n") >= SAMPLE_ROWS:
             break
     if dialect is None:

@@ -7,6 +7,7 @@ reads whole blocks, and hands back to Python any block that does not follow the 
 import dataclasses
 import itertools
 import json
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -24,7 +25,7 @@ from streamcat.formats.nesting import TOO_DEEP
 from streamcat.logs.files.decoding import Lines, utf8_blocks, whole_lines
 from streamcat.logs.files.document import document_records, is_document
 from streamcat.logs.files.records import Records
-from streamcat.logs.reader import CUT_SHORT, Chunk, Prefix, Request
+from streamcat.logs.reader import CUT_SHORT, Chunk, IfPresent, Prefix, Request
 
 KeyPath = tuple[str, ...]
 
@@ -116,7 +117,8 @@ def _follow(value: Any, keys: Sequence[str]) -> tuple[KeyPath, Any]:
 def _by_arrow(
     lines: Lines, first: int, places: dict[str, tuple[KeyPath, pa.DataType]], request: Request
 ) -> Chunk | None:
-    if not request.names or not all(name in places for name in request.names):
+    unplaced = [name for name in request.names if name not in places]
+    if not places or not all(_is_absent(name, lines.data) for name in unplaced):
         return None
     chars = np.frombuffer(lines.data, np.uint8)
     starts = np.concatenate([[0], lines.ends[:-1]])
@@ -140,6 +142,12 @@ def _by_arrow(
     ):
         return None
     return Chunk(columns, first + used, str)
+
+
+def _is_absent(name: str, data: bytes) -> bool:
+    """Whether it is a column that the log may lack, and that these lines surely do lack."""
+    word = max(re.findall(r"[a-z0-9_]*", name.lower()), key=len).encode()
+    return isinstance(name, IfPresent) and word not in data.lower()
 
 
 def _fields(places: Sequence[tuple[KeyPath, pa.DataType]]) -> list[pa.Field]:

@@ -15,7 +15,7 @@ from streamcat.formats.limits import CHUNK_RECORDS, MAX_COLUMNS
 from streamcat.formats.names import WHOLE_ROW, fold
 from streamcat.formats.nesting import TOO_DEEP, flatten
 from streamcat.logs.files.decoding import marked_encoding
-from streamcat.logs.reader import Chunk, Prefix, Request, no_such
+from streamcat.logs.reader import Chunk, IfPresent, Prefix, Request, no_such
 from streamcat.logs.source import Source
 from streamcat.values.batch import Problem
 
@@ -28,7 +28,7 @@ class Records:
     def __init__(self, request: Request, aliases: dict[str, str] | None = None) -> None:
         self._request, self._aliases = request, aliases or {}
         self._keys: dict[str, None] = {}
-        self._unseen = dict.fromkeys(request.names)
+        self._unseen = dict.fromkeys(n for n in request.names if not isinstance(n, IfPresent))
         self._rows = 0
 
     def chunks(self, records: Iterable[Any]) -> Iterator[Chunk]:
@@ -62,6 +62,8 @@ class Records:
                 wanted = {name: self._spellings(name, keys, flats)}
             if any(wanted.values()):
                 self._unseen.pop(name, None)
+            elif isinstance(name, IfPresent):
+                continue
             columns |= {n: self._column(n, own, flats, problems) for n, own in wanted.items()}
         if self._unseen and self._rows < _FAIR_SAMPLE <= self._rows + len(records):
             self._doubt_the_unseen()
