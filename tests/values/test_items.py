@@ -13,6 +13,7 @@ import pytest
 
 from streamcat import InputError, Settings, SettingsError
 from streamcat.channels.registry import new_channel
+from streamcat.config.channel import Channel
 from streamcat.engine.codec import pack, unpack
 from streamcat.logs import LogFormat, batch_from_table, open_log
 from streamcat.store.producers import Submission
