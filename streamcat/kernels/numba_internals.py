@@ -15,6 +15,7 @@ from typing import Any, cast
 import numba
 from numba import types
 from numba.core import cgutils, codegen, compiler, cpu_options, event, imputils, registry
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.runtime import rtsys
@@ -44,6 +45,28 @@ if not numba.__version__.startswith(f"{CHECKED_VERSION}."):
         RuntimeWarning,
         stacklevel=1,
     )
+
+
+def _keep_helpers_apart() -> None:
+    """Have numba compile each of its own helper functions once for each `fastmath` setting.
+
+    numba implements some operations, such as `x ** 2`, by a helper that it compiles with the first
+    caller's `fastmath` and then reuses for every caller. A kernel's machine code, and the last bits
+    of its results, would thus depend on what the process had happened to compile before it.
+    """
+    compile_helper = BaseContext.compile_subroutine
+    helpers_by_fastmath: dict[frozenset[str], dict[Any, Any]] = {}
+
+    @wraps(compile_helper)
+    def compile_for_caller(context: Any, *arguments: Any, **keywords: Any) -> Any:
+        fastmath = frozenset(cpu_options.FastMathOptions(context.fastmath).flags)
+        context.cached_internal_func = helpers_by_fastmath.setdefault(fastmath, {})
+        return compile_helper(context, *arguments, **keywords)
+
+    cast(Any, BaseContext).compile_subroutine = compile_for_caller
+
+
+_keep_helpers_apart()
 
 
 def cpu_description() -> str:
@@ -79,7 +102,10 @@ def cache_in(folder: Path, compiled: Any, function: Any) -> None:
 
 
 class _ForgivingCache(FunctionCache):
-    """numba raises on an empty or cut-off file, as a power cut leaves, and on a full disk."""
+    """A cache that treats a damaged or unwritable file as a miss.
+
+    numba's own raises on an empty or cut-off file, as a power cut leaves, and on a full disk.
+    """
 
     def keep_in(self, folder: Path) -> None:
         """Use a folder that is named after the source, wherever that lies and whatever its date."""
@@ -103,7 +129,7 @@ class _ForgivingCache(FunctionCache):
             self._discard()
 
     def _discard(self) -> None:
-        """The index and the data together, or a new index could name another signature's code."""
+        """Delete this function's index and data, lest a new index name another signature's code."""
         prefix = f"{cast(Any, self)._impl.filename_base}."
         try:
             for path in Path(self.cache_path).iterdir():
@@ -165,6 +191,8 @@ def inlined_or_dispatched(
 
 
 def _compile_unfinished(function: Any, kinds: Any, allocates: bool, fastmath: Any) -> Any:
+    """Compile a function to LLVM code for its callers to inline, and make no machine code."""
+
     class Unfinished(codegen.JITCodeLibrary):
         def _optimize_final_module(self) -> None:
             pass
