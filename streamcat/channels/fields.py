@@ -19,7 +19,7 @@ EntryMaker = Callable[[int, Any, Sequence[str]], Entry]  # of a row, its value a
 
 
 class Shape(enum.Enum):
-    """What a field holds."""
+    """What a field holds for each event."""
 
     LABEL = enum.auto()  # its column is `Text`
     NUMBER = enum.auto()
@@ -41,27 +41,27 @@ class Field(NamedTuple):
 
     @property
     def column(self) -> str:
-        """The name of the column that holds it, in the kernel's output and on the wire."""
+        """The name of the column that holds the field, in a kernel's output and on the wire."""
         return self.source or self.key
 
     @property
     def heading(self) -> str:
-        """Its name in a table, after the channel's."""
+        """The field's heading in a table, where it follows the channel's name."""
         return self.key if self.detail else self.key.replace(".", "_")
 
     @property
     def has_rows(self) -> bool:
-        """Whether its column has a row of numbers for each event."""
+        """Whether the field's column has a row of numbers for each event."""
         return self.at is not None or self.shape in (Shape.LIST, Shape.BY_LABEL)
 
     @property
     def has_items(self) -> bool:
-        """Whether its column is `Items`."""
+        """Whether the field's column is `Items`."""
         return self.shape in (Shape.ITEMS, Shape.BY_ITEM)
 
     @property
     def dtype(self) -> str:
-        """The type of its column's numbers. A value stays as it came, with NaN for missing."""
+        """The type of the column's numbers. `value` is always a float, so it can be NaN."""
         return "<i8" if self.shape is Shape.WHOLE and self.key != "value" else "<f8"
 
 
@@ -69,7 +69,7 @@ SCORES = (Field("p"), Field("surprise"), Field("tail"))
 
 
 def interval(shape: Shape) -> tuple[Field, ...]:
-    """`next` as a mean and three quantiles, from the columns `mean` and `quantiles`."""
+    """The fields of a numeric forecast, `next`: a mean and three quantiles."""
     names = ("q05", "q50", "q95")
     quantiles = (Field(f"next.{name}", shape, "quantiles", i) for i, name in enumerate(names))
     return Field("next.mean", source="mean"), *quantiles
@@ -77,7 +77,7 @@ def interval(shape: Shape) -> tuple[Field, ...]:
 
 @dataclass(frozen=True, slots=True)
 class ChannelResults:
-    """One channel over E events. Its columns are also attributes, such as `results.p`.
+    """One channel's results for E events. Each column is also an attribute: `results.p`.
 
     `p` is NaN where an event lacks the channel. With a field by label, event i lists the labels
     `label_sets[label_set[i]]`, and any further numbers in its row are zero.
@@ -117,7 +117,7 @@ class ChannelResults:
         return column if field.at is None else column[:, field.at]
 
     def without_details(self) -> "ChannelResults":
-        """Only the fields that are always there."""
+        """These results without the fields that are given only on request."""
         return replace(self, fields=tuple(field for field in self.fields if not field.detail))
 
     def to_dicts(self) -> list[Entry | None]:
@@ -126,11 +126,11 @@ class ChannelResults:
         make, sets = entry_maker(self.fields, lists), self.label_sets
         labels = [sets[i] for i in lists["label_set"]] if sets else [()] * len(lists["p"])
         rows = enumerate(zip(lists["p"], lists["value"], labels, strict=True))
-        return [make(i, value, own) if p == p else None for i, (p, value, own) in rows]
+        return [make(i, value, listed) if p == p else None for i, (p, value, listed) in rows]
 
 
 def nested(fields: Sequence[Field], leaves: Sequence[Any]) -> dict[str, Any]:
-    """Something for each field, laid out like an entry."""
+    """Arrange one leaf for each field as an entry is arranged, nesting the keys with a dot."""
     tree: dict[str, Any] = {}
     for field, leaf in zip(fields, leaves, strict=True):
         group, dot, key = field.key.partition(".")
@@ -147,7 +147,11 @@ def entry_maker(fields: tuple[Field, ...], columns: Mapping[str, Any]) -> EntryM
 
 @cache
 def _compiled(fields: tuple[Field, ...]) -> tuple[list[str], Any]:
-    """The entry as one dict display, which is three times quicker than a loop over the fields."""
+    """Generate the function that builds an entry. Returns the columns it needs, and its binder.
+
+    The entry is written as one dict display, which is three times quicker than a loop over the
+    fields. Only the fields' keys go into the generated source, and never a user's values.
+    """
     names = list(dict.fromkeys(field.column for field in fields if field.key != "value"))
     leaves = []
     for field in fields:

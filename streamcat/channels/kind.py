@@ -28,7 +28,12 @@ class Trigger(NamedTuple):
 
 
 class Kind(Part, ABC):
-    """The class describes a kind of channel, and an instance is the model of one channel."""
+    """A kind of channel, such as counts. An instance is the model of one channel.
+
+    The class attributes say how the kind is named in the settings and what its results hold. The
+    methods of `Part` declare its arrays and kernels, and those added here put its results in words.
+    `front` is always the channel's own `Encoder`, which holds its population.
+    """
 
     setting: ClassVar[str]  # its flag, its key in a settings file, and its keyword
     flag_help: ClassVar[tuple[str, str]]  # an example of the flag's value, and what it is for
@@ -41,12 +46,12 @@ class Kind(Part, ABC):
 
     @classmethod
     def read_flag(cls, flags: list[str]) -> Any:
-        """The setting, from each use of its flag."""
+        """The kind's setting, from the text of each use of its command-line flag."""
         return names_in(flags)
 
     @classmethod
     def read_setting(cls, given: Any) -> Any:
-        """The setting, checked: the channels' names, or a map from each to its edges."""
+        """Check the kind's setting. Returns the channels' names, or a map from each to edges."""
         return read_names(cls.setting, given)
 
     @classmethod
@@ -69,11 +74,11 @@ class Kind(Part, ABC):
         return self.fields + self.detail_fields() if self.details else self.fields
 
     def triggers(self) -> Sequence[Trigger]:
-        """Its own alerts."""
+        """The alerts that this channel raises by itself, such as a change of regime."""
         return ()
 
     def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:
-        """The fields of `next`, from what its kernel wrote when it was asked for a forecast."""
+        """The fields of `next`, from the kernel's outputs when it was asked for a forecast."""
         fields = tuple(field for field in self.fields if field.key.startswith("next"))
         lists = {name: column.tolist() for name, column in outputs.items()}
         return entry_maker(fields, lists)(0, None, front.labels)
@@ -83,7 +88,7 @@ class Kind(Part, ABC):
         return f"{results.value[row]:,.6g}"
 
     def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
-        """The reason for one of its own alerts. `former` is the trigger's second number."""
+        """The reason for an alert of one of `triggers`. `former` is the trigger's second number."""
         return f"{self.channel.name} is {self.say(results, row)}."
 
     @abstractmethod
@@ -96,7 +101,9 @@ class Kind(Part, ABC):
 
     @abstractmethod
     def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
-        """Its `kind`, its `events`, and its `models`, each with a `log_loss` and `baseline`.
+        """The channel's entry in the summary, from its statistics that start with `SCORE`.
+
+        The entry has `kind`, `events`, and `models`, each with a `log_loss` and `baseline`.
 
         One model is named `served`. `about` may add a few words to the channel's title.
         """

@@ -1,4 +1,8 @@
-"""Named arrays, which the engine stores, moves and sums without knowing what they mean."""
+"""Named arrays, which the engine stores, moves and sums without knowing what they mean.
+
+A `Layout` gives the type and shape of each array for one entity or one event. `Arrays` are the
+arrays themselves, usually with a leading axis of entities or events.
+"""
 
 import math
 from hashlib import blake2b
@@ -37,7 +41,7 @@ def zeros(layout: Layout, *leading: int) -> Arrays:
 
 
 def buffers(layout: Layout, events: int) -> Arrays:
-    """Allocate inputs or outputs. Those by item have room for the largest basket, at least."""
+    """Allocate inputs or outputs for so many events. Item arrays fit the largest basket."""
     items = max(events * _USUAL_ITEMS, MAX_ITEMS)
     return {
         name: aligned_zeros((items if name.startswith(ITEM) else events, *shape), dtype)
@@ -60,7 +64,7 @@ def widen(arrays: Arrays, layout: Layout, *leading: int) -> Arrays:
 
 
 def size_of(layout: Layout) -> int:
-    """Its bytes."""
+    """The bytes that a layout takes."""
     return sum(np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in layout.values())
 
 

@@ -1,4 +1,7 @@
-"""The kinds of channel that there are. Pickles of the second release find `Channel` here."""
+"""The list of the kinds of channel. A new kind is added to `KINDS`, and nowhere else.
+
+`Channel` must stay importable from here, because pickles of the second release name this module.
+"""
 
 from dataclasses import replace
 

@@ -13,7 +13,11 @@ from streamcat.kernels.jit import hot
 
 @hot
 def bid(slots: Array, key: np.uint64, value: float) -> None:
-    """15 bits of priority, above the value's leading 48."""
+    """Offer a value to the sample. The random `key` decides its slot and its priority.
+
+    A slot holds 15 bits of priority above the value's leading 48 bits, so the maximum picks the
+    winner.
+    """
     priority = np.int64(key >> np.uint64(49)) | 1
     word = priority << 48 | np.int64(np.float64(value).view(np.uint64) >> np.uint64(16))
     slot = np.int64(key & np.uint64(len(slots) - 1))
@@ -22,5 +26,5 @@ def bid(slots: Array, key: np.uint64, value: float) -> None:
 
 @hot
 def value_of(slot: int) -> float:
-    """What a slot holds, to eleven digits."""
+    """The value that a slot holds, to eleven digits."""
     return float(np.uint64(slot << 16).view(np.float64))

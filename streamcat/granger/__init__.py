@@ -1,7 +1,17 @@
 """Which channels help to predict which: Granger graphs for categorical series.
 
-The models are those of Tank, Fox and Shojaie: the convex mixture transition distribution (MTD)
-and its logistic counterpart (mLTD). See docs/granger.md.
+The models are those of Tank, Fox and Shojaie: the convex mixture transition distribution (MTD) and
+its logistic counterpart (mLTD). Each channel in turn is the *target*, and every channel's earlier
+values are its *sources*. A penalty drives useless sources to zero, and those that remain are the
+edges. See docs/granger.md. A fit goes this way:
+
+1. `fit` and `table` check the input, and `target` fits each target by the steps below.
+2. `patterns`, `problem` and `packing` reduce the events to distinct, weighted patterns.
+3. `selection` chooses the penalty, and one of the `estimators` solves the problem. MTD (`mtd`) is
+   solved by `spectral`, with `cone` and `quadratic`, or by `dykstra`. `mltd` has its own solver.
+4. `evidence` and `within` test the edges, which make a `graph` that `export` can write.
+
+`online` stands apart: it is the streaming MTD that a categorical channel uses to forecast.
 """
 
 import importlib

@@ -1,5 +1,9 @@
 """Exact minimisers over one MTD block: entries at least 0, and every row with the same sum γ.
 
+These are the proximal steps of `spectral`, which approximates the loss around the present table by
+the separable quadratic Σ (curvature z² / 2 − linear z). `step_size` is 1 / curvature, `price` is
+the cost of a unit of γ, and `cut` holds the Lagrange multiplier of each row's sum.
+
 All arrays are the block's (labels, outcomes), except `cut`, which has one entry per label.
 """
 
@@ -12,26 +16,26 @@ _ROUNDS = 100  # a guard against rounding: the loops below end after a few round
 
 
 @hot
-def project(pull: Floats, give: Floats, price: float, cut: Floats, out: Floats) -> float:
-    """Minimise Σ (z² / (2 give) − pull z) + price γ, and return γ.
+def project(linear: Floats, step_size: Floats, price: float, cut: Floats, out: Floats) -> float:
+    """Minimise Σ (z² / (2 step_size) − linear z) + price γ into `out`, and return γ.
 
-    The solution is z = give (pull − cut)₊, where the cuts sum to `price`. Given the positive
+    The solution is z = step_size (linear − cut)₊, where the cuts sum to `price`. Given the positive
     entries, the cuts and γ are linear. Any guess of those entries yields a lower bound on γ, and
     guessing again from its cuts raises the bound until it is exact. `cut` holds the first guess.
     """
-    labels, outcomes = pull.shape
-    if best_vertex(pull) <= price:
+    labels, outcomes = linear.shape
+    if best_vertex(linear) <= price:
         fill(out, 0.0)
         return 0.0
     gamma = -1.0
     for _ in range(_ROUNDS):
         levels = stiffness = 0.0
         for k in range(labels):
-            floor = min(cut[k], _largest(pull, k))
+            floor = min(cut[k], _largest(linear, k))
             mass = slope = 0.0
             for y in range(outcomes):
-                positive = give[k, y] if pull[k, y] >= floor else 0.0
-                mass += positive * pull[k, y]
+                positive = step_size[k, y] if linear[k, y] >= floor else 0.0
+                mass += positive * linear[k, y]
                 slope += positive
             cut[k], out[k, 0] = mass / slope, 1.0 / slope
             levels += cut[k]
@@ -45,7 +49,7 @@ def project(pull: Floats, give: Floats, price: float, cut: Floats, out: Floats) 
     for k in range(labels):
         mass = 0.0
         for y in range(outcomes):
-            out[k, y] = give[k, y] * max(pull[k, y] - cut[k], 0.0)
+            out[k, y] = step_size[k, y] * max(linear[k, y] - cut[k], 0.0)
             mass += out[k, y]
         if mass == 0.0:  # γ is lost in rounding
             fill(out, 0.0)
@@ -57,33 +61,33 @@ def project(pull: Floats, give: Floats, price: float, cut: Floats, out: Floats) 
 
 @hot
 def shrink(
-    pull: Floats,
-    stiff: Floats,
+    linear: Floats,
+    curvature: Floats,
     price: float,
     lam: float,
     radius: float,
     cut: Floats,
-    give: Floats,
+    step_size: Floats,
     out: Floats,
 ) -> float:
-    """Minimise Σ (stiff z² / 2 − pull z) + price γ + lam ‖z‖, and return γ.
+    """Minimise Σ (curvature z² / 2 − linear z) + price γ + lam ‖z‖ into `out`, and return γ.
 
-    Write z = radius u. Then u is `project` with give = 1 / (stiff radius + lam), and Newton's
-    method on 1 / ‖u‖ = 1 finds the radius from the caller's guess.
+    Write z = radius u. Then u is `project` with step_size = 1 / (curvature radius + lam), and
+    Newton's method on 1 / ‖u‖ = 1 finds the radius from the caller's guess.
     """
     gamma = length = goal = low = 0.0
     high = math.inf
     for attempt in range(_ROUNDS):
-        for k in range(len(pull)):
-            for y in range(pull.shape[1]):
-                give[k, y] = 1.0 / (stiff[k, y] * radius + lam)
-        gamma = project(pull, give, price, cut, out)
+        for k in range(len(linear)):
+            for y in range(linear.shape[1]):
+                step_size[k, y] = 1.0 / (curvature[k, y] * radius + lam)
+        gamma = project(linear, step_size, price, cut, out)
         length = norm(out)
         if length == 0.0 or (radius == 0.0 and length <= 1.0):
             fill(out, 0.0)
             return 0.0
         low, high = (radius, high) if length > 1.0 else (low, radius)
-        radius = max(radius + (length - 1.0) * length**2 / _decline(out, stiff, give), 0.0)
+        radius = max(radius + (length - 1.0) * length**2 / _decline(out, curvature, step_size), 0.0)
         if attempt == 0:
             goal = max(1e-3 * min(abs(length - 1.0), 1.0), 1e-11)
         if radius > 0.0 and abs(length - 1.0) <= goal:
@@ -95,17 +99,17 @@ def shrink(
 
 
 @hot
-def _decline(unit: Floats, stiff: Floats, give: Floats) -> float:
+def _decline(unit: Floats, curvature: Floats, step_size: Floats) -> float:
     """−d(‖u‖² / 2) / d radius, while the same entries are positive and rows keep equal sums."""
     within = unit_levels = force_levels = stiffness = 0.0
     for k in range(len(unit)):
         slope = mass = force = 0.0
         for y in range(unit.shape[1]):
-            positive = give[k, y] if unit[k, y] > 0.0 else 0.0
+            positive = step_size[k, y] if unit[k, y] > 0.0 else 0.0
             slope += positive
             mass += positive * unit[k, y]
-            force += positive * unit[k, y] * stiff[k, y]
-            within += positive * unit[k, y] ** 2 * stiff[k, y]
+            force += positive * unit[k, y] * curvature[k, y]
+            within += positive * unit[k, y] ** 2 * curvature[k, y]
         within -= mass * force / slope
         unit_levels += mass / slope
         force_levels += force / slope
@@ -114,17 +118,17 @@ def _decline(unit: Floats, stiff: Floats, give: Floats) -> float:
 
 
 @hot
-def best_vertex(pull: Floats) -> float:
-    """The largest Σ pull z over blocks with γ = 1, which puts each row's mass on one entry."""
+def best_vertex(linear: Floats) -> float:
+    """The largest Σ linear z over blocks with γ = 1, which puts each row's mass on one entry."""
     total = 0.0
-    for k in range(len(pull)):
-        total += _largest(pull, k)
+    for k in range(len(linear)):
+        total += _largest(linear, k)
     return total
 
 
 @hot
 def norm(block: Floats) -> float:
-    """The Frobenius norm."""
+    """The Frobenius norm of a block."""
     total = 0.0
     for k in range(len(block)):
         for y in range(block.shape[1]):
@@ -134,7 +138,7 @@ def norm(block: Floats) -> float:
 
 @hot
 def fill(block: Floats, value: float) -> None:
-    """Set every entry."""
+    """Set every entry of a block to this value."""
     for k in range(len(block)):
         for y in range(block.shape[1]):
             block[k, y] = value
@@ -142,15 +146,15 @@ def fill(block: Floats, value: float) -> None:
 
 @hot
 def scale(block: Floats, factor: float) -> None:
-    """Multiply every entry."""
+    """Multiply every entry of a block by this factor."""
     for k in range(len(block)):
         for y in range(block.shape[1]):
             block[k, y] *= factor
 
 
 @hot
-def _largest(pull: Floats, k: int) -> float:
-    largest = pull[k, 0]
-    for y in range(1, pull.shape[1]):
-        largest = max(largest, pull[k, y])
+def _largest(linear: Floats, k: int) -> float:
+    largest = linear[k, 0]
+    for y in range(1, linear.shape[1]):
+        largest = max(largest, linear[k, y])
     return largest

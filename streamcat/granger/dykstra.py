@@ -11,7 +11,7 @@ from streamcat.granger.spectral import pass_work
 from streamcat.kernels.jit import hot, kernel
 
 _PRECISION = 1e-12
-_DUST = 1e-9  # a block this light is what an inexact projection leaves of an empty one
+_NEGLIGIBLE = 1e-9  # a block this light is what an inexact projection leaves of an empty one
 _MAX_STEPS = 20_000
 _MAX_SWEEPS = 20_000
 
@@ -35,7 +35,7 @@ def solve(
         else:
             descent = gain - _l1_gradient(starts, lam)
         trial, sweeps = project(table + step * descent, starts)
-        _tidy(trial, starts)
+        _make_feasible(trial, starts)
         work += pass_work(data, table) + 4 * sweeps * table.size
         promised = np.square(trial - table).sum() / step
         identify(trial, starts)
@@ -52,6 +52,7 @@ def solve(
 
 
 def _l1_gradient(starts: Ints, lam: float) -> Floats:
+    """The gradient of λ Σ γ_j, as a column with an entry for each row of the table."""
     sizes = np.diff(starts[1:])
     return np.concatenate([[0.0], lam / np.repeat(sizes, sizes)])[:, None]
 
@@ -59,6 +60,7 @@ def _l1_gradient(starts: Ints, lam: float) -> Floats:
 def _group_gradient(
     table: Floats, gain: Floats, starts: Ints, price: float, lam: float, step: float
 ) -> Floats:
+    """The gradient of λ Σ ‖Z_j‖, or a subgradient for a block that is at or near 0."""
     gradient = np.zeros_like(table)
     for rows in map(slice, starts[1:-1], starts[2:]):
         length = norm(table[rows])
@@ -101,6 +103,7 @@ def project(point: Floats, starts: Ints) -> tuple[Floats, int]:
 
 @hot
 def _onto_simplex(point: Floats, starts: Ints, out: Floats) -> None:
+    """Project onto the set S of `project`."""
     cut, previous = -np.inf, -1
     while True:  # Michelot's method: drop what falls below the cut until nothing more does
         mass, count = 0.0, 0
@@ -120,6 +123,7 @@ def _onto_simplex(point: Floats, starts: Ints, out: Floats) -> None:
 
 @hot
 def _onto_equal_sums(point: Floats, starts: Ints, out: Floats) -> None:
+    """Project onto the set B of `project`."""
     for j in range(len(starts) - 1):
         gamma = _mean_row_sum(point[starts[j] : starts[j + 1]])
         for k in range(starts[j], starts[j + 1]):
@@ -137,9 +141,11 @@ def _mean_row_sum(block: Floats) -> float:
     return total / len(block)
 
 
-def _tidy(table: Floats, starts: Ints) -> None:
+def _make_feasible(table: Floats, starts: Ints) -> None:
     """Make a nearly feasible table exactly feasible, since the certificate assumes it."""
     sums = table.sum(axis=1)
     gamma = np.minimum.reduceat(sums, starts[:-1])
-    gamma[gamma < _DUST] = 0.0
-    table *= (np.repeat(gamma / gamma.sum(), np.diff(starts)) / np.maximum(sums, _DUST))[:, None]
+    gamma[gamma < _NEGLIGIBLE] = 0.0
+    table *= (np.repeat(gamma / gamma.sum(), np.diff(starts)) / np.maximum(sums, _NEGLIGIBLE))[
+        :, None
+    ]

@@ -15,7 +15,7 @@ from streamcat.kernels.jit import kernel
 
 
 class Estimator(Protocol):
-    """A penalised model of one target."""
+    """A penalised model of one target, whose parameters are a table laid out as in `problem`."""
 
     def empty(self, problem: Problem) -> Floats:
         """The best table with no edge."""
@@ -32,13 +32,13 @@ class Estimator(Protocol):
         """Minimise the objective to within `tolerance`, or until `budget` work is spent."""
 
     def penalty(self, problem: Problem, table: Floats) -> float:
-        """Ω."""
+        """The table's penalty Ω, which the objective multiplies by λ."""
 
     def strengths(self, problem: Problem, table: Floats) -> Floats:
         """The edge weight of each block."""
 
     def link(self, sums: Floats) -> Floats:
-        """Probabilities from sums of rows."""
+        """Turn sums of the table's rows into probabilities of the outcomes."""
 
     def likelihoods(self, data: Patterns, table: Floats) -> Floats:
         """The probability of each pattern's outcome."""
@@ -153,6 +153,7 @@ class MLTD:
 
 @kernel
 def _add_entries(data: Patterns, full: Floats) -> Floats:
+    """Each pattern's MTD probability: the sum of its entries in the extended table `full`."""
     rows, outcome = data.rows, data.outcome
     p = np.empty(len(rows))
     for n in range(len(rows)):

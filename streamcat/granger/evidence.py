@@ -11,7 +11,7 @@ from streamcat.granger.selection import parts
 
 MIN_WEIGHT = 0.01  # the paper's threshold
 LEVEL = 0.02
-_DUST = 1e-9
+_NEGLIGIBLE = 1e-9
 _PARTS = 40  # sets of entities, or stretches of time, to resample from
 _TOLERANCE = 1e-4
 
@@ -24,7 +24,7 @@ def listed(
     `size` is the effective number of transitions.
     """
     strengths = estimator.strengths(problem, table)
-    floor = MIN_WEIGHT if threshold is None else max(threshold, _DUST)
+    floor = MIN_WEIGHT if threshold is None else max(threshold, _NEGLIGIBLE)
     blocks = [j for j in range(1, len(strengths)) if strengths[j] >= floor]
     if threshold is not None or not blocks:
         return blocks
@@ -81,7 +81,10 @@ def _freedom(source: Floats, target: Floats, size: float) -> float:
 
 
 def chi_square_tail(value: float, freedom: float) -> float:
-    """Wilson and Hilferty's approximation, which spares the import of scipy.special."""
+    """The upper tail of a chi-square distribution, by Wilson and Hilferty's approximation.
+
+    It is close enough here, and spares the import of scipy.special.
+    """
     variance = 2 / (9 * freedom)
     z = (math.cbrt(value / freedom) - 1 + variance) / math.sqrt(variance)
     return math.erfc(z / math.sqrt(2)) / 2

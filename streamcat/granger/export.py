@@ -14,7 +14,7 @@ NONE_WITHIN = "No edge is seen to hold within entities."
 
 
 def is_within(edge: Mapping[str, Any]) -> bool:
-    """A graph that was stored before edges were tested for this is shown as it was then."""
+    """Whether an edge holds within entities. One stored before that was tested counts as so."""
     return bool(edge.get("within", True))
 
 
@@ -47,12 +47,13 @@ def to_table(graph: Mapping[str, Any], limit: int | None = None) -> str:
         text.insert(0, NONE_WITHIN)
     if hidden := len(graph["edges"]) - len(edges):
         between = len(graph["edges"]) - max(within, len(edges))
-        text.append(f"and {hidden:,} more" + f", {between:,} not within entities" * (between > 0))
+        of_which = f", {between:,} not within entities" if between > 0 else ""
+        text.append(f"and {hidden:,} more{of_which}")
     return "\n".join(text)
 
 
 def to_graphml(graph: Mapping[str, Any]) -> str:
-    """GraphML, for Gephi, Cytoscape or networkx. Each lag of a source is its own edge.
+    """The graph as GraphML, for Gephi, Cytoscape or networkx. Each lag is an edge of its own.
 
     >>> from streamcat.granger import fit_graph
     >>> '<edge source="x0" target="x0">' in to_graphml(fit_graph([0, 1] * 50).to_dict())
@@ -76,7 +77,7 @@ def to_graphml(graph: Mapping[str, Any]) -> str:
 
 
 def to_dot(graph: Mapping[str, Any]) -> str:
-    """DOT, for Graphviz. An edge that does not hold within entities is dashed.
+    """The graph as DOT, for Graphviz. An edge that does not hold within entities is dashed.
 
     >>> from streamcat.granger import fit_graph
     >>> '"x0" -> "x0" [label="1.00"' in to_dot(fit_graph([0, 1] * 50).to_dict())

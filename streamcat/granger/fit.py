@@ -1,4 +1,4 @@
-"""The public entry: check the input, fit every target, and gather the graph."""
+"""`fit_graph`, the entry to this package: it checks the input, and fits every target."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -14,7 +14,7 @@ from streamcat.granger.graph import Graph
 from streamcat.granger.patterns import Floats, History
 from streamcat.granger.table import read_codes
 from streamcat.granger.target import Job, fit_target
-from streamcat.granger.within import marked
+from streamcat.granger.within import mark_within
 from streamcat.values.series import as_floats, read_table
 
 MODELS = ("mtd", "mltd")
@@ -105,7 +105,7 @@ def fit_graph(
     ]
     fits = list(map(fit_target, jobs))
     tails = [tail for _, _, tails in fits for tail in tails]
-    edges = marked([edge for _, edges, _ in fits for edge in edges], tails)
+    edges = mark_within([edge for _, edges, _ in fits for edge in edges], tails)
     edges.sort(key=lambda edge: -edge.weight)
     targets = {name: target for name, (target, _, _) in zip(names, fits, strict=True)}
     penalty = "group" if model == "mltd" else penalty
@@ -166,15 +166,17 @@ def _labels(
 ) -> list[list[str]]:
     """The text of the labels that occur, in the history's order."""
     texts = []
-    for name, codes, own in zip(names, history.codes, labels, strict=True):
+    for name, codes, given in zip(names, history.codes, labels, strict=True):
         if len(codes) > MAX_LABELS:
             raise InputError(
                 f"channel {name!r} has {len(codes):,} labels and the limit is {MAX_LABELS:,};"
                 " merge the rare ones"
             )
-        if own is not None and len(codes) and codes.max() >= len(own):
-            raise InputError(f"channel {name!r} has code {codes.max()} but only {len(own)} labels")
-        texts.append([str(c if own is None else own[c]) for c in codes.tolist()])
+        if given is not None and len(codes) and codes.max() >= len(given):
+            raise InputError(
+                f"channel {name!r} has code {codes.max()} but only {len(given)} labels"
+            )
+        texts.append([str(c if given is None else given[c]) for c in codes.tolist()])
     rows = 2 + history.lags * sum(len(text) + 1 for text in texts)
     if rows > _MAX_ROWS:
         raise InputError(

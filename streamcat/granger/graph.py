@@ -1,4 +1,4 @@
-"""A fitted Granger graph."""
+"""What `fit_graph` returns: a `Graph`, with its `Edge`s and the fit of each `Target`."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Edge:
     within: bool = True
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
+        """The edge as plain data that JSON can hold."""
         return {
             "source": self.source,
             "target": self.target,
@@ -67,7 +67,7 @@ class Target:
     parameters: Parameters | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data."""
+        """The fit as plain data that JSON can hold, without its parameters."""
         return {
             "transitions": self.transitions,
             "loglik": self.loglik,

@@ -33,10 +33,10 @@ def solve(data: Patterns, table: Floats, lam: float, tolerance: float, budget: f
             gap = _gap(data, p, recent[-1], gain, curvature, lam)
             if gap <= tolerance:
                 return Solution(table, gap, (passes + 1) * cost)
-        stiff = (curvature + 1e-6 * total * data.share[:, None]) / step
-        trial = _shrink(gain + stiff * table, stiff, data.starts, lam)
+        metric = (curvature + 1e-6 * total * data.share[:, None]) / step
+        trial = _shrink(gain + metric * table, metric, data.starts, lam)
         move = trial - table
-        length = (stiff * move * move).sum()
+        length = (metric * move * move).sum()
         _centre(trial, data.starts)
         trial_p, loss, trial_gain, trial_curvature = _evaluate(data, trial)
         objective = loss + lam * penalty(trial, data.starts)
@@ -61,6 +61,7 @@ def gain_at(data: Patterns, p: Floats) -> Floats:
 
 
 def _evaluate(data: Patterns, table: Floats) -> tuple[Floats, float, Floats, Floats]:
+    """The forecasts p, the loss, minus its gradient, and the diagonal of its Hessian."""
     p = softmax(add_rows(data, extended(table, data)))
     with np.errstate(divide="ignore"):
         loss = -float((data.weight * np.log(p[np.arange(len(p)), data.outcome])).sum())
@@ -81,9 +82,9 @@ def _gap(
     expected = np.maximum(observed - gain[0], 1e-300)
     keep = min((observed / expected).min(), 1.0)
     q = keep * p + np.maximum(observed - keep * expected, 0.0) / observed.sum()
-    pull = lam / max(block_norms(gain_at(data, q), data.starts).max(), lam)
-    q *= pull
-    q[np.arange(len(q)), data.outcome] += 1.0 - pull
+    shrinkage = lam / max(block_norms(gain_at(data, q), data.starts).max(), lam)
+    q *= shrinkage
+    q[np.arange(len(q)), data.outcome] += 1.0 - shrinkage
     entropy = -(data.weight[:, None] * q * np.log(np.maximum(q, 1e-300))).sum()
     return max(objective - float(entropy), 0.0)
 
@@ -140,23 +141,23 @@ def _moments(data: Patterns, p: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def _shrink(pull: Floats, stiff: Floats, starts: Ints, lam: float) -> Floats:
-    """Minimise Σ (stiff z² / 2 − pull z) + λ Ω.
+def _shrink(linear: Floats, curvature: Floats, starts: Ints, lam: float) -> Floats:
+    """The proximal step: minimise Σ (curvature z² / 2 − linear z) + λ Ω.
 
-    A block is z = r u with u = pull / (stiff r + λ). Newton's method on 1 / ‖u‖ = 1 rises to r.
+    A block is z = r u with u = linear / (curvature r + λ). Newton's method on 1 / ‖u‖ = 1 finds r.
     """
-    out = np.zeros(pull.shape)
+    out = np.zeros(linear.shape)
     for j in range(len(starts) - 1):
         charge = lam if j > 0 else 0.0
         radius = 0.0 if charge > 0.0 else 1.0
         for _ in range(50):
             square = slope = 0.0
             for k in range(starts[j], starts[j + 1]):
-                for y in range(pull.shape[1]):
-                    give = 1.0 / (stiff[k, y] * radius + charge)
-                    out[k, y] = radius * give * pull[k, y]
-                    square += (give * pull[k, y]) ** 2
-                    slope += (give * pull[k, y]) ** 2 * stiff[k, y] * give
+                for y in range(linear.shape[1]):
+                    step_size = 1.0 / (curvature[k, y] * radius + charge)
+                    out[k, y] = radius * step_size * linear[k, y]
+                    square += (step_size * linear[k, y]) ** 2
+                    slope += (step_size * linear[k, y]) ** 2 * curvature[k, y] * step_size
             if charge == 0.0 or square <= 1.0 + 1e-12:
                 break
             radius += (math.sqrt(square) - 1.0) * square / slope

@@ -32,15 +32,18 @@ def evaluate(data: Patterns, table: Floats, gain: Floats, curvature: Floats) -> 
     sums, first = np.zeros((outcomes, full.shape[1], 2)), full.shape[1] - len(addends)
     loss = _accumulate(data, full, sums, np.empty((3, _CHUNK)))
     for y in range(outcomes):
-        own = sums[y]
+        row_sums = sums[y]
         for k in range(len(addends) - 1, -1, -1):
-            slope, bend = own[first + k, 0], own[first + k, 1]
+            slope, bend = row_sums[first + k, 0], row_sums[first + k, 1]
             for row in (addends[k, 0], addends[k, 1]):
-                own[row, 0], own[row, 1] = own[row, 0] + slope, own[row, 1] + bend
+                row_sums[row, 0], row_sums[row, 1] = (
+                    row_sums[row, 0] + slope,
+                    row_sums[row, 1] + bend,
+                )
         for j in range(len(starts) - 1):
             for k in range(starts[j], starts[j + 1]):
-                gain[k, y] = own[k, 0] + share[k] * own[size + j, 0]
-                curvature[k, y] = own[k, 1] + share[k] ** 2 * own[size + j, 1]
+                gain[k, y] = row_sums[k, 0] + share[k] * row_sums[size + j, 0]
+                curvature[k, y] = row_sums[k, 1] + share[k] ** 2 * row_sums[size + j, 1]
     return loss
 
 
@@ -61,14 +64,17 @@ def summed(data: Patterns, table: Floats) -> Floats:
 
 @hot
 def _accumulate(data: Patterns, full: Floats, sums: Floats, work: Floats) -> float:
-    """A run of patterns with one outcome at a time, in short loops that never wait for a result."""
+    """Add each pattern's w / p and w / p² to the `sums` of its rows, and return the loss.
+
+    It takes a run of patterns with one outcome at a time, in short loops that vectorise.
+    """
     p, slope, bend, loss, stop = work[0], work[1], work[2], 0.0, 0
     while stop < len(data.rows):
         start, y, end = stop, data.outcome[stop], min(stop + _CHUNK, len(data.rows))
         while stop < end and data.outcome[stop] == y:
             stop += 1
         rows, weight = data.rows[start:stop], data.weight[start:stop]
-        entries, own, impossible = full[y], sums[y], False
+        entries, row_sums, impossible = full[y], sums[y], False
         for n in range(len(rows)):
             p[n] = 0.0
         for j in range(rows.shape[1]):
@@ -83,13 +89,13 @@ def _accumulate(data: Patterns, full: Floats, sums: Floats, work: Floats) -> flo
         for n in range(len(rows)):
             first, second = slope[n], bend[n]
             for k in rows[n]:
-                own[k, 0], own[k, 1] = own[k, 0] + first, own[k, 1] + second
+                row_sums[k, 0], row_sums[k, 1] = row_sums[k, 0] + first, row_sums[k, 1] + second
     return loss
 
 
 @hot
 def penalty(table: Floats, starts: Ints, group: bool) -> float:
-    """Ω."""
+    """The table's penalty Ω: Σ ‖Z_j‖ over the sources if `group`, and otherwise Σ γ_j."""
     total = 0.0
     for j in range(1, len(starts) - 1):
         if group:
@@ -142,8 +148,11 @@ def certify(
 
 @kernel
 def steepest(gain: Floats, price: float) -> Floats:
-    """The feasible direction in which an empty block earns most above `price`, times that rate."""
-    give, direction = np.empty(gain.shape), np.empty(gain.shape)
-    fill(give, 1.0)
-    project(gain, give, price, np.zeros(len(gain)), direction)
+    """The feasible direction in which an empty block lowers the objective fastest.
+
+    Its length is that rate, net of the `price` of the mass.
+    """
+    step_size, direction = np.empty(gain.shape), np.empty(gain.shape)
+    fill(step_size, 1.0)
+    project(gain, step_size, price, np.zeros(len(gain)), direction)
     return direction

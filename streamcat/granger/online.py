@@ -1,4 +1,6 @@
-"""The running MTD of one target, learned by online EM.
+"""The MTD member of a categorical channel's blend, which forecasts it from the other channels.
+
+It is the mixture transition distribution of one target, learned by online EM:
 
     p(y | x) = z0[y] + Σ_j Z_j[x_j, y]
 
@@ -33,7 +35,7 @@ def forecast_mtd(joint: Array, sources: Array, out: Array) -> None:
 
 @hot
 def observe_mtd(joint: Array, sources: Array, y: int, sums: Array) -> None:
-    """The E-step: share the outcome among the sources by how well each foretold it."""
+    """The E-step: divide the outcome y among the sources by the probability that each gave it."""
     whole = joint[0, 0, y] + 1e-12
     for j in range(len(sources)):
         whole += joint[1 + j, sources[j], y]

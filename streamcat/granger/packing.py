@@ -19,7 +19,7 @@ _MAX_ROWS = 2**16
 
 
 class Patterns(NamedTuple):
-    """The arrays that the kernels work on."""
+    """One target's distinct patterns with their weights, as the solvers' kernels read them."""
 
     rows: Codes  # (patterns, blocks) rows of the extended table
     outcome: Codes  # (patterns,) columns of the table
@@ -46,7 +46,11 @@ def packed(data: Patterns, blocks: NDArray[np.bool_]) -> tuple[Patterns, Ints]:
 
 @kernel
 def _pack(rows: Codes, old: Ints, chosen: Ints, new: Ints, room: int) -> tuple[Codes, Codes]:
-    """`old` and `new` are the blocks' starts before and after the choice."""
+    """Combine the chosen blocks into fewer columns. Returns the patterns' rows, and `addends`.
+
+    `old` and `new` are the blocks' starts before and after the choice. A column may have at most
+    `room` combinations of labels.
+    """
     blocks, size = len(chosen), new[-1]
     gaps = np.zeros(blocks, np.int64)
     for n in range(len(rows)):

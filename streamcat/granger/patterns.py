@@ -31,7 +31,7 @@ class History:
 
     @classmethod
     def of(cls, codes: Ints, entity: Ints, weight: Floats, lags: int) -> "History":
-        """`codes` is (events, channels), with -1 for missing."""
+        """The history of these events. `codes` is (events, channels), with -1 for missing."""
         present = np.zeros(codes.shape[::-1], np.uint16)
         originals = []
         for row, column in zip(present, codes.T, strict=True):
@@ -101,7 +101,7 @@ def add_up(index: Ints, weight: Floats, size: int) -> Floats:
 
 
 def number_values(values: Ints) -> tuple[Ints, Ints]:
-    """`number_rows` for a vector of integers."""
+    """Number distinct integers by first appearance: each one's number, each number's place."""
     return number_rows(np.array(values, np.int64).view(np.uint16).reshape(-1, 4))
 
 

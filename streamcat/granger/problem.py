@@ -19,7 +19,10 @@ from streamcat.kernels.jit import hot, kernel
 
 @dataclass(frozen=True)
 class Problem:
-    """Patterns without the labels that have no weight, or the sources that never vary."""
+    """The fit that one target poses: its patterns, and the labels of the table's rows and columns.
+
+    Labels that have no weight, and sources that never vary, are left out.
+    """
 
     patterns: Patterns
     outcomes: Ints  # (columns,) the target's label in each column
@@ -28,7 +31,10 @@ class Problem:
 
     @classmethod
     def of(cls, sources: Codes, outcome: Codes, weight: Floats) -> "Problem":
-        """`sources` is (patterns, sources). Some pattern must have weight."""
+        """The problem of these weighted patterns, of which at least one must have weight.
+
+        `sources` is (patterns, sources).
+        """
         used = np.flatnonzero(weight)
         if len(used) < len(weight):
             sources, outcome, weight = sources.take(used, axis=0), outcome[used], weight[used]
@@ -64,7 +70,7 @@ class Problem:
 
     @cached_property
     def packed(self) -> Patterns:
-        """The same patterns, for quicker passes."""
+        """The patterns in the form of `packing`, over which a pass is quicker."""
         return packed(self.patterns, np.ones(len(self.sources) + 1, bool))[0]
 
     @cached_property
@@ -117,6 +123,7 @@ def extend(table: Floats, starts: Ints, share: Floats, full: Floats) -> None:
 
 @kernel
 def _label_totals(sources: Codes, weight: Floats, labels: int) -> Floats:
+    """(sources, labels): the weight of the patterns in which each source has each label."""
     totals = np.zeros((sources.shape[1], labels))
     for n in range(len(sources)):
         for j in range(sources.shape[1]):
@@ -126,6 +133,7 @@ def _label_totals(sources: Codes, weight: Floats, labels: int) -> Floats:
 
 @kernel
 def _find_rows(sources: Codes, varying: Ints, starts: Ints, labels: Ints) -> Codes:
+    """(patterns, blocks): the row of the extended table that each source's label selects."""
     unknown = 0
     for label in labels:
         unknown = max(unknown, label + 1)

@@ -1,4 +1,7 @@
-"""The MTD loss to second order, on which a step costs nothing per pattern."""
+"""A second-order model of the MTD loss, for the Newton phase of `spectral`.
+
+Evaluating the model needs no pass over the patterns, so steps on it are cheap.
+"""
 
 from typing import NamedTuple
 
@@ -54,7 +57,7 @@ def _pairs(data: Patterns, full: Floats) -> Floats:
 
 @hot
 def approximate(model: Quadratic, table: Floats, gain: Floats, curvature: Floats) -> float:
-    """What `mtd.evaluate` is to the loss itself."""
+    """The model's value at `table`. It fills `gain` and `curvature` as `mtd.evaluate` does."""
     loss = 0.0
     for y in range(table.shape[1]):
         for k in range(len(table)):

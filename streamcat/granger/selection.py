@@ -79,7 +79,7 @@ def _fold_weights(data: Transitions) -> Floats:
 
 
 class _Fold:
-    """A fit to the other folds, which moves down the path."""
+    """One fold of the cross-validation: a fit to the other folds, which is refitted at each λ."""
 
     def __init__(
         self, estimator: Estimator, data: Transitions, training: Floats, held_out: Floats
@@ -89,8 +89,8 @@ class _Fold:
         self.held_out = self.problem.encode(data.sources, data.outcome, held_out)
         self.table = estimator.empty(self.problem)
         # An MTD fit can give an outcome probability 0. One such miss must not decide everything.
-        self.doubt = 1.0 / math.sqrt(1.0 + data.effective_size) / 10
-        self.fallback = self.doubt * self.problem.marginal[self.held_out.outcome]
+        self.smoothing = 1.0 / math.sqrt(1.0 + data.effective_size) / 10
+        self.fallback = self.smoothing * self.problem.marginal[self.held_out.outcome]
 
     def advance(self, rate: float, budget: float) -> float:
         """Refit with λ = `rate` per unit of weight, and return the work done."""
@@ -103,4 +103,6 @@ class _Fold:
     def loss(self) -> float:
         """Minus the held-out log-likelihood."""
         p = self.estimator.likelihoods(self.held_out, self.table)
-        return -float((self.held_out.weight * np.log((1 - self.doubt) * p + self.fallback)).sum())
+        return -float(
+            (self.held_out.weight * np.log((1 - self.smoothing) * p + self.fallback)).sum()
+        )

@@ -16,7 +16,7 @@ _MIN_CONTRAST = 0.3  # the mean total variation between the rows of an MTD edge'
 
 
 class Simulation(NamedTuple):
-    """`codes` is (events, channels). `adjacency[source, target]` marks the true edges."""
+    """A simulated series, `codes` (events, channels), and its true `adjacency[source, target]`."""
 
     codes: Ints
     adjacency: NDArray[np.bool_]
@@ -91,6 +91,7 @@ def _draw_graph(
 
 
 def _contrasting(random: np.random.Generator, labels: int) -> Floats:
+    """A random transition table whose rows differ enough for the edge to matter."""
     while True:
         table = random.dirichlet(np.full(labels, 0.7), size=labels)
         distances = np.abs(table[:, None] - table).sum(axis=2) / 2
@@ -114,7 +115,7 @@ def _run(
 
 @kernel
 def _chain(edges: Ints, tables: Floats, uniform: Floats, logistic: bool) -> Ints:
-    """`tables[e, label of the source]` is edge e's contribution to its target's next value."""
+    """Draw the series. `tables[e, source's label]` is edge e's part in its target's next value."""
     events, channels = uniform.shape
     labels = tables.shape[1]
     codes = np.zeros((events, channels), np.int64)

@@ -28,7 +28,7 @@ _NEWTON_STEPS = 15
 
 def solve(
     data: Patterns,
-    whole: Patterns,
+    packed_data: Patterns,
     table: Floats,
     lam: float,
     group: bool,
@@ -37,20 +37,21 @@ def solve(
 ) -> Solution:
     """Descend from `table` until the gap is within `tolerance` or `budget` work is spent.
 
-    `whole` is `data`, packed.
+    `packed_data` is `data` after `packing.packed`. The *working set* is the blocks that are not
+    zero, and those that would gain most by entering.
     """
     table = table.copy()
     if data.rows.shape[1] <= _FEW_BLOCKS:
-        return _descend_within(whole, table, lam, group, tolerance, budget)
+        return _descend_within(packed_data, table, lam, group, tolerance, budget)
     gain, curvature = np.empty_like(table), np.empty_like(table)
     excess = np.empty(data.rows.shape[1])
     total, work = data.weight.sum(), 0.0
     while True:
-        evaluate(whole, table, gain, curvature)
+        evaluate(packed_data, table, gain, curvature)
         price = total - lam * penalty(table, data.starts, group)
         gap = certify(gain, data.starts, price, lam, group, excess)
         if gap <= tolerance or work >= budget:
-            return Solution(table, gap, work + pass_work(whole, table))
+            return Solution(table, gap, work + pass_work(packed_data, table))
         working = table[data.starts[:-1]].sum(axis=1) > 0.0
         working[0] = True
         goal = tolerance / 2
@@ -59,7 +60,7 @@ def solve(
             if (excess[~working] > 0.0).any():  # more may enter, so precision would be wasted
                 goal = max(goal, newcomer / 20)
         if working.mean() > _CROWDED:
-            rest = _descend_within(whole, table, lam, group, tolerance, budget - work)
+            rest = _descend_within(packed_data, table, lam, group, tolerance, budget - work)
             return rest._replace(work=work + rest.work)
         fewer, rows = packed(data, working)
         part = _descend_within(fewer, table[rows], lam, group, goal, budget - work)
@@ -76,7 +77,10 @@ def pass_work(data: Patterns, table: Floats) -> float:
 def _descend_within(
     data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
 ) -> Solution:
-    """Plain steps until they have cost about what a Hessian would, and then Newton's."""
+    """Solve over all of these blocks: by plain steps, and then by Newton's if that pays.
+
+    It turns to Newton's method once the plain steps have cost about as much as a Hessian would.
+    """
     cost, work = pass_work(data, table), 0.0
     if 10 * _model_work(table) < cost:
         passes = int(min(4 + _hessian_work(data) / cost, max(budget / cost, 5)))
@@ -94,25 +98,27 @@ def _descend_within(
 
 
 def _model_work(table: Floats) -> float:
+    """The cost of one step on the quadratic model, in the units of `pass_work`."""
     return table.size * (16 + len(table) / 3) + 1000
 
 
 def _hessian_work(data: Patterns) -> float:
+    """The cost of working out the Hessian, in the units of `pass_work`."""
     return len(data.rows) * len(data.starts) ** 2 / 5
 
 
 def _newton(
     data: Patterns, table: Floats, lam: float, group: bool, tolerance: float, budget: float
 ) -> Solution:
-    """It gives up where the model misleads, which is near a probability of 0."""
+    """The proximal Newton method. It gives up where its model misleads, which is near p = 0."""
     total, excess, unused = data.weight.sum(), np.empty(len(data.starts) - 1), np.empty_like(table)
 
-    def judge(point: Floats) -> tuple[float, float, Floats]:
+    def assess(point: Floats) -> tuple[float, float, Floats]:
         gain, charge = np.empty_like(point), lam * penalty(point, data.starts, group)
         objective = evaluate(data, point, gain, unused) + charge
         return objective, certify(gain, data.starts, total - charge, lam, group, excess), gain
 
-    objective, gap, gain = judge(table)
+    objective, gap, gain = assess(table)
     work, model, stale = pass_work(data, table), EXACT, True
     for _ in range(_NEWTON_STEPS):
         if gap <= tolerance or work >= budget:
@@ -121,9 +127,10 @@ def _newton(
         goal = max(tolerance / 2, gap / 100)
         trial, _, steps = _descend(data, model, table.copy(), lam, group, goal, 1000)
         work += stale * _hessian_work(data) + steps * _model_work(table) + pass_work(data, table)
-        found = judge(trial)
-        if found[0] <= objective + 1e-13 * total:
-            stale, table, (objective, gap, gain) = found[1] > gap / 2, trial, found
+        trial_objective, trial_gap, trial_gain = assess(trial)
+        if trial_objective <= objective + 1e-13 * total:
+            stale = trial_gap > gap / 2  # slow progress calls for a new Hessian
+            table, objective, gap, gain = trial, trial_objective, trial_gap, trial_gain
         elif stale:
             break
         else:
@@ -141,11 +148,15 @@ def _descend(
     tolerance: float,
     limit: int,
 ) -> tuple[Floats, float, int]:
+    """Take proximal gradient steps on the loss, or on its `model` unless that is `EXACT`.
+
+    Returns the table, its gap, and the number of passes, which is at most `limit`.
+    """
     starts, shape = data.starts, table.shape
     gain, curvature = np.empty(shape), np.empty(shape)
     trial, trial_gain, trial_curvature = np.empty(shape), np.empty(shape), np.empty(shape)
-    pull, give, cut = np.empty(shape), np.empty(shape), np.zeros(len(table))
-    stiff, excess = np.empty(shape), np.empty(len(starts) - 1)
+    linear, step_size, cut = np.empty(shape), np.empty(shape), np.zeros(len(table))
+    metric, excess = np.empty(shape), np.empty(len(starts) - 1)
     total = 0.0
     for weight in data.weight:
         total += weight
@@ -158,13 +169,13 @@ def _descend(
     rule = np.full(4, math.inf)
     rule[0] = 0.5
     while gap > tolerance and passes < limit:
-        _model(table, gain, curvature, data.share, total, step, pull, stiff)
-        mass = _minimise(table, pull, stiff, starts, price, lam, group, cut, give, trial)
+        _separable_model(table, gain, curvature, data.share, total, step, linear, metric)
+        mass = _minimise(table, linear, metric, starts, price, lam, group, cut, step_size, trial)
         scale(trial, 1.0 / mass)
         loss, earned = _loss(data, model, trial, trial_gain, trial_curvature)
         passes += 1
-        length, bend = _secant(table, trial, stiff, gain, trial_gain)
-        swing = _swing(table, trial, stiff, gain, trial_gain, starts)
+        length, bend = _secant(table, trial, metric, gain, trial_gain)
+        gradient_change = _gradient_change(table, trial, metric, gain, trial_gain, starts)
         identify(trial, starts)
         charge = lam * penalty(trial, starts, group)
         worst = -math.inf
@@ -178,8 +189,8 @@ def _descend(
         )  # fmt: skip
         recent[accepted % _MEMORY], price = loss + charge, earned - charge
         accepted += 1
-        if bend > 0.0 and swing > 0.0:
-            step = _next_step(step * length / bend, step * bend / swing, rule)
+        if bend > 0.0 and gradient_change > 0.0:
+            step = _next_step(step * length / bend, step * bend / gradient_change, rule)
         gap = certify(gain, starts, price, lam, group, excess)
     return table, gap, passes
 
@@ -201,35 +212,35 @@ def _loss(
 
 
 @hot
-def _model(
+def _separable_model(
     table: Floats,
     gain: Floats,
     curvature: Floats,
     share: Floats,
     total: float,
     step: float,
-    pull: Floats,
-    stiff: Floats,
+    linear: Floats,
+    metric: Floats,
 ) -> None:
-    """Approximate the loss around `table` by Σ (stiff z² / 2 − pull z)."""
+    """Approximate the loss around `table` by Σ (metric z² / 2 − linear z)."""
     for k in range(len(table)):
         for y in range(table.shape[1]):
             # An entry that no pattern touches has no curvature; its label's weight stands in.
-            stiff[k, y] = max(curvature[k, y], total * share[k]) / step
-            pull[k, y] = gain[k, y] + stiff[k, y] * table[k, y]
+            metric[k, y] = max(curvature[k, y], total * share[k]) / step
+            linear[k, y] = gain[k, y] + metric[k, y] * table[k, y]
 
 
 @hot
 def _minimise(
     table: Floats,
-    pull: Floats,
-    stiff: Floats,
+    linear: Floats,
+    metric: Floats,
     starts: Ints,
     price: float,
     lam: float,
     group: bool,
     cut: Floats,
-    give: Floats,
+    step_size: Floats,
     out: Floats,
 ) -> float:
     """Minimise the approximation plus λ Ω plus the price of mass, and return the mass."""
@@ -238,12 +249,14 @@ def _minimise(
         a, b = starts[j], starts[j + 1]
         if group and j > 0:
             radius = norm(table[a:b])
-            mass += shrink(pull[a:b], stiff[a:b], price, lam, radius, cut[a:b], give[a:b], out[a:b])
+            mass += shrink(
+                linear[a:b], metric[a:b], price, lam, radius, cut[a:b], step_size[a:b], out[a:b]
+            )
         else:
             for k in range(a, b):
                 for y in range(table.shape[1]):
-                    give[k, y] = 1.0 / stiff[k, y]
-            mass += project(pull[a:b], give[a:b], price + lam * (j > 0), cut[a:b], out[a:b])
+                    step_size[k, y] = 1.0 / metric[k, y]
+            mass += project(linear[a:b], step_size[a:b], price + lam * (j > 0), cut[a:b], out[a:b])
     return mass
 
 
@@ -264,38 +277,38 @@ def _next_step(long: float, short: float, rule: Floats) -> float:
 
 @hot
 def _secant(
-    table: Floats, trial: Floats, stiff: Floats, gain: Floats, trial_gain: Floats
+    table: Floats, trial: Floats, metric: Floats, gain: Floats, trial_gain: Floats
 ) -> tuple[float, float]:
     """The curvature along the step: as the approximation has it, and as the loss has it."""
     length = bend = 0.0
     for k in range(len(table)):
         for y in range(table.shape[1]):
             move = trial[k, y] - table[k, y]
-            length += stiff[k, y] * move * move
+            length += metric[k, y] * move * move
             bend += move * (gain[k, y] - trial_gain[k, y])
     return length, bend
 
 
 @hot
-def _swing(
-    table: Floats, trial: Floats, stiff: Floats, gain: Floats, trial_gain: Floats, starts: Ints
+def _gradient_change(
+    table: Floats, trial: Floats, metric: Floats, gain: Floats, trial_gain: Floats, starts: Ints
 ) -> float:
     """The squared change of the gradient, in the directions that the constraints leave free."""
-    swing = 0.0
+    gradient_change = 0.0
     for j in range(len(starts) - 1):
         levels = stiffness = 0.0
         for k in range(starts[j], starts[j + 1]):
-            give = first = second = 0.0
+            step_size = first = second = 0.0
             for y in range(table.shape[1]):
                 if trial[k, y] > 0.0:
                     change = gain[k, y] - trial_gain[k, y]
-                    give += 1.0 / stiff[k, y]
-                    first += change / stiff[k, y]
-                    second += change * change / stiff[k, y]
-            if give > 0.0:
-                swing += second - first * first / give  # mass moves within the row
-                levels += first / give
-                stiffness += 1.0 / give
+                    step_size += 1.0 / metric[k, y]
+                    first += change / metric[k, y]
+                    second += change * change / metric[k, y]
+            if step_size > 0.0:
+                gradient_change += second - first * first / step_size  # mass moves within the row
+                levels += first / step_size
+                stiffness += 1.0 / step_size
         if stiffness > 0.0:
-            swing += levels * levels / stiffness  # γ moves
-    return swing
+            gradient_change += levels * levels / stiffness  # γ moves
+    return gradient_change

@@ -1,4 +1,4 @@
-"""What a user passes to `fit_graph`, as a table of codes."""
+"""Reading the array or data frame that a user passes to `fit_graph` as a table of codes."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -25,7 +25,10 @@ class Coded(NamedTuple):
 def read_codes(
     data: Any, names: Sequence[str] | None, labels: Sequence[Sequence[str]] | None, entity: Any
 ) -> Coded:
-    """Whole numbers are codes. Any other column holds labels, which are numbered here."""
+    """Read the data, its names and its entities. A column of whole numbers holds codes.
+
+    Any other column holds labels, which are numbered here.
+    """
     table = read_table("codes", data)
     if isinstance(entity, str):
         table, entity = _without(table, entity)
@@ -36,17 +39,18 @@ def read_codes(
         raise InputError(f"labels must have {channels} lists, one per channel, not {len(labels)}")
     columns, texts = [], list[Sequence[str] | None]()
     for j, column in enumerate(table.columns):
-        codes, own = _numbered(column, j) if _holds_labels(column) else (_whole(column, j), None)
-        if own is not None and labels is not None:
+        codes, found = _numbered(column, j) if _holds_labels(column) else (_whole(column, j), None)
+        if found is not None and labels is not None:
             raise InputError(f"column {j} of codes holds labels already; leave out `labels`")
         columns.append(codes)
-        texts.append(own if labels is None else labels[j])
+        texts.append(found if labels is None else labels[j])
     codes = np.column_stack(columns) if columns else np.zeros((table.rows, 0), np.int64)
     names = (table.names or None) if names is None else names
     return Coded(codes, names, texts, _entities(entity, table.rows))
 
 
 def _without(table: Table, name: str) -> tuple[Table, Values]:
+    """The table without the column of this name, and that column."""
     if name not in table.names:
         raise InputError(f"entity names the column {name!r}, which codes does not have")
     others = dict(zip(table.names, table.columns, strict=True))
@@ -59,6 +63,7 @@ def _holds_labels(column: Values) -> bool:
 
 
 def _numbered(column: Values, j: int | str) -> tuple[Ints, list[str]]:
+    """A column of labels as codes, and the label of each code. `j` names it in errors."""
     try:
         text = Text.of(map(as_text, column.tolist()))
     except Unusable as error:
@@ -67,6 +72,7 @@ def _numbered(column: Values, j: int | str) -> tuple[Ints, list[str]]:
 
 
 def _whole(column: Values, j: int) -> Ints:
+    """Check that column j holds whole numbers from -1, and turn a missing one into -1."""
     if column.dtype.kind in "fO":
         numbers = np.array(column, np.float64)
         numbers[np.isnan(numbers)] = -1

@@ -85,8 +85,8 @@ def _within(
         return {int(problem.sources[j - 1]): 0.0 for j in blocks}
     strengths, lags = job.estimator.strengths(problem, table), job.history.lags
     sources = [int(problem.sources[j - 1]) for j in sorted(blocks, key=lambda j: -strengths[j])]
-    own = range(job.target * lags, (job.target + 1) * lags)
-    return within_tails(data, sources, own, job.effort * _WITHIN_WORK)
+    own_lags = range(job.target * lags, (job.target + 1) * lags)
+    return within_tails(data, sources, own_lags, job.effort * _WITHIN_WORK)
 
 
 def _weights(job: Job, problem: Problem, table: Floats) -> dict[str, list[float]]:
@@ -97,6 +97,7 @@ def _weights(job: Job, problem: Problem, table: Floats) -> dict[str, list[float]
 
 
 def _named(job: Job, problem: Problem) -> Parameters:
+    """An empty table for the problem, with the names of its rows and columns."""
     rows = [("", 0, "")]
     for j, source in enumerate(problem.sources.tolist(), 1):
         channel, lag = divmod(source, job.history.lags)
@@ -118,6 +119,7 @@ def _carry_over(old: Parameters, new: Parameters) -> Floats:
 def _edges(
     job: Job, problem: Problem, named: Parameters, blocks: list[int], shares: Floats | None
 ) -> list[Edge]:
+    """Describe each of these blocks as an edge. `shares` has each source's stability."""
     table, target = named.table, job.names[job.target]
     averages = extended(table, problem.patterns)[len(table) :]
     strengths = job.estimator.strengths(problem, table)

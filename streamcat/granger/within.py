@@ -44,20 +44,21 @@ class _Moments(NamedTuple):
 
 
 def within_tails(
-    data: Transitions, candidates: list[int], own: range, budget: float
+    data: Transitions, candidates: list[int], own_lags: range, budget: float
 ) -> dict[int, float]:
-    """The p-values of those `candidates` (sources, heaviest first) that pass their own test.
+    """The p-values of those `candidates` (sources, heaviest first) that pass the test.
 
-    `own` are the target's own lags. Each candidate must add to the candidates accepted before it,
-    and then again to all that were accepted. Another channel must also add to the target's own
-    past, taken one value further back than the model's, since it may only be echoing that value.
+    `own_lags` are the sources that are the target's own past. Each candidate must add to the
+    candidates accepted before it, and then again to all that were accepted. Another channel must
+    also add to the target's past, taken one value further back than the model's, since it may only
+    be echoing that value.
     """
     candidates, echo = candidates[:_MAX_SOURCES], data.sources.shape[1]
-    own_past = [*dict.fromkeys([own[0], own[-1], echo])]
-    moments = _moments(data, [*dict.fromkeys(candidates + own_past)], own[-1], budget)
+    own_past = [*dict.fromkeys([own_lags[0], own_lags[-1], echo])]
+    moments = _moments(data, [*dict.fromkeys(candidates + own_past)], own_lags[-1], budget)
 
     def tail(source: int) -> float:
-        controls = {*accepted, *([] if source in own else own_past)} - {source}
+        controls = {*accepted, *([] if source in own_lags else own_past)} - {source}
         return _agreement_tail(_scores(moments, source, sorted(controls)))
 
     accepted: dict[int, float] = {}
@@ -71,14 +72,14 @@ def within_tails(
     return accepted
 
 
-def marked(edges: list[Edge], tails: list[float]) -> list[Edge]:
+def mark_within(edges: list[Edge], tails: list[float]) -> list[Edge]:
     """Set `within` by Benjamini and Hochberg's rule, so that many tests make no more mistakes.
 
     Self-edges are a family of their own, or their certainty would lower the bar for the rest.
     """
     chances, within = np.array(tails), np.zeros(len(edges), bool)
-    own = np.array([edge.source == edge.target for edge in edges], bool)
-    for family in (own, ~own):
+    is_self_edge = np.array([edge.source == edge.target for edge in edges], bool)
+    for family in (is_self_edge, ~is_self_edge):
         ranked = np.sort(chances[family])
         passed = ranked * len(ranked) <= _FALSE_DISCOVERIES * np.arange(1, len(ranked) + 1)
         within |= family & (chances <= ranked[passed].max(initial=-1.0))
@@ -86,7 +87,11 @@ def marked(edges: list[Edge], tails: list[float]) -> list[Edge]:
 
 
 def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) -> _Moments:
-    """A source past the last stands for the value before that of source `oldest`."""
+    """The sums that the tests of these sources need, for each part of the log.
+
+    One source number lies past the last real one. It stands for the target's value one step before
+    that of source `oldest`.
+    """
     groups = min(_MAX_GROUPS, 1 + _MAX_COLUMNS // len(sources))
     known = np.minimum(sources, data.sources.shape[1] - 1)
     known[np.array(sources) != known] = oldest
@@ -98,10 +103,8 @@ def _moments(data: Transitions, sources: list[int], oldest: int, budget: float) 
     most = int(min(budget / max(starts[-1], 1), _MAX_CELLS) / max(starts[-1], 1))
     first = max(len(data.entity) - max(most, 2000), 0)
     order = first + np.argsort(data.entity[first:], kind="stable")
-    labels, weight = (
-        labels.take(data.pattern[order], axis=0),
-        data.weight[order] / data.weight.max(),
-    )
+    labels = labels.take(data.pattern[order], axis=0)
+    weight = data.weight[order] / data.weight.max()
     bounds = np.flatnonzero(np.diff(data.entity[order], prepend=-1, append=-1))
     echo = labels[:, sources.index(data.sources.shape[1])]
     newest = echo[bounds[:-1]]
@@ -128,8 +131,8 @@ def _part_sums(
         first, last = places[begun], places[end]
         if (last - first) * starts[-1] < _CACHED_CELLS and end < len(places) - 1:
             continue
-        own = bounds[entity[begun] : entity[end] + 1] - first
-        z, ahead = _deviations(labels[first:last], table, starts, own, weight[first:last])
+        chunk_bounds = bounds[entity[begun] : entity[end] + 1] - first
+        z, ahead = _deviations(labels[first:last], table, starts, chunk_bounds, weight[first:last])
         for a, b in pairwise(cuts[begun : end + 1] - first):
             yield z[a:b].T @ ahead[a:b]
         begun = end
@@ -153,7 +156,7 @@ def _contrasts(labels: Codes, weight: Floats, groups: int) -> Floats:
 
 
 def _parts(bounds: Ints, weight: Floats) -> Ints:
-    """Parts of about equal weight. Only an entity that outweighs a part is cut."""
+    """Each transition's part, of about equal weight. Only an entity that outweighs one is cut."""
     size = weight.sum() ** 2 / np.square(weight).sum()
     count = int(np.clip(size / _PART_TRANSITIONS, *_PARTS))
     position = (np.cumsum(weight) - weight) * (count / weight.sum())
@@ -179,12 +182,12 @@ def _deviations(
         for c in range(width):
             running[c] = 0.0
         for t in range(first, last + 1):
-            x, own, shown = ahead[t], z[t], labels[t]
+            x, instrument, shown = ahead[t], z[t], labels[t]
             scale = weight[t] * np.sqrt((last - t) / (last - t + 1)) / (t - first + 1)
             for c in range(width):
                 x[c] = table[shown[source[c]], c]
-            for c in range(len(own)):
-                own[c] = scale * ((t - first) * x[c] - running[c])
+            for c in range(len(instrument)):
+                instrument[c] = scale * ((t - first) * x[c] - running[c])
             for c in range(width):
                 running[c] += x[c]
         for t in range(first, last):
@@ -201,10 +204,8 @@ def _scores(moments: _Moments, source: int, controls: list[int]) -> Floats:
     held = np.array([column for j in controls for column in moments.columns[j]], np.int64)
     rounding, rows = moments.rounding, total[held]
     inverse = np.linalg.inv(rows[:, held] + 1e-3 * rounding * np.eye(len(held)))
-    to_errors, to_scores = (
-        np.eye(width, width - size, -size),
-        np.eye(len(tested), size, tested.start),
-    )
+    to_errors = np.eye(width, width - size, -size)
+    to_scores = np.eye(len(tested), size, tested.start)
     to_errors[held] = -inverse @ rows[:, size:]
     to_scores[:, held] = -total[tested.start : tested.stop, held] @ inverse
     errors = moments.sums.reshape(parts * size, width) @ to_errors
@@ -219,13 +220,13 @@ def _agreement_tail(scores: Floats) -> float:
     That sum is matched to a chi-square variable by its first three moments.
     """
     gram = scores.T @ scores if scores.shape[1] < len(scores) else scores @ scores.T
-    own, sums = np.square(scores).sum(axis=1), scores.sum(axis=0)
+    diagonal, sums = np.square(scores).sum(axis=1), scores.sum(axis=0)
     # With G the parts' products and D its diagonal, these are traces of powers of G − D.
     along = (scores @ gram * scores if len(gram) < len(scores) else gram * gram).sum(axis=1)
-    variance = 2 * (along.sum() - own @ own)
-    if not variance > 1e-9 * (own @ own):
+    variance = 2 * (along.sum() - diagonal @ diagonal)
+    if not variance > 1e-9 * (diagonal @ diagonal):
         return 1.0
-    third = 8 * ((gram @ gram * gram).sum() - 3 * own @ along + 2 * (own**3).sum())
-    skew, excess = max(third / variance**1.5, 0.01), (sums @ sums - own.sum()) / variance**0.5
+    third = 8 * ((gram @ gram * gram).sum() - 3 * diagonal @ along + 2 * (diagonal**3).sum())
+    skew, excess = max(third / variance**1.5, 0.01), (sums @ sums - diagonal.sum()) / variance**0.5
     freedom = 8 / skew**2
     return chi_square_tail(freedom + excess * np.sqrt(2 * freedom), freedom)

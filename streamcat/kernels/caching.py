@@ -57,6 +57,7 @@ def dependencies(module: Path) -> set[Path]:
 
 @cache
 def _imports(module: Path) -> frozenset[Path]:
+    """The files of the streamcat modules that this module imports directly."""
     candidates = []
     for dotted, names in _IMPORT.findall(module.read_text(encoding="utf-8")):
         base = _PACKAGE.joinpath(*dotted.split("."))
@@ -73,7 +74,7 @@ def notes_folder() -> Path | None:
 
 @cache
 def cache_root() -> Path | None:
-    """The first of the usual places that can be written.
+    """The folder of the cache: the first of the usual places that can be written.
 
     A prebuilt cache may be read-only, as in a container's image, and numba reads only a cache that
     it could write. Such a cache is copied to that place, or failing that to a temporary folder.
@@ -82,13 +83,13 @@ def cache_root() -> Path | None:
     places = (os.environ.get("NUMBA_CACHE_DIR"), _PACKAGE / "__pycache__", user_cache)
     roots = [Path(place, "streamcat-kernels") for place in places if place]
     root = next(filter(_is_writable, roots), None)
-    passed = roots[: roots.index(root)] if root else roots
-    filled = next((own for own in passed if os.path.isdir(own / _notes_name())), None)
-    if filled and not (root and (root / _notes_name()).is_dir()):
+    read_only = roots[: roots.index(root)] if root else roots
+    prebuilt = next((place for place in read_only if os.path.isdir(place / _notes_name())), None)
+    if prebuilt and not (root and (root / _notes_name()).is_dir()):
         with suppress(OSError):
             root = root or _temporary_folder()
-            for path in filled.rglob("*"):  # without their permissions
-                copy = root / path.relative_to(filled)
+            for path in prebuilt.rglob("*"):  # without their permissions
+                copy = root / path.relative_to(prebuilt)
                 if path.is_dir():
                     copy.mkdir(exist_ok=True)
                 else:
@@ -112,7 +113,7 @@ def _temporary_folder() -> Path:
 
 @cache
 def _notes_name() -> str:
-    """Like the cache itself, it depends on the source, the CPU, and the versions."""
+    """The name of the notes' folder, which changes with the source, the CPU and the versions."""
     cpu = cpu_description()
     digest = hashlib.sha256(repr((sys.version, numba.__version__, cpu)).encode())
     for path in sorted(_PACKAGE.rglob("*.py")):

@@ -60,6 +60,7 @@ def entry_point(step: Any, read: Any, variant: str) -> Any:
 
 
 def _compile(function: F, allocates: bool, fastmath: bool | set[str]) -> F:
+    """Wrap a function so that it is compiled, or read from the cache, when it is first called."""
     fingerprint = fingerprint_of(Path(function.__code__.co_filename))
 
     @cache

@@ -9,7 +9,10 @@ from streamcat.kernels.jit import hot
 
 @hot
 def solve_symmetric(matrix: NDArray[Any], vector: NDArray[Any], size: int) -> None:
-    """Solve the leading positive definite block: `vector` becomes the answer, `matrix` is lost."""
+    """Solve `matrix[:size, :size] x = vector[:size]` for a positive definite matrix.
+
+    It is Gaussian elimination in place: `vector` becomes x, and `matrix` is overwritten.
+    """
     for a in range(size):
         scale = 1.0 / matrix[a, a]
         for b in range(a + 1, size):

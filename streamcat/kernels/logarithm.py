@@ -15,7 +15,7 @@ _SERIES = tuple(2.0 / power for power in range(19, 0, -2))  # of 2 atanh
 
 @hot
 def plain_log(x: float) -> float:
-    """Of a positive, finite number that is not subnormal.
+    """The natural logarithm of a positive, finite number that is not subnormal.
 
     >>> points = (1e-90, 0.3, 0.71, 1.001, 1.41, 7e9)
     >>> all(math.isclose(plain_log(x), math.log(x), rel_tol=1e-15) for x in points)

@@ -5,6 +5,7 @@ written down once, as addresses and shapes, and a `Program` is a table of such c
 code walks by itself. One event and a full batch run the very same machine code.
 """
 
+import itertools
 import struct
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -24,7 +25,9 @@ _WORD = ir.IntType(64)
 
 
 class Call(NamedTuple):
-    """`kernel(count, *arguments)`. They are contiguous arrays, numbers, and tuples of those.
+    """A kernel with its arguments, to be run as `kernel(count, *arguments)`.
+
+    The arguments are contiguous arrays, numbers, and tuples of those.
 
     An argument may also be a `Program`, which the kernel gets as a number to give to `run`. So a
     long kernel is compiled in pieces, and only those that the settings use.
@@ -35,7 +38,10 @@ class Call(NamedTuple):
 
 
 class Program:
-    """Runs its calls in order, without the GIL. Their arrays may change, but only in place."""
+    """A list of calls that compiled code runs in order, without the GIL.
+
+    The program holds the addresses of its calls' arrays, so they may only be changed in place.
+    """
 
     def __init__(self, calls: Sequence[Call]) -> None:
         self._calls = calls  # keeps the arrays alive
@@ -49,23 +55,24 @@ class Program:
         self.address, self._run = address_of(self._words), None
 
     def run(self, count: int) -> None:
-        """Give every kernel this count. The first call loads or compiles them."""
+        """Run each call with this count. The first run loads or compiles the kernels."""
         (self._run or self._link())(self.address, count)
 
     def linked(self) -> int:
-        """Its address, ready for a kernel to give to `run`."""
+        """The program's address, ready for a kernel to give to `run`."""
         if not self._run:
             self._link()
         return self.address
 
     def signatures(self) -> list["Signature"]:
-        """All that it needs compiled."""
+        """Every kernel that the program needs compiled, with those of its inner programs."""
         return [
             *self._signatures,
             *(signature for inner in self._inner for signature in inner.signatures()),
         ]
 
     def _link(self) -> Any:
+        """Compile or load the kernels, and write their addresses into the table."""
         for inner in self._inner:
             inner._link()
         for i, signature in enumerate(self._signatures):
@@ -107,6 +114,7 @@ def _write(value: Any, words: list[int], programs: list[Program]) -> Any:
 
 
 def _type_of(description: Any) -> Any:
+    """The numba type of a value, from the description that `_write` gave of it."""
     kind, inside = description
     if isinstance(inside, tuple):
         members = [_type_of(member) for member in inside]
@@ -117,18 +125,18 @@ def _type_of(description: Any) -> Any:
 
 @cache
 def _function(kernel: Callable[..., None], description: Any) -> Any:
+    """Compile a kernel as a C function that reads its arguments from a program's table."""
     kind = _type_of(description)
 
     @intrinsic
     def read(_: Any, address: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            start, place = builder.inttoptr(args[0], _WORD.as_pointer()), iter(range(10**6))
-            return _read(
-                context,
-                builder,
-                kind,
-                lambda: builder.load(builder.gep(start, [_WORD(next(place))])),
-            )
+            start, places = builder.inttoptr(args[0], _WORD.as_pointer()), itertools.count()
+
+            def next_word() -> Any:
+                return builder.load(builder.gep(start, [_WORD(next(places))]))
+
+            return _read(context, builder, kind, next_word)
 
         return kind(types.int64), lower
 
@@ -136,7 +144,7 @@ def _function(kernel: Callable[..., None], description: Any) -> Any:
 
 
 def _read(context: Any, builder: Any, kind: Any, word: Callable[[], Any]) -> Any:
-    """The inverse of `_write`, as instructions."""
+    """Emit the instructions that rebuild a value from the words that `_write` wrote for it."""
     if hasattr(kind, "types"):  # a tuple
         members = [_read(context, builder, member, word) for member in kind.types]
         return context.make_tuple(builder, kind, members)
@@ -163,6 +171,8 @@ def words_at(_: Any, address: Any) -> Any:
 
 @intrinsic
 def _jump(_: Any, function: Any, arguments: Any, count: Any) -> Any:
+    """Call the C function at an address, with the address of its arguments and the count."""
+
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [_WORD, _WORD])
         builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])

@@ -16,7 +16,9 @@ Ints = NDArray[np.int64]
 
 
 def copy_rows(sources: list[Array], targets: list[Array], rows: Array) -> Call:
-    """Row i of each target becomes row `rows[i]` of its source, or zeros; `rows[i]` becomes i.
+    """A call that copies row `rows[i]` of each source to row i of its target.
+
+    A negative row gives zeros. Afterwards `rows[i]` is i, which is where that row now is.
 
     >>> from streamcat.kernels.program import Program
     >>> source, target = np.arange(8, dtype=np.uint8).reshape(4, 2), np.zeros((1, 2), np.uint8)
@@ -38,7 +40,7 @@ def joined_rows(arrays: list[Array], rows: Array) -> NDArray[np.uint8]:
 
 
 def fill_rows(fills: list[tuple[Array, float]]) -> Call:
-    """Fill the first rows of each array, which are whole words, with its value."""
+    """A call that fills the first `count` rows of each array with the value paired with it."""
     table = []
     for array, value in fills:
         assert array[:1].nbytes % 8 == 0, "a row must be a multiple of 8 bytes"
@@ -53,10 +55,10 @@ def move(_: Any, target: Any, source: Any, size: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         new, old = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[:2])
-        with builder.if_else(cgutils.is_null(builder, old)) as (blank, known):
-            with blank:
+        with builder.if_else(cgutils.is_null(builder, old)) as (zeroing, copying):
+            with zeroing:
                 cgutils.memset(builder, new, args[2], 0)
-            with known:
+            with copying:
                 cgutils.raw_memcpy(builder, new, old, args[2], 1)
         return context.get_dummy_value()
 

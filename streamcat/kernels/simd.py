@@ -37,6 +37,8 @@ _LONGS = ir.VectorType(ir.IntType(64), LANES)
 
 
 class _LanesType(types.Type):
+    """The numba type of a `Lanes` value."""
+
     pass
 
 
@@ -45,6 +47,8 @@ _lanes = _LanesType("Lanes")
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
+    """Tells numba that a `Lanes` value is an LLVM vector of floats."""
+
     def __init__(self, manager: Any, lanes_type: Any) -> None:
         super().__init__(manager, lanes_type, _FLOATS)
 
@@ -58,6 +62,7 @@ def _shuffle(builder: Any, first: Any, second: Any, picks: Sequence[int]) -> Any
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """The value as a vector: a scalar is repeated in every lane."""
     if kind == _lanes:
         return value
     scalar = context.cast(builder, value, kind, types.float32)
@@ -66,6 +71,8 @@ def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
 
 
 def _register_arithmetic(function: Any, instruction: str) -> None:
+    """Make a Python operator work on lanes, by this LLVM instruction."""
+
     def typer(left, right):  # type: ignore[no-untyped-def]  # numba matches the bare signature
         return _lanes if _lanes in (left, right) else None
 
@@ -134,6 +141,7 @@ def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
 
 
 def _fold(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Reduce the lanes to one number, by combining pairs of lanes in four rounds."""
     for step in reversed(_STEPS):
         x = combine(x, _shuffle(builder, x, x, [lane ^ step for lane in range(LANES)]))
     return builder.extract_element(x, _I32(0))
@@ -147,7 +155,7 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """`array[start:start + LANES]`, or a table's row, of a type that `store` writes."""
+    """Read `array[start:start + LANES]`, or row `start` of a table. See `store` for the types."""
 
     def emit(builder: Any, place: Any) -> Any:
         x = builder.load(place, align=array.dtype.bitwidth // 8)
@@ -160,7 +168,7 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """Write as float32, as the nearest int16, or as a wider integer by truncation.
+    """Write lanes to an array: as float32, the nearest int16, or a truncated wider integer.
 
     A uint16 is a float32's rounded upper half, which keeps its range and two or three digits.
     """
@@ -181,7 +189,7 @@ def store(_: Any, array: Any, start: Any, value: Any) -> Any:
 
 @intrinsic
 def tally(_: Any, array: Any, start: Any, value: Any) -> Any:
-    """Add the rounded value to an int64 array."""
+    """Add the value, rounded, to `LANES` places of an int64 array."""
 
     def emit(builder: Any, place: Any, x: Any) -> None:
         whole = builder.fptosi(_round(builder, x), _LONGS)
@@ -258,7 +266,7 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def first(_: Any, value: Any) -> Any:
-    """Lane 0."""
+    """The value of lane 0."""
     return _operation(lambda builder, x: builder.extract_element(x, _I32(0)), types.float32, value)
 
 

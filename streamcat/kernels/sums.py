@@ -1,6 +1,8 @@
-"""Sums of floats of any size that come out the same in any order.
+"""Sums of floats that come out the same in any order, for statistics that workers add up.
 
-A value is rounded to 24 bits or more and added to the integer that serves its magnitude.
+Floating-point addition depends on its order, and integer addition does not. So a sum is kept as
+`BINS` integers, each for one range of magnitudes. A value is rounded to 24 bits or more and added
+to the integer of its range.
 """
 
 from typing import Any
@@ -18,7 +20,7 @@ _INVERSE_UNITS = 1.0 / _UNITS
 
 @hot
 def add_float(bins: NDArray[np.int64], value: float) -> None:
-    """Add a value that is not negative. One over 2^127 counts as that."""
+    """Add a value that is not negative to the sum in `bins`. Values are capped at 2^127."""
     value = min(value, 2.0**127)
     exponent = int(np.float64(value).view(np.int64) >> 52 & 0x7FF) - 1023
     k = min(max(exponent - _LEAST_EXPONENT, 0) >> 2, BINS - 1)
@@ -26,7 +28,7 @@ def add_float(bins: NDArray[np.int64], value: float) -> None:
 
 
 def float_total(bins: NDArray[np.int64]) -> Any:
-    """The sum that the last axis holds.
+    """The value of each sum whose bins lie along the last axis.
 
     >>> bins = np.zeros(BINS, np.int64)
     >>> for value in (0.25, 3.0, 2.0**40):

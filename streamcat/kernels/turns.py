@@ -1,4 +1,9 @@
-"""Taking chosen rows of long columns through a program, in turns that any thread may take."""
+"""Running a program over a batch, which several threads may share.
+
+A batch is a set of long columns, while a program is bound to short buffers. `BatchRunner` copies
+some rows into the buffers, runs the program, and copies the results out. The rows are divided into
+*turns*, and each thread takes the next free turn until none is left.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -14,15 +19,15 @@ from streamcat.kernels.simd import intrinsic
 
 
 class Turns(NamedTuple):
-    """Rows in runs, each of which is taken once."""
+    """The rows of a batch, divided into turns. Each turn is taken by exactly one thread."""
 
     rows: Ints
     starts: Ints  # of each turn in `rows`, and then their end
-    taken: Ints  # one counter
+    taken: Ints  # a single counter of the turns taken, which the threads share
 
     @classmethod
     def of(cls, rows: Ints, groups: NDArray[np.uint16], size: int) -> Self:
-        """Of about this size. The rows of a group stay in one turn, and in their order.
+        """Divide rows into turns of about `size`. A group's rows stay in one turn, in order.
 
         >>> turns = Turns.of(np.arange(5), np.array([7, 2, 7, 7, 1], np.uint16), 2)
         >>> [turn.tolist() for turn in np.split(turns.rows, turns.starts) if len(turn)]
@@ -35,39 +40,39 @@ class Turns(NamedTuple):
 
 
 class Columns:
-    """Contiguous arrays with a row for each event."""
+    """A batch's inputs and outputs, as contiguous arrays with a row for each event."""
 
     def __init__(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
         self._arrays = (*inputs, *outputs)  # kept alive
-        self.forms = _forms(self._arrays)
+        self.row_types = _row_types(self._arrays)
         self.addresses = np.array(list(map(address_of, self._arrays)), np.int64)
 
 
 class BatchRunner:
-    """A program, with the buffers of `room` rows that it reads and those that it writes."""
+    """A program together with its input and output buffers, which hold `room` rows each."""
 
     def __init__(
         self, program: Program, room: int, inputs: Sequence[Array], outputs: Sequence[Array]
     ) -> None:
         self._program, self._room, self._inputs = program, room, len(inputs)
-        self._forms = _forms((*inputs, *outputs))
+        self._row_types = _row_types((*inputs, *outputs))
         table = [(address_of(a[:1]), a.strides[0], a[:1].nbytes) for a in (*inputs, *outputs)]
         self._table = np.array(table, np.int64).reshape(-1, 3)
 
     def run(self, turns: Turns, columns: Columns) -> None:
         """Take turns until none is left, without the GIL."""
-        assert columns.forms == self._forms, "each column must match its buffer"
+        assert columns.row_types == self._row_types, "each column must match its buffer"
         program = self._program.linked()
         _take_turns(program, self._room, self._table, columns.addresses, self._inputs, *turns)
 
 
-def _forms(arrays: Sequence[Array]) -> list[Any]:
+def _row_types(arrays: Sequence[Array]) -> list[Any]:
     return [(array.dtype, array.shape[1:]) for array in arrays]
 
 
 @intrinsic
 def _count_up(_: Any, counter: Any) -> Any:
-    """Add 1 to the first number, and return what it was. No two threads get the same."""
+    """Atomically add 1 to `counter[0]`, and return its former value."""
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(counter)(context, builder, args[0]).data
@@ -87,23 +92,29 @@ def _take_turns(
     starts: Ints,
     taken: Ints,
 ) -> None:
+    """Take turns until none is left, and run each through the program, `room` rows at a time.
+
+    `table` has the address, stride and row size of each buffer, and `columns` the address of the
+    matching column. The first `inputs` of both are inputs, and the rest are outputs.
+    """
     turn = _count_up(taken)
     while turn < len(starts) - 1:
         for start in range(starts[turn], starts[turn + 1], room):
-            some = rows[start : min(start + room, starts[turn + 1])]
-            _exchange(table[:inputs], columns[:inputs], some, True)
-            run(program, len(some))
-            _exchange(table[inputs:], columns[inputs:], some, False)
+            chunk = rows[start : min(start + room, starts[turn + 1])]
+            _copy_columns(table[:inputs], columns[:inputs], chunk, True)
+            run(program, len(chunk))
+            _copy_columns(table[inputs:], columns[inputs:], chunk, False)
         turn = _count_up(taken)
 
 
 @hot
-def _exchange(table: Ints, columns: Ints, rows: Ints, inward: bool) -> None:
+def _copy_columns(table: Ints, columns: Ints, rows: Ints, inward: bool) -> None:
+    """Copy these rows from the columns to the buffers if `inward`, and otherwise back."""
     for k in range(len(table)):
         buffer, stride, size, column = table[k, 0], table[k, 1], table[k, 2], columns[k]
         for i in range(len(rows) if size else 0):
-            near, far = buffer + i * stride, column + rows[i] * size
-            target, source = (near, far) if inward else (far, near)
+            in_buffer, in_column = buffer + i * stride, column + rows[i] * size
+            target, source = (in_buffer, in_column) if inward else (in_column, in_buffer)
             if size == 8:  # a size that is known beforehand takes no call
                 move(target, source, 8)
             else:

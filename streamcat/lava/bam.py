@@ -29,7 +29,10 @@ class Sums(NamedTuple):
 
 
 class Penalties(NamedTuple):
-    """λ_AMOR, and Λ = `bayes` I + memory, where memory gathers `keep` × each Gram matrix."""
+    """The strengths of the two pulls on an estimate: to the asymptotic mean, and to its past.
+
+    `amor` is λ_AMOR. Λ is `bayes` I plus a memory, which gathers `keep` × each Gram matrix.
+    """
 
     amor: float
     bayes: float
@@ -38,7 +41,7 @@ class Penalties(NamedTuple):
 
 
 def new_sums(dims: int, full: bool) -> Sums:
-    """Allocate for `dims` dimensions."""
+    """Allocate `Sums` for `dims` dimensions, with a full Φ or a diagonal one."""
     size = 1 + dims if full else 2
     gram = np.zeros((1 if full else dims, size, size))
     return Sums(gram, np.zeros((dims, size)), np.zeros((size + 1, size)))
@@ -53,17 +56,17 @@ def gather(weights: Array, before: Array, after: Array, dims: int, sums: Sums) -
         for i in range(0, len(weights), LANES):
             w, old, new = load(weights, i), load(before[d], i), load(after[d], i)
             z, zz, x, xz = z + w * old, zz + w * old * old, x + w * new, xz + w * old * new
-        gram, own = (sums.gram[d], 1) if diagonal else (sums.gram[0], 1 + d)
-        gram[0, 0], gram[own, own] = 1.0, total(zz)
-        gram[0, own] = gram[own, 0] = total(z)
-        sums.cross[d, 0], sums.cross[d, own] = total(x), total(xz)
+        gram, place = (sums.gram[d], 1) if diagonal else (sums.gram[0], 1 + d)
+        gram[0, 0], gram[place, place] = 1.0, total(zz)
+        gram[0, place] = gram[place, 0] = total(z)
+        sums.cross[d, 0], sums.cross[d, place] = total(x), total(xz)
         if not diagonal:
             for j in range(dims):
                 if j != d:
                     sums.cross[d, 1 + j] = _weighted_dot(weights, after[d], before[j])
                 if j < d:
-                    gram[own, 1 + j] = _weighted_dot(weights, before[d], before[j])
-                    gram[1 + j, own] = gram[own, 1 + j]
+                    gram[place, 1 + j] = _weighted_dot(weights, before[d], before[j])
+                    gram[1 + j, place] = gram[place, 1 + j]
 
 
 @hot
@@ -90,9 +93,9 @@ def update(
 def update_pair(
     row: Array, memory: Array, gram: Array, cross: Array, mean: float, penalties: Penalties
 ) -> None:
-    """The step for one row [c, φ] of a diagonal model, in closed form."""
+    """The BAM step for one row [c, φ] of a diagonal model, in closed form."""
     c, phi = row[0], row[1]
-    pull = _pull(penalties.amor, phi)
+    pull = _amor_weight(penalties.amor, phi)
     miss = pull * (mean - c - phi * mean)
     r0 = cross[0] - c * gram[0, 0] - phi * gram[0, 1] + miss
     r1 = cross[1] - c * gram[0, 1] - phi * gram[1, 1] + miss * mean
@@ -102,18 +105,19 @@ def update_pair(
     scale = 1.0 / (a00 * a11 - a01 * a01)
     row[0] = c + (a11 * r0 - a01 * r1) * scale
     row[1] = phi + (a00 * r1 - a01 * r0) * scale
-    _remember(memory, gram, 2, penalties)
+    _extend_memory(memory, gram, 2, penalties)
 
 
 @hot
 def _update_full(
     coefficients: Array, memory: Array, sums: Sums, mean: Array, dims: int, penalties: Penalties
 ) -> None:
+    """The BAM step for a full Φ, which solves a linear system for the change in each row."""
     size, gram, system = 1 + dims, sums.gram[0], sums.system
     change = system[len(system) - 1]
     for d in range(dims):
         row = coefficients[d]
-        pull = _pull(penalties.amor, row[1 + d])
+        pull = _amor_weight(penalties.amor, row[1 + d])
         miss = mean[d] - row[0]
         for j in range(dims):
             miss -= row[1 + j] * mean[j]
@@ -127,16 +131,17 @@ def _update_full(
         solve_symmetric(system, change, size)
         for a in range(size):
             row[a] += change[a]
-    _remember(memory, gram, size, penalties)
+    _extend_memory(memory, gram, size, penalties)
 
 
 @hot
-def _pull(amor: float, phi: float) -> float:
+def _amor_weight(amor: float, phi: float) -> float:
+    """λ' for a row whose entry on Φ's diagonal is `phi`."""
     return amor / max(1.0 - phi, _MIN_GAP) ** 2
 
 
 @hot
-def _remember(memory: Array, gram: Array, size: int, penalties: Penalties) -> None:
+def _extend_memory(memory: Array, gram: Array, size: int, penalties: Penalties) -> None:
     for a in range(size):
         for b in range(size):
             memory[a, b] = penalties.decay * memory[a, b] + penalties.keep * gram[a, b]

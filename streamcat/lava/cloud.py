@@ -38,7 +38,7 @@ _MASSES /= _MASSES.sum()
 
 
 class Weighing(NamedTuple):
-    """Scratch for one cloud."""
+    """Working arrays for one cloud of P particles in D dimensions."""
 
     base: Array  # (D + 1,) the population's frequency of each dimension, then of the rest
     odds: Array  # (D, P)
@@ -94,9 +94,9 @@ def weigh(
         row, odds, base, mean = cloud[d], work.odds[d], splat(work.base[d]), splat(0.0)
         for i in range(0, count, LANES):
             x = load(row, i)
-            own = base * exp(x * (1.0 / RESOLUTION))
-            store(odds, i, own)
-            store(scales, i, load(scales, i) + own)
+            label_odds = base * exp(x * (1.0 / RESOLUTION))
+            store(odds, i, label_odds)
+            store(scales, i, load(scales, i) + label_odds)
             mean += load(weights, i) * x
         means[d] = total(mean) * (1.0 / RESOLUTION)
 
@@ -122,6 +122,7 @@ def weigh(
 
 @hot
 def _attenuation(known: float, averaged: float) -> float:
+    """κ: the labels' variance if x were known, over their variance under the averaged forecast."""
     return min((max(known, 0.0) + _TINY) / (max(averaged, 0.0) + _TINY), 1.0)
 
 
@@ -155,7 +156,10 @@ def renew(
 
 @hot
 def _select(cloud: Array, dims: int, ancestors: Array, parents: Array) -> None:
-    """parents = cloud[:, ancestors]. The ancestors are in order, so neighbours' are close."""
+    """Copy the particles `cloud[:, ancestors]` to `parents`.
+
+    The ancestors are in order, so those of neighbours are usually close enough for one vector copy.
+    """
     for i in range(0, len(ancestors), LANES):
         start = min(ancestors[i], len(ancestors) - NEAR)
         if start >= 0 and ancestors[i + LANES - 1] - start < NEAR:
@@ -172,6 +176,9 @@ def _select(cloud: Array, dims: int, ancestors: Array, parents: Array) -> None:
 def move(
     model: Array, sigma: float, parents: Array, d: int, dims: int, key: np.uint64, cloud: Array
 ) -> None:
-    """Step dimension d ahead. It spoils the constant in `model`, whose form is in `particles`."""
+    """Step dimension d of the `parents` ahead, into `cloud`.
+
+    `model` is laid out as in `particles`. Its constant for d is left scaled by `RESOLUTION`.
+    """
     model[d, 0] *= RESOLUTION
     propagate_one(model, sigma * RESOLUTION, parents, d, dims, key, cloud)

@@ -25,7 +25,10 @@ _MAX_STORED_PARTICLES = 2**28
 
 @dataclass(frozen=True)
 class LatentFit:
-    """x_t = c + Φ x_{t-1} + ε. Row k is the log-odds of `categories[k]` against the last one."""
+    """The fitted c and Φ of x_t = c + Φ x_{t-1} + ε.
+
+    Row k is the log-odds of `categories[k]` against the last category.
+    """
 
     categories: tuple[Any, ...]  # empty for continuous observations
     c: NDArray[np.float64]
@@ -101,7 +104,7 @@ def log_likelihood(data: Series, model: NDArray[np.float64], particles: int, see
 def _iterate(
     data: Series, model: NDArray[np.float64], method: str, particles: int, keys: NDArray[Any]
 ) -> NDArray[np.float64]:
-    """EM. The last quarter of the iterates is averaged, to calm the Monte Carlo noise."""
+    """Run one EM iteration for each key. The last quarter are averaged, to calm the noise."""
     brute_force = method == "bpem"
     length = max(len(data.codes), len(data.measurements))
     trace, sums = _workspace(model, length if brute_force else 1, particles)
@@ -124,16 +127,17 @@ def _regress(trace: Trace, model: NDArray[np.float64]) -> None:
     for d in range(len(model)):
         sources = [d] if model.shape[1] == 2 else range(len(model))
         z = np.stack([np.ones(len(weights)), *(trace.before[:, j].ravel() for j in sources)])
-        model[d] = np.linalg.lstsq((z * weights) @ z.T, (z * weights) @ trace.after[:, d].ravel())[
-            0
-        ]
+        gram, cross = (z * weights) @ z.T, (z * weights) @ trace.after[:, d].ravel()
+        model[d] = np.linalg.lstsq(gram, cross)[0]
 
 
 def _matrix(model: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Φ as a square matrix, from coefficients in either layout of `particles`."""
     return np.diag(model[:, 1]) if model.shape[1] == 2 else model[:, 1:].copy()
 
 
 def _workspace(model: NDArray[np.float64], steps: int, particles: int) -> tuple[Trace, bam.Sums]:
+    """Allocate what `sweep` needs to keep the particles of so many steps."""
     dims, count = len(model), -(-particles // LANES) * LANES
     if steps * dims * count > _MAX_STORED_PARTICLES:
         raise InputError(
@@ -146,7 +150,7 @@ def _workspace(model: NDArray[np.float64], steps: int, particles: int) -> tuple[
 
 
 def _flat(series: Any) -> Any:
-    """A plain sequence as it is, since a label may be a tuple and 1 is not 1.0."""
+    """The series in a form that keeps its labels intact: one may be a tuple, and 1 is not 1.0."""
     if isinstance(series, Mapping) or hasattr(series, "__array__"):
         return series
     items = list(series)
@@ -157,6 +161,7 @@ def _flat(series: Any) -> Any:
 def _labels(
     table: Table, categories: Sequence[Hashable] | None, sigma: float
 ) -> tuple[tuple[Any, ...], Series]:
+    """Check a table of labels. Returns the categories, and the series of their codes."""
     if len(table.columns) != 1:
         raise InputError(
             f"labels are one series, not {table.rows:,} rows of {len(table.columns):,} columns;"
@@ -185,7 +190,10 @@ def _labels(
 
 
 def _measurements(table: Table, sigma: float) -> tuple[Series, NDArray[np.float64]]:
-    """Centred, since the particles are float32, and the centre that was taken away."""
+    """Check a table of measurements. Returns their series, centred, and the centre.
+
+    They are centred because the particles are float32, and would lose digits to a large mean.
+    """
     check_upright("series", table, "measurements")
     values = np.array([as_floats("measurements", column) for column in table.columns]).T
     values = values[~np.isnan(values).any(axis=-1)]

@@ -40,7 +40,7 @@ scramble = hot(_scramble)
 
 @hot
 def derive(key: np.uint64, index: int) -> np.uint64:
-    """A new key for each index."""
+    """An independent key for each index, made from this key."""
     return scramble(key + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15))
 
 

@@ -33,7 +33,7 @@ LOG_ODDS_LIMIT = 30.0  # keeps every exponential, and their sum, finite
 
 @hot
 def is_diagonal(coefficients: Array) -> bool:
-    """With one dimension the two forms are the same."""
+    """Whether coefficients have the layout of a diagonal Φ. With one dimension they always do."""
     return coefficients.shape[-1] == 2
 
 
@@ -41,7 +41,7 @@ def is_diagonal(coefficients: Array) -> bool:
 def propagate(
     coefficients: Array, sigma: float, before: Array, dims: int, key: np.uint64, after: Array
 ) -> None:
-    """after = c + Φ before + σ ε."""
+    """Move every particle one step ahead: after = c + Φ before + σ ε."""
     for d in range(dims):
         propagate_one(coefficients, sigma, before, d, dims, key, after)
 
@@ -56,13 +56,13 @@ def propagate_one(
     key: np.uint64,
     after: Array,
 ) -> None:
-    """Row d of `propagate`."""
+    """Move dimension d of every particle one step ahead."""
     diagonal = is_diagonal(coefficients)
     row, noise = coefficients[d], NORMALS[normals_start(derive(key, d)) :]
     old, new = before[d], after[d]
-    c, own, scale = splat(row[0]), splat(row[1] if diagonal else 0.0), splat(sigma)
+    c, phi, scale = splat(row[0]), splat(row[1] if diagonal else 0.0), splat(sigma)
     for i in range(0, len(new), LANES):
-        store(new, i, c + own * load(old, i) + scale * load(noise, i))
+        store(new, i, c + phi * load(old, i) + scale * load(noise, i))
     for j in range(0 if diagonal else dims):
         for i in range(0, len(new), LANES):
             store(new, i, load(new, i) + row[1 + j] * load(before[j], i))
@@ -70,7 +70,7 @@ def propagate_one(
 
 @hot
 def softmax(cloud: Array, dims: int, base: Array, shares: Array) -> None:
-    """shares[d] ∝ base[d] exp(x_d), and shares[dims] ∝ base[dims] for the reference."""
+    """Each particle's probabilities: shares[d] ∝ base[d] exp(x_d), with x = 0 in row `dims`."""
     count, reference = cloud.shape[1], shares[dims]
     for i in range(0, count, LANES):
         store(reference, i, 1.0)

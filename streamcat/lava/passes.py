@@ -14,7 +14,7 @@ _BURN_IN = 20  # steps that bring the first cloud near the stationary distributi
 
 
 class Series(NamedTuple):
-    """Label codes (T,), or measurements (T, D). The one not in use is empty."""
+    """A series to fit: label codes (T,) or measurements (T, D). The other one is empty."""
 
     codes: Array
     measurements: Array
@@ -59,11 +59,8 @@ def sweep(
 
     log_likelihood = 0.0
     for t in range(max(len(series.codes), len(series.measurements))):
-        weights, before, after = (
-            trace.weights[t % kept],
-            trace.before[t % kept],
-            trace.after[t % kept],
-        )
+        slot = t % kept
+        weights, before, after = trace.weights[slot], trace.before[slot], trace.after[slot]
         step_key = derive(key, t)
         propagate(model, series.sigma, parents, dims, step_key, after)
         if len(series.codes):

@@ -33,7 +33,7 @@ _MAX_MEMORY_EVENTS = 200_000.0
 
 
 class Prior(NamedTuple):
-    """The frozen population. All zeros is one that has seen nothing."""
+    """The population's parameters, frozen between merges. It starts as all zeros."""
 
     departures: Array  # (codes, SIZE) from START
     quadratic: Array  # (codes, SIZE + 1, SIZE) the rows of A, then b, in the loss wᵀAw / 2 − bᵀw
@@ -41,7 +41,7 @@ class Prior(NamedTuple):
 
 @hot
 def value(prior: Prior, label: int, which: int) -> float:
-    """One of a label's five numbers."""
+    """One of a label's five parameters: `which` is `LEVEL`, `THETA` and so on."""
     return START[which] + prior.departures[label, which]
 
 
@@ -51,8 +51,8 @@ def add_forecasts(
 ) -> None:
     """Pool the forecasts of up to `LANES` labels.
 
-    The table `slopes` has those of their log-odds in the five numbers. A row of `sums` is a label's
-    `quadratic`, flattened, and `terms` is an int64 table with room for that.
+    The table `slopes` has the derivatives of their log-odds in the five parameters. A row of `sums`
+    is a label's `quadratic`, flattened, and `terms` is an int64 table with room for that.
     """
     for a in range(SIZE):
         slope = load(slopes, a) * _UNIT
@@ -60,11 +60,11 @@ def add_forecasts(
         for b in range(a + 1):
             store(terms, a * SIZE + b, slope * weight * load(slopes, b))
     for lane in range(len(labels)):
-        own = sums[labels[lane]]
+        label_sums = sums[labels[lane]]
         for a in range(SIZE + 1):
             for b in range(SIZE):
                 if b <= a:
-                    own[np.uint32(a * SIZE + b)] += terms[a * SIZE + b, lane]
+                    label_sums[np.uint32(a * SIZE + b)] += terms[a * SIZE + b, lane]
 
 
 @kernel
@@ -105,6 +105,7 @@ def merge_prior(prior: Prior, lagged: Array, sums: Array, events: int, seen: int
 
 @hot
 def _extend(quadratic: Array, sums: Array, at: Array, keep: float) -> None:
+    """Fade a label's quadratic model, and add new sums that were linearised `at` these values."""
     for a in range(SIZE):
         quadratic[SIZE, a] = keep * quadratic[SIZE, a] + sums[SIZE, a] / _UNIT
         for b in range(SIZE):

@@ -7,14 +7,14 @@ import numpy as np
 from streamcat.lava import population, scoring
 from streamcat.lava.particles import Array
 from streamcat.lava.population import LEVEL, NOISE, THETA, Prior
-from streamcat.lava.scoring import AMOR, OWN_PART
+from streamcat.lava.scoring import AMOR, DIMENSION_PART
 from streamcat.lava.stream import LABEL, Latent
 
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Readout(NamedTuple):
-    """Each is (entities, dimensions), and means nothing where `in_use` is false."""
+    """Entities' parameters. Each array is (entities, dimensions), and valid only where `in_use`."""
 
     in_use: Array
     c: Array
@@ -50,17 +50,25 @@ def read(latent: Latent, prior: Prior) -> Readout:
 
 def _theta(sums: Array, usual: Array, spread: float, prior: Prior) -> tuple[Array, Array]:
     """The mean and variance of θ. The variance includes the doubt about the population."""
-    weight, cross, own = sums[scoring.THETA_WEIGHT], sums[scoring.THETA_NOISE], OWN_PART * spread
+    weight, cross, dimension_variance = (
+        sums[scoring.THETA_WEIGHT],
+        sums[scoring.THETA_NOISE],
+        DIMENSION_PART * spread,
+    )
     pull = sums[scoring.THETA_SUM] - weight * usual[THETA] - cross * usual[NOISE]
-    share = 1 / (1 + own * weight)
+    share = 1 / (1 + dimension_variance * weight)
     shared = 1 / (1 / spread + (share * weight).sum(axis=1, keepdims=True))
 
     def effect(slope: Array) -> Array:
-        return share * (shared * (share * slope).sum(axis=1, keepdims=True) + own * slope)
+        return share * (
+            shared * (share * slope).sum(axis=1, keepdims=True) + dimension_variance * slope
+        )
 
     precision = np.diag(population.COMMON_PRECISION) + prior.quadratic[:, :-1].sum(axis=0)
     doubt = np.linalg.inv(precision)[np.ix_([THETA, NOISE], [THETA, NOISE])]
     follows = np.stack([share * shared / spread, -effect(cross)], axis=-1)
-    variance = share * (own + share * shared) + (follows @ doubt * follows).sum(axis=-1)
+    variance = share * (dimension_variance + share * shared) + (follows @ doubt * follows).sum(
+        axis=-1
+    )
     bounds = population.LOWEST[THETA], population.HIGHEST[THETA]
     return np.clip(usual[THETA] + effect(pull), *bounds), variance

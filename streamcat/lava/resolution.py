@@ -40,6 +40,7 @@ def combine(fine: Array, coarse: Array, dims: int, combined: Array) -> None:
 
 @kernel
 def _combine_full(fine: Array, coarse: Array, dims: int, combined: Array) -> None:
+    """`combine` for a full Φ, whose square root is that of a matrix."""
     root, work = np.empty((dims, dims)), np.empty((dims, 2 * dims))
     found = _is_positive(fine, dims, work) and _square_root(coarse, dims, root, work)
     for d in range(dims):

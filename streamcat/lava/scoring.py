@@ -43,49 +43,61 @@ MU, ATANH, PHI, SIGMA, MU_LEVEL, MU_SPREAD, ATANH_THETA, ATANH_NOISE, ATANH_SPRE
 ESTIMATES = 12
 
 AMOR = 0.2
-OWN_PART = 0.2  # the variance of a dimension's own part of θ, over that of the shared part
+DIMENSION_PART = 0.2  # the variance of a dimension's own part of θ, over that of the shared part
 _MEMORY = 0.9995
 _COUPLING_PRECISION = 40.0
 
 
 @hot
 def estimate(evidence: Array, estimates: Array, tables: int, prior: Prior) -> None:
-    """Solve for the dimensions in so many tables. A lane that is not in use has no evidence."""
+    """Solve for each dimension's μ, θ, Φ and σ from its evidence and the population's prior.
+
+    The dimensions fill so many `tables`. A lane that is not in use has no evidence.
+    """
     spread = exp(splat(2.0 * value(prior, COMMON, THETA_SPREAD)))
-    own, weight, pull, cross = OWN_PART * spread, 1.0 / spread, splat(0.0), splat(0.0)
+    dimension_variance, weight, pull, cross = (
+        DIMENSION_PART * spread,
+        1.0 / spread,
+        splat(0.0),
+        splat(0.0),
+    )
     for t in range(tables):
         sums, out = evidence[t], estimates[t]
-        share = 1.0 / (1.0 + own * load(sums, THETA_WEIGHT))
+        share = 1.0 / (1.0 + dimension_variance * load(sums, THETA_WEIGHT))
         store(out, ATANH_THETA, share)
         weight += total(share * load(sums, THETA_WEIGHT))
-        pull += total(share * _pull(sums, out))
+        pull += total(share * _theta_slope(sums, out))
         cross += total(share * load(sums, THETA_NOISE))
 
     variance = 1.0 / weight
-    firmness = exp(splat(-2.0 * value(prior, COMMON, LEVEL_SPREAD)))
+    level_precision = exp(splat(-2.0 * value(prior, COMMON, LEVEL_SPREAD)))
     for t in range(tables):
         sums, out = evidence[t], estimates[t]
         share = load(out, ATANH_THETA)
-        apart = share * (pull * variance + own * _pull(sums, out))
+        apart = share * (pull * variance + dimension_variance * _theta_slope(sums, out))
         theta = clip(load(out, THETA) + apart, LOWEST[THETA], HIGHEST[THETA])
         follows = share * variance / spread
         store(out, ATANH, theta)
         store(out, PHI, 1.0 - 2.0 / (exp(2.0 * theta) + 1.0))
         store(out, SIGMA, exp(load(out, NOISE)))
         store(out, ATANH_THETA, follows)
-        store(out, ATANH_NOISE, -1.0 * share * (cross * variance + own * load(sums, THETA_NOISE)))
+        store(
+            out,
+            ATANH_NOISE,
+            -1.0 * share * (cross * variance + dimension_variance * load(sums, THETA_NOISE)),
+        )
         store(out, ATANH_SPREAD, 2.0 * follows * apart)
 
         level, known = load(out, LEVEL), load(sums, LEVEL_WEIGHT)
-        scale = 1.0 / (known + firmness + AMOR)
+        scale = 1.0 / (known + level_precision + AMOR)
         apart = scale * (load(sums, LEVEL_SUM) - known * level + AMOR * load(sums, TARGET))
         store(out, MU, level + apart)
-        store(out, MU_LEVEL, scale * (firmness + AMOR))
-        store(out, MU_SPREAD, 2.0 * scale * firmness * apart)
+        store(out, MU_LEVEL, scale * (level_precision + AMOR))
+        store(out, MU_SPREAD, 2.0 * scale * level_precision * apart)
 
 
 @hot
-def _pull(sums: Array, estimates: Array) -> Lanes:
+def _theta_slope(sums: Array, estimates: Array) -> Lanes:
     """The slope of the entity's log-likelihood in θ, at the population's θ and σ."""
     expected = load(sums, THETA_WEIGHT) * load(estimates, THETA)
     return load(sums, THETA_SUM) - expected - load(sums, THETA_NOISE) * load(estimates, NOISE)
@@ -104,7 +116,7 @@ def add_level(sums: Array, slopes: Array, estimates: Array, residual: Lanes, wei
 def add_theta(
     sums: Array, slopes: Array, estimates: Array, residual: Lanes, weight: Lanes, step: int
 ) -> None:
-    """Add its evidence on θ. The earliest fades soonest, having been taken furthest from θ."""
+    """Add an outcome's evidence on θ. Early evidence fades sooner, as it was taken far from θ."""
     keep = min(_MEMORY, 1.0 - 0.5 / (step + 10.0))
     slope, noise = load(slopes, GAP_THETA), load(slopes, GAP_NOISE)
     expected = slope * load(estimates, ATANH) + noise * load(estimates, NOISE)
@@ -117,7 +129,7 @@ def add_theta(
 def add_couplings(
     pairs: Array, d: int, gaps: Array, slopes: Array, phi: float, residual: float, weight: float
 ) -> None:
-    """The same step for row d of Φ off its diagonal, where each pair is an entry and its Σ F.
+    """Take a BAM step on row d of Φ off its diagonal. Each of `pairs` is an entry and its Σ F.
 
     `gaps` are the dimensions' distances from their levels. The row's absolute sum is kept under 1,
     which keeps the state stable.

@@ -34,7 +34,8 @@ _MAX_START_VARIANCE = 9.0
 _TINY = 1e-6
 
 LABEL, LAST_SHOWN = range(2)  # the rows of `tracks`
-# A `prospect` is the last forecast's chance of the rest, that over the rest's frequency, and κ.
+# An entity's `prospect` holds three numbers of its last forecast: the chance of the rest, that
+# chance over the rest's frequency, and κ (see `cloud.weigh`).
 _REST, _REST_SCALE, _KAPPA = range(3)
 # The rows of a table of outcomes: each dimension's chance, the slope of ln p(outcome) in its mean,
 # and the information on its x and on its level.
@@ -75,7 +76,7 @@ def latent_layout(dims: int, particles: int, full: bool) -> dict[str, tuple[Any,
 
 
 class Workspace(NamedTuple):
-    """Scratch for one entity's step. The first four are stacks of tables."""
+    """Working arrays for one entity's step. The first four are stacks of tables."""
 
     tangents: Array
     evidence: Array
@@ -89,7 +90,7 @@ class Workspace(NamedTuple):
 
 
 def new_workspace(latent: Latent) -> Workspace:
-    """Allocate scratch to match."""
+    """Allocate a `Workspace` for entities with these arrays."""
     _, dims, count = latent.cloud.shape
     tables, heights = -(-dims // LANES), (TANGENTS, EVIDENCE, ESTIMATES, _OUTCOMES)
     return Workspace._make(
@@ -126,7 +127,7 @@ def advance(
     by code. An entity without a dimension forecasts nothing. `next_row` is fetched meanwhile.
     """
     _prefetch(latent, next_row)
-    dims, shown = latent.dims[row], _find(latent, row, label, step)
+    dims, shown = latent.dims[row], _find_dimension(latent, row, label, step)
     if not dims and not label:
         return
     _unpack(latent, row, prior, work)
@@ -141,8 +142,10 @@ def advance(
         scale, rest = (
             (prospect[_REST_SCALE], prospect[_REST]) if dims and prospect[_KAPPA] else (1, 1)
         )
-        d, share = _place(latent, row, label, step), min(frequency[label] * scale, 1.0)
-        _start(latent.cloud[row, d], d, label, share, rest, prior, derive(key, -2 - step), work)
+        d, share = _assign_dimension(latent, row, label, step), min(frequency[label] * scale, 1.0)
+        _start_dimension(
+            latent.cloud[row, d], d, label, share, rest, prior, derive(key, -2 - step), work
+        )
         dims = shown = latent.dims[row]
     _correct(latent.tracks[row, LABEL, :dims], step, counts, frequency, work)
     scoring.estimate(work.evidence, work.estimates, _tables(dims), prior)
@@ -163,22 +166,22 @@ def forecast(
 ) -> None:
     """Filter on the dimension `shown`, and step ahead: out[k] = E[softmax(x)_k]."""
     dims, weighing = latent.dims[row], work.weighing
-    own, weights = latent.cloud[row], latent.cloud_weights[row]
+    particles, weights = latent.cloud[row], latent.cloud_weights[row]
     coupled = not is_diagonal(work.model)  # then no dimension can move in place
-    resampled = cloud.renew(own, weights, dims, shown, coupled, key, weighing)
-    parents = weighing.parents if resampled else own
+    resampled = cloud.renew(particles, weights, dims, shown, coupled, key, weighing)
+    parents = weighing.parents if resampled else particles
     for d in range(dims):
         prefetch_row(latent.cloud[next_row], d)  # a little at a time, so as not to wait for it
         _write_row(work.model, d, dims, work.estimates, latent.couplings[row])
         sigma = work.estimates[d // LANES, SIGMA, d % LANES]
-        cloud.move(work.model, sigma, parents, d, dims, key, own)
+        cloud.move(work.model, sigma, parents, d, dims, key, particles)
 
     rest, chances, prospect = 1.0, latent.chances[row], latent.prospect[row]
     for d in range(dims):
         weighing.base[d] = frequency[latent.tracks[row, LABEL, d]]
         rest -= weighing.base[d]
     rest = weighing.base[dims] = max(rest, frequency[0])
-    scale, kappa = cloud.weigh(own, weights, dims, weighing, chances, latent.expected[row])
+    scale, kappa = cloud.weigh(particles, weights, dims, weighing, chances, latent.expected[row])
     prospect[_REST], prospect[_REST_SCALE], prospect[_KAPPA] = scale * rest, scale, kappa
     for k in range(len(frequency)):
         out[k] = scale * frequency[k]
@@ -208,6 +211,7 @@ def _prefetch(latent: Latent, row: int) -> None:
 
 @hot
 def _tables(dims: int) -> int:
+    """The number of tables that so many dimensions fill."""
     return (dims + LANES - 1) // LANES
 
 
@@ -237,6 +241,7 @@ def _clear(table: Array, rows: int) -> None:
 
 @hot
 def _pack(latent: Latent, row: int, work: Workspace) -> None:
+    """Copy the tangents and the evidence from the tables back to the entity's arrays."""
     for d in range(latent.dims[row]):
         for k in range(TANGENTS):
             latent.tangents[row, d, k] = work.tangents[d // LANES, k, d % LANES]
@@ -258,7 +263,7 @@ def _write_row(model: Array, d: int, dims: int, estimates: Array, couplings: Arr
 
 
 @hot
-def _find(latent: Latent, row: int, label: int, step: int) -> int:
+def _find_dimension(latent: Latent, row: int, label: int, step: int) -> int:
     """The label's dimension, marked as just shown, or `dims` if the label is among the rest."""
     found = latent.dims[row]
     for d in range(found):
@@ -269,8 +274,8 @@ def _find(latent: Latent, row: int, label: int, step: int) -> int:
 
 
 @hot
-def _place(latent: Latent, row: int, label: int, step: int) -> int:
-    """Give the label a free dimension, or else the stalest."""
+def _assign_dimension(latent: Latent, row: int, label: int, step: int) -> int:
+    """Give the label a free dimension, or else the one whose label came longest ago."""
     tracks, d = latent.tracks[row], latent.dims[row]
     if d < tracks.shape[1]:
         latent.dims[row] += 1
@@ -287,7 +292,7 @@ def _place(latent: Latent, row: int, label: int, step: int) -> int:
 
 
 @hot
-def _start(
+def _start_dimension(
     particles: Array,
     d: int,
     label: int,

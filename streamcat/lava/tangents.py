@@ -31,7 +31,7 @@ def start(table: Array, lane: int, phi: float, variance: float) -> None:
 
 @hot
 def predict(table: Array, phi: Lanes, sigma: Lanes) -> None:
-    """One step ahead."""
+    """Move the Gaussian filter and its derivatives one step ahead."""
     square, noise = phi * phi, sigma * sigma
     slope = 1.0 - square  # of Φ in θ
     gap, variance = load(table, GAP), load(table, VARIANCE)
@@ -47,7 +47,7 @@ def predict(table: Array, phi: Lanes, sigma: Lanes) -> None:
 
 @hot
 def correct(table: Array, residual: Lanes, information: Lanes) -> None:
-    """Take in an outcome."""
+    """Update the Gaussian filter and its derivatives with an outcome's residual."""
     variance = load(table, VARIANCE)
     kept = 1.0 / (1.0 + variance * information)
     store(table, GAP, clip(load(table, GAP) + variance * residual, -_LIMIT, _LIMIT))

@@ -1,4 +1,4 @@
-"""Checks on what users pass, since the kernels check nothing."""
+"""Checks of the series and settings that users give to this package. Its kernels check nothing."""
 
 from numbers import Integral
 from typing import Any
@@ -14,7 +14,7 @@ MAX_ORDER = 8
 
 
 def as_counts(counts: ArrayLike) -> NDArray[np.float64]:
-    """One series of whole numbers from 0 to 2^53, as floats."""
+    """Check that a series holds whole numbers from 0 to 2^53, and return it as floats."""
     x = numbers_of("counts", counts)
     for t in np.flatnonzero(~((x >= 0) & (x <= 2.0**53) & (x == np.floor(x)))):
         raise InputError(f"counts[{t}] is {x[t]:g}; a count is a whole number from 0 to 2^53")
@@ -22,7 +22,7 @@ def as_counts(counts: ArrayLike) -> NDArray[np.float64]:
 
 
 def as_labels(labels: ArrayLike, length: int, states: int) -> NDArray[np.int64]:
-    """A regime from 0 to `states` − 1 for each count."""
+    """Check that `labels` gives a regime from 0 to `states` − 1 for each of `length` counts."""
     z = numbers_of("states", labels)
     if len(z) != length:
         raise InputError(f"there are {len(z):,} states for {length:,} counts")
@@ -32,7 +32,7 @@ def as_labels(labels: ArrayLike, length: int, states: int) -> NDArray[np.int64]:
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
-    """A whole number in [low, high]."""
+    """Check that the setting `name` is a whole number from `low` to `high`, and return it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise SettingsError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
     return int(value)

@@ -1,4 +1,7 @@
-"""RENES and plain K-means on a whole series."""
+"""Clustering a whole series into regimes, by RENES or, as a baseline, by K-means on its values.
+
+Each count becomes a point in three dimensions, and the points are clustered by K-means.
+"""
 
 from collections.abc import Sequence
 
@@ -25,7 +28,7 @@ def renes_points(x: Floats, order: int) -> Floats:
 
 
 def value_points(x: Floats) -> Floats:
-    """(3, T): the values alone, for the baseline."""
+    """(3, T): points whose first coordinate is the value itself, and whose others are 0."""
     return np.stack([x, np.zeros_like(x), np.zeros_like(x)])
 
 

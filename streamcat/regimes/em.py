@@ -35,7 +35,7 @@ _START_SHARES = (0.05, 0.3, 0.6, 0.9, 0.99)  # of the thinning's limit
 
 
 class Estimate(NamedTuple):
-    """Where EM ended."""
+    """The model at which EM stopped, with its log-likelihood."""
 
     model: Packed
     log_likelihood: float
@@ -69,24 +69,25 @@ def maximise(x: Floats, model: Packed, known: Ints | None = None, rounds: int = 
 
     One series says next to nothing of the first regime's probabilities, so they stay as given.
     """
-    now = posterior(x, model, known)
+    current = posterior(x, model, known)
     for _ in range(rounds):
-        model = _m_step(x, model, now)
-        before, now = now, posterior(x, model, known)
-        if now.log_likelihood - before.log_likelihood < _TOLERANCE * len(x):
-            return Estimate(model, now.log_likelihood, True)
-    return Estimate(model, now.log_likelihood, False)
+        model = _m_step(x, model, current)
+        before, current = current, posterior(x, model, known)
+        if current.log_likelihood - before.log_likelihood < _TOLERANCE * len(x):
+            return Estimate(model, current.log_likelihood, True)
+    return Estimate(model, current.log_likelihood, False)
 
 
-def _m_step(x: Floats, model: Packed, now: Posterior) -> Packed:
+def _m_step(x: Floats, model: Packed, current: Posterior) -> Packed:
+    """The parameters that raise the expected log-likelihood under the `current` posterior."""
     means, thinning, shapes = model.means.copy(), model.thinning.copy(), model.shapes.copy()
-    expected = now.expected
+    expected = current.expected
     if thinning.any():
-        _climb(means, thinning, expected, np.empty((2, len(means))))
+        _pattern_search(means, thinning, expected, np.empty((2, len(means))))
     else:
         trials, total = expected.sums[FRESH_TRIALS], expected.sums[FRESH_TOTAL]
         means = np.maximum((total + 1e-12 * means) / (trials + 1e-12), _LEAST_MEAN)
-        _improve_shapes(x, now.smoothed, means, shapes)
+        _improve_shapes(x, current.smoothed, means, shapes)
     transitions = _normalise(expected.small + expected.large + _PSEUDO_COUNT)
     phi = _normalise(expected.lags + _PSEUDO_COUNT * np.tri(model.phi.shape[1]))
     return Packed(means, thinning, transitions, model.start, shapes, phi, model.order_at)
@@ -108,6 +109,7 @@ def _improve_shapes(x: Floats, shares: Floats, means: Floats, shapes: Floats) ->
 
 @hot
 def _shape_fit(x: Floats, shares: Floats, j: int, mean: float, shape: float) -> float:
+    """The log-likelihood of regime j's counts, weighted by `shares`, as a negative binomial."""
     value = 0.0
     for t in range(len(x)):
         if shares[t, j] > 1e-9:
@@ -120,7 +122,7 @@ def _normalise(counts: Floats) -> Floats:
 
 
 @hot
-def _climb(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -> None:
+def _pattern_search(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -> None:
     """Raise the expected log-likelihood by a pattern search, since w couples all μ and α.
 
     Each trial is pulled back within the limits on α, which lets the search slide along them.
@@ -132,7 +134,7 @@ def _climb(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -
             for j in range(len(means)):
                 trial[0, j], trial[1, j] = means[j], thinning[j]
             trial[move // 2 % 2, move // 4] *= 1.0 + step if move % 2 else 1.0 / (1.0 + step)
-            _confine(trial[0], trial[1])
+            _clip_to_limits(trial[0], trial[1])
             value = _objective(trial[0], trial[1], expected)
             if value > best + 1e-9:
                 best, improved = value, True
@@ -145,7 +147,8 @@ def _climb(means: Floats, thinning: Floats, expected: Expected, trial: Floats) -
 
 
 @hot
-def _confine(means: Floats, thinning: Floats) -> None:
+def _clip_to_limits(means: Floats, thinning: Floats) -> None:
+    """Bring the means and thinnings within the range in which the model exists."""
     largest = _LEAST_MEAN
     for j in range(len(means)):
         means[j] = max(means[j], _LEAST_MEAN)
@@ -157,6 +160,7 @@ def _confine(means: Floats, thinning: Floats) -> None:
 
 @hot
 def _objective(means: Floats, thinning: Floats, expected: Expected) -> float:
+    """The expected complete-data log-likelihood, as far as it depends on μ and α."""
     value, sums = 0.0, expected.sums
     for j in range(len(means)):
         value += _geometric_sum(sums[THIN_TRIALS, j], sums[THIN_TOTAL, j], thinning[j])

@@ -50,7 +50,7 @@ class Expected(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """What a model says of one series."""
+    """A series' log-likelihood under a model, its regimes' probabilities, and EM's statistics."""
 
     log_likelihood: float
     filtered: Floats  # (T, R)
@@ -73,6 +73,10 @@ def posterior(x: Floats, model: Packed, known: Ints | None = None) -> Posterior:
 def _forward_backward(
     x: Floats, model: Packed, known: Ints, filtered: Floats, smoothed: Floats, expected: Expected
 ) -> float:
+    """Fill `filtered`, `smoothed` and `expected`, and return the log-likelihood.
+
+    `known` has each count's regime, or −1 where any regime is possible.
+    """
     states, top = model.order_at.shape
     branches = np.zeros((len(x), states, top, 3))
     forward, backward = np.zeros((len(x), states, top)), np.zeros((2, states, top))
@@ -134,6 +138,7 @@ def small_share(thinning: float, mean_before: float, mean: float) -> float:
 
 @hot
 def _step_forward(t: int, model: Packed, branches: Floats, forward: Floats) -> float:
+    """Fill `forward[t]` with the filter at event t. Returns its total before normalising."""
     states, top = model.order_at.shape
     for j in range(states):
         if t == 0:

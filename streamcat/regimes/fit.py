@@ -1,4 +1,4 @@
-"""The one estimator that users call."""
+"""`fit_regimes`, which finds the regimes of a whole count series and fits a model to them."""
 
 import math
 from collections.abc import Sequence
@@ -113,6 +113,7 @@ def fit_regimes(
 def _find(
     search: Search, method: str, states: Any, given_weights: Weights | None, seed: int
 ) -> RegimeFit:
+    """Find the regimes by this method, after choosing their number if it was not given."""
     x = search.x
     if states is None:
         number, bic = search.choose_states()
@@ -136,7 +137,7 @@ def _find(
 def _conditional(
     search: Search, method: str, labels: Ints, bic: dict[int, float], weights: Weights | None
 ) -> RegimeFit:
-    """Conditional maximum likelihood. Regimes without a count are dropped."""
+    """Fit the model given each count's regime. Regimes without a count are dropped."""
     labels = np.unique(labels, return_inverse=True)[1]
     found = search.given(labels)
     model = unpack(found.model, search.variant)

@@ -27,7 +27,7 @@ def lloyd(points: Floats, centres: Floats, labels: Floats, nearest: Floats, roun
     """Move the centres until they rest, or for so many rounds. Returns the sum of squares."""
     for _ in range(rounds):
         for k in range(len(centres)):
-            _claim(points, centres, k, labels, nearest)
+            _assign_nearer(points, centres, k, labels, nearest)
         moved = False
         for k in range(len(centres)):
             moved |= _recentre(points, centres, k, labels)
@@ -40,7 +40,10 @@ def lloyd(points: Floats, centres: Floats, labels: Floats, nearest: Floats, roun
 
 
 @hot
-def _claim(points: Floats, centres: Floats, k: int, labels: Floats, nearest: Floats) -> None:
+def _assign_nearer(
+    points: Floats, centres: Floats, k: int, labels: Floats, nearest: Floats
+) -> None:
+    """Give cluster k the points that are nearer to its centre than to any earlier one."""
     a, b, c = centres[k, 0], centres[k, 1], centres[k, 2]
     for t in range(len(labels)):
         distance = (points[0, t] - a) ** 2 + (points[1, t] - b) ** 2 + (points[2, t] - c) ** 2
@@ -51,6 +54,7 @@ def _claim(points: Floats, centres: Floats, k: int, labels: Floats, nearest: Flo
 
 @hot
 def _recentre(points: Floats, centres: Floats, k: int, labels: Floats) -> bool:
+    """Move centre k to the mean of its points. Returns whether it moved."""
     members = a = b = c = 0.0
     for t in range(len(labels)):
         inside = 1.0 if labels[t] == k else 0.0

@@ -18,7 +18,11 @@ _CLEAR_BIC = 10.0  # by which negative binomials must beat RrNGINAR
 
 
 class Search:
-    """Fits to one series. They are first-order until the regimes and the family are settled."""
+    """Fits models to one series, and compares them by BIC.
+
+    The fits are first-order, and are cached, until the number of regimes and the family are
+    settled.
+    """
 
     def __init__(self, x: Floats, family: str, order: int | None, variant: Variant, seed: int):
         self.x, self.variant = x, variant
@@ -36,13 +40,13 @@ class Search:
         return min(bic, key=bic.__getitem__), bic
 
     def over_all_paths(self, states: int, weights: Weights) -> Estimate:
-        """Maximum likelihood, started from RENES."""
+        """Fit by maximum likelihood with the regimes unknown, starting from RENES."""
         first = self._from_renes(states, weights)
         labels = posterior(self.x, first.model).smoothed.argmax(axis=1)
         return self._raise_order(first, labels, None)
 
     def given(self, labels: Ints) -> Estimate:
-        """Conditional maximum likelihood."""
+        """Fit by conditional maximum likelihood, given each count's regime."""
 
         def fit(thinned: bool) -> Estimate:
             return maximise(self.x, self._start(labels, labels.max() + 1, thinned), labels)
@@ -50,7 +54,11 @@ class Search:
         return self._raise_order(self._best_family(fit), labels, labels)
 
     def _from_renes(self, states: int, weights: Weights) -> Estimate:
-        """RENES spends its clusters on the largest counts, so those of the log level compete."""
+        """The best first-order fit with so many regimes, from two starting points.
+
+        One is RENES. That spends its clusters on the largest counts, so the other clusters the log
+        of the level.
+        """
         if (states, weights) in self._first_order:
             return self._first_order[states, weights]
         starts = [cluster(self.points, states, weights, self._seed)]
@@ -69,6 +77,7 @@ class Search:
         return from_labels(self.x, labels, np.full(states, order), self.variant, thinned)
 
     def _best_family(self, fit: Callable[[bool], Estimate]) -> Estimate:
+        """The fit of the family that was asked for, or else of the one that BIC prefers."""
         if self._family != "auto":
             return fit(self._family == "geometric")
         thinned, dispersed = fit(True), fit(False)
@@ -86,7 +95,7 @@ class Search:
         return best
 
     def _bic(self, found: Estimate) -> float:
-        """A regime has a mean, a thinning or a shape, R − 1 transitions, and its lag weights."""
+        """A fit's BIC. A regime has a mean, a thinning or shape, R − 1 transitions and lags."""
         order_at = found.model.order_at
         lags = sum(int((np.unique(orders) - 1).sum()) for orders in order_at)
         parameters = len(order_at) * (len(order_at) + 1) + lags

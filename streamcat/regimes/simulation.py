@@ -39,10 +39,12 @@ def simulate(
 
 
 def _pick(cumulative: list[float], uniform: float) -> int:
+    """The index that a uniform draw picks, given cumulative probabilities."""
     return sum(uniform * cumulative[-1] >= edge for edge in cumulative[:-1])
 
 
 def _draw(rng: np.random.Generator, mean: float, shape: float) -> int:
+    """A negative binomial count with this mean and shape. A shape of 1 is the geometric."""
     if shape != 1.0:
         return int(rng.negative_binomial(shape, shape / (shape + mean)))
     return int(rng.geometric(1 / (1 + mean))) - 1

@@ -57,6 +57,7 @@ def log_branches(y: float, x: float, alpha: float, mean: float) -> tuple[float, 
 
 @hot
 def _log_large(y: float, x: float, alpha: float, mean: float, log_small: float) -> float:
+    """ln large for counts too large to convolve, by the incomplete beta function."""
     rest = (mean - alpha) / (mean * (1.0 + alpha))  # 1 − r
     ratio = alpha * (1.0 + mean) / (mean * (1.0 + alpha))
     if rest < (y + 1.0) / (y + x + 3.0):

@@ -116,7 +116,7 @@ def test_an_entitys_estimate_is_the_gaussian_posterior(seed):
     prior = Prior(rng.normal(0, 0.2, (4, SIZE)), certain)
     sums, usual = latent.evidence[0, :3].T, (START + prior.departures[[2, 1, 3]]).T
     spread = np.exp(2 * (START + prior.departures[0])[population.THETA_SPREAD])
-    before = np.linalg.inv(spread * (1 + scoring.OWN_PART * np.eye(3)))
+    before = np.linalg.inv(spread * (1 + scoring.DIMENSION_PART * np.eye(3)))
     after = np.linalg.inv(before + np.diag(sums[scoring.THETA_WEIGHT]))
     pull = sums[scoring.THETA_SUM] - sums[scoring.THETA_NOISE] * usual[NOISE]
     theta = after @ (pull + before @ usual[THETA])

@@ -1,4 +1,9 @@
-"""Items' names and their tags, in bounded memory."""
+"""The names of a basket channel's items, and the numbers by which kernels know them.
+
+An item's *code* is its row in the population's arrays. When codes run out, rare items are retired
+and their codes are reused. So entities remember an item by its *tag*, which is its code plus a
+count of that code's reuses, and can tell when a code has passed to another item.
+"""
 
 from collections.abc import Iterable
 
@@ -9,7 +14,7 @@ _GENERATIONS = 2 ** (31 - CODE_BITS)
 
 
 class Catalogue:
-    """Codes are given in arrival order. That of a retired item is given anew under another tag."""
+    """A two-way map between items' names and their tags. Codes are given in arrival order."""
 
     def __init__(
         self, names: Iterable[str] = ("",), tags: Iterable[int] = (0,), free: Iterable[int] = ()
@@ -18,7 +23,7 @@ class Catalogue:
         self.index = {name: tag for name, tag in zip(self.names, self.tags, strict=True) if name}
 
     def add(self, name: str) -> int:
-        """A new item's tag, which is 0 while there is no code for it."""
+        """Give a new item a code, and return its tag. Returns 0 if no code is free."""
         if self.free:
             code = self.free.pop()
         elif (code := len(self.names)) < MOST_CODES:
@@ -30,18 +35,19 @@ class Catalogue:
         return self.tags[code]
 
     def retire(self, codes: Iterable[int]) -> dict[int, str]:
-        """Free these codes. Returns the names of the tags that they had."""
+        """Free these codes for reuse. Returns the retired items' names, by their tags."""
         retired = {}
         for code in codes:
             name, tag = self.names[code], self.tags[code]
             retired[tag], self.names[code] = name, ""
             del self.index[name]
-            self.tags[code] = ((tag >> CODE_BITS) + 1) % _GENERATIONS << CODE_BITS | code
+            next_generation = ((tag >> CODE_BITS) + 1) % _GENERATIONS
+            self.tags[code] = next_generation << CODE_BITS | code
             self.free.append(code)
         return retired
 
     def name(self, tag: int) -> str:
-        """Empty for an item that has been retired."""
+        """The name of the item with this tag, or "" if the item has been retired."""
         code = tag & CODE_MASK
         return self.names[code] if self.tags[code] == tag else ""
 

@@ -1,4 +1,4 @@
-"""The front's side of a basket channel: from items to tags and back, and the merges."""
+"""The encoder of a basket channel, which turns items' names into tags and tags back into names."""
 
 from collections.abc import Mapping, Sequence
 from itertools import repeat
@@ -21,7 +21,11 @@ _CODES_PER_EVENT = 96  # a merge visits every item, so a larger catalogue merges
 
 
 class BasketEncoder(Encoder):
-    """Items get their tags a segment at a time, so never ahead of the events that bring them."""
+    """Keeps a basket channel's catalogue and population, and updates them at each merge.
+
+    New items get their tags one segment of a batch at a time, so that a merge never sees an item
+    before the event that brings it. The `Encoder` class says when each method is called.
+    """
 
     def __init__(self, part: Part) -> None:
         super().__init__(part)
@@ -40,13 +44,9 @@ class BasketEncoder(Encoder):
         self._newcomers: Array | None = None  # the row of each new item, once the batch is learned
 
     def admit(self, row: int) -> bool:
+        """Double the population's arrays if this row's new items would not fit in them."""
         if self._newcomers is None:
-            codes = self._column.labels.codes
-            places = np.flatnonzero(self._tags[codes] == 0)
-            firsts = np.full(len(self._tags), len(codes))
-            np.minimum.at(firsts, codes[places], places)
-            firsts = np.sort(firsts[firsts < len(codes)])
-            self._newcomers = np.searchsorted(self._starts, firsts, "right") - 1
+            self._newcomers = self._rows_of_new_items()
         self._newcomers = self._newcomers[np.searchsorted(self._newcomers, row) :]
         if self.next_newcomer() > row:
             return False
@@ -109,23 +109,23 @@ class BasketEncoder(Encoder):
         return make
 
     def named(self, tags: Sequence[int], chances: Sequence[float]) -> dict[str, float]:
-        """A forecast by its items' names."""
+        """A forecast as a map from names to probabilities, without the retired items."""
         listed = dict(zip(map(self.catalogue.name, tags), chances, strict=True))
         listed.pop("", None)
         return listed
 
     def merge(self, statistics: Arrays) -> list[int]:
         if statistics["baskets"][0]:
-            shop, codes = pick(BasketPopulation, self.population), len(self.catalogue.names)
-            learning.learn(shop, self._ledger, pick(Sums, statistics), codes)
+            population, codes = pick(BasketPopulation, self.population), len(self.catalogue.names)
+            learning.learn(population, self._ledger, pick(Sums, statistics), codes)
             if self.catalogue.room < catalogue.MOST_CODES // 32:
                 self._retire(catalogue.MOST_CODES // 8)
-            learning.publish(shop, self._ledger, codes)
+            learning.publish(population, self._ledger, codes)
         return []
 
     def snapshot(self) -> dict[str, Any]:
-        own = self.catalogue
-        items = [own.names, np.array(own.tags, np.int32), np.array(own.free, np.int32)]
+        known = self.catalogue
+        items = [known.names, np.array(known.tags, np.int32), np.array(known.free, np.int32)]
         return super().snapshot() | {"catalogue": items, "ledger": self._ledger}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
@@ -138,7 +138,17 @@ class BasketEncoder(Encoder):
     def _capacity(self) -> int:
         return len(self.population["items"])
 
+    def _rows_of_new_items(self) -> Array:
+        """For each item of the batch that has no tag, the row that first holds it, in order."""
+        codes = self._column.labels.codes
+        untagged = np.flatnonzero(self._tags[codes] == 0)
+        first_places = np.full(len(self._tags), len(codes))
+        np.minimum.at(first_places, codes[untagged], untagged)
+        first_places = np.sort(first_places[first_places < len(codes)])
+        return np.searchsorted(self._starts, first_places, "right") - 1
+
     def _fits(self, new: int) -> bool:
+        """Whether so many new items can be taken in without growing the arrays."""
         spare = self._capacity - len(self.catalogue.names)
         return new <= spare or self._capacity >= catalogue.MOST_CODES
 
@@ -148,6 +158,7 @@ class BasketEncoder(Encoder):
         self._ledger["counts"] = np.pad(self._ledger["counts"], ((0, 0), (0, more)))
 
     def _look_up(self) -> None:
+        """Find the tag of each distinct item of the open batch, which is 0 for a new one."""
         names = self._column.labels.values
         self._tags = np.fromiter(
             map(self.catalogue.index.get, names, repeat(0)), np.int32, len(names)
@@ -156,7 +167,7 @@ class BasketEncoder(Encoder):
     def _retire(self, count: int) -> None:
         """Make room by dropping the items that were bought least, and least lately."""
         counts = self._ledger["counts"]
-        merit = counts[-2] + counts[-3]
+        merit = counts[learning.PURCHASES] + counts[learning.SLOWEST_VOTES]
         known = np.flatnonzero(merit)
         codes = known[np.argsort(merit[known], kind="stable")[:count]]
         retired = self.catalogue.retire(codes.tolist())

@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from streamcat.channels.baskets import learning, memory, ranking, step
-from streamcat.channels.baskets import population as shop
 from streamcat.channels.baskets.encoder import CHANCE, TAG, BasketEncoder
+from streamcat.channels.baskets.population import LISTED, BasketPopulation, Sums, sums_layout
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape
 from streamcat.channels.kind import Feature, Kind
 from streamcat.channels.layout import Arrays, Layout, pick
@@ -20,7 +20,10 @@ _NAMED_ITEMS = 3  # in an alert
 
 
 class Baskets(Kind):
-    """Every item has a probability. Its codes say how much of a basket was bought before."""
+    """The model of a basket channel, which gives every item a probability.
+
+    The code that it reports for graphs says how much of the basket the entity had bought before.
+    """
 
     setting = results = "basket"
     flag_help = ("A,B", "channels that hold several items, such as a purchase")
@@ -51,15 +54,15 @@ class Baskets(Kind):
 
     def statistics_layout(self, population: Arrays) -> Layout:
         board = {SCORE + name: entry for name, entry in ranking.board_layout().items()}
-        return shop.sums_layout(len(population["items"])) | board
+        return sums_layout(len(population["items"])) | board
 
     def input_layout(self, population: Arrays) -> Layout:
         return {"size": (np.int64, ()), TAG: (np.int32, ())}
 
     def output_layout(self, population: Arrays) -> Layout:
         return {
-            "next_tags": (np.int32, (shop.LISTED,)),
-            "next_chances": (np.float64, (shop.LISTED,)),
+            "next_tags": (np.int32, (LISTED,)),
+            "next_chances": (np.float64, (LISTED,)),
             "next_other": (np.float64, ()),
             "size": (np.int64, ()),
             CHANCE: (np.float64, ()),
@@ -69,8 +72,8 @@ class Baskets(Kind):
     def calls(self, arrays: Binding) -> list[Call]:
         arguments = (
             pick(memory.Memory, arrays.state),
-            pick(shop.BasketPopulation, arrays.population),
-            pick(shop.Sums, arrays.statistics),
+            pick(BasketPopulation, arrays.population),
+            pick(Sums, arrays.statistics),
             *(arrays.statistics[SCORE + name] for name in ranking.board_layout()),
             memory.new_workspace(len(arrays.population["items"])),
             arrays.events,

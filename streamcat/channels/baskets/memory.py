@@ -1,7 +1,7 @@
-"""What an entity remembers of its own items, and how much each of them weighs.
+"""What an entity remembers of the items that it has bought, and how much each of them weighs.
 
 p(item) is its weight over the total. An item that the entity remembers weighs exp(w · features).
-Any other weighs its share in the shop, so that only the remembered ones need be visited.
+Any other weighs its share in the population, so that only the remembered ones need be visited.
 """
 
 import math
@@ -27,7 +27,8 @@ from streamcat.channels.layout import Array, Layout
 from streamcat.kernels.jit import hot
 
 REMEMBERED = 256
-# The places in `Memory.totals`. An item counts as `LATER` unless it was in the first basket.
+# The places in `Memory.totals`: items now remembered, baskets so far, items bought, those bought
+# after the first basket, and those that were already remembered when they were bought.
 HELD, BASKETS, ITEMS, LATER, REPEATED = range(5)
 
 # Before any event: an item is the likelier the more often, and the more lately, it was bought.
@@ -38,7 +39,7 @@ _LOGS = np.log(np.arange(1, 257)).astype(np.float32)
 
 
 class Memory(NamedTuple):
-    """A row for each entity, whose first `HELD` places are in use."""
+    """The items that entities remember. Each has a row, whose first `HELD` places are in use."""
 
     tags: Array
     counts: Array  # baskets that had the item, up to 256, less one
@@ -50,7 +51,7 @@ class Memory(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """For the entity at hand."""
+    """Scratch arrays for the entity that is being stepped."""
 
     features: Array  # (FEATURES, REMEMBERED)
     scores: Array  # the log of each weight
@@ -64,14 +65,20 @@ class Workspace(NamedTuple):
 
 
 def memory_layout() -> Layout:
-    """One entity's `Memory`."""
-    kinds = (np.int32, np.uint8, np.uint8, np.float32, np.int64, np.int32, np.float64)
-    sizes = (*[REMEMBERED] * 4, 5, LISTED, LISTED)
-    return {n: (kind, (size,)) for n, kind, size in zip(Memory._fields, kinds, sizes, strict=True)}
+    """The type and shape of one entity's `Memory`."""
+    return {
+        "tags": (np.int32, (REMEMBERED,)),
+        "counts": (np.uint8, (REMEMBERED,)),
+        "since": (np.uint8, (REMEMBERED,)),
+        "recent": (np.float32, (REMEMBERED,)),
+        "totals": (np.int64, (5,)),
+        "next_tags": (np.int32, (LISTED,)),
+        "next_chances": (np.float64, (LISTED,)),
+    }
 
 
 def new_workspace(capacity: int) -> Workspace:
-    """For a shop with so many codes."""
+    """Allocate a `Workspace` for a population with room for `capacity` codes."""
     return Workspace(
         np.zeros((FEATURES, REMEMBERED), np.float32),
         np.zeros(REMEMBERED, np.float32),
@@ -86,12 +93,12 @@ def new_workspace(capacity: int) -> Workspace:
 
 
 @hot
-def recall(memory: Memory, row: int, shop: BasketPopulation, work: Workspace) -> None:
+def mark_items(memory: Memory, row: int, population: BasketPopulation, work: Workspace) -> None:
     """Mark the entity's items in `work.place`, and drop those whose code has gone to another."""
     tags, kept = memory.tags[row], 0
     for i in range(memory.totals[row, HELD]):
         code = tags[i] & CODE_MASK
-        if shop.items[code, GENERATION] == tags[i] >> CODE_BITS:
+        if population.items[code, GENERATION] == tags[i] >> CODE_BITS:
             if kept < i:
                 tags[kept], memory.counts[row, kept] = tags[i], memory.counts[row, i]
                 memory.since[row, kept] = memory.since[row, i]
@@ -102,61 +109,71 @@ def recall(memory: Memory, row: int, shop: BasketPopulation, work: Workspace) ->
 
 
 @hot
-def put_away(memory: Memory, row: int, work: Workspace) -> None:
-    """Undo the marks of `recall`."""
+def clear_marks(memory: Memory, row: int, work: Workspace) -> None:
+    """Undo `mark_items`, which leaves the workspace ready for another entity."""
     for i in range(memory.totals[row, HELD]):
         work.place[memory.tags[row, i] & CODE_MASK] = 0
 
 
 @hot
 def weigh(
-    memory: Memory, row: int, shop: BasketPopulation, work: Workspace
+    memory: Memory, row: int, population: BasketPopulation, work: Workspace
 ) -> tuple[float, float, float]:
     """Weigh the remembered items. Returns the total, and the mean and variance of a log weight."""
     held = memory.totals[row, HELD]
-    _describe(memory, row, shop, work.features)
+    _fill_features(memory, row, population, work.features)
     scores = work.scores
     scores[:held] = 0.0
     for f in range(FEATURES):
-        factor, feature = np.float32(shop.weights[f]), work.features[f]
+        factor, feature = np.float32(population.weights[f]), work.features[f]
         for i in range(held):
             scores[i] += factor * feature[i]
-    rest, own = 1.0, 0.0
-    first, second = shop.totals[MEAN_LOG], shop.totals[MEAN_SQUARED_LOG]
+    rest, remembered = 1.0, 0.0
+    first, second = population.totals[MEAN_LOG], population.totals[MEAN_SQUARED_LOG]
     for i in range(held):
         code = memory.tags[row, i] & CODE_MASK
-        share, log_share = share_of(shop, code), log_share_of(shop, code)
+        share, log_share = share_of(population, code), log_share_of(population, code)
         score = scores[i] = min(max(scores[i], np.float32(-30.0)), np.float32(12.0))
         weight = work.weights[i] = math.exp(score)
-        rest, own = rest - share, own + weight
+        rest, remembered = rest - share, remembered + weight
         first += weight * score - share * log_share
         second += weight * score * score - share * log_share * log_share
-    total = max(rest, 1e-7) + own
+    total = max(rest, 1e-7) + remembered
     return total, first / total, max(second / total - (first / total) ** 2, 0.0)
 
 
 @hot
-def _describe(memory: Memory, row: int, shop: BasketPopulation, features: Array) -> None:
+def _fill_features(memory: Memory, row: int, population: BasketPopulation, features: Array) -> None:
+    """Write the features of each remembered item, in the order of `FIRST_WEIGHTS`.
+
+    They tell how often and how lately the entity bought the item, how popular the item is and how
+    loyal its buyers are, and how much the entity buys and repeats. The last four are interactions.
+    """
     totals = memory.totals[row]
     baskets, items = math.log(max(totals[BASKETS], 1)), math.log(max(totals[ITEMS], 1)) - 2.0
     habit = math.log((totals[REPEATED] + 1.0) / (totals[LATER] - totals[REPEATED] + 4.0)) + 1.4
     for i in range(totals[HELD]):
         code = memory.tags[row, i] & CODE_MASK
         count, since = _LOGS[memory.counts[row, i]], _LOGS[memory.since[row, i]]
-        fame, loyalty = log_share_of(shop, code) + 8.0, shop.items[code, LOYALTY]
-        features[0, i], features[1, i], features[2, i], features[3, i] = 1.0, fame, count, since
+        popularity, loyalty = log_share_of(population, code) + 8.0, population.items[code, LOYALTY]
+        features[0, i], features[1, i], features[2, i], features[3, i] = (
+            1.0,
+            popularity,
+            count,
+            since,
+        )
         features[4, i] = memory.since[row, i] == 0
         features[5, i] = math.sqrt(memory.recent[row, i])
         features[6, i] = memory.counts[row, i] == 0
-        features[7, i], features[8, i] = shop.items[code, TREND], loyalty
+        features[7, i], features[8, i] = population.items[code, TREND], loyalty
         features[9, i], features[10, i], features[11, i] = baskets, items, habit
-        features[12, i], features[13, i] = count * baskets / 4, count * fame / 4
+        features[12, i], features[13, i] = count * baskets / 4, count * popularity / 4
         features[14, i], features[15, i] = count * loyalty, since * habit / 4
 
 
 @hot
 def remember(memory: Memory, row: int, basket: Array, work: Workspace) -> int:
-    """Take in a basket, after `weigh`. Returns how many of its items were remembered."""
+    """Add a basket to the entity's memory, after `weigh`. Returns how many items were repeats."""
     totals, repeated = memory.totals[row], 0
     for i in range(totals[HELD]):
         memory.recent[row, i] = max(memory.recent[row, i] * _DECAY, np.float32(1e-12))
@@ -169,7 +186,7 @@ def remember(memory: Memory, row: int, basket: Array, work: Workspace) -> int:
             memory.recent[row, at] += 1.0
             repeated += 1
     for new in basket:
-        free = _room(memory, row, work) if new and not work.place[new & CODE_MASK] else -1
+        free = _free_place(memory, row, work) if new and not work.place[new & CODE_MASK] else -1
         if free >= 0:
             memory.tags[row, free], memory.recent[row, free], work.weights[free] = new, 1.0, np.inf
             memory.counts[row, free] = memory.since[row, free] = 0
@@ -182,8 +199,11 @@ def remember(memory: Memory, row: int, basket: Array, work: Workspace) -> int:
 
 
 @hot
-def _room(memory: Memory, row: int, work: Workspace) -> int:
-    """A free place, or that of the lightest item. -1 if all are of the basket at hand."""
+def _free_place(memory: Memory, row: int, work: Workspace) -> int:
+    """A place for a new item: an unused one, or else that of the lightest item.
+
+    Returns -1 if every remembered item is in the current basket.
+    """
     totals = memory.totals[row]
     if totals[HELD] < REMEMBERED:
         totals[HELD] += 1

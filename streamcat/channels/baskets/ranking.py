@@ -1,4 +1,8 @@
-"""The likeliest items, and how well they and two baselines foretell a basket."""
+"""Listing an entity's likeliest items, and scoring that list for the summary.
+
+The served model is compared with two baselines: `popularity` ranks items by everyone's purchases,
+and `own_counts` by the entity's own. The *board* sums each model's log-loss, recall and NDCG.
+"""
 
 import math
 from typing import Any
@@ -23,7 +27,7 @@ SERVED, POPULARITY, OWN_COUNTS = range(3)
 LOSS, RECALL, NDCG = range(3)
 BASKETS, ALL_ITEMS, RANKED = range(3)
 
-_POPULARITY_ITEMS = 50.0  # as which the baseline of own counts takes in everyone's
+_POPULARITY_ITEMS = 50.0  # purchases that popularity is worth as the prior of `own_counts`
 _GAINS = 1.0 / np.log2(np.arange(LISTED) + 2.0)
 _BEST_GAINS = _GAINS.cumsum()
 
@@ -35,15 +39,20 @@ def board_layout() -> Layout:
 
 @hot
 def likeliest(
-    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, tags: Array, weights: Array
+    memory: Memory,
+    row: int,
+    population: BasketPopulation,
+    work: Workspace,
+    tags: Array,
+    weights: Array,
 ) -> int:
     """Fill `tags` and `weights` with the heaviest items, after `weigh`. Returns how many."""
     count = 0
-    for tag in shop.popular:
+    for tag in population.popular:
         if not tag or count == len(tags):
             break
         if not work.place[tag & CODE_MASK]:
-            tags[count], weights[count] = tag, shop.items[tag & CODE_MASK, SHARE]
+            tags[count], weights[count] = tag, population.items[tag & CODE_MASK, SHARE]
             count += 1
     for i in range(memory.totals[row, HELD]):
         count = _insert(tags, weights, count, memory.tags[row, i], work.weights[i])
@@ -51,41 +60,49 @@ def likeliest(
 
 
 @hot
-def judge(
-    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, size: int, board: Array
+def score_rankings(
+    memory: Memory, row: int, population: BasketPopulation, work: Workspace, size: int, board: Array
 ) -> None:
     """Score each model's ten likeliest against the basket of `size` that `work.bought` marks."""
-    count = likeliest(memory, row, shop, work, work.best, work.merits)
-    _credit(work.best[:count], work, size, board[SERVED])
-    _credit(shop.usual[:LISTED], work, size, board[POPULARITY])
+    count = likeliest(memory, row, population, work, work.best, work.merits)
+    _score_ranking(work.best[:count], work, size, board[SERVED])
+    _score_ranking(population.usual[:LISTED], work, size, board[POPULARITY])
     count = 0
     for i in range(memory.totals[row, HELD]):
         tag = memory.tags[row, i]
-        merit = memory.counts[row, i] + float(shop.items[tag & CODE_MASK, USUAL_SHARE])
+        merit = memory.counts[row, i] + float(population.items[tag & CODE_MASK, USUAL_SHARE])
         count = _insert(work.best, work.merits, count, tag, merit)
-    for tag in shop.usual:
+    for tag in population.usual:
         if tag and count < LISTED and not work.place[tag & CODE_MASK]:
             work.best[count] = tag
             count += 1
-    _credit(work.best[:count], work, size, board[OWN_COUNTS])
+    _score_ranking(work.best[:count], work, size, board[OWN_COUNTS])
 
 
 @hot
 def baseline_losses(
-    memory: Memory, row: int, shop: BasketPopulation, work: Workspace, basket: Array, board: Array
+    memory: Memory,
+    row: int,
+    population: BasketPopulation,
+    work: Workspace,
+    basket: Array,
+    board: Array,
 ) -> None:
     """Add the baselines' log-loss of each item."""
     for tag in basket:
-        share, i = shop.items[tag & CODE_MASK, USUAL_SHARE], work.place[tag & CODE_MASK] - 1
-        share = share if share > 0.0 else shop.totals[UNSEEN]
-        own = _POPULARITY_ITEMS * share + (memory.counts[row, i] + 1.0 if i >= 0 else 0.0)
-        own /= _POPULARITY_ITEMS + memory.totals[row, ITEMS]
+        share, i = population.items[tag & CODE_MASK, USUAL_SHARE], work.place[tag & CODE_MASK] - 1
+        share = share if share > 0.0 else population.totals[UNSEEN]
+        chance = _POPULARITY_ITEMS * share + (memory.counts[row, i] + 1.0 if i >= 0 else 0.0)
+        chance /= _POPULARITY_ITEMS + memory.totals[row, ITEMS]
         board[POPULARITY, LOSS] += np.int64(-math.log(share) * UNIT + 0.5)
-        board[OWN_COUNTS, LOSS] += np.int64(-math.log(own) * UNIT + 0.5)
+        board[OWN_COUNTS, LOSS] += np.int64(-math.log(chance) * UNIT + 0.5)
 
 
 def summarise(board: Array, counts: Array) -> dict[str, Any]:
-    """Log-loss is of an item. The rankings are judged on all baskets but an entity's first."""
+    """A basket channel's entry in the summary.
+
+    Log-loss is per item. The rankings are scored on every basket but each entity's first.
+    """
     baskets, items, ranked = counts.tolist()
     models = {
         name: {
@@ -101,7 +118,7 @@ def summarise(board: Array, counts: Array) -> dict[str, Any]:
 
 @hot
 def _insert(tags: Array, merits: Array, count: int, tag: int, merit: float) -> int:
-    """Keep the best in falling order. Returns how many there now are."""
+    """Insert a tag among the best `count`, kept by falling merit. Returns their new number."""
     if count == len(tags) and merit <= merits[count - 1]:
         return count
     at = min(count, len(tags) - 1)
@@ -113,7 +130,8 @@ def _insert(tags: Array, merits: Array, count: int, tag: int, merit: float) -> i
 
 
 @hot
-def _credit(tags: Array, work: Workspace, size: int, scores: Array) -> None:
+def _score_ranking(tags: Array, work: Workspace, size: int, scores: Array) -> None:
+    """Add the recall and NDCG of a ranked list, against the basket that `work.bought` marks."""
     hits, gain = 0, 0.0
     for rank in range(len(tags)):
         if tags[rank] and work.bought[tags[rank] & CODE_MASK]:

@@ -14,8 +14,8 @@ from streamcat.channels.baskets.memory import (
     REPEATED,
     Memory,
     Workspace,
-    put_away,
-    recall,
+    clear_marks,
+    mark_items,
     remember,
     weigh,
 )
@@ -37,25 +37,25 @@ from streamcat.channels.layout import Array
 from streamcat.channels.signals import Events, SignalWriter, report, report_feature, report_forecast
 from streamcat.kernels.jit import hot
 
-_KINSHIP = 0.1  # the correlation of the surprises of one basket's items
+_ITEM_CORRELATION = 0.1  # the correlation of the surprises of one basket's items
 
 
 class Output(NamedTuple):
-    """A row per event, but for the last two, which have `size` rows for each."""
+    """The kernel's outputs. The first four have a row per event, and the last two one per item."""
 
     next_tags: Array
     next_chances: Array
     next_other: Array
     size: Array
     chances: Array  # of the basket's items; or of those that a forecast lists
-    tags: Array  # of the latter
+    tags: Array  # of the items that a forecast lists
 
 
 @hot
 def step(
     count: int,
     memory: Memory,
-    shop: BasketPopulation,
+    population: BasketPopulation,
     sums: Sums,
     board: Array,
     counts: Array,
@@ -66,53 +66,58 @@ def step(
     out: Output,
     writer: SignalWriter,
 ) -> None:
-    """Step the events in order. Event e has the next `sizes[e]` of `tags`."""
+    """Score each event's basket, learn from it, and forecast the entity's next one.
+
+    Event e has the next `sizes[e]` items of `tags`. `board` and `counts` are the summary's sums.
+    """
     stop = 0
     for e in range(count):
         row, start, stop = events.row[e], stop, stop + sizes[e]
         out.size[e] = sizes[e]
         if not sizes[e] and not events.asking:
             continue
-        recall(memory, row, shop, work)
-        total, mean, variance = weigh(memory, row, shop, work)
+        mark_items(memory, row, population, work)
+        total, mean, variance = weigh(memory, row, population, work)
         if events.asking:  # there is one event
             wanted = out.tags[: events.asking], out.chances[: events.asking]
-            out.size[e], out.next_other[e] = _forecast(memory, row, shop, work, total, *wanted)
+            out.size[e], out.next_other[e] = _forecast(
+                memory, row, population, work, total, *wanted
+            )
             report_forecast(writer, e)
         else:
             basket, chances = tags[start:stop], out.chances[start:stop]
-            surprise = _score(basket, shop, work, total, chances)
+            surprise = _score(basket, population, work, total, chances)
             deviation = (surprise - math.log(total) + mean) / math.sqrt(
-                variance * (1.0 / len(basket) + _KINSHIP) + 0.01
+                variance * (1.0 / len(basket) + _ITEM_CORRELATION) + 0.01
             )
-            tail = _tail(deviation, shop, sums)
-            _judge(memory, row, shop, work, basket, surprise, board, counts)
+            tail = _tail(deviation, population, sums)
+            _add_to_board(memory, row, population, work, basket, surprise, board, counts)
             _learn(memory.tags[row, : memory.totals[row, HELD]], basket, total, work, sums)
             repeated = remember(memory, row, basket, work)
             code = (repeated > 0) + (2 * repeated > len(basket))
             report(writer, e, math.exp(-surprise), tail, 0.5 / math.sqrt(tail), code)
             _report_features(memory.totals[row], len(basket), surprise, writer, e)
 
-            total = weigh(memory, row, shop, work)[0]
+            total = weigh(memory, row, population, work)[0]
             listed = out.next_tags[e], out.next_chances[e]
-            out.next_other[e] = _forecast(memory, row, shop, work, total, *listed)[1]
+            out.next_other[e] = _forecast(memory, row, population, work, total, *listed)[1]
             for k in range(len(listed[0])):
                 memory.next_tags[row, k], memory.next_chances[row, k] = listed[0][k], listed[1][k]
-        put_away(memory, row, work)
+        clear_marks(memory, row, work)
 
 
 @hot
 def _forecast(
     memory: Memory,
     row: int,
-    shop: BasketPopulation,
+    population: BasketPopulation,
     work: Workspace,
     total: float,
     tags: Array,
     chances: Array,
 ) -> tuple[int, float]:
     """List the likeliest items. Returns how many, and the chance of all others."""
-    count, other = ranking.likeliest(memory, row, shop, work, tags, chances), 1.0
+    count, other = ranking.likeliest(memory, row, population, work, tags, chances), 1.0
     for k in range(count):
         chances[k] = _chance(chances[k], total)
         other -= chances[k]
@@ -121,69 +126,71 @@ def _forecast(
 
 @hot
 def _chance(weight: float, total: float) -> float:
-    """The same bits for a listed item as for a bought one, however the division is compiled."""
+    """A weight as a probability, rounded alike for a listed item and for a bought one."""
     return np.float64(weight) * (1.0 / total)
 
 
 @hot
 def _score(
-    basket: Array, shop: BasketPopulation, work: Workspace, total: float, chances: Array
+    basket: Array, population: BasketPopulation, work: Workspace, total: float, chances: Array
 ) -> float:
     """Give each item its probability. Returns their mean surprise."""
     surprise = 0.0
     for k in range(len(basket)):
         code = basket[k] & CODE_MASK
-        weight = work.weights[work.place[code] - 1] if work.place[code] else share_of(shop, code)
+        weight = (
+            work.weights[work.place[code] - 1] if work.place[code] else share_of(population, code)
+        )
         chances[k] = _chance(weight, total)
         surprise -= math.log(chances[k])
     return max(surprise / len(basket), 0.0)
 
 
 @hot
-def _tail(deviation: float, shop: BasketPopulation, sums: Sums) -> float:
+def _tail(deviation: float, population: BasketPopulation, sums: Sums) -> float:
     """The share of recent baskets that were at least as far above their expected surprise."""
     place = max(deviation / DEVIATION_STEP + DEVIATIONS / 2, 0.0)
     k = int(min(place, DEVIATIONS - 1))
     sums.deviations[k] += 1
-    low, high = shop.tails[k], shop.tails[k + 1]
+    low, high = population.tails[k], population.tails[k + 1]
     return max(low * (high / low) ** (place - k), 1e-12)
 
 
 @hot
-def _judge(
+def _add_to_board(
     memory: Memory,
     row: int,
-    shop: BasketPopulation,
+    population: BasketPopulation,
     work: Workspace,
     basket: Array,
     surprise: float,
     board: Array,
     counts: Array,
 ) -> None:
-    """Add to the summary's scores."""
+    """Add a basket to the summary's scores of the served model and the baselines."""
     counts[ranking.BASKETS] += 1
     counts[ranking.ALL_ITEMS] += len(basket)
     board[ranking.SERVED, ranking.LOSS] += np.int64(surprise * len(basket) * UNIT + 0.5)
-    ranking.baseline_losses(memory, row, shop, work, basket, board)
+    ranking.baseline_losses(memory, row, population, work, basket, board)
     if memory.totals[row, BASKETS]:
         counts[ranking.RANKED] += 1
         for tag in basket:
             work.bought[tag & CODE_MASK] = 1
-        ranking.judge(memory, row, shop, work, len(basket), board)
+        ranking.score_rankings(memory, row, population, work, len(basket), board)
         for tag in basket:
             work.bought[tag & CODE_MASK] = 0
 
 
 @hot
-def _learn(own: Array, basket: Array, total: float, work: Workspace, sums: Sums) -> None:
+def _learn(remembered: Array, basket: Array, total: float, work: Workspace, sums: Sums) -> None:
     """Count the items, and add the slope and curvature of their log-likelihood in the weights.
 
     For m items, these are Σ features(item) − m E[features], and m Cov[features], each over √m.
     """
-    held, exposure = len(own), np.int64(min(len(basket) / total, 1e6) * UNIT)
+    held, exposure = len(remembered), np.int64(min(len(basket) / total, 1e6) * UNIT)
     sums.baskets[0] += 1
     sums.baskets[1] += exposure
-    for known in own:
+    for known in remembered:
         sums.bought[known & CODE_MASK, SHIELDED] += exposure
     size, products, inverse = len(basket), work.products, np.float32(1.0 / total)
     unit = UNIT / math.sqrt(size)  # one basket's items are far from independent
@@ -211,7 +218,7 @@ def _learn(own: Array, basket: Array, total: float, work: Workspace, sums: Sums)
 def _report_features(
     totals: Array, size: int, surprise: float, writer: SignalWriter, e: int
 ) -> None:
-    """Those of `Baskets.features`."""
+    """Report the features for the risk, in the order of `Baskets.features`."""
     report_feature(writer, e, 0, float(size))
     report_feature(writer, e, 1, totals[ITEMS] / totals[BASKETS])
     report_feature(writer, e, 2, float(totals[HELD]))

@@ -38,7 +38,10 @@ _TILT_DAMPING = 4.0
 
 
 class Stage(NamedTuple):
-    """A correction with F features, W being F rounded up to whole vectors, and K codes likewise."""
+    """The arrays of one correction. A channel has two: one at issue, and one on arrival.
+
+    F is the number of features. W is F, and K the number of codes, rounded up to whole vectors.
+    """
 
     offsets: Array  # (rows, K) frozen
     weights: Array  # (W,) frozen
@@ -53,7 +56,9 @@ class Stage(NamedTuple):
 
 @hot
 def correct(stage: Stage, base: Array, tilt: Array, out: Array) -> None:
-    """out = the corrected `base`, given the dense features and the `rows`. They may be one array.
+    """Write the corrected `base` forecast to `out`, which may be the same array.
+
+    The caller has filled in the stage's dense features and its `rows`.
 
     `tilt` is the entity's own change to the first weights.
     """
@@ -88,19 +93,24 @@ def correct(stage: Stage, base: Array, tilt: Array, out: Array) -> None:
 
 @hot
 def learn(stage: Stage, codes: int, outcome: int) -> None:
-    """Add the outcome of what `correct` has just given. Leaves each feature's `slope`."""
+    """Add the outcome of the forecast that `correct` last gave to the stage's sums.
+
+    The log-likelihood's slope in each weight is left in `stage.slope`, for `learn_tilt`.
+    """
     features, slope, size = stage.features, stage.slope, len(stage.features)
     for row in stage.rows:
         stage.counts[row, outcome] += _OUTCOME
         for k in range(0, codes, LANES):
             tally(stage.counts[row], k, load(stage.base, k) * _UNIT)
     # An outcome that only the hedge explains says little about the weights.
-    blame = stage.chances[outcome] / (stage.chances[outcome] + _HEDGE * stage.base[outcome])
+    responsibility = stage.chances[outcome] / (
+        stage.chances[outcome] + _HEDGE * stage.base[outcome]
+    )
     for f in range(size):
         mean = splat(0.0)
         for k in range(0, codes, LANES):
             mean += load(features[f], k) * load(stage.chances, k)
-        slope[f] = blame * (features[f, outcome] - total(mean))
+        slope[f] = responsibility * (features[f, outcome] - total(mean))
     for w in range(0, size, LANES):
         scaled = load(slope, w) * _UNIT
         tally(stage.slopes[size], w, scaled)
@@ -109,19 +119,26 @@ def learn(stage: Stage, codes: int, outcome: int) -> None:
 
 
 @hot
-def lean(tilt: Array, slope: Array, rates: Array) -> None:
-    """An AdaGrad step on an entity's (2, LANES) tilt, and its summed squared slopes."""
-    own = load(slope, 0)
-    squares = maximum(load(tilt[1], 0) * 0.999 + own * own, 1e-12)
+def learn_tilt(tilt: Array, slope: Array, rates: Array) -> None:
+    """Take an AdaGrad step on an entity's tilt.
+
+    `tilt` is (2, LANES): the entity's change to the weights, and its summed squared slopes.
+    """
+    gradient = load(slope, 0)
+    squares = maximum(load(tilt[1], 0) * 0.999 + gradient * gradient, 1e-12)
     store(tilt[1], 0, squares)
-    store(tilt[0], 0, load(tilt[0], 0) + load(rates, 0) * own / sqrt(squares + _TILT_DAMPING))
+    store(tilt[0], 0, load(tilt[0], 0) + load(rates, 0) * gradient / sqrt(squares + _TILT_DAMPING))
 
 
 @kernel
 def merge_contexts(
     offsets: Array, history: Array, counts: Array, codes: int, prior: float, fade: float
 ) -> None:
-    """`history` is (rows, 2, K): outcomes, and expected ones. The old fade, for the base learns."""
+    """Add a period's counts to each context's history, and recompute its offsets.
+
+    `history` is (rows, 2, K): the outcomes, and their expected number. Old counts fade, because the
+    base forecast that they were compared with has since improved.
+    """
     for row in range(len(counts)):
         fresh = 0
         for k in range(codes):
@@ -150,7 +167,7 @@ def merge_weights(
     events: int,
     seen: int,
 ) -> None:
-    """Newton's method on a fading quadratic model of the log-loss, as for the blend."""
+    """Refit a stage's weights by Newton's method on a fading quadratic model of the log-loss."""
     size = len(start)
     keep = math.exp(-events / min(0.5 * seen + 200.0, _MAX_MEMORY_EVENTS))
     system, target = np.empty((size, size)), np.empty(size)

@@ -1,4 +1,8 @@
-"""The context of one categorical channel: its families, its arrays, and what it has learned."""
+"""The corrections of one categorical channel: which contexts they use, and their arrays.
+
+`Labels` holds a `Corrections`, and passes on to it the calls for layouts, merges and the summary.
+`correction` has the mathematics, and `step` the per-event path.
+"""
 
 import math
 from collections.abc import Sequence
@@ -40,7 +44,11 @@ _LONGEST_PERIOD_SECONDS = 3 * 3600.0
 
 
 class Family(NamedTuple):
-    """Contexts that differ in up to three facts."""
+    """A set of contexts that share a weight: one for each combination of up to three facts.
+
+    For example, (LAST, HOUR) has a context for each last label at each hour. The contexts are
+    hashed into `rows` rows, and `about` names the family in the summary.
+    """
 
     about: str
     facts: tuple[int, int, int]
@@ -63,7 +71,9 @@ _TIMING = [
 ]
 
 
-class _Stage(NamedTuple):
+class _StagePlan(NamedTuple):
+    """The features of one stage: a number of dense ones, and then one for each family."""
+
     dense: int
     families: list[Family]
 
@@ -82,28 +92,32 @@ class _Stage(NamedTuple):
         return start, np.repeat(_STIFFNESS, [1, self.dense - 1, families])
 
     def table(self) -> Array:
-        """As the kernel reads the families."""
+        """The families as the kernel reads them: three facts, the first row and the row count."""
         starts = np.cumsum([0, *(family.rows for family in self.families)])
         rows = [(*f.facts, start, f.rows) for f, start in zip(self.families, starts, strict=False)]
         return np.array(rows, np.int64).reshape(-1, 5)
 
 
 class Corrections:
-    """Its arrays are named after what it reads, so that under other settings it starts afresh."""
+    """The settings and the arrays' layouts of one channel's two stages of correction.
+
+    The arrays' names include a hash of the covariates, offers and timing in use. So if those
+    settings change, the stored arrays are not found, and the corrections start afresh.
+    """
 
     def __init__(self, options: ModelOptions, channel: str, wanted: bool = True) -> None:
         self._covariates = tuple(options.covariates) if wanted else ()
         self.offers: Sequence[str] = options.offers.get(channel, ()) if wanted else ()
-        timing = _TIMING * (options.timing and wanted)
+        timing = _TIMING if options.timing and wanted else []
         issued = [family for family in timing if family.facts[1] != FINE_GAP]
         for c, name in enumerate(self._covariates):
             value, size = FACTS + 2 * c, FACTS + 2 * c + 1
             issued += [_family(name, value, LAST, rows=_LARGE), _family(name, size, LAST)]
-        arrival = timing + [_family("label", rows=1)] * bool(self.offers)
+        arrival = [*timing, _family("label", rows=1)] if self.offers else timing
         dense = FIRST_OFFER + PER_OFFER * len(self.offers) if self.offers else 1
         self._stages = {
-            "issue": _Stage(int(bool(issued)), issued),
-            "arrival": _Stage(dense * bool(arrival), arrival),
+            "issue": _StagePlan(int(bool(issued)), issued),
+            "arrival": _StagePlan(dense * bool(arrival), arrival),
         }
         self.in_use = bool(issued or arrival)
         read = repr((self._covariates, tuple(self.offers), bool(timing)))
@@ -118,15 +132,15 @@ class Corrections:
         return self._named(self._state(capacity))
 
     def statistics_layout(self, capacity: int) -> Layout:
-        """The sums."""
+        """The integer sums that a step adds to."""
         scores: Layout = {SCORE + "context": (np.int64, (3,))} if self.in_use else {}
         return self._named(self._sums(capacity)) | scores
 
     def bind(self, arrays: Binding, capacity: int) -> step.Context:
         """The arrays as the kernels see them."""
-        population = self._own(arrays.population, self._population(capacity))
-        sums = self._own(arrays.statistics, self._sums(capacity))
-        state = self._own(arrays.state, self._state(capacity))
+        population = self._select(arrays.population, self._population(capacity))
+        sums = self._select(arrays.statistics, self._sums(capacity))
+        state = self._select(arrays.state, self._state(capacity))
         issue, arrival = (
             correction.Stage(
                 population[f"{name}.offsets"],
@@ -149,7 +163,7 @@ class Corrections:
             arrival,
             self._stages["issue"].table(),
             self._stages["arrival"].table(),
-            step.Own(**state),
+            step.EntityContext(**state),
             step.Offers._make([arrays.inputs["offers"], *known, sums[LARGEST + "slots"], rates]),
             np.zeros(FACTS + 2 * arrays.events.covariates.shape[1], np.uint64),
             np.zeros(capacity),
@@ -160,50 +174,65 @@ class Corrections:
         """Fold in the statistics of so many events."""
         if not self.in_use:
             return
-        own, sums = self._own(population, self._population(1)), self._own(statistics, self._sums(1))
-        own["seen"] += events
+        learned, sums = (
+            self._select(population, self._population(1)),
+            self._select(statistics, self._sums(1)),
+        )
+        learned["seen"] += events
         for name, stage in self._stages.items():
             if stage.size:
-                tables = (own[f"{name}.offsets"], own[f"{name}.history"], sums[f"{name}.counts"])
+                tables = (
+                    learned[f"{name}.offsets"],
+                    learned[f"{name}.history"],
+                    sums[f"{name}.counts"],
+                )
                 correction.merge_contexts(*tables, codes, _PRIOR_OUTCOMES, _FADE)
-                model = (own[f"{name}.weights"], own[f"{name}.model"], sums[f"{name}.slopes"])
-                correction.merge_weights(*model, *stage.prior(), events, int(own["seen"][0]))
+                model = (
+                    learned[f"{name}.weights"],
+                    learned[f"{name}.model"],
+                    sums[f"{name}.slopes"],
+                )
+                correction.merge_weights(*model, *stage.prior(), events, int(learned["seen"][0]))
         if self.offers:
-            known = (own["means"], own["sampled"], own["squares"], own["deviations"])
+            known = (
+                learned["means"],
+                learned["sampled"],
+                learned["squares"],
+                learned["deviations"],
+            )
             _merge_offers(*known, sums[LARGEST + "slots"])
 
     def longest_period(self) -> float:
-        """In seconds. What sells this morning should be known by the afternoon."""
+        """The most seconds between merges: a morning's sales should count by afternoon."""
         return _LONGEST_PERIOD_SECONDS if self.in_use else math.inf
 
     def forget_code(self, population: Arrays, code: int) -> None:
-        """The code now stands for another label."""
-        own = self._own(population, self._population(1))
-        for name in own:
+        """Clear what was learned of a code, since it now stands for another label."""
+        learned = self._select(population, self._population(1))
+        for name in learned:
             if name.endswith(("offsets", "history", "means", "sampled")):
-                own[name][..., code] = 0.0
+                learned[name][..., code] = 0.0
 
     def summary(self, losses: Array, population: Arrays) -> dict[str, Any]:
-        """What the context has gained, and what has been learned."""
-        own, believed = self._own(population, self._population(1)), dict[str, float]()
+        """The log-loss before and after correction, each offer's effect, each family's share."""
+        learned, importance = self._select(population, self._population(1)), dict[str, float]()
         for name, stage in self._stages.items():
             for f, family in enumerate(stage.families, stage.dense):
-                weight, curvature = own[f"{name}.weights"][f], own[f"{name}.model"][f, f]
-                believed[family.about] = (
-                    believed.get(family.about, 0.0) + weight * weight * curvature
-                )
-        whole = sum(believed.values()) or 1.0
+                weight, curvature = learned[f"{name}.weights"][f], learned[f"{name}.model"][f, f]
+                gain = weight * weight * curvature
+                importance[family.about] = importance.get(family.about, 0.0) + gain
+        whole = sum(importance.values()) or 1.0
         offers = {}
         for o, name in enumerate(self.offers):
-            first, deviation = FIRST_OFFER + PER_OFFER * o, float(own["deviations"][o])
-            effect = float(own["arrival.weights"][first : first + PER_OFFER].sum())
+            first, deviation = FIRST_OFFER + PER_OFFER * o, float(learned["deviations"][o])
+            effect = float(learned["arrival.weights"][first : first + PER_OFFER].sum())
             offers[name] = {
                 "deviation": deviation,
                 "log_odds_per_unit": effect / deviation if deviation else 0.0,
             }
         blend, issued = (losses[[step.BLEND, step.ISSUED]] / max(losses[step.EVENTS], 1)).tolist()
         shares = {
-            about: float(share / whole) for about, share in believed.items() if about != "label"
+            about: float(share / whole) for about, share in importance.items() if about != "label"
         }
         return {
             "blend_log_loss": blend,
@@ -243,15 +272,18 @@ class Corrections:
         return {name: (np.int64, shape) for name, shape in shapes.items()}
 
     def _named(self, layout: Layout) -> Layout:
+        """The layout under its stored names. It is empty if context is not in use."""
         return {self._prefix + name: entry for name, entry in layout.items() if self.in_use}
 
-    def _own(self, arrays: Arrays, layout: Layout) -> Arrays:
+    def _select(self, arrays: Arrays, layout: Layout) -> Arrays:
+        """The arrays of this layout, from among the channel's, under their short names."""
         if not self.in_use:
             return zeros(layout)
         return {name: arrays[self._prefix + name] for name in layout}
 
 
 def _padded(size: int) -> int:
+    """The size rounded up to a whole number of vectors."""
     return -(-size // LANES) * LANES
 
 
@@ -259,7 +291,7 @@ def _padded(size: int) -> int:
 def _merge_offers(
     means: Array, sampled: Array, squares: Array, deviations: Array, slots: Array
 ) -> None:
-    """Each label's mean offer, and for each offer the deviation around those means."""
+    """Update each label's mean offer from the sample, and the deviation around the means."""
     for o in range(len(slots)):
         for k in range(slots.shape[1]):
             for slot in slots[o, k]:

@@ -10,17 +10,21 @@ from streamcat.channels.part import Encoder, Front, Part
 
 
 class Offer(Part):
-    """It has no kernel: its input is the offer number `place` in the input of its `channel`."""
+    """The part for one offer. It has no kernel, and only fills in its channel's input.
+
+    `channel` names the part of the categorical channel, and `place` is this offer's index among
+    that channel's offers.
+    """
 
     def __init__(self, channel: str, place: int) -> None:
-        self.channel, self.place = channel, place  # the channel's part
+        self.channel, self.place = channel, place
 
     def front(self) -> Encoder:
         return _OfferEncoder(self)
 
 
 class _OfferEncoder(Encoder):
-    """Lays the offers out by the channel's codes. Those of a label that has none are left out."""
+    """Lays an event's offers out by the channel's codes. Unlisted labels' offers are ignored."""
 
     def link(self, fronts: Mapping[str, Front]) -> None:
         self._channel = cast(Encoder, fronts[cast(Offer, self.part).channel])
@@ -41,6 +45,7 @@ class _OfferEncoder(Encoder):
             row[codes.get(label, 0)] = number
 
     def _codes(self) -> dict[str, int]:
+        """The code of each label that the channel now lists."""
         if self._labels is not self._channel.labels:
             self._labels = self._channel.labels
             self._index = {label: code for code, label in enumerate(self._labels, 1)}

@@ -28,8 +28,8 @@ _MOST_DEVIATIONS = 6.0
 _UNIT = 2.0**24
 
 
-class Own(NamedTuple):
-    """Every entity's arrays."""
+class EntityContext(NamedTuple):
+    """What each entity keeps for the corrections."""
 
     clock: Array
     rows: Array  # (entities, families) the contexts in which its forecast was issued
@@ -39,7 +39,7 @@ class Own(NamedTuple):
 
 
 class Offers(NamedTuple):
-    """What the labels are offered at."""
+    """The offers that came with the events, and what the population knows of their usual values."""
 
     given: Array  # (E, offers, capacity) NaN where missing
     means: Array  # (offers, K) frozen
@@ -50,13 +50,13 @@ class Offers(NamedTuple):
 
 
 class Context(NamedTuple):
-    """A stage that is not in use has no features."""
+    """All the arrays of a channel's corrections. A stage that is not in use has no features."""
 
     issue: Stage
     arrival: Stage
     issue_families: Array  # (families, 5) three facts, then its table's first row and size
     arrival_families: Array
-    own: Own
+    entities: EntityContext
     offers: Offers
     facts: Array  # scratch
     scratch: Array  # (capacity,)
@@ -69,7 +69,7 @@ def issue(
 ) -> None:
     """Correct the blend's `forecast`, made after the labels `second` and then `last`."""
     stage, facts, row = context.issue, context.facts, events.row[e]
-    clock = context.own.clock[row]
+    clock = context.entities.clock[row]
     _time_facts(clock, events, e, last, second, facts)
     if facts[GAP]:
         clock[LAST_GAP] = facts[GAP]
@@ -82,7 +82,7 @@ def issue(
             facts[FACTS + 2 * c + 1] = events.covariates[e, c, 1]
         _find_rows(context.issue_families, facts, stage.rows)
         for c in range(len(stage.rows)):
-            context.own.rows[row, c] = 1 + stage.rows[c]
+            context.entities.rows[row, c] = 1 + stage.rows[c]
         correction.correct(stage, forecast, stage.weights[:0], forecast)
 
 
@@ -90,10 +90,10 @@ def issue(
 def issue_again(context: Context, row: int, blend: Array, out: Array) -> bool:
     """Correct `blend` in the contexts of the entity's last `issue`, if there was one."""
     stage = context.issue
-    if not (len(stage.features) and context.own.rows[row, 0]):
+    if not (len(stage.features) and context.entities.rows[row, 0]):
         return False
     for c in range(len(stage.rows)):
-        stage.rows[c] = context.own.rows[row, c] - 1
+        stage.rows[c] = context.entities.rows[row, c] - 1
     correction.correct(stage, blend, stage.weights[:0], out)
     return True
 
@@ -103,10 +103,10 @@ def arrive(
     context: Context, events: Events, e: int, last: int, second: int, forecast: Array
 ) -> None:
     """Correct the issued `forecast` by the event's own time and offers."""
-    stage, own, offers, row = context.arrival, context.own, context.offers, events.row[e]
+    stage, entities, offers, row = context.arrival, context.entities, context.offers, events.row[e]
     if not len(stage.features):
         return
-    _time_facts(own.clock[row], events, e, last, second, context.facts)
+    _time_facts(entities.clock[row], events, e, last, second, context.facts)
     _find_rows(context.arrival_families, context.facts, stage.rows)
     for o in range(len(offers.means)):
         now, given = stage.features[FIRST_OFFER + PER_OFFER * o :], offers.given[e, o]
@@ -116,11 +116,11 @@ def arrive(
             x = min(max(x, -_MOST_DEVIATIONS), _MOST_DEVIATIONS)
             now[0, k] = x if known else 0.0
             for r in range(PER_OFFER - 1):
-                now[1 + r, k] = x - own.references[row, o, r, k] if known else 0.0
-        _keep_direction(stage.weights, own.tilt[row, 0], FIRST_OFFER + PER_OFFER * o)
+                now[1 + r, k] = x - entities.references[row, o, r, k] if known else 0.0
+        _keep_direction(stage.weights, entities.tilt[row, 0], FIRST_OFFER + PER_OFFER * o)
     for k in range(0, len(forecast) if len(offers.means) else 0, LANES):
-        store(stage.features[RESIDUAL], k, load(own.residuals[row], k))
-    correction.correct(stage, forecast, own.tilt[row, 0], forecast)
+        store(stage.features[RESIDUAL], k, load(entities.residuals[row], k))
+    correction.correct(stage, forecast, entities.tilt[row, 0], forecast)
 
 
 @hot
@@ -128,7 +128,7 @@ def learn(
     context: Context, events: Events, e: int, blend: Array, issued: Array, outcome: int
 ) -> None:
     """Take in the outcome of the forecast that `arrive` has just corrected."""
-    own, offers, row, codes = context.own, context.offers, events.row[e], len(issued)
+    entities, offers, row, codes = context.entities, context.offers, events.row[e], len(issued)
     context.losses[BLEND] += np.int64(-np.log(np.float32(blend[outcome])) * _UNIT)
     context.losses[ISSUED] += np.int64(-np.log(np.float32(issued[outcome])) * _UNIT)
     context.losses[EVENTS] += np.int64(_UNIT)
@@ -139,10 +139,12 @@ def learn(
     if len(stage.features):
         correction.learn(stage, codes, outcome)
     if len(offers.means):
-        correction.lean(own.tilt[row], stage.slope, offers.rates)
+        correction.learn_tilt(entities.tilt[row], stage.slope, offers.rates)
         for k in range(codes):
             miss = (k == outcome) - stage.chances[k]
-            own.residuals[row, k] += _RESIDUAL_RATE * (miss - own.residuals[row, k]) + 1e-20
+            entities.residuals[row, k] += (
+                _RESIDUAL_RATE * (miss - entities.residuals[row, k]) + 1e-20
+            )
     key = derive(events.key[e], events.n[e])
     for o in range(len(offers.means)):
         for k in range(1, codes):
@@ -151,7 +153,7 @@ def learn(
             for r in range(PER_OFFER - 1):
                 gap = stage.features[FIRST_OFFER + PER_OFFER * o + 1 + r, k]
                 rate = max(_REFERENCE_RATES[r], 1.0 / (events.n[e] + 1.0))
-                own.references[row, o, r, k] += rate * gap + 1e-20
+                entities.references[row, o, r, k] += rate * gap + 1e-20
 
 
 @hot
@@ -161,18 +163,18 @@ def _keep_direction(weights: Array, tilt: Array, first: int) -> None:
     Its few events cannot show that it reacts the other way, and a bound on one side alone would
     bias the population's weights.
     """
-    common = own = 0.0
+    common = tilted = 0.0
     last = min(first + PER_OFFER, len(tilt))
     for f in range(first, last):
-        common, own = common + weights[f], own + tilt[f]
-    excess = own - min(max(own, -abs(common)), abs(common))
+        common, tilted = common + weights[f], tilted + tilt[f]
+    excess = tilted - min(max(tilted, -abs(common)), abs(common))
     for f in range(first, last):
         tilt[f] -= excess / (last - first)
 
 
 @hot
 def _time_facts(clock: Array, events: Events, e: int, last: int, second: int, facts: Array) -> None:
-    """A fact of time is 0 where there is no time to tell it by."""
+    """Fill in the facts about the last labels and the time. Without a time, those of time are 0."""
     facts[LAST], facts[SECOND], facts[EARLIER_GAP] = last, second, clock[LAST_GAP]
     facts[GAP] = facts[FINE_GAP] = facts[AGE] = facts[HOUR] = facts[WEEKDAY] = 0
     now = events.now[e]
@@ -182,10 +184,8 @@ def _time_facts(clock: Array, events: Events, e: int, last: int, second: int, fa
     facts[HOUR], facts[WEEKDAY] = 1 + hours % 24, 1 + (hours // 24 + 3) % 7
     if clock[TIMED]:
         facts[FINE_GAP] = fine = 1 + _half_octaves(now - clock[LAST_TIME])
-        facts[GAP], facts[AGE] = (
-            1 + (fine + 1) // 3,
-            1 + _half_octaves(now - clock[FIRST_TIME]) // 2,
-        )
+        facts[GAP] = 1 + (fine + 1) // 3
+        facts[AGE] = 1 + _half_octaves(now - clock[FIRST_TIME]) // 2
 
 
 @hot
@@ -196,6 +196,7 @@ def _half_octaves(seconds: float) -> int:
 
 @hot
 def _find_rows(families: Array, facts: Array, rows: Array) -> None:
+    """For each family, hash the event's facts to the row of its context."""
     for c in range(len(rows)):
         a, b, d = facts[families[c, 0]], facts[families[c, 1]], facts[families[c, 2]]
         place = np.uint32(a + np.uint64(131) * b + np.uint64(131 * 67) * d)

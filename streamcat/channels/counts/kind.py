@@ -25,7 +25,10 @@ _MEMORY = 2000.0  # the population forgets once its sums weigh more than this
 
 
 class Counts(Kind):
-    """Regimes and a forecast of the next count. Its codes are its regimes."""
+    """The model of a count channel, which finds the entity's regime and forecasts its next count.
+
+    The code that it reports for graphs is the likeliest regime.
+    """
 
     setting = results = "count"
     flag_help = ("A,B", "channels that hold counts")
@@ -64,14 +67,16 @@ class Counts(Kind):
 
     def explain(self, trigger: Trigger, results: ChannelResults, row: int, former: int) -> str:
         before, after = results.shift[row].tolist()
-        digits = 0 if min(before, after) >= 100 else 1 if max(before, after) >= 2 else 2
+        digits = 1 if max(before, after) >= 2 else 2
+        if min(before, after) >= 100:
+            digits = 0
         return (
             f"{self.channel.name} moved {'up' if after > before else 'down'} from about"
             f" {before:,.{digits}f} to {after:,.{digits}f}, over its last {former} counts."
         )
 
     def new_population(self) -> Arrays:
-        """Regimes with means spread from 1 to 10, held lightly."""
+        """A weak prior, in which the regimes' means are spread from 1 to 10."""
         logs = np.log1p(np.geomspace(1.0, 10.0, self.options.states))
         sums = [np.ones_like(logs), logs, logs**2 + 4.0, np.full_like(logs, 0.97)]
         return {

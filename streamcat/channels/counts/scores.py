@@ -1,4 +1,7 @@
-"""Log loss, RMSE and coverage of the 90% interval, for the blend of counts and its rivals."""
+"""The summary's scores of a count channel: log-loss, RMSE and coverage of the 90% interval.
+
+They are kept for the served forecast, for its two main members, and for three Poisson baselines.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -26,7 +29,7 @@ _Z95 = 1.6448536269514722
 
 
 class Scores(NamedTuple):
-    """Additive int64 sums; see `scores_layout`."""
+    """The integer sums behind the scores. See `kernels.sums` for the first two."""
 
     losses: Array
     squares: Array
@@ -45,7 +48,10 @@ def scores_layout(states: int) -> Layout:
 
 
 def summarise(scores: Scores) -> dict[str, Any]:
-    """Plain data, with None for what cannot be said. Members have no interval of their own."""
+    """A count channel's entry in the summary. A figure that cannot be given is None.
+
+    The members have no interval of their own, and so no coverage.
+    """
     events = int(scores.regimes.sum())
     sums = np.c_[float_total(scores.losses), float_total(scores.squares), scores.covered]
     models: dict[str, dict[str, Any]] = {}
@@ -78,7 +84,10 @@ def score(table: Array, e: int, x: float, regime: int, scores: Scores) -> None:
 
 @hot
 def _gamma_quantile(shape: float, z: float) -> float:
-    """Wilson and Hilferty's formula. It bounds the Poisson rates whose interval holds a count."""
+    """A gamma distribution's quantile at the normal score z, by Wilson and Hilferty's formula.
+
+    Two such quantiles bound the Poisson rates whose 90% interval holds a given count.
+    """
     if shape == 0.0:
         return 0.0
     return shape * (1.0 - 1.0 / (9.0 * shape) + z / (3.0 * math.sqrt(shape))) ** 3

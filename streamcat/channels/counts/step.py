@@ -23,13 +23,13 @@ _AVERAGE = COLUMNS.index("forecast.mean")
 
 
 class Shifts(NamedTuple):
-    """The search for lasting shifts; see `shift.watch`."""
+    """The arrays and settings of the detector of lasting shifts, `shift.watch`."""
 
     entities: Array
     tuning: Array
     sums: Array
     rarity: float  # −ln of the rate of false alarms
-    wait: int
+    wait: int  # the fewest counts between two alarms
 
 
 class Scratch(NamedTuple):
@@ -40,7 +40,7 @@ class Scratch(NamedTuple):
 
 
 class Output(NamedTuple):
-    """A row per event. The last two have no rows unless details are wanted."""
+    """The kernel's outputs, with a row per event. The last two are empty without details."""
 
     mean: Array
     quantiles: Array
@@ -67,7 +67,7 @@ def step(
     out: Output,
     writer: SignalWriter,
 ) -> None:
-    """Step the events in order."""
+    """Step the model through the events, then report each one's scores, shift and features."""
     (table, labels), rows = scratch, events.row
     model, asking = (state, population, statistics, reactions, stages), events.asking > 0
     step_counts(*model, asking, rows[:count], values, table, labels, out.quantiles, out.regime_p)
@@ -82,8 +82,8 @@ def step(
         report(writer, e, table[_P, e], table[_TAIL, e], table[_EVIDENCE, e], regime)
         if len(writer.triggers):
             _, tuning, sums, rarity, wait = shifts
-            own = shifts.entities[rows[e]]
-            level, run = watch(own, values[e], tuning, rarity, wait, sums, out.shift[e])
+            detector = shifts.entities[rows[e]]
+            level, run = watch(detector, values[e], tuning, rarity, wait, sums, out.shift[e])
             report_trigger(writer, e, 0, level, run)
         for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):
             report_feature(writer, e, which, value)

@@ -31,7 +31,10 @@ _SUFFIX = ".measured"  # of the measurement's arrays
 
 
 class Bins(Labels):
-    """Its labels are known from the start, so none is ever unlisted.
+    """The model of a binned channel: a categorical one whose labels are ranges of a number.
+
+    The labels are known from the start, so none is ever unlisted. One member of the blend is a
+    whole `Measure` model of the number itself, whose arrays are kept under names with a suffix.
 
     One member of its blend models the number itself, as a measurement.
     """
@@ -58,53 +61,60 @@ class Bins(Labels):
         return [*super().features(), *self._measure.features()]
 
     def state_layout(self, population: Arrays) -> Layout:
-        return super().state_layout(population) | _outer(self._measure.state_layout({}))
+        return super().state_layout(population) | _with_suffix(self._measure.state_layout({}))
 
     def statistics_layout(self, population: Arrays) -> Layout:
-        return super().statistics_layout(population) | _outer(self._measure.statistics_layout({}))
+        return super().statistics_layout(population) | _with_suffix(
+            self._measure.statistics_layout({})
+        )
 
     def input_layout(self, population: Arrays) -> Layout:
         return super().input_layout(population) | NUMBER_INPUT
 
     def new_population(self) -> Arrays:
-        return super().new_population() | _outer(self._measure.new_population())
+        return super().new_population() | _with_suffix(self._measure.new_population())
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
-        """The measurement's step comes first. Of what it reports, only its features are wanted."""
+        """Step the measurement, turn its forecast into bins, and then step the labels.
+
+        Only the measurement's features reach the engine. Its scores go to arrays that nobody reads.
+        """
         room, writer = len(arrays.events.row), arrays.writer
         unread = {
             name: np.zeros_like(getattr(writer.signals, name)[:1]) for name in Signals._fields[:5]
         }
-        first = writer.feature + len(super().features()) if writer.feature >= 0 else -1
-        own = Binding(
-            *(_inner(arrays.state), _inner(arrays.population), _inner(arrays.statistics)),
+        first_feature = writer.feature + len(super().features()) if writer.feature >= 0 else -1
+        measured = Binding(
+            *(_suffixed(arrays.state), _suffixed(arrays.population), _suffixed(arrays.statistics)),
             arrays.inputs,
             zeros(self._measure.output_layout({}) | {"modelled": (np.float64, (2,))}, room),
             arrays.events,
-            SignalWriter(writer.signals._replace(**unread), 0, writer.triggers, first),
+            SignalWriter(writer.signals._replace(**unread), 0, writer.triggers, first_feature),
         )
         hints = np.zeros((room, len(self.channel.edges) + 2))
-        read = (
-            own.population["units"].view(UNITS),
+        forecasts = (
+            measured.population["units"].view(UNITS),
             np.array(self.channel.edges),
-            own.outputs["modelled"],
+            measured.outputs["modelled"],
         )
-        reading = Call(_read_bins, (*read, arrays.inputs["value"], hints))
-        return [*self._measure.calls(own), reading, self._step(arrays, hints)]
+        reading = Call(_read_bins, (*forecasts, arrays.inputs["value"], hints))
+        return [*self._measure.calls(measured), reading, self._step(arrays, hints)]
 
     def merge(self, population: Arrays, statistics: Arrays) -> None:
         super().merge(population, statistics)
-        self._measure.merge(_inner(population), _inner(statistics))
+        self._measure.merge(_suffixed(population), _suffixed(statistics))
 
     def _population_layout(self, capacity: int, full: bool = False) -> Layout:
-        own = {name: (a.dtype, a.shape) for name, a in self._measure.new_population().items()}
-        return super()._population_layout(capacity, full) | _outer(own)
+        measured = {name: (a.dtype, a.shape) for name, a in self._measure.new_population().items()}
+        return super()._population_layout(capacity, full) | _with_suffix(measured)
 
     def front(self) -> Encoder:
         return _BinEncoder(self)
 
 
 class _BinEncoder(LabelEncoder):
+    """Gives the kernels both the number and the code of its bin."""
+
     def open(self, column: Column) -> None:
         super().open(column)
         self._numbers = cast(Array, column)
@@ -121,11 +131,13 @@ class _BinEncoder(LabelEncoder):
         return super().put(label if value == value else None, inputs, learn)
 
 
-def _outer(named: dict[str, Any]) -> dict[str, Any]:
+def _with_suffix(named: dict[str, Any]) -> dict[str, Any]:
+    """The measurement's arrays or layout, under the names that they have in this channel."""
     return {name + _SUFFIX: item for name, item in named.items()}
 
 
-def _inner(named: Arrays) -> Arrays:
+def _suffixed(named: Arrays) -> Arrays:
+    """The measurement's arrays among the channel's, under the names that `Measure` knows."""
     return {n.removesuffix(_SUFFIX): a for n, a in named.items() if n.endswith(_SUFFIX)}
 
 
@@ -133,7 +145,10 @@ def _inner(named: Arrays) -> Arrays:
 def _read_bins(
     count: int, known: Array, edges: Array, modelled: Array, values: Array, hints: Array
 ) -> None:
-    """Each bin's mass under the measurement's forecast. A reading on an edge is above it."""
+    """Write each bin's probability under the measurement's forecast to `hints`.
+
+    A reading that lies on an edge belongs to the bin above it.
+    """
     units = known[0]
     for e in range(count):
         if math.isnan(values[e]):
@@ -148,6 +163,7 @@ def _read_bins(
 
 
 def _edges(name: str, edges: Any) -> tuple[float, ...]:
+    """Check the edges that the settings give for a channel, and return them as numbers."""
     try:
         numbers = () if isinstance(edges, str) else tuple(map(as_number, edges))
     except (TypeError, ValueError):

@@ -69,7 +69,7 @@ VECTOR = LANES
 
 
 class Scratch(NamedTuple):
-    """Room for one blend."""
+    """Working arrays for blending one forecast."""
 
     logs: Array  # (codes, LANES)
     odds: Array  # (codes rounded up to LANES,)
@@ -86,7 +86,7 @@ def new_scratch(codes: int, measured: bool) -> Scratch:
 
 @hot
 def gate_of(history: Array) -> int:
-    """Entities of different ages, and in or out of a run, trust different members."""
+    """The gate of an entity's situation: how many events it has had, and whether it is in a run."""
     return 2 * (octave(history[STEPS], 7) // 2) + (history[RUN] > 1)
 
 
@@ -119,10 +119,10 @@ def learn_blend(
         centre += load(logs, k) * (scale * scratch.odds[k])
     chance = (1.0 - weights[_HEDGE]) * scale * scratch.odds[outcome]
     # An outcome that only the hedge explains says little about the weights.
-    blame = chance / (chance + weights[_HEDGE] * members[outcome, FREQUENCY])
-    sums[_HEDGE, 0] += np.int64((1.0 - blame) * _UNIT)
+    responsibility = chance / (chance + weights[_HEDGE] * members[outcome, FREQUENCY])
+    sums[_HEDGE, 0] += np.int64((1.0 - responsibility) * _UNIT)
     sums[_HEDGE, 1] += np.int64(_UNIT)
-    slope = (load(logs, outcome) - centre) * blame
+    slope = (load(logs, outcome) - centre) * responsibility
     tally(sums, VECTOR, slope * _UNIT)
 
     # Curvature is the mean of the Hessian and the squared slope. The second half keeps a surprise
@@ -145,7 +145,10 @@ def learn_blend(
 
 @hot
 def _tilt(tilt: Array, slope: Lanes) -> None:
-    """tilt is (2, LANES): the entity's change to the weights, and its summed squared slopes."""
+    """Take an AdaGrad step on an entity's tilt.
+
+    `tilt` is (2, LANES): the entity's change to the weights, and its summed squared slopes.
+    """
     squares = maximum(load(tilt, 1) * 0.999 + slope * slope, 1e-12)
     store(tilt, 1, squares)
     store(tilt, 0, load(tilt, 0) + _TILT_RATE * slope / sqrt(squares + _TILT_DAMPING))

@@ -1,4 +1,4 @@
-"""The front's side of a categorical channel: from labels to codes."""
+"""The encoder of a categorical channel, which turns labels into the codes that kernels read."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -33,7 +33,13 @@ class LabelModel(Kind):
 
 
 class LabelEncoder(Encoder):
-    """Labels get their codes here, in arrival order. `tally` has the least unlisted hashes."""
+    """Keeps a categorical channel's vocabulary and population, and gives labels their codes.
+
+    A label goes to the kernel as its code and its *id*, a stable hash. The id lets an entity notice
+    that a code has since passed to another label. `tally` keeps the smallest ids of unlisted
+    labels, from which `distinct_labels` estimates their number. `Encoder` says when each method is
+    called.
+    """
 
     labels: tuple[str, ...]
 
@@ -129,7 +135,7 @@ class LabelEncoder(Encoder):
         return [promotion.code for promotion in promotions]
 
     def distinct_labels(self) -> int:
-        """How many there have been since this engine started."""
+        """How many different labels there have been since this engine started."""
         ids = np.union1d(self.tally, self.population["ids"][1 : 1 + len(self.labels)])
         if len(ids) < _SKETCH_SIZE:
             return len(ids)
@@ -150,17 +156,19 @@ class LabelEncoder(Encoder):
         self._index_labels()
 
     def _index_labels(self) -> None:
+        """Rebuild the lookup from each listed label to its code and id."""
         self.labels = tuple(self._vocabulary.labels)
         listed = enumerate(zip(self.labels, self.population["ids"][1:].tolist(), strict=False), 1)
         self._index: dict[str | None, tuple[int, int]] = {None: (-1, 0)}  # the code and the id
         self._index |= {label: (code, label_id) for code, (label, label_id) in listed}
 
     def _recode(self) -> None:
+        """Look up the present code of each distinct label of the open batch."""
         codes = [self._index.get(value, (0,))[0] for value in self._column.values]
         self._codes, self._coded_for = np.array([*codes, -1], np.int16), self.labels
 
     def _sketch(self, ids: Array) -> None:
-        """Keep the smallest hashes: how densely they lie tells how many labels there are."""
+        """Add ids to `tally`, which keeps the smallest. Their density tells how many there are."""
         known = self.tally
         if len(known) == _SKETCH_SIZE:
             ids = ids[ids < known[-1]]

@@ -26,7 +26,10 @@ _FREQUENCY_MEMORY_EVENTS = 200_000
 
 
 class Labels(LabelModel):
-    """Arrays have room for a number of codes that doubles as labels are listed."""
+    """The model of a categorical channel.
+
+    Its arrays have room for a number of codes, the *capacity*, which doubles as labels are listed.
+    """
 
     setting = "categorical"
     flag_help = ("A,B", "channels that hold labels")
@@ -77,7 +80,11 @@ class Labels(LabelModel):
         ]
 
     def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:
-        """Without offers, labels newer than the entity's last event are among its unlisted ones."""
+        """The fields of `next`, without the labels to which the forecast gave no probability.
+
+        Unless there are offers, a label that was listed after the entity's last event is still part
+        of that entity's `next_other`.
+        """
         entry = super().forecast(outputs, front)
         return entry | {"next": {label: p for label, p in entry["next"].items() if p}}
 
@@ -107,7 +114,7 @@ class Labels(LabelModel):
             "members": (np.float32, (capacity, LANES)),
             "sources": (np.uint8, (self._sources,)),
             "tilt": (np.float32, (2, LANES)),
-            **members.own_layout(capacity),
+            **members.counts_layout(capacity),
             **stream.latent_layout(dims, options.particles, options.phi == "full"),
             **self.context.state_layout(capacity),
         }
@@ -129,7 +136,7 @@ class Labels(LabelModel):
         return {name: (np.int64, shape) for name, shape in shapes.items()} | board
 
     def input_layout(self, population: Arrays) -> Layout:
-        """See `step.Input`. Its offers have encoders of their own."""
+        """The fields of `step.Input`, and the offers, which their own encoders fill in."""
         offers = (np.float64, (len(self.context.offers), len(population["ids"])))
         return {"code": (np.int16, ()), "id": (np.uint64, ()), "offers": offers}
 
@@ -149,7 +156,7 @@ class Labels(LabelModel):
         return stages.bind(arrays, hints, self.context, self._watches.values(), self._salt)
 
     def upgrade(self, name: str, stored: Array) -> Array:
-        """Format 1 had each particle in a word's high half, and floats for own counts."""
+        """Convert an array of format 1, which had 32-bit particles and counts as floats."""
         if name in ("own_markov", "own_deep"):
             return members.from_floats(name, stored)
         return stored >> 16 if name == "cloud" else stored
@@ -183,19 +190,25 @@ class Labels(LabelModel):
     def summary(self, sums: Arrays, front: Encoder) -> dict[str, Any]:
         distinct, modelled = cast(LabelEncoder, front).distinct_labels(), len(front.labels)
         entry = scores.summarise(sums, tuple(front.labels), distinct, self._members())
-        about = f"{entry['labels']:,} label{'s' * (entry['labels'] != 1)}"
-        about += f" (the {modelled} most frequent are modelled)" * (entry["labels"] > modelled)
+        about = "1 label" if entry["labels"] == 1 else f"{entry['labels']:,} labels"
+        if entry["labels"] > modelled:
+            about += f" (the {modelled} most frequent are modelled)"
         noises = np.exp(START[NOISE] + front.population["departures"][:, NOISE])
         sigma = float(np.sqrt(front.population["frequency"] @ noises**2))
         if self.context.in_use and entry["events"]:
             context = self.context.summary(sums["context"], front.population)
             for key in ("blend_log_loss", "issued_log_loss"):  # unlisted labels share, as elsewhere
-                context[key] += scores.sharing(sums["unlisted"], entry["labels"], entry["events"])
+                context[key] += scores.unlisted_loss(
+                    sums["unlisted"], entry["labels"], entry["events"]
+                )
             entry["context"] = context
         return entry | {"modelled": modelled, "sigma": sigma, "about": about}
 
     def describe(self, entity: Arrays, front: Encoder) -> dict[str, Any] | None:
-        """A label that has lost its code since the entity's last event joins the unlisted ones."""
+        """One entity's forecast and latent parameters, or None if it never had this channel.
+
+        A label that has lost its code since the entity's last event counts toward `next_other`.
+        """
         if not entity["listed"]:
             return None
         population, names = front.population, self.code_names(front)
@@ -241,20 +254,23 @@ class Labels(LabelModel):
         self._refresh(population)
 
     def fit_population(self, population: Arrays) -> None:
-        """Give it exactly the arrays that its codes need. Any that it lacks start from zeros."""
+        """Resize the population's arrays to what its codes need. Missing ones start as zeros."""
         codes, capacity = int(population["codes"][0]), len(population["ids"])
         full = codes > self.options.max_labels and not self.channel.edges
-        arrays = widen(population, self._population_layout(capacity << (codes > capacity), full))
+        if codes > capacity:
+            capacity *= 2
+        arrays = widen(population, self._population_layout(capacity, full))
         population.clear()
         population.update(arrays)
 
     def _start_label(self, population: Arrays, code: int, label_id: int) -> None:
+        """Give a code to a label, whose latent parameters start at the channel's common values."""
         population["ids"][code], population["quadratic"][code] = label_id, 0.0
         for name in ("departures", "lagged"):
             population[name][code] = population[name][COMMON]
 
     def _members(self) -> dict[str, int]:
-        """The lane of each member that has something to say."""
+        """The lane of each member that this channel uses, by the member's name."""
         lanes = {name: lane for lane, name in enumerate(members.MEMBERS)}
         if not self._sources:
             del lanes["mtd"]
@@ -263,7 +279,7 @@ class Labels(LabelModel):
         return lanes
 
     def _refresh(self, population: Arrays) -> None:
-        """Recompute what follows from the counts."""
+        """Recompute the labels' frequencies and the MTD member's table from the counts."""
         codes = int(population["codes"][0])
         mass = population["totals"][:codes] + 1.0
         # As Good and Turing reasoned, labels seen only once tell how often a new one comes.

@@ -1,4 +1,7 @@
-"""The count-based members of the blend.
+"""The members of the blend that forecast by counting, such as Markov chains.
+
+A member counts the labels that followed some context, either over the whole population (*pooled*)
+or within one entity (the members whose names start with `own` or `decay`).
 
 Every member writes its forecast into its own lane of a (codes, LANES) table, and shrinks its
 counts toward a coarser member. To add one, name it in `MEMBERS` and fill its lane.
@@ -72,7 +75,7 @@ _STRENGTH_PER_CODE = (np.arange(LANES) == MARKOV_1).astype(np.float32)
 # An entity's history: events so far, its last three codes, how long the last has run, the code
 # before that run, and a hash of the set of codes it has shown.
 STEPS, LAST, SECOND, THIRD, RUN, BEFORE_RUN, SHOWN = range(7)
-COUNTS, FAST, SLOW, SHOWN_AT = range(4)  # the rows of `own`
+COUNTS, FAST, SLOW, SHOWN_AT = range(4)  # the rows of `EntityCounts.own`
 
 _START = 255  # in place of a code, before the entity's first event
 _DIRECT_ROWS = 256
@@ -81,40 +84,40 @@ _RADIX = 45  # two codes below it never share a hashed row
 POOLED_ROWS = _DIRECT_ROWS + 4 * _HASHED_ROWS
 RECENCY_CELLS = 16 * 8
 _OWN_CONTEXTS = 16
-_MOST = 2**16 - 1  # of an entity's own counts; a row of transitions is halved there
+_MAX_COUNT = 2**16 - 1  # of an entity's own counts; a row of transitions is halved there
 _DEEP_UNIT = 1024  # `own_deep` holds multiples of its inverse, and fades before it reaches 50
 _AGE_MASK = 2**24 - 1  # float32 holds event numbers up to here exactly
 _MAX_ROW_EVENTS = 20_000.0  # a pooled row forgets at this pace, and so follows drift
 
 
-class Own(NamedTuple):
-    """Every entity's counts; see `own_layout`."""
+class EntityCounts(NamedTuple):
+    """What each entity has counted of its own labels. `counts_layout` gives the shapes."""
 
-    history: Array
-    own: Array
-    own_markov: Array
-    own_deep: Array
-    own_deep_tags: Array
-    recency_cells: Array
+    history: Array  # its latest codes; see `STEPS` and the names beside it
+    own: Array  # for each label: its count, two fading counts, and the step that last showed it
+    own_markov: Array  # transitions from each label to the next
+    own_deep: Array  # the labels that followed its latest contexts of three labels
+    own_deep_tags: Array  # the context that each row of `own_deep` is now about
+    recency_cells: Array  # each label's row of `Pooled.recency`, as of its last forecast
 
 
-def own_layout(codes: int) -> Layout:
+def counts_layout(codes: int) -> Layout:
     """The type and shape of one entity's arrays."""
     return {
         "history": (np.int64, (SHOWN + 1,)),
         "own": (np.float32, (4, codes)),
         "own_markov": (np.uint16, (codes, codes)),
-        "own_deep": (np.uint16, (_OWN_CONTEXTS, codes)),  # for its latest contexts of three
+        "own_deep": (np.uint16, (_OWN_CONTEXTS, codes)),
         "own_deep_tags": (np.int32, (_OWN_CONTEXTS,)),
-        "recency_cells": (np.uint8, (codes,)),  # as of its last forecast
+        "recency_cells": (np.uint8, (codes,)),
     }
 
 
 def from_floats(name: str, counts: Array) -> Array:
-    """Entities' `own_markov` or `own_deep`, which format 1 stored as float32."""
+    """Convert entities' `own_markov` or `own_deep` from the float32 that format 1 stored."""
     if name == "own_deep":
         return np.rint(counts * _DEEP_UNIT)
-    return np.rint(counts / (counts.max(axis=-1, keepdims=True) / _MOST).clip(1))
+    return np.rint(counts / (counts.max(axis=-1, keepdims=True) / _MAX_COUNT).clip(1))
 
 
 class Pooled(NamedTuple):
@@ -126,12 +129,12 @@ class Pooled(NamedTuple):
 
 @hot
 def forecast_counts(
-    entity: Own, row: int, population: Pooled, frequency: Array, members: Array
+    entity: EntityCounts, row: int, population: Pooled, frequency: Array, members: Array
 ) -> None:
     """Fill the lanes of the count-based members. `members` has a row for each code in use."""
-    history, own, table = entity.history[row], entity.own[row], population.pooled
+    history, by_label, table = entity.history[row], entity.own[row], population.pooled
     first, second, third, run, repertoire = _pooled_rows(history)
-    place, tag = _own_context(history)
+    place, tag = _deep_context(history)
     known = np.float32((entity.own_deep_tags[row, place] == tag) / _DEEP_UNIT)
     moves, deep = entity.own_markov[row, history[LAST]], entity.own_deep[row, place]
     for k in range(len(members)):
@@ -143,16 +146,16 @@ def forecast_counts(
         counts[MARKOV_3] = table[third, k]
         counts[RUN_LENGTH] = table[run, k]
         counts[REPERTOIRE] = table[repertoire, k]
-        counts[OWN_FREQUENCY] = own[COUNTS, k]
+        counts[OWN_FREQUENCY] = by_label[COUNTS, k]
         counts[OWN_MARKOV_1] = np.float32(moves[k])
         counts[OWN_MARKOV_3] = np.float32(deep[k]) * known
-        counts[DECAY_FAST] = own[FAST, k]
-        counts[DECAY_SLOW] = own[SLOW, k]
+        counts[DECAY_FAST] = by_label[FAST, k]
+        counts[DECAY_SLOW] = by_label[SLOW, k]
     _shrink(members)
 
     whole, cells = 0.0, entity.recency_cells[row]
     for k in range(len(members)):
-        cells[k] = _recency_cell(history, own, k)
+        cells[k] = _recency_cell(history, by_label, k)
         outcomes = population.recency[cells[k]]
         members[k, RECENCY] = members[k, MARKOV_1] * (outcomes[0] + 1.0) / (outcomes[1] + 1.0)
         whole += members[k, RECENCY]
@@ -161,7 +164,9 @@ def forecast_counts(
 
 
 @hot
-def pool_outcome(entity: Own, row: int, code: int, members: Array, additions: Pooled) -> None:
+def pool_outcome(
+    entity: EntityCounts, row: int, code: int, members: Array, additions: Pooled
+) -> None:
     """Add the outcome to the population's counts. `members` is the forecast that it met."""
     history = entity.history[row]
     for context in _pooled_rows(history):
@@ -173,15 +178,15 @@ def pool_outcome(entity: Own, row: int, code: int, members: Array, additions: Po
 
 
 @hot
-def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
+def count_outcome(entity: EntityCounts, row: int, code: int, codes: int) -> None:
     """Add the outcome to the entity's own counts and history."""
-    history, own = entity.history[row], entity.own[row]
+    history, by_label = entity.history[row], entity.own[row]
     if history[STEPS]:
         moves = entity.own_markov[row, history[LAST]]
-        for k in range(codes if moves[code] == _MOST else 0):
+        for k in range(codes if moves[code] == _MAX_COUNT else 0):
             moves[k] -= moves[k] // 2
         moves[code] += 1
-        place, tag = _own_context(history)
+        place, tag = _deep_context(history)
         deep = entity.own_deep[row, place]
         keep = np.float32(0.98 if entity.own_deep_tags[row, place] == tag else 0.0)
         for k in range(codes):
@@ -189,13 +194,16 @@ def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
         deep[code] += _DEEP_UNIT
         entity.own_deep_tags[row, place] = tag
 
-    if own[COUNTS, code] == 0.0:
+    if by_label[COUNTS, code] == 0.0:
         history[SHOWN] += (code * code * 40_503 + code * 7_919) % 1_000_003
     for k in range(codes):
-        own[FAST, k], own[SLOW, k] = _fade(own[FAST, k], 0.7), _fade(own[SLOW, k], 0.95)
+        by_label[FAST, k], by_label[SLOW, k] = (
+            _fade(by_label[FAST, k], 0.7),
+            _fade(by_label[SLOW, k], 0.95),
+        )
     for kind in range(SHOWN_AT):
-        own[kind, code] += 1.0
-    own[SHOWN_AT, code] = history[STEPS] & _AGE_MASK
+        by_label[kind, code] += 1.0
+    by_label[SHOWN_AT, code] = history[STEPS] & _AGE_MASK
 
     if history[STEPS] and code == history[LAST]:
         history[RUN] += 1
@@ -206,35 +214,35 @@ def count_outcome(entity: Own, row: int, code: int, codes: int) -> None:
 
 
 @hot
-def prefetch_outcome(entity: Own, row: int, code: int, additions: Pooled) -> None:
+def prefetch_outcome(entity: EntityCounts, row: int, code: int, additions: Pooled) -> None:
     """Begin to fetch the rows of the large tables that learning from this outcome will touch."""
     for context in _pooled_rows(entity.history[row]):
         prefetch_row(additions.pooled[context], code)
-    _prefetch_own(entity, row)
+    _prefetch_entity(entity, row)
 
 
 @hot
-def prefetch_forecast(entity: Own, row: int, population: Pooled) -> None:
-    """The same for `forecast_counts`."""
+def prefetch_forecast(entity: EntityCounts, row: int, population: Pooled) -> None:
+    """Begin to fetch the rows of the large tables that `forecast_counts` will read."""
     for context in _pooled_rows(entity.history[row]):
         prefetch_row(population.pooled, context)
-    _prefetch_own(entity, row)
+    _prefetch_entity(entity, row)
 
 
 @hot
-def _prefetch_own(entity: Own, row: int) -> None:
+def _prefetch_entity(entity: EntityCounts, row: int) -> None:
     prefetch_row(entity.own_markov[row], entity.history[row, LAST])
-    prefetch_row(entity.own_deep[row], _own_context(entity.history[row])[0])
+    prefetch_row(entity.own_deep[row], _deep_context(entity.history[row])[0])
 
 
 @hot
-def forget_code(entity: Own, row: int, code: int) -> None:
-    """The code now stands for another label: its past becomes that of code 0."""
-    own, markov, history = entity.own[row], entity.own_markov[row], entity.history[row]
+def forget_code(entity: EntityCounts, row: int, code: int) -> None:
+    """Move an entity's past of a code to code 0, since the code now stands for another label."""
+    by_label, markov, history = entity.own[row], entity.own_markov[row], entity.history[row]
     for kind in range(SHOWN_AT):
-        own[kind, 0], own[kind, code] = own[kind, 0] + own[kind, code], 0.0
+        by_label[kind, 0], by_label[kind, code] = by_label[kind, 0] + by_label[kind, code], 0.0
     for k in range(len(markov)):
-        markov[k, 0] = min(np.int64(markov[k, 0]) + markov[k, code], _MOST)
+        markov[k, 0] = min(np.int64(markov[k, 0]) + markov[k, code], _MAX_COUNT)
         markov[k, code] = markov[code, k] = 0
     for place in range(_OWN_CONTEXTS):
         entity.own_deep[row, place, code] = 0
@@ -274,15 +282,15 @@ def _shrink(members: Array) -> None:
         whole += load(members, k)
     scale = 1.0 / whole
     for k in range(len(members)):
-        forecast = own_part = load(members, k) * scale
+        forecast = from_counts = load(members, k) * scale
         for _ in range(_DEPTH):
-            forecast = own_part + strength * scale * _coarser(forecast)
+            forecast = from_counts + strength * scale * _coarser(forecast)
         store(members, k, forecast)
 
 
 @hot
 def _fade(count: Any, keep: float) -> Any:
-    """Tiny counts become 0 before they are subnormal, and so slow."""
+    """Scale a count by `keep`. A tiny one becomes 0, since subnormal numbers are slow."""
     return count * np.float32(keep) if count > np.float32(1e-12) else np.float32(0.0)
 
 
@@ -305,23 +313,27 @@ def _pooled_rows(history: Array) -> tuple[int, int, int, int, int]:
 
 @hot
 def _hashed_row(table: int, context: int) -> Any:
+    """The row of the pooled counts that a context hashes to, within one member's table."""
     place = np.uint32(context) % np.uint32(_HASHED_ROWS)  # unsigned is quicker
     return _DIRECT_ROWS + table * _HASHED_ROWS + np.int64(place)
 
 
 @hot
-def _own_context(history: Array) -> tuple[int, int]:
+def _deep_context(history: Array) -> tuple[int, int]:
+    """The row of `own_deep` for the entity's last three labels, and a tag that names them."""
     last, second, third = history[LAST], history[SECOND], history[THIRD]
-    return (last + 3 * second + 9 * third) & (_OWN_CONTEXTS - 1), last + (second << 8) + (
-        third << 16
-    )
+    place = (last + 3 * second + 9 * third) & (_OWN_CONTEXTS - 1)
+    return place, last + (second << 8) + (third << 16)
 
 
 @hot
-def _recency_cell(history: Array, own: Array, code: int) -> Any:
-    """How long ago the entity showed the code, and how often; if never, how old the entity is."""
-    count = np.int64(own[COUNTS, code])
-    age = (history[STEPS] - np.int64(own[SHOWN_AT, code])) & _AGE_MASK
+def _recency_cell(history: Array, by_label: Array, code: int) -> Any:
+    """The row of `Pooled.recency` for a code: how long ago the entity showed it, and how often.
+
+    For a code that the entity has never shown, the row goes by the entity's number of events.
+    """
+    count = np.int64(by_label[COUNTS, code])
+    age = (history[STEPS] - np.int64(by_label[SHOWN_AT, code])) & _AGE_MASK
     band = min(age, octave(age, 13) + 2) * (count > 0)  # 1, 2, 3, 4, then doubling
     return 8 * band + octave(count + history[STEPS] * (count == 0), 7)
 

@@ -14,7 +14,7 @@ ARRAYS = ("dims", "tracks", "evidence", "couplings", "history", "own", "own_mark
 
 
 class Persistence(NamedTuple):
-    """An item for each entity that has a latent dimension."""
+    """How persistent entities are. Each array has an item for each entity with a latent state."""
 
     key: Array  # the hash of its name
     label: Array  # its commonest, of those that have a dimension
@@ -26,16 +26,17 @@ class Persistence(NamedTuple):
 
 
 def persistence(keys: Array, state: Arrays, front: Encoder) -> Persistence | None:
-    """`state` has these entities' `ARRAYS`. None if the latent model follows none of them."""
+    """Read each entity's Φ for its commonest label, or None if no entity has a latent state.
+
+    `state` holds the `ARRAYS` of the entities whose hashes are `keys`.
+    """
     rows = np.flatnonzero(state["dims"])
     if not len(rows):
         return None
     state = {name: array[rows] for name, array in state.items()}
     latent = stream.Latent._make(state.get(name) for name in stream.Latent._fields)
-    found, codes = (
-        readout.read(latent, pick(Prior, front.population)),
-        latent.tracks[:, stream.LABEL],
-    )
+    found = readout.read(latent, pick(Prior, front.population))
+    codes = latent.tracks[:, stream.LABEL]
     counts = np.take_along_axis(state["own"][:, members.COUNTS], codes, axis=1)
     usual = np.arange(len(rows)), np.where(found.in_use, counts, -1).argmax(axis=1)
     moves = state["own_markov"]

@@ -1,4 +1,8 @@
-"""Predict-then-learn scores of the served forecast and of every member, in bounded memory."""
+"""The summary's scores of a categorical channel, for the served forecast and for every member.
+
+Each forecast is scored before the model learns from its outcome. The scores are kept as integer
+sums and histograms, so their memory does not grow with the events.
+"""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +33,7 @@ _LOG_LOSS, _BRIER, _HITS = range(3)
 
 
 class Scores(NamedTuple):
-    """Additive int64 sums; see `scores_layout`."""
+    """The integer sums behind the scores. `scores_layout` says what each holds."""
 
     sums: Array
     calibration: Array
@@ -39,7 +43,7 @@ class Scores(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """See `new_scratch`."""
+    """Working arrays, in which updates to the ROC histograms wait to be made together."""
 
     places: Array
     cells: Array  # by code, a table with a row for each event: where in `ranks` it belongs
@@ -47,7 +51,7 @@ class Scratch(NamedTuple):
 
 
 def new_scratch(codes: int) -> Scratch:
-    """Allocate for so many codes."""
+    """Allocate a `Scratch` for so many codes."""
     cells = aligned_zeros((codes, _WAITING, LANES), np.int16)
     return Scratch(np.zeros(2 * LANES, np.int32), cells, np.zeros(codes, np.int64))
 
@@ -122,47 +126,60 @@ def summarise(
     if not events:
         return entry | {"models": {}, "calibration": [], "roc": {}}
 
-    shared = sharing(scores.unlisted, distinct_labels, events)
+    extra_loss = unlisted_loss(scores.unlisted, distinct_labels, events)
     lanes = {"served": SERVED} | members
     return entry | {
         "unlisted": int(scores.unlisted.sum()),
-        "models": {name: _model(scores, lane, events, shared) for name, lane in lanes.items()},
-        "calibration": [
-            {"events": n, "confidence": sure / _UNIT / n, "accuracy": (sure - over) / _UNIT / n}
-            for n, sure, over in np.c_[
-                scores.calibration, scores.miscalibration[:, SERVED]
-            ].tolist()
-            if n
-        ],
+        "models": {name: _model(scores, lane, events, extra_loss) for name, lane in lanes.items()},
+        "calibration": _calibration(scores),
         "roc": {
             labels[code - 1]: {
                 "events": positives,
-                "auroc": float(np.trapezoid(hits, alarms)),
-                "false_positive_rate": alarms.round(4).tolist(),
-                "true_positive_rate": hits.round(4).tolist(),
+                "auroc": float(np.trapezoid(true_rate, false_rate)),
+                "false_positive_rate": false_rate.round(4).tolist(),
+                "true_positive_rate": true_rate.round(4).tolist(),
             }
-            for code, positives, alarms, hits in _curves(scores, SERVED)
+            for code, positives, false_rate, true_rate in _curves(scores, SERVED)
         },
     }
 
 
-def sharing(unlisted: Array, distinct_labels: int, events: int) -> float:
-    """What unlisted labels lose by sharing their mass, or listing fewer would score better."""
-    return (
-        float(unlisted @ np.log(np.maximum(distinct_labels - np.arange(len(unlisted)), 1))) / events
-    )
+def unlisted_loss(unlisted: Array, distinct_labels: int, events: int) -> float:
+    """The log-loss per event that is added for outcomes that were not listed.
+
+    The forecast gives all unlisted labels one probability, which they are taken to share equally.
+    Without this charge, a model would score better by listing fewer labels.
+    """
+    sharers = np.maximum(distinct_labels - np.arange(len(unlisted)), 1)
+    return float(unlisted @ np.log(sharers)) / events
 
 
-def _model(scores: Scores, lane: int, events: int, shared: float) -> dict[str, Any]:
+def _calibration(scores: Scores) -> list[dict[str, Any]]:
+    """The served forecast's mean confidence and accuracy, in each bin of confidence with events."""
+    bins = np.c_[scores.calibration, scores.miscalibration[:, SERVED]].tolist()
+    return [
+        {
+            "events": events,
+            "confidence": confidence / _UNIT / events,
+            "accuracy": (confidence - excess) / _UNIT / events,
+        }
+        for events, confidence, excess in bins
+        if events
+    ]
+
+
+def _model(scores: Scores, lane: int, events: int, extra_loss: float) -> dict[str, Any]:
+    """The scores of the model in one lane. Its AUROC is the labels' mean, weighted by outcomes."""
     means = (scores.sums[:, lane] / _UNIT / events).tolist()
     curves = _curves(scores, lane)
-    areas = [np.trapezoid(curve[3], curve[2]) for curve in curves]
+    areas = [np.trapezoid(true_rate, false_rate) for _, _, false_rate, true_rate in curves]
+    outcomes = [positives for _, positives, _, _ in curves]
     return {
-        "log_loss": means[_LOG_LOSS] + shared,
+        "log_loss": means[_LOG_LOSS] + extra_loss,
         "brier": means[_BRIER],
         "accuracy": means[_HITS],
         "calibration_error": float(np.abs(scores.miscalibration[:, lane]).sum()) / _UNIT / events,
-        "auroc": float(np.average(areas, weights=[c[1] for c in curves])) if curves else None,
+        "auroc": float(np.average(areas, weights=outcomes)) if curves else None,
         "baseline": lane in BASELINES,
     }
 
@@ -172,7 +189,7 @@ def _curves(scores: Scores, lane: int) -> list[tuple[int, int, Array, Array]]:
     curves = []
     for code in range(1, len(scores.ranks)):
         counts = scores.ranks[code, :, ::-1, lane]
-        alarms, hits = (np.r_[0, part[counts.any(axis=0)].cumsum()] for part in counts)
-        if hits[-1] and alarms[-1]:
-            curves.append((code, int(hits[-1]), alarms / alarms[-1], hits / hits[-1]))
+        false_alarms, hits = (np.r_[0, part[counts.any(axis=0)].cumsum()] for part in counts)
+        if hits[-1] and false_alarms[-1]:
+            curves.append((code, int(hits[-1]), false_alarms / false_alarms[-1], hits / hits[-1]))
     return curves

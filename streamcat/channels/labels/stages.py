@@ -1,4 +1,8 @@
-"""How a categorical channel's arrays reach its kernels."""
+"""Binding a categorical channel's named arrays to its kernels.
+
+Kernels take tuples of arrays, and the engine holds arrays by name. This module packs the one into
+the other, once, when the engine builds its program.
+"""
 
 from collections.abc import Collection
 from typing import Any
@@ -18,9 +22,12 @@ from streamcat.lava.population import Prior
 def bind(
     arrays: Binding, hints: Array, context: Corrections, watches: Collection[Any], salt: int
 ) -> Call:
-    """The channel's whole step. See `step.forecast` for the `hints`."""
+    """The call that steps the channel, with each of its stages bound as an inner program.
+
+    `hints` is described at `step.forecast`. `salt` makes this channel's random numbers its own.
+    """
     events, given = arrays.events, pick(step.Input, arrays.inputs)
-    groups = (step.LastForecast, members.Own, stream.Latent)
+    groups = (step.LastForecast, members.EntityCounts, stream.Latent)
     state = step.State._make(pick(group, arrays.state) for group in groups)
     population, sums = _population(arrays.population), arrays.statistics
     codes = len(population.ids)
@@ -73,14 +80,17 @@ def _corrections(
     context: Corrections,
     state: step.State,
     given: step.Input,
-    anew: tuple[Any, ...],
+    catch_up_arguments: tuple[Any, ...],
 ) -> list[Program]:
-    """`anew` is what `catch_up` needs besides."""
+    """The programs of the four stages in `corrections`. Those that are not needed are empty.
+
+    `catch_up_arguments` are the arguments of `corrections.catch_up` that follow its `StageArrays`.
+    """
     kernels = (corrections.on_arrival, corrections.learn_context, corrections.on_issue)
     if not context.in_use:
         return [Program([])] * (1 + len(kernels))
     capacity = len(arrays.population["ids"])
-    own = corrections.Correcting(
+    stage_arrays = corrections.StageArrays(
         context.bind(arrays, capacity),
         state.last_forecast,
         state.counts.history,
@@ -89,5 +99,7 @@ def _corrections(
         arrays.events,
         given,
     )
-    catch_up = [Call(corrections.catch_up, (own, *anew))] if context.offers else []
-    return [Program(catch_up), *(Program([Call(kernel, (own,))]) for kernel in kernels)]
+    catch_up = (
+        [Call(corrections.catch_up, (stage_arrays, *catch_up_arguments))] if context.offers else []
+    )
+    return [Program(catch_up), *(Program([Call(kernel, (stage_arrays,))]) for kernel in kernels)]

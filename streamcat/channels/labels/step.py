@@ -1,6 +1,7 @@
-"""The per-event path of a categorical channel: score, learn, forecast.
+"""The per-event path of a categorical channel: score the label, learn from it, forecast the next.
 
-`step_labels` leads. The kernels that it runs as `Stages` each take one event, e, for their count.
+`step_labels` is the main kernel. It runs the others as `Stages`, which are compiled apart. Where a
+program's kernel usually takes a count of events, a stage takes the index e of one event.
 """
 
 import math
@@ -50,10 +51,10 @@ class LastForecast(NamedTuple):
 
 
 class State(NamedTuple):
-    """The entities."""
+    """Every entity's arrays: its last forecast, its counts and its particle filter."""
 
     last_forecast: LastForecast
-    counts: members.Own
+    counts: members.EntityCounts
     latent: stream.Latent
 
 
@@ -81,7 +82,7 @@ class Statistics(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for one event."""
+    """Working arrays for one event."""
 
     blend: blend.Scratch
     column: Array  # (codes,) one member's forecast
@@ -89,7 +90,7 @@ class Scratch(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """Programs, which are empty where the settings have no use for them."""
+    """The programs that `step_labels` runs for an event. Those that are not needed are empty."""
 
     latent: Any
     forecast: Any
@@ -107,14 +108,14 @@ class Watches(NamedTuple):
 
 
 class Input(NamedTuple):
-    """A value per event."""
+    """The kernel's inputs, with a value per event."""
 
     code: Array  # negative where the event lacks the channel
     id: Array  # the hash of its label
 
 
 class Output(NamedTuple):
-    """A row per event. The last two have no rows unless details are wanted."""
+    """The kernel's outputs, with a row per event. The last two are empty without details."""
 
     surprise: Array  # of the outcome as the forecast listed it; the signals have the label's own
     tail: Array
@@ -146,7 +147,7 @@ def step_labels(
     out: Output,
     writer: SignalWriter,
 ) -> None:
-    """Step the events in order."""
+    """Score each event's label by the entity's last forecast, learn from it, and forecast again."""
     last_forecast, codes = state.last_forecast, given.code
     for e in range(count):
         if codes[e] < 0 and not events.asking:
@@ -167,18 +168,24 @@ def step_labels(
             report_forecast(writer, e)
             continue
 
+        # Score the label.
         members.prefetch_outcome(state.counts, row, code, statistics.counts)
         outcome = find_label(listed_ids[: len(forecasts)], code, given.id[e])
         run(stages.learn_context, e)
-        share = unlisted.take_in(population.unlisted, statistics.unlisted, given.id[e], code > 0)
-        own, tail, evidence = _judge(served, listed_ids, outcome, codes[e], share, population)
-        report(writer, e, own, tail, evidence, code)
+        share = unlisted.count_outcome(
+            population.unlisted, statistics.unlisted, given.id[e], code > 0
+        )
+        label_p, tail, evidence = _score_label(
+            served, listed_ids, outcome, codes[e], share, population
+        )
+        report(writer, e, label_p, tail, evidence, code)
         p = writer.signals.p[writer.channel, e] = served[outcome]
         out.surprise[e], out.tail[e] = abs(math.log(p)), min(_mass_up_to(served, p), 1.0)
         scores.score(forecasts, outcome, board, scratch.scores)
         if len(out.models):
             store(out.models, e, load(forecasts, outcome))
 
+        # Learn from it, and forecast the next.
         _learn(state, row, code, outcome, population, statistics, scratch)
         for j in range(last_forecast.sources.shape[1]):
             last_forecast.sources[row, j] = events.context[e, j]
@@ -187,6 +194,7 @@ def step_labels(
         run(stages.forecast, e)
         run(stages.on_issue, e)
 
+        # Write the forecast, and report to the alerts and the risk.
         for k in range(last_forecast.listed[row]):
             out.next[e, k] = last_forecast.next[row, k]
         _watch(watches, population.ids, out.next[e], writer, e)
@@ -210,7 +218,7 @@ def find_label(listed_ids: Array, code: int, label_id: np.uint64) -> int:
 
 
 @hot
-def _judge(
+def _score_label(
     forecast: Array,
     listed_ids: Array,
     outcome: int,
@@ -256,6 +264,7 @@ def is_newer(code: int, forecast: Array, listed_ids: Array, ids: Array) -> bool:
 
 @hot
 def _mass_up_to(forecast: Array, p: float) -> float:
+    """The total probability of the labels that are no likelier than p."""
     mass = 0.0
     for k in range(len(forecast)):
         mass += forecast[k] if forecast[k] <= p else 0.0
@@ -264,6 +273,7 @@ def _mass_up_to(forecast: Array, p: float) -> float:
 
 @hot
 def _watch(watches: Watches, ids: Array, forecast: Array, writer: SignalWriter, e: int) -> None:
+    """Report each watched label's probability, as a multiple of its threshold."""
     for w in range(len(watches.ids)):
         code = find_label(ids, 0, watches.ids[w])
         report_trigger(writer, e, w, forecast[code] / watches.above[w] if code else 0.0, 0.0)
@@ -271,7 +281,7 @@ def _watch(watches: Watches, ids: Array, forecast: Array, writer: SignalWriter, 
 
 @hot
 def _report_features(history: Array, writer: SignalWriter, e: int) -> None:
-    """Those of `Labels.features`."""
+    """Report the features for the risk, in the order of `Labels.features`."""
     report_feature(writer, e, 0, float(history[LAST]))
     if history[members.RUN] < history[STEPS]:
         report_feature(writer, e, 1, float(history[members.BEFORE_RUN]))
@@ -288,6 +298,10 @@ def _learn(
     statistics: Statistics,
     scratch: Scratch,
 ) -> None:
+    """Update the blend and the counting members.
+
+    `code` is the label's code today, and `outcome` is its place in the forecast that it met.
+    """
     last_forecast, history = state.last_forecast, state.counts.history[row]
     forecasts, codes = last_forecast.members[row, : last_forecast.listed[row]], len(population.ids)
     gate = blend.gate_of(history)
@@ -373,7 +387,7 @@ def forecast(
 
 @hot
 def _prefetch(state: State, row: int) -> None:
-    """Entities interleave, so the next one's state is usually far from the core."""
+    """Begin to fetch an entity's state. Entities interleave, so it is seldom in the CPU's cache."""
     last_forecast, counts, _ = state
     prefetch_row(last_forecast.listed, row)
     prefetch_row(last_forecast.ids, row)

@@ -24,7 +24,7 @@ _WEIGHT, _ROOTS = range(2)
 
 
 class Unlisted(NamedTuple):
-    """The frozen population's part. All zeros gives any label the whole share."""
+    """What the population knows of unlisted labels. While all zeros, any label's share is 1."""
 
     sketch: Array  # (2, width)
     commoner: Array  # (bins,) the share of unlisted outcomes in higher bins
@@ -32,21 +32,21 @@ class Unlisted(NamedTuple):
 
 
 class UnlistedSums(NamedTuple):
-    """The additions to it."""
+    """The integer additions to `Unlisted` since the last merge."""
 
     sketch: Array
     rarities: Array  # (bins,) unlisted outcomes by their label's share; the first is for new labels
 
 
 def population_layout(full: bool) -> Layout:
-    """`full` says that further labels will get no code."""
+    """The population's arrays. The sketch is empty until the channel is `full` of labels."""
     bins = (np.float64, (_BINS,))
     sketch = (np.float32, (2, _WIDTH * full))
     return {"sketch": sketch, "rarities": bins, "commoner": bins, "norms": (np.float64, (2,))}
 
 
 def merge(population: dict[str, Array], sums: UnlistedSums, events: int) -> None:
-    """Add the new counts."""
+    """Add a period's counts to the sketch and the histogram, after fading the old ones."""
     sketch, rarities, norms = (population[name] for name in ("sketch", "rarities", "norms"))
     if not sketch.size:
         return
@@ -67,8 +67,10 @@ def merge(population: dict[str, Array], sums: UnlistedSums, events: int) -> None
 
 
 @hot
-def take_in(known: Unlisted, sums: UnlistedSums, label_id: np.uint64, has_code: bool) -> float:
-    """Count an outcome. Returns the share that its label had before."""
+def count_outcome(
+    known: Unlisted, sums: UnlistedSums, label_id: np.uint64, has_code: bool
+) -> float:
+    """Count a label in the sketch. Returns its share of the unlisted mass until now."""
     if not known.sketch.shape[1]:
         return 1.0
     first, second = label_id % np.uint64(_WIDTH), (label_id >> np.uint64(32)) % np.uint64(_WIDTH)
@@ -99,4 +101,5 @@ def roots(known: Unlisted) -> float:
 
 @hot
 def _bin(count: float, share: float) -> int:
+    """The histogram's bin for a label with this count and share. Bin 0 is for new labels."""
     return 0 if count < 0.5 else max(_BINS - 1 + int(_BINS_PER_OCTAVE * math.log2(share)), 1)

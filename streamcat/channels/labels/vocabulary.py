@@ -23,11 +23,15 @@ class Promotion(NamedTuple):
 
 @dataclass
 class Vocabulary:
-    """Labels take free codes in arrival order. After that they compete by recent frequency."""
+    """The listed labels of a channel, and the unlisted ones that may replace them.
+
+    Labels take free codes in arrival order. Once none is free they compete by *heat*, which is a
+    count of outcomes that fades.
+    """
 
     labels: list[str] = field(default_factory=list)  # of codes 1, 2, ...
     heat: list[float] = field(default_factory=lambda: [0.0])  # recent outcomes of each code
-    candidates: dict[str, float] = field(default_factory=dict)  # the same for unlisted labels
+    candidates: dict[str, float] = field(default_factory=dict)  # the heat of unlisted labels
     fresh: dict[str, int] = field(default_factory=dict)  # unlisted labels since the last review
     unreviewed: int = 0
 
@@ -43,7 +47,7 @@ class Vocabulary:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Self:
-        """The vocabulary of which this is a `snapshot`."""
+        """The vocabulary that a `snapshot` was taken of."""
         return cls(
             *(stored[key] for key in ("labels", "heat", "candidates", "fresh", "unreviewed"))
         )
@@ -59,7 +63,7 @@ class Vocabulary:
             self.fresh[label] = self.fresh.get(label, 0) + count
 
     def review(self, outcomes: Array) -> list[Promotion]:
-        """Take in each code's outcomes since the last merge, and promote who has earned it."""
+        """Add each code's outcomes since the last merge, and let hotter labels take over codes."""
         self.heat = (self.heat + outcomes[: len(self.heat)]).tolist()
         self.unreviewed += int(outcomes.sum())
         if self.unreviewed < _REVIEW_EVERY_EVENTS:

@@ -1,4 +1,8 @@
-"""The blend of the level's two negative binomials, a heavy tail and the regimes."""
+"""The forecast of a count: a mixture of four members, weighted by how well each has done.
+
+The members are two negative binomials around the level (`LEVEL` and `WIDE`), a heavy tail (`HEAVY`)
+and the regimes (`REGIMES`).
+"""
 
 import math
 
@@ -31,7 +35,7 @@ _WORTH_SERVING = 2e-3  # a lighter part is left out, which saves its time and sh
 
 @hot
 def level_probability(entity: Record, member: int, x: float, log_x1: float) -> float:
-    """What LEVEL or WIDE gives x, given ln(x + 1)."""
+    """The probability that the member LEVEL or WIDE gives to x. `log_x1` is ln(x + 1)."""
     mean = entity.level
     size = shape_of(mean, level_variance(entity, member))
     log_p = -size * log1p(mean / size)
@@ -92,12 +96,12 @@ def _extent(entity: Record, regimes: Records) -> tuple[float, float, float]:
     top = max(_reach(centre, level_variance(entity, WIDE)), 16.0 * heavy_scale(entity))
     for j in range(len(regimes)):
         regime = regimes[j]
-        weight, own = entity.weights[REGIMES] * regime.ahead, variance_of(regime)
+        weight, regime_variance = entity.weights[REGIMES] * regime.ahead, variance_of(regime)
         if weight > _WORTH_SERVING:
-            top = max(top, _reach(regime.mean, own))
-            need = _need(weight, regime.mean, own)
+            top = max(top, _reach(regime.mean, regime_variance))
+            need = _need(weight, regime.mean, regime_variance)
             if need > neediest:
-                centre, variance, neediest = regime.mean, own, need
+                centre, variance, neediest = regime.mean, regime_variance, need
     return centre, variance, top
 
 
@@ -109,5 +113,6 @@ def _need(weight: float, mean: float, variance: float) -> float:
 
 @hot
 def _reach(mean: float, variance: float) -> float:
+    """A count far in the upper tail of a negative binomial with these moments."""
     variance = min(variance, mean + 20.0 * mean * mean)
     return mean + 5.0 * math.sqrt(variance) + 6.0 * variance / mean

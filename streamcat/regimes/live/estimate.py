@@ -73,12 +73,12 @@ def spread_between(prior: Floats) -> float:
 def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
     """Moment estimates, drawn towards the population while the regime has few events."""
     weight = sums[WEIGHT] + 1e-9
-    own = sums[FIRST] / weight
-    variance = max(sums[SECOND] / weight - own * own, 0.0)
-    mean = _borrowed_mean(regime.mean, own, weight, prior)
+    sample_mean = sums[FIRST] / weight
+    variance = max(sums[SECOND] / weight - sample_mean * sample_mean, 0.0)
+    mean = _borrowed_mean(regime.mean, sample_mean, weight, prior)
     # Start from the geometric, and give it up as fast as the evidence allows.
     doubt = 1.0 / (1.0 + (weight / 4.0) ** 2)
-    relative = (variance + (mean - own) ** 2 + 1e-3) / (mean * (1.0 + mean))
+    relative = (variance + (mean - sample_mean) ** 2 + 1e-3) / (mean * (1.0 + mean))
     relative = math.exp((1.0 - doubt) * math.log(max(relative, 0.5 / (1.0 + mean))))
     geometric = 1.0 / _GEOMETRIC_BAND < relative < _GEOMETRIC_BAND
     set_marginal(regime, mean, 1.0 if geometric else shape_of(mean, relative * mean * (1.0 + mean)))
@@ -91,22 +91,24 @@ def estimate(regime: Record, sums: Floats, prior: Floats, states: int) -> None:
 
 
 @hot
-def _borrowed_mean(current: float, own: float, weight: float, prior: Floats) -> float:
-    """The more alike the population's entities, the more events its mean is worth."""
+def _borrowed_mean(current: float, sample_mean: float, weight: float, prior: Floats) -> float:
+    """A regime's mean, shrunk toward the population's: the more so, the more alike entities are."""
     typical = prior[PRIOR_LOG] / prior[PRIOR_WEIGHT]
     between = spread_between(prior)
     worth = 0.5 / (between + 0.05) if between <= UNINFORMED else 0.0
-    distance = (typical - math.log1p(own if weight > 0.5 else current)) ** 2 / (between + 0.25)
+    distance = (typical - math.log1p(sample_mean if weight > 0.5 else current)) ** 2 / (
+        between + 0.25
+    )
     worth *= 1.0 / (1.0 + distance) if distance < 9.0 else 0.0  # an outsider borrows nothing
     worth *= max(1.0 - weight / 40.0, 0.0)
     inertia = max(1.0 - weight, 0.0)  # an unvisited regime stays where it is
-    total = weight * math.log1p(own) + worth * typical + inertia * math.log1p(current)
+    total = weight * math.log1p(sample_mean) + worth * typical + inertia * math.log1p(current)
     return max(math.expm1(total / (weight + worth + inertia)), _LEAST_MEAN)
 
 
 @hot
 def _thinning(sums: Floats, mean: float, variance: float) -> float:
-    """α is the lag-one correlation, less a standard error so that noise gives none."""
+    """Estimate α as the lag-one correlation, less a standard error so that noise gives 0."""
     stays = sums[STAYS] + 1e-9
     correlation = 1.0 - sums[SQUARED_STEP] / (2.0 * stays * variance + 1e-9)
     alpha = min(correlation - 1.0 / math.sqrt(stays), 0.9 * mean / (1.0 + mean))

@@ -28,7 +28,7 @@ _RECIPROCAL = 1.0 / np.arange(1.0, CELLS + 1)
 def clear(entity: Record, cells: Floats, centre: float, deviation: float, top: float) -> None:
     """Start an empty histogram that is finest around `centre` and reaches `top`.
 
-    The last one's edges are kept while they still serve.
+    The previous histogram's edges are kept if they are still about right, which saves time.
     """
     edges, laid = entity.edges, entity.laid_deviation
     near = (
@@ -51,6 +51,7 @@ def _single_cells(entity: Record) -> int:
 
 @hot
 def _lay_edges(entity: Record, grown: Floats, centre: float, deviation: float, top: float) -> None:
+    """Place the cells' edges anew, closest around `centre`. `grown` is scratch."""
     entity.laid_centre, entity.laid_deviation = centre, deviation
     single, middle = _single_cells(entity), math.log(centre + 1.0)
     spread = min(2.0 * deviation / (centre + 1.0), 1.0)
@@ -82,7 +83,10 @@ def _cell_of(entity: Record, x: float) -> int:
 def add_negative_binomial(
     entity: Record, cells: Floats, weight: float, mean: float, variance: float
 ) -> None:
-    """Add by the midpoint rule, after widening a peak that would fall between two midpoints."""
+    """Add a negative binomial with this weight to the histogram, by the midpoint rule.
+
+    A peak so narrow that it would fall between two midpoints is widened first.
+    """
     edges = entity.edges
     home = min(_cell_of(entity, mean), CELLS - 1)
     size = shape_of(mean, max(variance, 0.5 * (edges[home + 1] - edges[home] - 1.0) ** 2))

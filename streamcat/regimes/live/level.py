@@ -69,12 +69,13 @@ def learn_level(entity: Record, x: float, window: Floats, latest: int) -> None:
     scale = 1.0 / (entity.noise + 0.1)
     entity.age += 1.0
     _move_smoothers(entity, x, scale)
-    seasonal = _lean_to_season(entity, error, scale, window, latest)
+    seasonal = _seasonal_term(entity, error, scale, window, latest)
     entity.level = max(entity.average + seasonal, 0.5 / entity.age, 0.002)
 
 
 @hot
 def _move_smoothers(entity: Record, x: float, scale: float) -> None:
+    """Update each smoother with x, and average them by their recent losses."""
     levels, losses = entity.levels, entity.losses
     young, jump = 1.0 / entity.age, (_JUMP * (entity.average + 1.0)) ** 2
     for k in range(RATES):
@@ -94,10 +95,13 @@ def _move_smoothers(entity: Record, x: float, scale: float) -> None:
 
 
 @hot
-def _lean_to_season(
+def _seasonal_term(
     entity: Record, error: float, scale: float, window: Floats, latest: int
 ) -> float:
-    """Regress the error on each season's departure from the average, and apply the best."""
+    """What to add to the level for the season that has lately predicted the errors best.
+
+    For each season, the error is regressed on how far the count a season ago lay from the average.
+    """
     gain, spread, departure = entity.season_gain, entity.season_spread, entity.season_departure
     best, lean = _SEASON_EVIDENCE, 0.0
     for k, season in enumerate(SEASONS):

@@ -11,7 +11,7 @@ from streamcat.regimes.live.estimate import UNINFORMED, prior_mean, spread_betwe
 from streamcat.regimes.live.records import SUMS, Floats, Record, Records
 from streamcat.regimes.live.tracker import set_marginal
 
-_TWINS = 0.3  # squared distance between means, in variances, below which regimes are one
+_SAME_REGIME = 0.3  # squared distance between means, in variances, below which regimes are one
 _VACANT_FACTOR = 5.0
 _MOSTLY = 0.85  # share of the events
 _LEAST_ABOVE_ZERO = 2.0  # a lone regime with a smaller mean leaves no room below it
@@ -80,20 +80,20 @@ def heaviest(regimes: Records) -> tuple[int, float]:
 
 
 @hot
-def renumber(entity: Record, regimes: Records, prior: Floats, one: bool, young: bool) -> None:
-    """Tidy the regimes after a refresh, in which they may have proved to be `one`.
+def renumber(entity: Record, regimes: Records, prior: Floats, is_single: bool, young: bool) -> None:
+    """Join regimes that a refresh has found to be alike, or all of them if `is_single`.
 
     A young entity that has shown a single regime takes the population's number for it.
     """
     best, share = heaviest(regimes)
-    if young and (one or share > _MOSTLY):
+    if young and (is_single or share > _MOSTLY):
         number = _number_in_population(regimes[best].mean, prior)
-        if number >= 0 and (one or number != best):
-            entity.settled, one = number, True
-    if one:
+        if number >= 0 and (is_single or number != best):
+            entity.settled, is_single = number, True
+    if is_single:
         _join_all(regimes, int(entity.settled))
     else:
-        _part_twins(regimes, int(entity.settled))
+        _join_alike(regimes, int(entity.settled))
 
 
 @hot
@@ -113,7 +113,7 @@ def _number_in_population(mean: float, prior: Floats) -> int:
 
 @hot
 def _join_all(regimes: Records, number: int) -> None:
-    """Make one regime of all, under this number."""
+    """Merge every regime into the one with this number, and leave the others vacant."""
     best = heaviest(regimes)[0]
     mean = regimes[best].mean
     number = number if mean >= _LEAST_ABOVE_ZERO else 0
@@ -125,11 +125,11 @@ def _join_all(regimes: Records, number: int) -> None:
 
 
 @hot
-def _part_twins(regimes: Records, number: int) -> None:
+def _join_alike(regimes: Records, number: int) -> None:
     """Join neighbours that the counts cannot tell apart, keeping the one nearer to `number`."""
     for j in range(len(regimes) - 1):
         low, high = regimes[j], regimes[j + 1]
-        if (high.mean - low.mean) ** 2 >= _TWINS * min(variance_of(low), variance_of(high)):
+        if (high.mean - low.mean) ** 2 >= _SAME_REGIME * min(variance_of(low), variance_of(high)):
             continue
         below = regimes[j - 1].mean if j > 0 else 0.0
         keep_high = number > j and low.mean >= below + _LEAST_ABOVE_ZERO
@@ -145,6 +145,7 @@ def _part_twins(regimes: Records, number: int) -> None:
 
 @hot
 def _vacate(freed: Record, kept: Record, mean: float) -> None:
+    """Move a regime's sums and probability to `kept`, and park it, vacant, at this mean."""
     for k in range(SUMS):
         kept.past[k] += freed.past[k]
         freed.past[k] = 0.0

@@ -24,15 +24,18 @@ from streamcat.regimes.special import vector_exp, vector_log
 CATCH_UP, GROWTH, YEAR_GROWTH, YEAR_DISTANCE = range(4)
 TERMS = 4
 
-# An entity's table, which works from zeros. Its first rows are Σ w f fᵀ, and the next is Σ w f y.
-# Then come its β less the population's, the f of its forecast, and what the two steps added,
-# followed by its last error in deviations and the lesser of its last two.
-_MOMENT, _OWN, _FEATURES, _APPLIED = range(TERMS, TERMS + 4)
+# The rows of an entity's table, which starts as zeros. With f the features and y the error:
+# - The first TERMS rows are Σ w f fᵀ, and _MOMENT is Σ w f y.
+# - _OFFSETS is the entity's β less the population's.
+# - _FEATURES is the f of its latest forecast.
+# - _APPLIED has what each of the two steps added to that forecast, then the last error in
+#   standard deviations (_LAST_Z), and the lesser of the last two such errors (_SURGE).
+_MOMENT, _OFFSETS, _FEATURES, _APPLIED = range(TERMS, TERMS + 4)
 ROWS = TERMS + 4
 _LAST_Z, _SURGE = 2, 3
 
 _YEAR, _SPAN = 52, 4  # counts on either side of this time last year
-_OFFSET = 6.0  # added to both sides of a ratio, which small counts would otherwise swamp
+_RATIO_PADDING = 6.0  # added to both sides of a ratio, which small counts would otherwise swamp
 _MEMORY = 0.997
 _ENTITY_PRECISION, _POPULATION_PRECISION = 60.0, 10.0
 _POPULATION_MEMORY = 50_000.0  # of the summed weights
@@ -78,15 +81,16 @@ def learn_reaction(
             _add(table, sums, a, b, slope * scale * features[b])
 
     for a in range(TERMS):  # one Gauss-Seidel sweep an event keeps up with the solution
-        pull = table[_MOMENT, a] - _ENTITY_PRECISION * table[_OWN, a]
+        pull = table[_MOMENT, a] - _ENTITY_PRECISION * table[_OFFSETS, a]
         for b in range(TERMS):
-            pull -= table[a, b] * (slopes[b] + table[_OWN, b])
-        own = table[_OWN, a] + pull / (table[a, a] + _ENTITY_PRECISION)
-        table[_OWN, a] = own if abs(own) > 1e-12 else 0.0
+            pull -= table[a, b] * (slopes[b] + table[_OFFSETS, b])
+        offset = table[_OFFSETS, a] + pull / (table[a, a] + _ENTITY_PRECISION)
+        table[_OFFSETS, a] = offset if abs(offset) > 1e-12 else 0.0
 
 
 @hot
 def _add(table: Floats, sums: Floats, a: int, b: int, term: float) -> None:
+    """Add a clipped term to one cell of the entity's fading sums, and of the population's."""
     term = min(max(term, -10.0 * _MAX_LEVERAGE), 10.0 * _MAX_LEVERAGE)
     table[a, b] = _MEMORY * table[a, b] + term + 1e-12  # never subnormal, which is slow
     sums[a, b] += int(term * FIXED_ONE)
@@ -97,18 +101,18 @@ def react(entity: Record, table: Floats, slopes: Floats, window: Floats, latest:
     """Apply both steps to `entity.level`. The last count is `window[latest]`."""
     features, smoothed, x = table[_FEATURES], entity.level, window[latest]
     features[CATCH_UP] = x - entity.average if x != np.float32(entity.average) else 0.0
-    share = min(max(slopes[CATCH_UP] + table[_OWN, CATCH_UP], -0.3), 1.0)
+    share = min(max(slopes[CATCH_UP] + table[_OFFSETS, CATCH_UP], -0.3), 1.0)
     share += (1.0 - share) * 0.7 * min(max(table[_APPLIED, _SURGE] - 1.5, 0.0), 1.0)
     base = max(smoothed + share * features[CATCH_UP], 0.3 * smoothed)
 
     before, earlier = window[latest - 1], window[latest - 2]  # a negative index wraps
     steady = entity.age >= 3.0 and (x > before > earlier or x < before < earlier)
-    features[GROWTH] = _log_ratio(x, before, _OFFSET) if steady else 0.0
-    _look_back(features, window, latest, min(int(entity.age), len(window)), base)
+    features[GROWTH] = _log_ratio(x, before, _RATIO_PADDING) if steady else 0.0
+    _yearly_features(features, window, latest, min(int(entity.age), len(window)), base)
     season = 0.0
     for k in range(YEAR_GROWTH, TERMS):
-        season += (slopes[k] + table[_OWN, k]) * features[k]
-    growth = (slopes[GROWTH] + table[_OWN, GROWTH]) * features[GROWTH]
+        season += (slopes[k] + table[_OFFSETS, k]) * features[k]
+    growth = (slopes[GROWTH] + table[_OFFSETS, GROWTH]) * features[GROWTH]
 
     room = vector_log(max(entity.peak / base, 1.0))
     rise = min(max(season + growth, -1.0), 1.0)
@@ -119,8 +123,10 @@ def react(entity: Record, table: Floats, slopes: Floats, window: Floats, latest:
 
 
 @hot
-def _look_back(features: Floats, window: Floats, latest: int, known: int, base: float) -> None:
-    """The terms from the counts around this time in the last two years."""
+def _yearly_features(
+    features: Floats, window: Floats, latest: int, known: int, base: float
+) -> None:
+    """Fill in the two features that come from this time of year in the last two years."""
     years = min(max(known - _SPAN, 0) // _YEAR, 2)
     before = after = 0.0
     for year in range(1, years + 1):
@@ -130,8 +136,8 @@ def _look_back(features: Floats, window: Floats, latest: int, known: int, base: 
     features[YEAR_GROWTH] = features[YEAR_DISTANCE] = 0.0
     if years:
         before, after = before / (years * _SPAN), after / (years * _SPAN)
-        features[YEAR_GROWTH] = _log_ratio(after, before, _OFFSET / 3.0)
-        features[YEAR_DISTANCE] = _log_ratio(0.5 * (before + after), base, _OFFSET / 3.0)
+        features[YEAR_GROWTH] = _log_ratio(after, before, _RATIO_PADDING / 3.0)
+        features[YEAR_DISTANCE] = _log_ratio(0.5 * (before + after), base, _RATIO_PADDING / 3.0)
 
 
 @hot

@@ -32,14 +32,14 @@ _WITHIN_REACH = 10.0  # nats that one EM step may gain
 _SAME_REGIME = 0.1  # squared distance between means, in variances
 _YOUNG_WINDOWS = 2
 _MARGIN_OVER_ONE = 1.0
-_ALONE = 0.98  # a regime with this share of the events has no company
+_DOMINANT = 0.98  # a regime with this share of the events counts as the only one
 _MARGIN_YOUNG, _MARGIN = 3.0, 12.0  # nats by which the rival must win
 _PAST_EVENTS = 1000.0  # the memory of the sums
 _STRAIN = 20.0  # nats that bring a refresh forward
 
 
 class Scratch(NamedTuple):
-    """Room for one refresh of R regimes on a window of W counts."""
+    """Working arrays for one refresh of R regimes on a window of W counts."""
 
     series: Floats  # (4, W): counts, ln(1 + count), labels, spare
     points: Floats  # (3, W)
@@ -61,9 +61,11 @@ def new_scratch(states: int, window: int) -> Scratch:
 
 @hot
 def is_due(entity: Record, window: int) -> bool:
-    """Each time the history doubles, then every quarter window and later every half.
+    """Whether an entity's regimes should be refreshed now.
 
-    Regimes that fit badly bring it forward.
+    They are each time its history doubles, then every quarter of a window, and later every half.
+
+    Regimes that fit badly are refreshed sooner.
     """
     since = entity.events - entity.refreshed
     young = entity.events <= _YOUNG_WINDOWS * window
@@ -72,115 +74,129 @@ def is_due(entity: Record, window: int) -> bool:
 
 
 @hot
-def refresh(entity: Record, regimes: Records, window: Floats, prior: Floats, s: Scratch) -> None:
+def refresh(
+    entity: Record, regimes: Records, window: Floats, prior: Floats, scratch: Scratch
+) -> None:
     """Refit the regimes. `window` is a ring that ends at the entity's latest count."""
     events = int(entity.events)
     n = min(events, len(window))
-    _unroll(window, events, n, s)
-    x = s.series[0, :n]
-    fit = _forward(regimes, n, s)
-    _backward(regimes, n, s)
+    _unroll(window, events, n, scratch)
+    x = scratch.series[0, :n]
+    fit = _forward(regimes, n, scratch)
+    _backward(regimes, n, scratch)
     start = events - n
     unretired = max(int(entity.retired) - start, 0)
     leaving = max(events + len(window) // 2 - len(window) - start, unretired)
-    _refit(regimes, x, unretired, leaving, prior, s)
-    shared = heaviest(regimes)[1] < _ALONE
-    one = shared and n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, s)
+    _refit(regimes, x, unretired, leaving, prior, scratch)
+    several_in_use = heaviest(regimes)[1] < _DOMINANT
+    is_single = several_in_use and n >= _FEWEST_TO_JOIN and _one_would_do(fit, n, prior, scratch)
     entity.retired, entity.refreshed, entity.strain = start + leaving, events, 0.0
     young = events <= _YOUNG_WINDOWS * len(window)
     if n >= _FEWEST_TO_CLUSTER and len(regimes) > 1:
-        _propose(regimes, x, prior, s)
-        _keep_centres(regimes, s.centres)
+        _propose(regimes, x, prior, scratch)
+        _keep_centres(regimes, scratch.centres)
         needed = fit + (_MARGIN_YOUNG if events <= len(window) else _MARGIN)
-        fit = _try_rival(regimes, x, needed, prior, s)
+        fit = _try_rival(regimes, x, needed, prior, scratch)
         if fit > needed:
             for j in range(len(regimes)):
-                s.rival[j].centre, s.rival[j].p = regimes[j].centre, s.share[j, n - 1]
-                regimes[j] = s.rival[j]
-            _backward(regimes, n, s)
-            _refit(regimes, x, 0, leaving, prior, s)
-            one = heaviest(regimes)[1] >= _ALONE or _one_would_do(fit, n, prior, s)
+                scratch.rival[j].centre, scratch.rival[j].p = (
+                    regimes[j].centre,
+                    scratch.share[j, n - 1],
+                )
+                regimes[j] = scratch.rival[j]
+            _backward(regimes, n, scratch)
+            _refit(regimes, x, 0, leaving, prior, scratch)
+            is_single = heaviest(regimes)[1] >= _DOMINANT or _one_would_do(fit, n, prior, scratch)
     else:
         for j in range(len(regimes)):
             regimes[j].centre = regimes[j].mean
-    renumber(entity, regimes, prior, one, young)
+    renumber(entity, regimes, prior, is_single, young)
 
 
 @hot
-def _try_rival(regimes: Records, x: Floats, needed: float, prior: Floats, s: Scratch) -> float:
+def _try_rival(
+    regimes: Records, x: Floats, needed: float, prior: Floats, scratch: Scratch
+) -> float:
     """The rival's log-likelihood, after one EM step if that could bring it to `needed`."""
     differs = False
     for j in range(len(regimes)):
-        gap = regimes[j].mean - s.rival[j].mean
-        differs |= gap * gap > _SAME_REGIME * min(variance_of(regimes[j]), variance_of(s.rival[j]))
+        gap = regimes[j].mean - scratch.rival[j].mean
+        differs |= gap * gap > _SAME_REGIME * min(
+            variance_of(regimes[j]), variance_of(scratch.rival[j])
+        )
     if not differs:
         return -math.inf
-    fit = _forward(s.rival, len(x), s)
+    fit = _forward(scratch.rival, len(x), scratch)
     if fit + _WITHIN_REACH < needed:
         return fit
-    _backward(s.rival, len(x), s)
-    _refit(s.rival, x, 0, 0, prior, s)
-    return _forward(s.rival, len(x), s)
+    _backward(scratch.rival, len(x), scratch)
+    _refit(scratch.rival, x, 0, 0, prior, scratch)
+    return _forward(scratch.rival, len(x), scratch)
 
 
 @hot
-def _unroll(window: Floats, events: int, n: int, s: Scratch) -> None:
-    x, oldest = s.series[0, :n], (events - n) % len(window)
+def _unroll(window: Floats, events: int, n: int, scratch: Scratch) -> None:
+    """Copy the ring's last n counts, oldest first, and their logarithms to `scratch.series`."""
+    x, oldest = scratch.series[0, :n], (events - n) % len(window)
     for t in range(n - oldest):
         x[t] = window[oldest + t]
     for t in range(oldest):
         x[n - oldest + t] = window[t]
     for t in range(n):
-        s.series[1, t] = vector_log(x[t] + 1.0)
+        scratch.series[1, t] = vector_log(x[t] + 1.0)
 
 
 @hot
 def _refit(
-    regimes: Records, x: Floats, first: int, leaving: int, prior: Floats, s: Scratch
+    regimes: Records, x: Floats, first: int, leaving: int, prior: Floats, scratch: Scratch
 ) -> None:
-    """The M-step. Events from `first` to `leaving` will be gone next time, so join the past."""
+    """The M-step: estimate each regime from its sums over the window and over the past.
+
+    The events from `first` to `leaving` will have left the window by the next refresh, so they are
+    added to the regime's `past` now.
+    """
     fade = math.exp((first - leaving) / _PAST_EVENTS)
     for j in range(len(regimes)):
-        past, sums = regimes[j].past, s.sums[j]
+        past, sums = regimes[j].past, scratch.sums[j]
         for k in range(SUMS):
             sums[k] = fade * past[k]
-        add_sums(x, s.share[j], s.stayed[j], first, leaving, sums)
+        add_sums(x, scratch.share[j], scratch.stayed[j], first, leaving, sums)
         for k in range(SUMS):
             past[k] = sums[k]
-        add_sums(x, s.share[j], s.stayed[j], leaving, len(x), sums)
+        add_sums(x, scratch.share[j], scratch.stayed[j], leaving, len(x), sums)
         estimate(regimes[j], sums, prior[j], len(regimes))
     sort_regimes(regimes)
 
 
 @hot
-def _one_would_do(fit: float, n: int, prior: Floats, s: Scratch) -> bool:
+def _one_would_do(fit: float, n: int, prior: Floats, scratch: Scratch) -> bool:
     """Whether one regime, fitted to all the sums, explains the window about as well."""
-    pooled, single = s.sums[0], s.rival[0]
-    for j in range(1, len(s.sums)):
+    pooled, single = scratch.sums[0], scratch.rival[0]
+    for j in range(1, len(scratch.sums)):
         for k in range(SUMS):
-            pooled[k] += s.sums[j, k]
+            pooled[k] += scratch.sums[j, k]
     single.mean = 1.0
     estimate(single, pooled, prior[0], 1)
     log_likelihood = 0.0
     for t in range(n):
-        log_likelihood += log_marginal(single, s.series[0, t], s.series[1, t])
+        log_likelihood += log_marginal(single, scratch.series[0, t], scratch.series[1, t])
     return log_likelihood + _MARGIN_OVER_ONE > fit
 
 
 @hot
-def _propose(regimes: Records, x: Floats, prior: Floats, s: Scratch) -> None:
+def _propose(regimes: Records, x: Floats, prior: Floats, scratch: Scratch) -> None:
     """Run RENES on the window and estimate the rival regimes from its labels."""
     n = len(x)
-    labels = s.series[2, :n]
-    pre_estimate(x, _ORDER, s.points, s.work)
-    factor = rescale(s.points[0, :n], DEFAULT_WEIGHTS[0])
-    rescale(s.points[1, :n], DEFAULT_WEIGHTS[1])
-    rescale(s.points[2, :n], DEFAULT_WEIGHTS[2])
-    spread_centres(s.points, n, s.centres)
-    lloyd(s.points, s.centres, labels, s.series[3], _LLOYD_ROUNDS)
+    labels = scratch.series[2, :n]
+    pre_estimate(x, _ORDER, scratch.points, scratch.work)
+    factor = rescale(scratch.points[0, :n], DEFAULT_WEIGHTS[0])
+    rescale(scratch.points[1, :n], DEFAULT_WEIGHTS[1])
+    rescale(scratch.points[2, :n], DEFAULT_WEIGHTS[2])
+    spread_centres(scratch.points, n, scratch.centres)
+    lloyd(scratch.points, scratch.centres, labels, scratch.series[3], _LLOYD_ROUNDS)
     for j in range(len(regimes)):
-        s.centres[j, 0] /= factor
-        share, stayed, rival = s.share[j], s.stayed[j], s.rival[j]
+        scratch.centres[j, 0] /= factor
+        share, stayed, rival = scratch.share[j], scratch.stayed[j], scratch.rival[j]
         for t in range(n):
             share[t] = 1.0 if labels[t] == j else 0.0
         for t in range(n - 1):
@@ -189,12 +205,12 @@ def _propose(regimes: Records, x: Floats, prior: Floats, s: Scratch) -> None:
         for t in range(n - 4):
             share[t + 2] = stayed[t + 1] * stayed[t + 4] * stayed[t + 2] + 1e-3 * share[t + 2]
         for k in range(SUMS):
-            s.sums[j, k] = rival.past[k] = 0.0
-        add_sums(x, share, share, 0, n, s.sums[j])
+            scratch.sums[j, k] = rival.past[k] = 0.0
+        add_sums(x, share, share, 0, n, scratch.sums[j])
         rival.mean, rival.p = regimes[j].mean, 0.0
-        estimate(rival, s.sums[j], prior[j], len(regimes))
+        estimate(rival, scratch.sums[j], prior[j], len(regimes))
         rival.stay = 0.96
-    sort_regimes(s.rival)
+    sort_regimes(scratch.rival)
 
 
 @hot
@@ -208,10 +224,15 @@ def _keep_centres(regimes: Records, centres: Floats) -> None:
 
 
 @hot
-def _forward(regimes: Records, n: int, s: Scratch) -> float:
-    """Filter the window into `s.share`. Returns its log-likelihood."""
-    states, emission, share, scale = len(regimes), s.emission, s.share, s.series[3]
-    x, log_x1, spread = s.series[0], s.series[1], 1.0 / max(len(regimes) - 1, 1)
+def _forward(regimes: Records, n: int, scratch: Scratch) -> float:
+    """Filter the window into `scratch.share`. Returns its log-likelihood."""
+    states, emission, share, scale = (
+        len(regimes),
+        scratch.emission,
+        scratch.share,
+        scratch.series[3],
+    )
+    x, log_x1, spread = scratch.series[0], scratch.series[1], 1.0 / max(len(regimes) - 1, 1)
     for j in range(states):
         regime, row = regimes[j], emission[j]
         for t in range(n):
@@ -236,9 +257,14 @@ def _forward(regimes: Records, n: int, s: Scratch) -> float:
 
 
 @hot
-def _backward(regimes: Records, n: int, s: Scratch) -> None:
-    """Turn the filter of `_forward` into the smoother, and fill `s.stayed`."""
-    states, emission, share, scale = len(regimes), s.emission, s.share, s.series[3]
+def _backward(regimes: Records, n: int, scratch: Scratch) -> None:
+    """Turn the filter of `_forward` into the smoother, and fill `scratch.stayed`."""
+    states, emission, share, scale = (
+        len(regimes),
+        scratch.emission,
+        scratch.share,
+        scratch.series[3],
+    )
     spread = 1.0 / max(states - 1, 1)
     total = 0.0
     for j in range(states):
@@ -249,7 +275,7 @@ def _backward(regimes: Records, n: int, s: Scratch) -> None:
         for j in range(states):
             stay, same = regimes[j].stay, emission[j, t]
             beta = stay * same + (1.0 - stay) * spread * max(later - same, 0.0)
-            s.stayed[j, t] = share[j, t - 1] * stay * same
+            scratch.stayed[j, t] = share[j, t - 1] * stay * same
             share[j, t - 1] *= beta
             emission[j, t - 1] *= beta * scale[t - 1]
             total += emission[j, t - 1]

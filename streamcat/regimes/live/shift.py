@@ -19,7 +19,8 @@ from streamcat.regimes.live.records import Floats, Record
 
 UP, DOWN = range(2)
 
-# It works from zeros. Means and variances are of (count + 3/8) ** (3/4), which is less skewed.
+# One entity's detector, which starts as zeros. Its means and variances are of
+# (count + 3/8) ** (3/4), which is less skewed than the count.
 SHIFT = np.dtype(
     [
         *((name, np.float32, (2,)) for name in ("score", "run", "run_mean")),  # by side
@@ -50,96 +51,109 @@ ALARMS, CHANCES = range(2)  # the sums
 
 @hot
 def watch(
-    own: Record, x: float, tuning: Floats, rarity: float, wait: int, sums: Floats, found: Floats
+    detector: Record,
+    x: float,
+    tuning: Floats,
+    rarity: float,
+    wait: int,
+    sums: Floats,
+    found: Floats,
 ) -> tuple[float, float]:
-    """Take in a count. Returns the evidence as a share of the threshold, and 0.
+    """Add a count to an entity's detector. Returns the evidence of a shift, and a run's length.
 
-    At an alarm the share is at least 1, and comes with the number of counts that showed the shift.
-    `found` then has the usual count before them, and their mean. Alarms are over `wait` apart.
+    The evidence is a share of the threshold, so an alarm has at least 1. The run is then the number
+    of counts that showed the shift, and `found` gets the usual count before them and their mean.
+    Without an alarm the run is 0. Alarms are more than `wait` counts apart.
     """
     root = math.sqrt(x + 0.375)
     y = root * math.sqrt(root)
-    own.quiet += 1.0
-    if own.weight == 0.0:
-        own.mean, own.usual, own.weight, own.variance = y, x, 1.0, 0.5625 * root
+    detector.quiet += 1.0
+    if detector.weight == 0.0:
+        detector.mean, detector.usual, detector.weight, detector.variance = y, x, 1.0, 0.5625 * root
         return 0.0, 0.0
     threshold = max(rarity + _START_OFFSET + tuning[OFFSET], 1.0)
-    usual, ready = own.usual, own.weight > _SETTLING and own.quiet > wait
-    _gather(own, x, _learn(own, x, y), threshold)
-    if own.trial:
-        _retry(own, y)
+    usual, ready = detector.usual, detector.weight > _SETTLING and detector.quiet > wait
+    _add_to_cusums(detector, x, _learn(detector, x, y), threshold)
+    if detector.trial:
+        _review_alarm(detector, y)
     sums[CHANCES] += ready
-    side = UP if own.score[UP] >= _FALL * own.score[DOWN] else DOWN
-    level = own.score[side] * (_FALL if side else 1.0) / threshold
+    side = UP if detector.score[UP] >= _FALL * detector.score[DOWN] else DOWN
+    level = detector.score[side] * (_FALL if side else 1.0) / threshold
     if level < 1.0 or not ready:
         return min(level, 0.75) if not ready else level, 0.0
     sums[ALARMS] += 1
-    found[0], found[1], run = usual, own.run_mean[side], own.run[side]
-    _restart(own, x, y, side)
+    found[0], found[1], run = usual, detector.run_mean[side], detector.run[side]
+    _restart(detector, x, y, side)
     return level, run
 
 
 @hot
-def _deviation(own: Record) -> float:
-    return math.sqrt(max(own.variance, 0.02, (1e-3 * own.mean) ** 2))
+def _deviation(detector: Record) -> float:
+    return math.sqrt(max(detector.variance, 0.02, (1e-3 * detector.mean) ** 2))
 
 
 @hot
-def _learn(own: Record, x: float, y: float) -> float:
+def _learn(detector: Record, x: float, y: float) -> float:
     """Move the mean, the variance and the correlation, none by much. Returns the scaled z."""
-    deviation = _deviation(own)
-    scale = deviation * math.sqrt(1.0 + 1.0 / own.weight)
-    z = (y - own.mean) / scale
-    limit = _CLIP * (1.0 + 4.0 / (own.spread_weight + 1.0))
+    deviation = _deviation(detector)
+    scale = deviation * math.sqrt(1.0 + 1.0 / detector.weight)
+    z = (y - detector.mean) / scale
+    limit = _CLIP * (1.0 + 4.0 / (detector.spread_weight + 1.0))
     believed, clipped = min(max(z, -limit), limit), min(max(z, -_CLIP), _CLIP)
-    runs = max(own.correlation - 0.1, 0.0)
+    runs = max(detector.correlation - 0.1, 0.0)
 
-    own.spread_weight = min(own.spread_weight + 1.0, _MEMORY)
-    own.variance += ((believed * deviation) ** 2 - own.variance) / (own.spread_weight + 1.0)
-    change = (clipped * own.last - own.correlation) / (own.spread_weight + 20.0)
-    own.correlation, own.last = min(own.correlation + change + 1e-12, 0.9), clipped
-    own.weight = min(own.weight + 1.0, _MEMORY)
+    detector.spread_weight = min(detector.spread_weight + 1.0, _MEMORY)
+    detector.variance += ((believed * deviation) ** 2 - detector.variance) / (
+        detector.spread_weight + 1.0
+    )
+    change = (clipped * detector.last - detector.correlation) / (detector.spread_weight + 20.0)
+    detector.correlation, detector.last = min(detector.correlation + change + 1e-12, 0.9), clipped
+    detector.weight = min(detector.weight + 1.0, _MEMORY)
     if z > limit:
-        x = (own.mean + believed * scale) ** (4.0 / 3.0)
-    own.mean += believed * scale / own.weight
-    own.usual += (x - own.usual + 1e-12) / own.weight
+        x = (detector.mean + believed * scale) ** (4.0 / 3.0)
+    detector.mean += believed * scale / detector.weight
+    detector.usual += (x - detector.usual + 1e-12) / detector.weight
     return clipped * math.sqrt((1.0 - runs) / (1.0 + runs))
 
 
 @hot
-def _gather(own: Record, x: float, z: float, threshold: float) -> None:
+def _add_to_cusums(detector: Record, x: float, z: float, threshold: float) -> None:
+    """Update the CUSUM of each side with z, and the run of counts that has raised it."""
     for side in range(2):
         step = _DELTA * (-z if side else z) - 0.5 * _DELTA * _DELTA
-        score = min(own.score[side] + min(step, _MAX_RISE * threshold), 1.5 * threshold)
+        score = min(detector.score[side] + min(step, _MAX_RISE * threshold), 1.5 * threshold)
         # A score that has barely left 0 is chance, and no part of the run that is reported.
-        own.run[side] = own.run[side] + 1.0 if own.score[side] > 0.15 * threshold else 1.0
-        own.run_mean[side] += (x - own.run_mean[side] + 1e-12) / own.run[side]
-        own.score[side] = max(score, 0.0)
+        detector.run[side] = (
+            detector.run[side] + 1.0 if detector.score[side] > 0.15 * threshold else 1.0
+        )
+        detector.run_mean[side] += (x - detector.run_mean[side] + 1e-12) / detector.run[side]
+        detector.score[side] = max(score, 0.0)
 
 
 @hot
-def _restart(own: Record, x: float, y: float, side: int) -> None:
-    own.former_mean, own.former_variance = own.mean, own.variance
-    own.former_weight, own.former_usual = own.weight, own.usual
-    own.trial, own.support, own.quiet = -1.0 if side else 1.0, 0.0, 0.0
-    own.variance *= ((y + 1.0) / (own.mean + 1.0)) ** (2.0 / 3.0)  # as a Poisson's would
-    own.mean, own.usual, own.weight = y, x, 1.0
-    own.spread_weight = min(own.spread_weight, _SETTLING)
-    own.score[UP] = own.score[DOWN] = 0.0
+def _restart(detector: Record, x: float, y: float, side: int) -> None:
+    """Start the mean afresh after an alarm, and keep the former one in case the alarm was false."""
+    detector.former_mean, detector.former_variance = detector.mean, detector.variance
+    detector.former_weight, detector.former_usual = detector.weight, detector.usual
+    detector.trial, detector.support, detector.quiet = -1.0 if side else 1.0, 0.0, 0.0
+    detector.variance *= ((y + 1.0) / (detector.mean + 1.0)) ** (2.0 / 3.0)  # as a Poisson's would
+    detector.mean, detector.usual, detector.weight = y, x, 1.0
+    detector.spread_weight = min(detector.spread_weight, _SETTLING)
+    detector.score[UP] = detector.score[DOWN] = 0.0
 
 
 @hot
-def _retry(own: Record, y: float) -> None:
+def _review_alarm(detector: Record, y: float) -> None:
     """A sequential test of the last alarm, on counts that had no part in raising it."""
-    z = (y - own.former_mean) / math.sqrt(max(own.former_variance, 0.02))
-    own.support += _DELTA * own.trial * min(max(z, -_CLIP), _CLIP) - 0.5 * _DELTA * _DELTA
-    if own.support < _REFUTED:
-        own.mean, own.variance = own.former_mean, own.former_variance
-        own.weight = own.spread_weight = own.former_weight
-        own.usual = own.former_usual
-        own.score[UP] = own.score[DOWN] = 0.0
-    if not _REFUTED <= own.support <= _UPHELD:
-        own.trial = 0.0
+    z = (y - detector.former_mean) / math.sqrt(max(detector.former_variance, 0.02))
+    detector.support += _DELTA * detector.trial * min(max(z, -_CLIP), _CLIP) - 0.5 * _DELTA * _DELTA
+    if detector.support < _REFUTED:
+        detector.mean, detector.variance = detector.former_mean, detector.former_variance
+        detector.weight = detector.spread_weight = detector.former_weight
+        detector.usual = detector.former_usual
+        detector.score[UP] = detector.score[DOWN] = 0.0
+    if not _REFUTED <= detector.support <= _UPHELD:
+        detector.trial = 0.0
 
 
 def tune(tuning: Floats, sums: Floats, rate: float) -> None:

@@ -1,8 +1,10 @@
-"""Counts on another scale from all that came lately. They are scored, but not always learned.
+"""Guarding the models against counts that are on another scale from the recent ones.
+
+Such a count is always scored, but it is not always learned from as it is:
 
 - A lone count far above the recent peak is cut down before any model learns from it.
 - A second in a row is believed, and the level starts again from it.
-- So it does after a run of counts far below the level.
+- The level also starts again after a run of counts far below it.
 - If the higher scale was both brief and absurd, the entity forgets it altogether.
 """
 
@@ -18,7 +20,10 @@ _PEAK_MEMORY = 0.98
 
 @hot
 def judge(entity: Record, x: float, top_mean: float) -> tuple[float, int]:
-    """The count to learn from, and what to do with it. `top_mean` is the highest regime's."""
+    """The count that the models should learn from, and ORDINARY, RESTART or FORGET.
+
+    `top_mean` is the mean of the entity's highest regime.
+    """
     if entity.events == 0.0:
         return x, RESTART
     if x > _ABOVE * (max(entity.peak, top_mean) + 3.0):

@@ -77,7 +77,10 @@ class Shared(NamedTuple):
 
 
 class Stages(NamedTuple):
-    """Programs that take an entity's row for their count, and room for the members' shares."""
+    """The two long steps, compiled apart as programs, and scratch for the members' shares.
+
+    Each program is run with an entity's row in place of a count.
+    """
 
     forecast: Any
     refresh: Any
@@ -85,7 +88,7 @@ class Stages(NamedTuple):
 
 
 def new_stages(state: Entities, population: Shared, sums: Shared) -> Stages:
-    """Bind them to these arrays."""
+    """Bind the `Stages` to these arrays."""
     scratch = new_scratch(state.regimes.shape[1], state.window.shape[1])
     return Stages(
         Program([Call(forecast_count, (state, np.zeros((CELL_ROWS, CELLS + 1))))]),
@@ -96,15 +99,15 @@ def new_stages(state: Entities, population: Shared, sums: Shared) -> Stages:
 
 @hot
 def forecast_count(row: int, state: Entities, cells: Floats) -> None:
-    """See `blend.forecast`."""
+    """Write the histogram of the next count for the entity in this row."""
     forecast(state.entity[row], state.regimes[row], cells)
 
 
 @hot
 def refresh_regimes(row: int, state: Entities, prior: Floats, sums: Ints, scratch: Scratch) -> None:
-    """See `refresh`."""
+    """Refit the regimes of the entity in this row, and report them to the population."""
     refresh(state.entity[row], state.regimes[row], state.window[row], prior, scratch)
-    _tell_regimes(state.entity[row], state.regimes[row], sums)
+    _pool_regimes(state.entity[row], state.regimes[row], sums)
 
 
 @hot
@@ -122,7 +125,7 @@ def step_counts(
     quantiles: Ints,  # (E, 3)
     regime_p: Floats,  # (E, R)
 ) -> None:
-    """Step E events through their entities' rows."""
+    """Score each event's count by its entity's forecast, learn from it, and forecast again."""
     prior, shares = population.regimes, stages.shares
     for e in range(len(rows)):
         if math.isnan(counts[e]) and not asking:
@@ -145,7 +148,7 @@ def step_counts(
         if verdict != ORDINARY:
             _reorient(entity, regimes, believed, prior, population.weights, shares[REGIMES])
         elif entity.events <= _YOUNG:
-            _tell_weights(shares, sums.weights)
+            _pool_weights(shares, sums.weights)
         settle(entity, regimes)
         if is_due(entity, len(window)):
             run(stages.refresh, row)
@@ -266,18 +269,20 @@ def _learn(
 
 @hot
 def _usual_variance(entity: Record) -> float:
+    """The level's variance, averaged over LEVEL and WIDE by their weights."""
     part = (entity.weights[LEVEL] + 1e-9) / (entity.weights[LEVEL] + entity.weights[WIDE] + 2e-9)
     return part * level_variance(entity, LEVEL) + (1.0 - part) * level_variance(entity, WIDE)
 
 
 @hot
-def _tell_weights(shares: Floats, sums: Ints) -> None:
+def _pool_weights(shares: Floats, sums: Ints) -> None:
+    """Add a young entity's member shares to the sums that give new entities their weights."""
     for k in range(MEMBERS):
         sums[k] += int(shares[k] * FIXED_ONE)
 
 
 @hot
-def _tell_regimes(entity: Record, regimes: Records, sums: Ints) -> None:
+def _pool_regimes(entity: Record, regimes: Records, sums: Ints) -> None:
     """Report the refreshed regimes to the population. Means go as logarithms, so none overflows."""
     # An entity that has not visited all its regimes says little about what they are.
     fewest = entity.events
@@ -303,6 +308,7 @@ def _write(
     quantiles: Ints,
     regime_p: Floats,
 ) -> None:
+    """Write event e's forecast, regime and regime probabilities to the outputs."""
     _write_forecast(entity, e, out, quantiles)
     labels[0, e], labels[1, e] = likeliest(regimes), _renes_label(entity, regimes, window)
     for j in range(len(regimes)):
@@ -333,6 +339,7 @@ def _renes_label(entity: Record, regimes: Records, window: Floats) -> int:
 
 @hot
 def _write_absent(e: int, out: Floats, labels: Ints, quantiles: Ints, regime_p: Floats) -> None:
+    """Fill the outputs of an event that has no count."""
     for column in range(_COLUMNS):
         out[column, e] = math.nan
     labels[0, e] = labels[1, e] = -1
