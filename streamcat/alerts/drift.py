@@ -23,9 +23,14 @@ ADWIN_OPTIONS: dict[str, Any] = {
 
 
 class Drift:
-    """The detector is always a function of `blocks`, so that only those need storing."""
+    """Watches the mean surprise of the whole stream, and alerts when it has risen.
 
-    def __init__(self, snapshot: dict[str, Any] | None = None) -> None:
+    The detector can always be rebuilt from the blocks' means, so only those are stored.
+    """
+
+    def __init__(self, snapshot: dict[str, Any] | None = None, entities: str = "entities") -> None:
+        """`entities` is what its reason calls them."""
+        self._entities = entities
         self._partial: list[float] = snapshot["partial"].tolist() if snapshot else []
         self._blocks: list[float] = snapshot["blocks"] if snapshot else []
         self._detector: Any = None
@@ -40,7 +45,7 @@ class Drift:
         return self._add(float(block.sum()) / _BLOCK_EVENTS)
 
     def update(self, surprises: Array) -> list[Alert]:
-        """The same for a batch: alert where the level of surprise has risen."""
+        """Take each mean surprise of a batch's events, and return the alerts."""
         waiting, rows = len(self._partial), (surprises == surprises).nonzero()[0]
         if waiting + len(rows) < _BLOCK_EVENTS:
             self._partial += surprises[rows].tolist()
@@ -77,7 +82,8 @@ class Drift:
         self._blocks, self._detector = [], None
         if now <= before:  # the forecasts got better, which needs nobody's attention
             return None
-        return f"Across all entities, the mean surprise has risen from {before:.2f} to {now:.2f}."
+        rise = f"the mean surprise has risen from {before:.2f} to {now:.2f}"
+        return f"Across all {self._entities}, {rise}."
 
 
 def new_detector() -> Callable[[float], bool]:

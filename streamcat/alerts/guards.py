@@ -1,4 +1,7 @@
-"""The alerts that need no model: limits and silence. They run at the front, in event order."""
+"""The guards: the alerts that need no model, which are limits and silence.
+
+They run in the engine's front, in the order of the events, after the models have scored them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,127 +10,202 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.alerts.limits import Episodes
-from streamcat.alerts.notices import out_of_range, respelled, unmet
-from streamcat.alerts.silence import Silence
+from streamcat.alerts.limits import ChannelLimits, Unresolved
+from streamcat.alerts.notices import about_limits, unmet
+from streamcat.alerts.silence import ANY_CHANNEL, Silence
+from streamcat.alerts.thresholds import Reading
+from streamcat.channels.layout import Array
 from streamcat.config.alerts import AlertSettings
-from streamcat.config.channel import Channel
+from streamcat.config.channel import OUTCOME, Channel
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results
-from streamcat.values.batch import Batch
+from streamcat.values.batch import Batch, Text
 
-_LATE, _WILD_TIME = 1, 2  # their bits of the flags
+_WILD_TIME = 2  # its bit of a result's flags
 
 
 class Guards:
-    """`stored` is a `snapshot`, of which each rule that is still set takes its part."""
+    """Every limit and silence rule of the settings, with what each remembers of the entities.
+
+    The guards are *live* once a service has started on them. History that is replayed into a live
+    state works on a copy. Nobody sees its alerts, so when a service starts again the copy is
+    dropped, and the guards go on as the last service left them.
+    """
+
+    live: bool
+    _served: "Guards | None"  # as the last service left them, while history is being replayed
 
     def __init__(
-        self,
-        alerts: AlertSettings,
-        inputs: Sequence[Channel],
-        stored: dict[str, Any] | None = None,
-        words: Any = None,
+        self, alerts: AlertSettings, inputs: Sequence[Channel], stored: dict[str, Any] | None = None
     ) -> None:
-        stored = stored or {}
-        self._alerts, self._places = alerts, {c.name: i for i, c in enumerate(inputs)}
-        kept = stored.get("limits", {})
-        self._limits = [side for limit in alerts.limit for side in Episodes.of(limit, kept)]
-        self.silence = Silence(alerts.silence, stored.get("silence")) if alerts.silence else None
+        """`stored` is a `snapshot`, of which each rule that is still set takes its part."""
+        self._alerts, self._inputs = alerts, inputs
+        self._places = {channel.name: place for place, channel in enumerate(inputs)}
+        self._outcomes = [channel.name for channel in inputs if channel.kind == OUTCOME]
+        self._restore(stored or {})
         self.any = bool(self._limits or self.silence)
-        self.live: bool = stored.get("live", False)  # false once a replay has brought events
-        self._valid = {channel.name: channel.valid for channel in inputs}
 
-    bytes = 0
+    @property
+    def bytes(self) -> int:
+        """About how much memory they take."""
+        parts = (*self._limits, self.silence, self._served)
+        return sum(part.bytes for part in parts if part)
+
+    @property
+    def needs_ticks(self) -> bool:
+        """Whether the passing of time alone could raise an alert."""
+        is_watching = self.silence is not None and self.silence.is_watching
+        return is_watching or any(limits.waiting for limits in self._limits)
 
     def expect(self, replayed: bool, partitioned: bool) -> None:
-        """Say where the next events come from."""
-        self.live &= not replayed
-
-    def rearm(self) -> None:
-        """Have every open episode alert again."""
-        for episodes in self._limits:
-            episodes.entities.clear()
+        """Say whether the next events are history, and whether a partitioned feed brings them."""
+        if replayed and self.live:
+            self._served = Guards(self._alerts, self._inputs, self.snapshot())
+            self._set_live(False)
+        if self.silence:
+            self.silence.partitioned = partitioned
 
     def check(self, batch: Batch, results: Results, remember: bool) -> Results:
         """Add their alerts to a batch's results. Without `remember`, time stands still."""
+        if not self.any:
+            return results
         raised: list[Alert] = []
-        for episodes in self._limits:
-            name, by_label = episodes.limit.channel, episodes.limit.label is not None
-            column = results.channels[name].value if by_label else batch.channels[name]
-            raised += episodes.take_column(results.entity, column, results.flags & _LATE, remember)
+        times = np.where(results.flags & _WILD_TIME, math.nan, results.time)
+        for limits in self._limits:
+            column, marks = batch.channels[limits.name], batch.marks.get(limits.name)
+            if not len(rows := limits.rows_to_take(results.entity, column, marks)):
+                continue
+            values = [None if value != value else value for value in column[rows].tolist()]
+            facts = (rows, results.n[rows], times[rows], results.flags[rows] != 0)
+            marked = batch.marks_of(limits.name)[rows].tolist()
+            readings = map(Reading, *(fact.tolist() for fact in facts), values, marked)
+            for entity, reading in zip(results.entity[rows].tolist(), readings, strict=True):
+                raised += limits.take(entity or "", reading, remember)
         if self.silence and remember:
-            usable = np.any([channel.p >= 0.0 for channel in results.channels.values()], axis=0)
-            times = np.where(results.flags & _WILD_TIME, math.nan, results.time)
-            columns = (column.tolist() for column in (results.entity, results.n, times, usable))
-            for alerts in filter(None, map(self.silence.take, range(len(results)), *columns)):
+            columns = (results.entity, results.n, times, self._rules_met(batch, results))
+            lists = [column.tolist() for column in columns]
+            for alerts in filter(None, map(self.silence.take, range(len(results)), *lists)):
                 raised += alerts
         if raised:
             results.alerts[:] = sorted(results.alerts + raised, key=itemgetter(0))
         return results
 
     def check_one(self, values: Sequence[Any], result: dict[str, Any], remember: bool) -> None:
-        """The same for one event's values, and its result as a dict."""
-        entity, entries, raised = result["entity"], result["channels"], []
-        flags = result.get("flags", ())
-        for episodes in self._limits:
-            name, by_label = episodes.limit.channel, episodes.limit.label is not None
-            if name in entries:
-                value = entries[name]["value"] if by_label else values[self._places[name]]
-                raised.append(episodes.take(0, entity, value, "late" in flags, remember))
+        """Add their alerts to one event's result. An event with a mark goes as a batch."""
+        entity, entries, flags = result["entity"], result["channels"], result.get("flags", ())
+        time = math.nan if result["time"] is None or "wild_time" in flags else result["time"]
+        raised: list[Alert] = []
+        for limits in self._limits:
+            value = values[self._places[limits.name]]
+            if entity in limits.entities or limits.may_break(value):
+                value = None if value != value else value
+                raised += limits.take(
+                    entity, Reading(0, result["n"], time, bool(flags), value, 0), remember
+                )
         if self.silence and remember:
-            time = math.nan if result["time"] is None or "wild_time" in flags else result["time"]
-            raised += self.silence.take(0, entity, result["n"], time, bool(entries))
-        result["alerts"] += [alert.to_dict() for alert in raised if alert]
+            met = 0
+            for bit, rule in enumerate(self.silence.rules):
+                met |= (rule in entries if rule else bool(entries)) << bit
+            if not entries and any(_is_given(values[self._places[n]]) for n in self._outcomes):
+                met = -1
+            raised += self.silence.take(0, entity, result["n"], time, met)
+        if raised:
+            result["alerts"] += [alert.to_dict() for alert in raised]
 
     def tick(self, elapsed: float | None) -> list[Alert]:
-        """Let seconds pass on a service's clock, and return the silences. None is its start."""
+        """Let seconds pass on a service's clock, and return the alerts. None is its start."""
         if elapsed is None:
             self.resume()
             return []
-        return self.silence.tick(elapsed) if self.silence else []
+        alerts = [alert for limits in self._limits for alert in limits.tick(elapsed)]
+        return alerts + (self.silence.tick(elapsed) if self.silence else [])
 
     def resume(self) -> None:
-        """A service starts. Nobody saw a replay's alerts, so what it left open starts afresh."""
+        """A service starts."""
         if not self.live:
-            for episodes in self._limits:
-                episodes.entities.clear()
+            ever_broken = [limits.ever_broken for limits in self._limits]
+            self._restore(self._served.snapshot() if self._served else {})
+            for limits, keys in zip(self._limits, ever_broken, strict=True):
+                limits.ever_broken = keys
+            self.rearm()  # since the history may have ended an episode
+        self._set_live(True)
         if self.silence:
-            self.silence.resume(afresh=not self.live)
-        self.live = True
+            self.silence.resume()
+
+    def rearm(self) -> None:
+        """Have each open episode alert again, since it may have ended without our knowing."""
+        for limits in self._limits:
+            limits.rearm()
+
+    def drop(self, entity: str) -> None:
+        """Keep nothing of an entity that was closed or forgotten."""
+        for part in (*self._limits, self.silence, self._served):
+            if part:
+                part.drop(entity)
 
     def is_broken(self, entity: str, channel: str, severity: str) -> bool:
         """Whether the entity is in an episode of such a limit. Any thread may ask."""
-        alike = (
-            x for x in self._limits if (x.limit.channel, x.limit.severity) == (channel, severity)
-        )
-        return any(entity in episodes.entities for episodes in alike)
+        return any(x[2:4] == (channel, severity) for x in self.unresolved(entity))
 
-    def drop(self, entity: str) -> None:
-        """The entity was closed or forgotten."""
-        for episodes in self._limits:
-            episodes.entities.pop(entity, None)
-        if self.silence:
-            self.silence.drop(entity)
+    def unresolved(self, entity: str) -> list[Unresolved]:
+        """The limits that an entity still breaks, or that cannot be checked. Any thread may ask."""
+        return [found for limits in self._limits for found in limits.unresolved(entity)]
+
+    def entities_in_episodes(self, most: int) -> set[str]:
+        """For each limit, so many of the entities that still break it. Any thread may ask."""
+        return set[str]().union(*(limits.gravest(most) for limits in self._limits))
 
     def notices(self, listed: Mapping[str, Sequence[str]]) -> list[str]:
-        """A sentence for each watch or limit that may miss what it is for, given the labels."""
+        """A sentence for each rule that may miss what it is for, given each channel's labels."""
         found = [unmet("watch", watch.channel, watch.label, listed) for watch in self._alerts.watch]
-        for episodes in self._limits:
-            limit = episodes.limit
-            if limit.label is None:
-                found.append(out_of_range(limit, self._valid.get(limit.channel)))
-            elif episodes.ever_broken:
-                found.append(respelled(limit, self._alerts.limit, listed[limit.channel]))
-            else:
-                found.append(unmet("limit", limit.channel, limit.label, listed))
+        for limits in self._limits:
+            found += about_limits(limits, self._inputs[self._places[limits.name]], listed)
+        found.append(self.silence.notice() if self.silence else None)
         return list(filter(None, found))
 
     def snapshot(self) -> dict[str, Any]:
         """What the constructor takes."""
-        limits = {episodes.limit.key: episodes.snapshot() for episodes in self._limits}
-        return {
-            "limits": limits,
+        snapshot: dict[str, Any] = {
+            "limits": {},
+            "channels": {},
             "silence": self.silence and self.silence.snapshot(),
             "live": self.live,
+            "served": self._served and self._served.snapshot(),
         }
+        for limits in self._limits:
+            limits.store(snapshot)
+        return snapshot
+
+    def _restore(self, stored: dict[str, Any]) -> None:
+        alerts, inputs = self._alerts, self._inputs
+        by_channel = [(c, [x for x in alerts.limit if x.channel == c.name]) for c in inputs]
+        self._limits = [ChannelLimits(c, limits, stored) for c, limits in by_channel if limits]
+        rules = {ANY_CHANNEL: alerts.silence} if alerts.silence else {}
+        rules |= alerts.channel_silence or {}
+        self.silence = Silence(rules, stored.get("silence")) if rules else None
+        served = stored.get("served")
+        self._served = Guards(alerts, inputs, served) if served else None
+        self._set_live(stored.get("live", False))
+
+    def _set_live(self, is_live: bool) -> None:
+        self.live = is_live
+        for limits in self._limits:
+            limits.is_ticked = is_live
+
+    def _rules_met(self, batch: Batch, results: Results) -> Array:
+        """Each event's `met` for `Silence.take`."""
+        assert self.silence
+        usable = {name: channel.p >= 0.0 for name, channel in results.channels.items()}
+        usable[ANY_CHANNEL] = np.any(list(usable.values()), axis=0)
+        kind = np.int64 if len(self.silence.rules) < 63 else object
+        met = np.zeros(len(results), kind)
+        for bit, rule in enumerate(self.silence.rules):
+            met |= usable[rule].astype(kind) << bit
+        for column in map(batch.channels.__getitem__, self._outcomes):
+            is_given = column.codes >= 0 if isinstance(column, Text) else column == column
+            met[is_given & ~usable[ANY_CHANNEL]] = -1
+        return met
+
+
+def _is_given(value: Any) -> bool:
+    return value is not None and value == value

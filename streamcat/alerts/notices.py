@@ -3,11 +3,35 @@
 import difflib
 from collections.abc import Mapping, Sequence
 
+from streamcat.alerts.limits import MAX_ENTITIES, ChannelLimits
 from streamcat.config.alerts import AlertSettings, Limit
+from streamcat.config.channel import Channel
+
+
+def about_limits(
+    limits: ChannelLimits, channel: Channel, listed: Mapping[str, Sequence[str]]
+) -> list[str | None]:
+    """Everything that there is to say of one channel's limits, given each channel's labels."""
+    found, sides = [], [threshold.limit for threshold in limits.thresholds]
+    for limit in sides:
+        if limit.label is None:
+            found.append(out_of_range(limit, channel.valid))
+        elif limit.key in limits.ever_broken:
+            found.append(respelled(limit, sides, listed[channel.name]))
+        else:
+            found.append(unmet("limit", channel.name, limit.label, listed))
+    if limits.untimed:
+        found.append(f"A limit on {channel.name} could not wait, since its events had no times.")
+    if limits.overflowed:
+        found.append(
+            f"Over {MAX_ENTITIES:,} broke a limit on {channel.name} at once, so the oldest"
+            f" {limits.overflowed:,} episodes were dropped, and may alert again."
+        )
+    return found
 
 
 def unmet(kind: str, channel: str, label: str, listed: Mapping[str, Sequence[str]]) -> str | None:
-    """Its label has not come, though others have."""
+    """A sentence if the label of a limit or a watch has not come, though others have."""
     if not listed[channel] or label in listed[channel]:
         return None
     folded = {known.casefold(): known for known in listed[channel]}
@@ -20,7 +44,7 @@ def unmet(kind: str, channel: str, label: str, listed: Mapping[str, Sequence[str
 
 
 def respelled(limit: Limit, limits: Sequence[Limit], labels: Sequence[str]) -> str | None:
-    """Its label also comes in another case, which no limit names."""
+    """A sentence if a limit's label also comes in another case, which no limit names."""
     named = {other.label for other in limits if other.channel == limit.channel}
     for label in labels:
         if label not in named and label.casefold() == str(limit.label).casefold():
@@ -29,7 +53,7 @@ def respelled(limit: Limit, limits: Sequence[Limit], labels: Sequence[str]) -> s
 
 
 def out_of_range(limit: Limit, valid: Sequence[float] | None) -> str | None:
-    """No valid value can pass its one bound."""
+    """A sentence if no valid value can pass a limit's one bound."""
     low, high = valid or (None, None)
     if limit.below is not None and low is not None and limit.below <= low:
         bound = f"below {limit.below:,.15g}"
@@ -41,7 +65,7 @@ def out_of_range(limit: Limit, valid: Sequence[float] | None) -> str | None:
 
 
 def dropped(old: AlertSettings, new: AlertSettings) -> str | None:
-    """A change of settings leaves a channel without its limits or watches, or silence unwatched."""
+    """A sentence if new settings leave a channel without its rules, or silence unwatched."""
     gone = [
         f"{kind} on {channel!r}"
         for kind in ("limit", "watch")
@@ -49,4 +73,8 @@ def dropped(old: AlertSettings, new: AlertSettings) -> str | None:
         if all(rule.channel != channel for rule in getattr(new, kind))
     ]
     gone += ["silence alert"] * bool(old.silence and not new.silence)
+    unwatched = [
+        name for name in old.channel_silence or () if name not in (new.channel_silence or ())
+    ]
+    gone += [f"silence alert on {name!r}" for name in unwatched]
     return f"with these settings there is no longer any {' or '.join(gone)}" if gone else None

@@ -1,145 +1,225 @@
-"""Silence: an entity has sent no usable value for too long.
+"""Silence: an entity has sent no usable value, at all or on some channel, for too long.
 
 There is one clock for the stream. Events' times move it forward, and so do a service's ticks, which
-are journalled like events. An entity is stamped with the clock at which its value arrived.
-
-A time that leaps far ahead would silence everyone, so it moves the clock only once it is borne out.
+are journalled like events. An entity is stamped with that clock when its value arrives, so a device
+whose own clock is wrong is judged like any other.
 """
 
 import math
-from collections import OrderedDict
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
 
+import numpy as np
+
+from streamcat.alerts.backlog import Backlog
+from streamcat.alerts.clock import Leap, StreamClock
+from streamcat.alerts.watch_list import MAX_WATCHED, SILENT, WatchList
 from streamcat.results.alerts import Alert
 from streamcat.values.durations import span
 
-_DATES_FROM = 1e8  # seconds. A clock below this has counted from 0, and tells no date
-_LEAP_STEPS = 20  # usual steps of the clock
-_PACE_WEIGHT = 0.1
+ANY_CHANNEL = ""  # the name of the rule that any usable value satisfies
 
-
-class _Leap(NamedTuple):
-    """One entity's times, far ahead of the clock, that no other has yet agreed with."""
-
-    entity: str
-    first: float
-    latest: float
-    before: Any  # its stamp and `n` until then, if it was being watched
+# When a great many entities fall silent together, their alerts are spread out, to bound memory.
+_BURST_ALERTS = 20_000
+_REFILL_EVENTS = 1000  # after so many events, as many more alerts may be raised
+_ALERTS_PER_SECOND = 10_000  # of a service's ticks
 
 
 class Silence:
-    """It remembers only entities that were heard within the limit, longest ago first."""
+    """The silence rules. Each watches an entity from its first event until it is closed.
 
-    def __init__(self, seconds: float, stored: dict[str, Any] | None) -> None:
-        self.seconds, stored = seconds, stored or {}
-        self.heard: OrderedDict[str, tuple[float, int]] = OrderedDict(
-            (name, (stamp, n)) for name, stamp, n in stored.get("heard", ())
-        )
-        self._clock: float = stored.get("clock", 0.0)
-        self._ticked_at: float = stored.get("ticked_at", 0.0)
-        self._timed: bool = stored.get("timed", False)  # whether the clock follows events' times
-        self._pace: float = stored.get("pace", seconds)  # the usual step of the clock
-        self._sure: bool = stored.get("sure", self._timed)  # whether more than one time has set it
-        self._leap = _Leap(*stored["leap"]) if stored.get("leap") else None
+    A rule reports an entity once, and again only after the entity has satisfied it in between.
+    """
+
+    def __init__(self, limits: Mapping[str, float], stored: dict[str, Any] | None) -> None:
+        """`limits` has the seconds for each rule, which is named by a channel or `ANY_CHANNEL`."""
+        stored = stored or {}
+        self.rules, self._seconds = list(limits), list(limits.values())
+        self._clock = StreamClock(min(self._seconds), max(self._seconds), stored)
+        self._backlog = Backlog(min(self._seconds), stored)
+        self._watched = WatchList(self.rules, self._clock.now, stored)
+        self._turn: int = stored.get("turn", 0)  # events so far
+        self._allowance: int = stored.get("allowance", _BURST_ALERTS)
+        self._unwatched: int = stored.get("unwatched", 0)  # events for which no slot was left
+        # For the entity of the clock's leap: its `n` and stamps before it, and the rules met since.
+        self._before_leap: list[float] | None = stored.get("before_leap")
+        self._met_in_leap: int = stored.get("met_in_leap", 0)
+        if list(stored.get("stamps", self.rules)) != self.rules:
+            self._before_leap, self._met_in_leap = None, 0
         self._due = -math.inf  # nobody falls silent until the clock is past it
+        self.partitioned = False  # whether the next events come through a partitioned feed
 
-    def take(self, row: int, entity: str, n: int, time: float, usable: bool) -> list[Alert]:
-        """Note an event, with NaN for no trusted time. Returns the silences that it reveals."""
-        step, alerts = time - self._clock, []
-        if step <= self.seconds and self._sure and not self._leap:  # nearly always
-            if step > 0.0:
-                alerts = self._advance(row, time)
-        elif time == time:
-            alerts = self._weigh(row, entity, time)
-        if usable:
-            self.heard[entity] = (self._clock, n)
-            self.heard.move_to_end(entity)
+    @property
+    def is_watching(self) -> bool:
+        """Whether any entity could still fall silent."""
+        return len(self._watched.slots) > len(self._watched.silent)
+
+    @property
+    def bytes(self) -> int:
+        """About how much memory it takes."""
+        return self._watched.bytes
+
+    def take(self, row: int, entity: str, n: int, time: float, met: int) -> list[Alert]:
+        """Note an event, and return the silences that its time reveals.
+
+        `time` is NaN if it has none that can be trusted. Bit i of `met` says that the event
+        satisfies rule i, and -1 that it is no sign of the entity at all, such as a late outcome.
+        """
+        clock, watched, backlog = self._clock, self._watched, self._backlog
+        alerts: list[Alert] = []
+        slot, is_timed = watched.slots.get(entity), time == time
+        self._turn += 1
+        if not self._turn % _REFILL_EVENTS:
+            self._allow(_REFILL_EVENTS)
+        if is_timed:
+            if self.partitioned and slot is not None:
+                backlog.note(watched, slot, time)
+            if not clock.step(time):
+                alerts = self._weigh(row, entity, time, met)
+            if clock.now > self._due and not backlog.is_being_read:
+                alerts += self._expire(row, clock.now, dated=True)
+            if alerts:
+                slot = watched.slots.get(entity)
+        if met < 0:
+            return alerts
+
+        stamp = clock.now
+        if self.partitioned and is_timed:
+            stamp = backlog.stamp(watched, slot, time, stamp)
+        if slot is None and (slot := watched.add(entity, stamp)) is None:
+            self._unwatched += 1
+            return alerts
+        if met:
+            watched.silent.pop(entity, None)
+        for rule in _bits(met):
+            stamps = watched.stamps[rule]
+            if not stamp < stamps[slot] < SILENT:
+                stamps[slot] = stamp
+        watched.n[slot], watched.turn[slot], watched.arrived[slot] = n, self._turn, backlog.uptime
         return alerts
 
     def tick(self, elapsed: float) -> list[Alert]:
-        """So many seconds have passed since the last tick, whatever events' times have said."""
-        self._clock = self._ticked_at = max(self._clock, self._ticked_at + elapsed)
+        """So many seconds have passed since the last tick. Returns the silences."""
+        if self._backlog.is_being_read:
+            self._watched.forget_order()
+        self._clock.tick(elapsed)
+        self._backlog.tick(elapsed)
+        self._allow(math.ceil(elapsed * _ALERTS_PER_SECOND))
         # A stamp can be a tick old when it is made, and no alert should come early.
-        dated = self._timed and self._clock > _DATES_FROM
-        return self._expire(-1, self._clock - elapsed, self._clock if dated else None)
+        return self._expire(-1, self._clock.now - elapsed, self._clock.tells_dates)
+
+    def is_silent(self, entity: str, channel: str | None) -> bool:
+        """Whether a rule has reported the entity, which has not met it since. For any thread."""
+        slot, rule = self._watched.slots.get(entity), channel or ANY_CHANNEL
+        if slot is None or rule not in self.rules:
+            return False
+        return self._watched.stamps[self.rules.index(rule)][slot] == SILENT
 
     def drop(self, entity: str) -> None:
         """Keep nothing of an entity."""
-        self.heard.pop(entity, None)
-        if self._leap and self._leap.entity == entity:
-            self._leap = None
+        self._watched.remove(entity)
+        if self._clock.leap and self._clock.leap.entity == entity:
+            self._clock.leap = self._before_leap = None
 
-    def resume(self, afresh: bool) -> None:
-        """A service starts. The time for which none ran is nobody's silence.
+    def resume(self) -> None:
+        """A service starts. The time for which none ran is nobody's silence."""
+        self._clock.restart()
+        self._watched.move_stamps(0.0, self._clock.now)
+        self._due = -math.inf
 
-        `afresh`, no entity is watched until it sends again.
-        """
-        if afresh:
-            self.heard.clear()
-        self._timed = False
-        self._restart(0.0)
+    def notice(self) -> str | None:
+        """A sentence if some silences are not being reported."""
+        if self._unwatched and len(self._watched.slots) >= MAX_WATCHED:
+            return (
+                f"Silence is watched for at most {MAX_WATCHED:,} at a time, and"
+                f" {self._unwatched:,} events have come from others. Close those that leave."
+            )
+        if not self._allowance:
+            return "So many fell silent at once that some of their alerts are still to come."
+        return None
 
     def snapshot(self) -> dict[str, Any]:
         """What the constructor takes."""
-        heard = [[name, *last] for name, last in self.heard.items()]
-        clocks: dict[str, Any] = {
-            "clock": self._clock,
-            "ticked_at": self._ticked_at,
-            "pace": self._pace,
+        return {
+            **self._clock.snapshot(),
+            **self._backlog.snapshot(),
+            **self._watched.snapshot(),
+            "turn": self._turn,
+            "allowance": self._allowance,
+            "unwatched": self._unwatched,
+            "before_leap": self._before_leap,
+            "met_in_leap": self._met_in_leap,
         }
-        clocks |= {"sure": self._sure, "leap": self._leap and list(self._leap)}
-        return {"heard": heard, "timed": self._timed, **clocks}
 
-    def _weigh(self, row: int, entity: str, time: float) -> list[Alert]:
-        """A time that may be wrong, or that may show an earlier one to have been."""
-        far = max(self.seconds, _LEAP_STEPS * self._pace)
-        if not self._timed or (not self._sure and time < self._clock - far):
-            self._timed = True
-            self._restart(time)
-            return []
-        leap, self._leap, alerts = self._leap, None, []
-        if leap and time >= leap.first - self.seconds:
-            if entity == leap.entity and time - leap.first <= self.seconds:
-                self._leap = leap._replace(latest=max(time, leap.latest))
-                return []
-            alerts = self._follow(row, leap)
-        is_far = time - self._clock > far
-        if is_far and len(self.heard) > (entity in self.heard) and not alerts:
-            self._leap = _Leap(entity, time, time, self.heard.get(entity))
-            return []
-        self._sure = not is_far
-        return alerts + (self._advance(row, time) if time > self._clock else [])
+    def _allow(self, more: int) -> None:
+        if not self._allowance:
+            self._due = -math.inf
+        self._allowance = min(self._allowance + more, _BURST_ALERTS)
 
-    def _follow(self, row: int, leap: _Leap) -> list[Alert]:
-        """The silences that the leap would have revealed when it came."""
-        latest = self.heard.pop(leap.entity, None)
-        if latest and leap.before:
-            self.heard[leap.entity] = tuple(leap.before)
-        alerts = self._expire(row, leap.first, leap.first)
-        self._clock = max(self._clock, leap.latest)
-        if latest and latest != tuple(leap.before or ()):  # it sent a value during the leap
-            self.heard[leap.entity] = (self._clock, latest[1])
+    def _weigh(self, row: int, entity: str, time: float, met: int) -> list[Alert]:
+        """Give the clock a time that may be wrong, or may show an earlier one to have been."""
+        clock, watched, alerts = self._clock, self._watched, []
+        is_watched = entity in watched.slots and entity not in watched.silent
+        others = len(watched.slots) - len(watched.silent) - is_watched
+        correction = clock.weigh(entity, time, others, not self._backlog.is_being_read)
+        if correction and correction.leap:
+            alerts = self._follow(row, correction.leap)
+        elif correction:
+            watched.move_stamps(1.0, correction.shift)
+            self._due = -math.inf
+        if clock.leap and clock.leap.events == 1:
+            slot, self._met_in_leap = watched.slots.get(entity), 0
+            columns = (watched.n, *watched.stamps)
+            self._before_leap = None if slot is None else [column[slot] for column in columns]
+        if clock.leap:
+            self._met_in_leap |= max(met, 0)
         return alerts
 
-    def _advance(self, row: int, time: float) -> list[Alert]:
-        self._pace += _PACE_WEIGHT * (min(time - self._clock, self.seconds) - self._pace)
-        self._clock = time
-        return self._expire(row, time, time) if time > self._due else []
-
-    def _restart(self, clock: float) -> None:
-        self._sure, self._leap = False, None
-        self._clock, self._ticked_at, self._due = clock, clock, -math.inf
-        self.heard = OrderedDict((name, (clock, n)) for name, (_, n) in self.heard.items())
-
-    def _expire(self, row: int, clock: float, now: float | None) -> list[Alert]:
-        alerts, self._due = [], clock + self.seconds
-        while self.heard:
-            entity, (stamp, n) = next(iter(self.heard.items()))
-            if stamp + self.seconds >= clock:
-                self._due = stamp + self.seconds
-                break
-            del self.heard[entity]
-            reason = f"{entity} has sent no usable value for over {span(self.seconds)}."
-            time = None if now is None else stamp + self.seconds
-            alerts.append(Alert(row, "silence", None, reason, None, entity, n, time))
+    def _follow(self, row: int, leap: Leap) -> list[Alert]:
+        """The silences that a leap would have revealed when it came, its own entity's included."""
+        watched, now = self._watched, self._clock.now
+        if (slot := watched.slots.get(leap.entity)) is None:
+            return []
+        latest_n, met = watched.n[slot], _bits(self._met_in_leap)
+        watched.n[slot], *stamps = self._before_leap or [latest_n, *(now for _ in self.rules)]
+        for rule in met if self._before_leap else range(len(self.rules)):
+            watched.stamps[rule][slot] = stamps[rule]
+        watched.forget_order()
+        cutoff, self._due = min(leap.first, now), -math.inf
+        alerts = [] if self._backlog.is_being_read else self._expire(row, cutoff, dated=True)
+        if leap.entity in watched.slots and met:
+            watched.silent.pop(leap.entity, None)
+            watched.n[slot] = latest_n
+            for rule in met:
+                watched.stamps[rule][slot] = now
         return alerts
+
+    def _expire(self, row: int, clock: float, dated: bool) -> list[Alert]:
+        """Report those who are silent at this `clock`, with the time of it if that is `dated`."""
+        watched, alerts = self._watched, []
+        for rule, seconds in enumerate(self._seconds):
+            if not self._allowance or clock - seconds <= watched.earliest[rule]:
+                continue
+            slots = watched.overdue(rule, clock - seconds, clock)
+            if self._backlog.is_being_read:  # then only the time since an event arrived is certain
+                arrived = np.frombuffer(watched.arrived)[slots]
+                slots = slots[arrived + seconds < self._backlog.uptime]
+            channel = self.rules[rule] or None
+            lacking = f"has sent no usable {channel or 'value'} for over {span(seconds)}."
+            for slot in slots[: self._allowance].tolist():
+                entity, n = watched.names[slot], int(watched.n[slot])
+                time = watched.stamps[rule][slot] + seconds if dated else None
+                reason = f"{entity} {lacking}"
+                alerts.append(Alert(row, "silence", channel, reason, None, entity, n, time))
+                watched.report(rule, slot)
+                self._allowance -= 1
+        due = min(map(sum, zip(watched.earliest, self._seconds, strict=True)))
+        self._due = math.nextafter(due, -math.inf) if self._allowance else math.inf
+        return alerts
+
+
+@lru_cache(1024)
+def _bits(mask: int) -> tuple[int, ...]:
+    """The positions of the bits that are set."""
+    return tuple(i for i in range(mask.bit_length()) if mask >> i & 1)
