@@ -58,7 +58,8 @@ class Episode:
 
     def add(self, reading: Reading) -> None:
         """Take a reading that belongs to the episode."""
-        if self.kept_at is not None and self.is_after(reading) and not reading.time < self.kept_at:
+        is_older = self.is_after(reading) or reading.time < self.newest
+        if self.kept_at is not None and is_older and not reading.time < self.kept_at:
             self.has_alerted, self.kept_at = False, None
         if self.is_after(reading):
             return
@@ -71,8 +72,12 @@ class Episode:
                 self.since = reading.time
 
     def keep(self, reading: Reading) -> None:
-        """Take a reading that keeps the limit. Unless it is an old one, it ends the episode."""
-        if self.is_after(reading):
+        """Take a reading that keeps the limit. Unless it is an old one, it ends the episode.
+
+        An older reading is not late if the entity's clock takes the newer time to have been wrong.
+        That is a guess, so the episode ends only when a second reading bears it out.
+        """
+        if self.is_after(reading) or (reading.time < self.newest and self.kept_at is None):
             self.kept_at = reading.time
         else:
             self.ended_at = reading.time

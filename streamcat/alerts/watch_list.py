@@ -16,7 +16,7 @@ SILENT = math.inf  # the stamp of an entity that a rule has already reported
 
 _MAX_SILENT = 10_000  # that every rule has reported, and that are still remembered
 _NEAR_SLOTS = 4096
-_NAME_BYTES = 150  # of memory for a usual name, with its place in the index
+_NAME_BYTES = 170  # of memory for a usual name, with its place in the index
 _COLUMNS = ("n", "turn", "arrived", "offset", "lag")
 
 

@@ -7,7 +7,9 @@ import pytest
 
 from streamcat.cli.main import main
 from streamcat.feeds import sink, webhook
+from streamcat.feeds.address import Address
 from streamcat.store.copies import backup
+from tests.support import brokers
 from tests.support.brokers import Webhook
 from tests.support.serving import eventually
 
@@ -88,3 +90,44 @@ def test_https_with_a_token(site, certificates, monkeypatch):
     ):
         alarm(site, "a")
     assert [headers["Authorization"] for _, headers in hook.requests] == ["Bearer t0ken"]
+
+
+def test_the_gravest_go_first_and_a_new_bridge_repeats_none(site):
+    limits = [
+        {"channel": "rhythm", "label": label, "severity": label}
+        for label in ("low", "medium", "critical")
+    ]
+    site.start({"categorical": ["rhythm"], "alerts": {"limit": limits}})
+    labels = ["low"] * 30 + ["medium", "critical", "low", "critical"]
+    with Webhook() as hook:
+        with site.bridge("--alerts", hook.url):
+            pass
+        site.client.score_many({"entity": f"e{i}", "rhythm": x} for i, x in enumerate(labels))
+        with mock.patch("streamcat.feeds.alerts._PAGE", 7):
+            for steps in (1, 3, 99):  # each bridge stops while others still wait
+                short_run = mock.patch("streamcat.feeds.alerts.AlertRelay.run", relaying(steps))
+                with short_run, site.bridge("--alerts", hook.url):
+                    pass
+    assert [alert["id"] for alert in hook.taken] == [32, 34, 31, *range(1, 31), 33]
+
+
+def relaying(steps):
+    return lambda relay, stopping: all(relay._relay() for _ in range(steps))
+
+
+def test_a_webhook_is_left_alone_for_as_long_as_it_asks(site, monkeypatch):
+    waits, send_header = [], brokers._Receiver.send_header
+
+    def asking(receiver, name, value):
+        send_header(receiver, *(("Retry-After", "120") if name == "Location" else (name, value)))
+
+    monkeypatch.setattr(brokers._Receiver, "send_header", asking)
+    monkeypatch.setattr(webhook, "time", mock.Mock(monotonic=lambda: 0.0, sleep=waits.append))
+    with Webhook(429) as hook, site.bridge("--alerts", hook.url):
+        alarm(site, "a")
+    assert (waits, paged(hook)) == ([0.0, 120.0], ["a"])
+
+
+@pytest.mark.parametrize("host", ["example.org", "example.org:8443", "[::1]"])
+def test_the_host_header_has_no_default_port(host):
+    assert webhook._host_of(Address.of(f"https://{host}/hook", "--alerts", ["http"])) == host
