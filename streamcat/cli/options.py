@@ -27,7 +27,9 @@ __all__ = [
     "add_settings_arguments",
     "config_table",
     "given_settings",
+    "input_paths",
     "log_format_from",
+    "log_name",
     "open_log_from",
     "report",
     "settings_from",
@@ -156,6 +158,16 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
                 "a horizon needs times: name their column with --time, or leave it out"
             )
         yield log
+
+
+def input_paths(args: argparse.Namespace) -> list[Any]:
+    """All that a command reads, so that none of it is overwritten."""
+    return [args.file, args.config]
+
+
+def log_name(args: argparse.Namespace) -> str:
+    """What to call the log in a title."""
+    return os.path.basename(os.path.normpath(args.file or args.config))
 
 
 def report(message: str) -> None:

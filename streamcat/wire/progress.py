@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.store.cursors import MAX_CURSOR_BYTES, MAX_CURSORS, Position, Progress
+from streamcat.store.cursors import MAX_CURSOR_BYTES, MAX_CURSORS, Position, Progress, is_note
 from streamcat.store.durable import Durable
 from streamcat.store.producers import Submission
 from streamcat.wire.protocol import Message, is_text
@@ -62,20 +62,25 @@ class Pending:
                 f"cursors must map names of up to {_MAX_NAME_CHARACTERS} characters to [from, to]:"
                 f" each nil, an integer, or text or binary of up to {MAX_CURSOR_BYTES:,} bytes",
             )
-        stored = self._state.cursors.positions
+        stored = self._state.cursors
         for name, (expected, _) in given.items():
             if self._positions.get(name, stored.get(name)) != expected:
                 raise Refusal("moved", f"the cursor {name!r} is not where this request found it")
-        new = {name for name, (old, to) in given.items() if old is None and to is not None}
-        if new and len(new.union(stored, self._positions)) > MAX_CURSORS:
+        moved = {name: to for name, (_, to) in given.items()}
+        new = _counted(moved).difference(stored.positions)
+        if new and len(new.union(stored.positions, _counted(self._positions))) > MAX_CURSORS:
             raise Refusal("bad_message", f"the service keeps {MAX_CURSORS:,} cursors at most")
-        return {name: to for name, (_, to) in given.items()}
+        return moved
+
+
+def _counted(positions: dict[str, Position]) -> set[str]:
+    """The names among these that count towards the limit on cursors."""
+    return {name for name, at in positions.items() if at is not None and not is_note(name, at)}
 
 
 def cursors_named(state: Durable, message: Message) -> Message:
     """The answer to a `cursors` request."""
-    prefix, positions = prefix_of(message), state.cursors.positions
-    return {"cursors": {name: at for name, at in positions.items() if name.startswith(prefix)}}
+    return {"cursors": state.cursors.named(prefix_of(message))}
 
 
 def prefix_of(message: Message) -> str:

@@ -131,7 +131,7 @@ def test_a_basket_is_never_split_where_a_block_or_a_batch_ends(read, monkeypatch
     monkeypatch.setattr("streamcat.logs.source.BLOCK_BYTES", 50)
     monkeypatch.setattr("streamcat.logs.files.delimited.SAMPLE_ROWS", 5)
     monkeypatch.setattr("streamcat.logs.order.MEMORY_BYTES", 600)
-    monkeypatch.setattr("streamcat.logs.log.BATCH_EVENTS", 7)
+    monkeypatch.setattr("streamcat.logs.events.BATCH_EVENTS", 7)
     assert read("who,at,cart\n" + "".join(rows), INPUTS[:1]) == whole
     assert (len(whole), whole[0][2]) == (30, [f"i{i}" for i in range(0, 40, 3)])
 
