@@ -24,7 +24,7 @@ def read(name: str) -> Batch:
 
 
 def later_log_loss(events: Batch) -> float:
-    """Of an item, leaving out each customer's first basket."""
+    """The log-loss of an item, leaving out each customer's first basket."""
     results = EngineCore(SETTINGS).step(events)
     channel, later = results.channels["item"], results.n > 1
     return float(np.average(channel.surprise[later], weights=channel.value.sizes[later]))
@@ -33,14 +33,14 @@ def later_log_loss(events: Batch) -> float:
 def top_frequency(events: Batch) -> tuple[float, float, float]:
     """GP-TopFreq in plain Python, with unlimited memory: its recall, NDCG and seconds."""
     baskets = list(zip(events.entity.tolist(), events.channels["item"].tolist(), strict=True))
-    own: dict[str, Counter[str]] = defaultdict(Counter)
+    by_customer: dict[str, Counter[str]] = defaultdict(Counter)
     everyone: Counter[str] = Counter()
     popular: list[str] = []
     gains = [1 / math.log2(rank + 2) for rank in range(10)]
     recall = ndcg = ranked = 0.0
     started = time.perf_counter()
     for customer, items in baskets:
-        if counts := own[customer]:
+        if counts := by_customer[customer]:
             best = nlargest(10, counts, key=lambda item: (counts[item], everyone[item]))
             best += [item for item in popular if item not in counts][: 10 - len(best)]
             hits = [gain for gain, item in zip(gains, best, strict=False) if item in items]
@@ -66,10 +66,10 @@ def run(quick: bool) -> list[Table]:
             later = f"{later_log_loss(events):.2f}" if model == "served" else ""
             quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}", later])
         quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", "", ""])
-        own = best_seconds(
+        ours = best_seconds(
             lambda events=events: feed(EngineCore(SETTINGS), events), 1 if quick else 3
         )
-        rates = (f"{len(events) / spent:,.0f}" for spent in (own, seconds))
+        rates = (f"{len(events) / spent:,.0f}" for spent in (ours, seconds))
         cost.append([shop, f"{len(events):,}", *rates, f"{engine.queries.entity_bytes():,}"])
     return [
         Table(

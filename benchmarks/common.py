@@ -3,9 +3,11 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,18 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+@contextmanager
+def timed_calls(owner: object, name: str) -> Iterator[list[float]]:
+    """Time a module's function or a class's method. Yields a list that gets each call's seconds."""
+    original, seconds = getattr(owner, name), []
+
+    def timed(*arguments, **keywords):
+        start = time.perf_counter()
+        answer = original(*arguments, **keywords)
+        seconds.append(time.perf_counter() - start)
+        return answer
+
+    with mock.patch.object(owner, name, timed):
+        yield seconds

@@ -7,7 +7,7 @@ import pandas as pd
 from river import linear_model, optim
 
 from benchmarks.common import Table, data
-from benchmarks.peers import label_boosting
+from benchmarks.peers import boosted_chances
 from streamcat.channels.labels.members import BASELINES, MEMBERS
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
@@ -149,11 +149,7 @@ def _boosted(batch: Batch, split: int) -> np.ndarray:
         lags.appendleft(label)
         shares *= keep
         shares[:, label] += 1
-    features = np.array(rows)
-    common = np.bincount(labels[:split])[labels[:split]] >= 10  # rarer ones cannot be validated
-    model = label_boosting(5).fit(features[:split][common], labels[:split][common])
-    chances = np.zeros((len(labels) - split, count))
-    chances[:, model.classes_] = model.predict_proba(features[split:])
+    chances = boosted_chances(np.array(rows), labels, np.arange(len(labels)) < split, 5)[split:]
     return _smoothed_loss(chances[np.arange(len(chances)), labels[split:]], count)
 
 

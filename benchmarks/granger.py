@@ -6,14 +6,13 @@ import warnings
 from collections import Counter
 from contextlib import suppress
 from functools import partial
-from unittest import mock
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from sklearn.metrics import roc_auc_score
 
-from benchmarks.common import Table, best_seconds, data
+from benchmarks.common import Table, best_seconds, data, timed_calls
 from benchmarks.public import graph_seconds
 from benchmarks.release import ROOT, call, release_tree
 from streamcat.granger import fit_graph, spectral
@@ -236,15 +235,7 @@ def _clarabel(codes, entity, targets: int, lam: float, penalty: str):
 
 
 def _seconds_solving(fit) -> float:
-    spent, solve = [], spectral.solve
-
-    def timed(*arguments):
-        start = time.perf_counter()
-        solution = solve(*arguments)
-        spent.append(time.perf_counter() - start)
-        return solution
-
-    with mock.patch.object(spectral, "solve", timed):
+    with timed_calls(spectral, "solve") as spent:
         fit()
     return sum(spent)
 

@@ -1,15 +1,13 @@
 """The LAMORE paper's comparison of four ways to fit the latent model, and live estimates."""
 
-import time
-
 import numpy as np
 
-from benchmarks.common import Table
+from benchmarks.common import Table, best_seconds
+from benchmarks.workload import interleaved
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.lava.fit import METHODS, fit_latent
 from streamcat.lava.simulation import random_parameters, simulate
-from streamcat.values.batch import Batch, Text
 
 POPULATIONS = {
     "0.2 to 0.97": np.linspace(0.2, 0.97, 40),
@@ -59,15 +57,14 @@ def simulated(phi: np.ndarray, seed: int, c=0.0, length: int = 500) -> np.ndarra
 
 def live(labels: np.ndarray, **settings) -> tuple[dict[str, np.ndarray], float]:
     """What `state` says of each entity and label, and the latent member's log-loss."""
-    entities, length = labels.shape
-    names = list(map(str, range(entities)))
-    who = Text(names, np.tile(np.arange(entities, dtype="i4"), length))
-    column = Text(["0", "1", "2"], labels.T.ravel().astype("i4"))
+    batch = interleaved(labels, ["0", "1", "2"])
     engine = EngineCore(Settings(categorical=["x"], **settings), details=True)
-    results = engine.step(Batch(who, np.full(labels.size, np.nan), {"x": column}))
-    states = [engine.queries.describe(name)["channels"]["x"]["latent"] for name in names]
+    results = engine.step(batch)
+    states = [
+        engine.queries.describe(name)["channels"]["x"]["latent"] for name in batch.entity.values
+    ]
     found = {
-        key: np.array([[own.get(k, {}).get(key, np.nan) for k in "012"] for own in states])
+        key: np.array([[state.get(k, {}).get(key, np.nan) for k in "012"] for state in states])
         for key in ("c", "phi", "phi_sd", "sigma")
     }
     return found, -np.log(results.channels["x"].details["models.latent"]).mean()
@@ -131,6 +128,6 @@ def _errors(title: str, count: int, length: int, particles=256, continuous=False
 
 def _seconds(method: str, particles: int) -> str:
     rng = np.random.default_rng(0)
-    series, start = simulate(*random_parameters(3, rng), 500, rng), time.perf_counter()
-    fit_latent(series, method=method, particles=particles)
-    return f"{time.perf_counter() - start:.3f} s"
+    series = simulate(*random_parameters(3, rng), 500, rng)
+    seconds = best_seconds(lambda: fit_latent(series, method=method, particles=particles), 1)
+    return f"{seconds:.3f} s"

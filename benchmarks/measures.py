@@ -20,15 +20,15 @@ def forecasts(stays: Stays) -> list[list[float]]:
     scored = Engine(measure=VITALS).score_table(log, entity="patient", time="time")
     rows = []
     for name in VITALS:
-        values, own = log[name].dropna(), scored[log[name].notna()]
+        values, results = log[name].dropna(), scored[log[name].notna()]
         patients = log["patient"][values.index]
-        issued = own[[f"{name}.next_{part}" for part in ("mean", "q05", "q95")]]
+        issued = results[[f"{name}.next_{part}" for part in ("mean", "q05", "q95")]]
         mean, low, high = (column for _, column in issued.groupby(patients).shift().items())
         last = rmse(values - values.groupby(patients).shift())
         levels = (values.groupby(patients).ewm(alpha=a).mean() for a in SMOOTHING_RATES)
         smoothed = min(rmse(values - x.groupby(level=0).shift().droplevel(0)) for x in levels)
         covered = values.between(low, high)[mean.notna()].mean()
-        far = (own[f"{name}.tail"] < 0.001).mean()
+        far = (results[f"{name}.tail"] < 0.001).mean()
         rows.append([rmse(values - mean) / last, smoothed / last, covered, far])
     return [*rows, np.mean(rows, axis=0).tolist()]
 

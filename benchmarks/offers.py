@@ -39,8 +39,8 @@ def run(quick: bool) -> list[Table]:
         filed = pd.read_csv(data(f"offers_{panel}.csv"), nrows=500 if quick else None)
         if shuffled:
             household = pd.factorize(filed["household"])[0]
-            luck = np.random.default_rng(0).random(len(filed))
-            filed = filed.iloc[np.lexsort([luck, household])].reset_index(drop=True)
+            random_key = np.random.default_rng(0).random(len(filed))
+            filed = filed.iloc[np.lexsort([random_key, household])].reset_index(drop=True)
         name = f"`offers_{panel}`" + (panel == "ketchup") * (
             ", shuffled" if shuffled else ", sorted"
         )

@@ -3,11 +3,16 @@
 import numpy as np
 
 
-def label_boosting(categorical: int):
-    """A classifier whose first so many features are categorical."""
+def boosted_chances(features, labels, train, categorical: int) -> np.ndarray:
+    """(rows, labels): each label's probability, by gradient boosting on the rows marked `train`.
+
+    The first `categorical` features are categories. A label with fewer than ten training rows
+    cannot be validated for early stopping, so it is left out and gets the probability 0.
+    """
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    return HistGradientBoostingClassifier(
+    train = train & (np.bincount(labels, weights=train)[labels] >= 10)
+    model = HistGradientBoostingClassifier(
         learning_rate=0.05,
         max_iter=500,
         max_leaf_nodes=12,
@@ -15,7 +20,16 @@ def label_boosting(categorical: int):
         categorical_features=range(categorical),
         early_stopping=True,
         random_state=0,
-    )
+    ).fit(features[train], labels[train])
+    chances = np.zeros((len(labels), labels.max() + 1))
+    chances[:, model.classes_] = model.predict_proba(features)
+    return chances
+
+
+def _label_chances(cloud):
+    """Each particle's probability of each label, with the last label as the reference."""
+    odds = np.column_stack([np.exp(cloud), np.ones(len(cloud))])
+    return odds / odds.sum(axis=1, keepdims=True)
 
 
 def numpy_filter(labels, c, phi, count, seed=0):
@@ -24,8 +38,7 @@ def numpy_filter(labels, c, phi, count, seed=0):
     cloud = c / (1 - phi) + rng.standard_normal((count, len(c))) / np.sqrt(1 - phi**2)
     for label in labels:
         cloud = c + phi * cloud + rng.standard_normal(cloud.shape)
-        odds = np.column_stack([np.exp(cloud), np.ones(count)])
-        chances = odds / odds.sum(axis=1, keepdims=True)
+        chances = _label_chances(cloud)
         total += np.log(chances.mean(axis=0)[label])
         ends = chances[:, label].cumsum()
         cloud = cloud[np.searchsorted(ends, (rng.random() + np.arange(count)) * ends[-1] / count)]
@@ -33,7 +46,7 @@ def numpy_filter(labels, c, phi, count, seed=0):
 
 
 def particles_filter(labels, c, phi, count):
-    """The same through `particles`, as a lean Feynman-Kac class that resamples at every step."""
+    """The bootstrap filter in the `particles` package, as a lean Feynman-Kac class."""
     import particles
 
     rng = np.random.default_rng(0)
@@ -46,8 +59,7 @@ def particles_filter(labels, c, phi, count):
             return c + phi * before + rng.standard_normal(before.shape)
 
         def logG(self, t, before, cloud):
-            odds = np.column_stack([np.exp(cloud), np.ones(len(cloud))])
-            chances = odds / odds.sum(axis=1, keepdims=True)
+            chances = _label_chances(cloud)
             self.forecast = chances.mean(axis=0)
             return np.log(chances[:, labels[t]])
 
@@ -57,14 +69,13 @@ def particles_filter(labels, c, phi, count):
 
 
 def particles_model(labels, c, phi, count):
-    """The same through the package's usual interface, a state-space model."""
+    """The bootstrap filter through the usual interface of `particles`, a state-space model."""
     import particles
     from particles import distributions, state_space_models
 
     class Label(distributions.DiscreteDist):
         def __init__(self, cloud):
-            odds = np.column_stack([np.exp(cloud), np.ones(len(cloud))])
-            self.chances = odds / odds.sum(axis=1, keepdims=True)
+            self.chances = _label_chances(cloud)
             self.forecast = self.chances.mean(axis=0)
 
         def logpdf(self, label):

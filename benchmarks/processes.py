@@ -5,7 +5,7 @@ import pandas as pd
 
 from benchmarks.common import Table, data
 from benchmarks.icu import text
-from benchmarks.peers import label_boosting
+from benchmarks.peers import boosted_chances
 from benchmarks.public import surprises
 from benchmarks.release import call, release_tree
 from benchmarks.workload import micros_in_turns, one_core, stream
@@ -39,12 +39,12 @@ def streamcat(log: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     channels = {name: text(log[name]) for name in ["activity", *covariates]}
     engine = EngineCore(Settings(categorical=["activity"], covariates=covariates, timing=True))
     results = engine.step(Batch(text(log["case"]), log["time"].to_numpy(), channels))
-    own, rows = results.channels["activity"], np.arange(len(log))
+    activity, rows = results.channels["activity"], np.arange(len(log))
     previous = pd.Series(rows).groupby(log["case"].to_numpy()).shift(fill_value=0)
-    issued = own.next[previous]  # the unlisted labels, and then each listed one
-    places = 1 + pd.Index(own.label_sets[-1]).get_indexer(log["activity"])
+    issued = activity.next[previous]  # the unlisted labels, and then each listed one
+    places = 1 + pd.Index(activity.label_sets[-1]).get_indexer(log["activity"])
     chances = np.where(issued[rows, places] > 0, issued[rows, places], issued[:, 0])
-    return -np.log(chances), own.surprise, issued.argmax(axis=1) == places
+    return -np.log(chances), activity.surprise, issued.argmax(axis=1) == places
 
 
 def boosting(log: pd.DataFrame, train: pd.Series, at_arrival: bool) -> np.ndarray:
@@ -62,10 +62,7 @@ def boosting(log: pd.DataFrame, train: pd.Series, at_arrival: bool) -> np.ndarra
     clock = pd.concat([gap, age, log["time"] % 86_400, log["time"] // 86_400 % 7], axis=1)
     numbers += [clock.groupby(log["case"]).shift(), *[clock] * at_arrival]
     features = np.column_stack([*lags, *kinds, *numbers])
-    train = train & (np.bincount(labels, weights=train)[labels] >= 10)  # as validation needs
-    model = label_boosting(len(lags) + len(kinds)).fit(features[train], labels[train])
-    chances = np.zeros((len(log), labels.max() + 1))
-    chances[:, model.classes_] = model.predict_proba(features)
+    chances = boosted_chances(features, labels, train.to_numpy(), len(lags) + len(kinds))
     return -np.log(0.999 * chances[np.arange(len(log)), labels] + 0.001 / chances.shape[1])
 
 
@@ -99,11 +96,11 @@ def cost(events: int) -> Table:
 
     sized = ({"particles": n, **options} for options in cases.values() for n in (64, 256))
     with one_core():
-        engines = [(EngineCore(Settings(categorical=["x0"], **own)), batch) for own in sized]
+        engines = [(EngineCore(Settings(categorical=["x0"], **case)), batch) for case in sized]
         costs = micros_in_turns(engines).reshape(-1, 2)
     rows = [
-        [title, *map("{:.2f} µs ({:+.0%})".format, own, own / costs[0] - 1)]
-        for title, own in zip(cases, costs, strict=True)
+        [title, *map("{:.2f} µs ({:+.0%})".format, case, case / costs[0] - 1)]
+        for title, case in zip(cases, costs, strict=True)
     ]
     method = (
         f"The engine alone on one core, over the second half of {events:,} simulated events of 3"

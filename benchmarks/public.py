@@ -12,14 +12,14 @@ from streamcat import Engine, fit_graph
 
 
 def surprises(log: pd.DataFrame, entity: str, channel: str, settings: dict[str, Any]) -> np.ndarray:
-    """Of each row's value, in the log's order."""
+    """The surprise of each row's value, in the log's order."""
     timed = "time" if "time" in log else None
     scored = Engine(**settings).score_table(log, entity=entity, time=timed)
     return scored[f"{channel}.surprise"].to_numpy()
 
 
 def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[float, float]:
-    """In a table, and then through `score` for the last `alone` events."""
+    """The cost of an event in a table, and through `score` for the last `alone` events."""
     channels = [name for name in log if name != "entity"]
     engine = Engine(categorical=channels, particles=particles)
     history, half = log[:-alone], (len(log) - alone) // 2
@@ -38,7 +38,7 @@ def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[flo
 
 
 def graph_seconds(codes: np.ndarray) -> tuple[float, int]:
-    """Of a graph of 1,000 entities in turn, with the number of its edges."""
+    """The time to fit a graph to these events, dealt to 1,000 entities, and its edge count."""
     entity = np.arange(len(codes)) * 1000 // len(codes)
     fit_graph(codes[:20_000, :5], entity=entity[:20_000])  # large enough to load every kernel
     started = time.perf_counter()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import optimize, signal, special, stats
 
 from benchmarks.common import Table, best_seconds, data
+from benchmarks.workload import feed, interleaved
 from streamcat.channels.registry import new_channel
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
@@ -80,7 +81,7 @@ def _accuracies(model: RegimeModel, series: int, quick: bool) -> dict[str, float
     scores |= {
         name: (np.array([*map(label, counts)]) == truth).mean() for name, label in methods.items()
     }
-    live = EngineCore(Settings(count=["x"]), details=True).step(_interleaved(counts)).channels["x"]
+    live = EngineCore(Settings(count=["x"]), details=True).step(interleaved(counts)).channels["x"]
     filters = {
         "live, trailing-window RENES": live.details["renes"].reshape(_LENGTH, series).T,
         "live, served regime": live.regime.reshape(_LENGTH, series).T,  # type: ignore[union-attr]
@@ -106,15 +107,6 @@ def _poisson_hmm(x: Array) -> Array:
     hmm.lambdas_ = x.mean() * np.array([[0.5], [1.5]])
     states = hmm.fit(x[:, None]).predict_proba(x[:, None]).argmax(axis=1)
     return hmm.lambdas_[:, 0].argsort().argsort()[states]
-
-
-def _interleaved(values: Array) -> Batch:
-    """A batch from (entities, length), in which the entities take turns."""
-    entities, length = values.shape
-    names = Text(
-        [str(e) for e in range(entities)], np.tile(np.arange(entities, dtype=np.int32), length)
-    )
-    return Batch(names, np.full(values.size, np.nan), {"x": values.T.ravel().astype(float)})
 
 
 def _forecasts() -> Table:
@@ -214,7 +206,7 @@ def forecast_scores(batch: Batch, channel: str) -> dict[str, float]:
 def _cost(events: int) -> Table:
     rng = np.random.default_rng(0)
     apart = np.array([simulate(SCENARIOS["apart"], events // 200, rng)[0] for _ in range(200)])
-    like = _interleaved(apart)
+    like = interleaved(apart)
     labels = Text(["a", "b", "c"], rng.choice(3, len(like), p=[0.6, 0.3, 0.1]).astype(np.int32))
     counts = Settings(count=["x"])
     cases = {
@@ -223,8 +215,8 @@ def _cost(events: int) -> Table:
             Batch(like.entity, like.time, {"x": labels}),
         ),
         "count, the *apart* scenario": (counts, like),
-        "count, Poisson around 7": (counts, _interleaved(rng.poisson(7, apart.shape))),
-        "count, above 100,000": (counts, _interleaved(rng.poisson(1e5 * (2 + apart)))),
+        "count, Poisson around 7": (counts, interleaved(rng.poisson(7, apart.shape))),
+        "count, above 100,000": (counts, interleaved(rng.poisson(1e5 * (2 + apart)))),
     }
     seconds = {name: _seconds(*case) for name, case in cases.items()}
     peer = next(iter(seconds.values()))
@@ -239,10 +231,4 @@ def _cost(events: int) -> Table:
 
 def _seconds(settings: Settings, batch: Batch) -> float:
     EngineCore(settings).step(batch[:1000])  # loads the kernels
-
-    def work() -> None:
-        engine = EngineCore(settings)
-        for start in range(0, len(batch), 8192):
-            engine.step(batch[start : start + 8192])
-
-    return best_seconds(work)
+    return best_seconds(lambda: feed(EngineCore(settings), batch))

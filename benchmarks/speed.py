@@ -84,7 +84,9 @@ def _growth(events: int) -> Table:
     }
     batches = {repr(shape): stream(events, **shape) for shape, _ in cases.values()}
     pairs = [(batches[repr(shape)], options) for shape, options in cases.values()]
-    engines = [(EngineCore(Settings(categorical=list(b.channels), **own)), b) for b, own in pairs]
+    engines = [
+        (EngineCore(Settings(categorical=list(b.channels), **options)), b) for b, options in pairs
+    ]
     costs = micros_in_turns(engines)
     rows = [
         [title, f"{cost:.2f}", f"{cost / costs[0]:.1f}×", f"{engine.queries.entity_bytes():,}"]
@@ -113,7 +115,9 @@ def _starting(folder: Path, quick: bool) -> Table:
     rows = []
     for name in commands:
         starts = [partial(start, tree, name) for tree in (ROOT, release_tree())]
-        first, later = ([best_seconds(own, repeats) for own in starts] for repeats in (1, 2))
+        first, later = (
+            [best_seconds(command, repeats) for command in starts] for repeats in (1, 2)
+        )
         rows.append([name, *map("{:.0f} s".format, first), *map("{:.1f} s".format, later)])
     return Table(
         "Starting",

@@ -6,11 +6,10 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import msgpack
 
-from benchmarks.common import Table
+from benchmarks.common import Table, timed_calls
 from benchmarks.workload import (
     WARD,
     WARD_FLAGS,
@@ -88,7 +87,7 @@ def _serial_costs(folder: Path, events: int) -> Table:
     parts = ["Workers: scoring and learning", "Front door: decoding, routing, replies"]
     parts += ["Journal: encoding and fsync", "Population merge, with the risk's learning"]
     parts += ["Checkpoint, for each changed entity"]
-    cells = ([f"{seconds * 1e6:.3g} µs" for seconds in own] for own in (plain, of_ward))
+    cells = ([f"{seconds * 1e6:.3g} µs" for seconds in costs] for costs in (plain, of_ward))
     return Table(
         "Where a service's time goes",
         "For each event of 10,000 simulated entities, in batches of 8,192 on one core, without"
@@ -101,20 +100,7 @@ def _serial_costs(folder: Path, events: int) -> Table:
 
 
 def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
-    """Times the parts of the service by wrapping them."""
-    spent = dict.fromkeys(("_step", "append", "_merge"), 0.0)
-
-    def timed(owner, method):
-        original = getattr(owner, method)
-
-        def wrapper(*arguments):
-            start = time.perf_counter()
-            answer = original(*arguments)
-            spent[method] += time.perf_counter() - start
-            return answer
-
-        return mock.patch.object(owner, method, wrapper)
-
+    """The seconds that each part of a service takes for one event, in the table's order."""
     size = 8192
     parts = enumerate(range(0, len(batch), size), 1)
     messages = [
@@ -131,14 +117,19 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
 
         serve(messages[: len(messages) // 2])
         before, start = state.engine.position, time.perf_counter()
-        with timed(EngineCore, "_step"), timed(Journal, "append"), timed(EngineCore, "_merge"):
+        with (
+            timed_calls(EngineCore, "_step") as steps,
+            timed_calls(Journal, "append") as appends,
+            timed_calls(EngineCore, "_merge") as merges,
+        ):
             serve(messages[len(messages) // 2 :])
         whole, counted = time.perf_counter() - start, state.engine.position - before
         start = time.perf_counter()
         state.checkpoint()
         saving = (time.perf_counter() - start) / state.engine.entities.total
-    front = whole - sum(spent.values())
-    each = (spent["_step"], front, spent["append"], spent["_merge"])
+    assert all((steps, appends, merges)), "the service no longer calls a method that is timed"
+    front_door = whole - sum(steps + appends + merges)
+    each = (sum(steps), front_door, sum(appends), sum(merges))
     return [*(seconds / counted for seconds in each), saving]
 
 

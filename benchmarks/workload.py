@@ -48,6 +48,19 @@ def stream(events: int, entities: int = 10_000, labels: int = 3, channels: int =
     return Batch(names, np.full(len(names), np.nan), columns)[:events]
 
 
+def interleaved(series: np.ndarray, labels: Sequence[str] | None = None) -> Batch:
+    """The channel `x` from (entities, length) values, in which the entities take turns.
+
+    The entities are named "0", "1" and so on. With `labels`, the values are codes of those.
+    """
+    entities, length = series.shape
+    turns = np.tile(np.arange(entities, dtype=np.int32), length)
+    values = series.T.ravel()
+    column = values.astype(float) if labels is None else Text(list(labels), values.astype(np.int32))
+    names = Text([str(entity) for entity in range(entities)], turns)
+    return Batch(names, np.full(series.size, np.nan), {"x": column})
+
+
 def ward(who: np.ndarray, seconds: np.ndarray, rng: np.random.Generator) -> Batch:
     """Events of `WARD` for these beds. Each is ill for two hours in twenty, at its own times."""
     size, ill = len(who), (seconds / 7200 + who) % 10 < 1
@@ -82,14 +95,16 @@ def feed(engine: EngineCore, events: Batch) -> EngineCore:
 
 def micros_in_turns(cases: Sequence[tuple[EngineCore, Batch]], turns: int = 8) -> np.ndarray:
     """Each engine's mean cost over the second half of its events, as they all take turns."""
+    for engine, events in cases:
+        feed(engine, events[: len(events) // 2])
     spent = np.zeros(len(cases))
-    for turn in range(-1, turns):
+    for turn in range(turns):
         for i, (engine, events) in enumerate(cases):
             half = len(events) // 2
             first, last = (half + half * t // turns for t in (turn, turn + 1))
             started = time.perf_counter()
-            feed(engine, events[first * (turn >= 0) : last])
-            spent[i] += (time.perf_counter() - started) / half * 1e6 * (turn >= 0)
+            feed(engine, events[first:last])
+            spent[i] += (time.perf_counter() - started) / half * 1e6
     return spent
 
 
