@@ -21,7 +21,8 @@ from benchmarks.workload import (
 )
 from streamcat import Client
 from streamcat import Engine as Local
-from streamcat.engine.core import EngineCore
+from streamcat.engine.population import Population
+from streamcat.engine.workers import Workers
 from streamcat.store.journal import Journal
 from streamcat.store.opening import open_state
 from streamcat.values.batch import Batch
@@ -118,9 +119,10 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
         serve(messages[: len(messages) // 2])
         before, start = state.engine.position, time.perf_counter()
         with (
-            timed_calls(EngineCore, "_step") as steps,
+            timed_calls(Workers, "step") as steps,
             timed_calls(Journal, "append") as appends,
-            timed_calls(EngineCore, "_merge") as merges,
+            timed_calls(Population, "_merge") as merges,
+            timed_calls(Workers, "begin_period") as handovers,
         ):
             serve(messages[len(messages) // 2 :])
         whole, counted = time.perf_counter() - start, state.engine.position - before
@@ -128,8 +130,8 @@ def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
         state.checkpoint()
         saving = (time.perf_counter() - start) / state.engine.entities.total
     assert all((steps, appends, merges)), "the service no longer calls a method that is timed"
-    front_door = whole - sum(steps + appends + merges)
-    each = (sum(steps), front_door, sum(appends), sum(merges))
+    front_door = whole - sum(steps + appends + merges + handovers)
+    each = (sum(steps), front_door, sum(appends), sum(merges + handovers))
     return [*(seconds / counted for seconds in each), saving]
 
 
