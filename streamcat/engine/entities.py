@@ -95,6 +95,11 @@ class EntityTable:
         """Of the resident entities."""
         return self._index.keys()
 
+    def has_changed(self, name: str) -> bool:
+        """Whether an entity is resident, with a change that has not been stored yet."""
+        slot = self._index.get(name)
+        return slot is not None and bool(self.slots["changed"][slot] or self.slots["pending"][slot])
+
     def fetch(self, names: Sequence[str], create: bool) -> Array:
         """Make up to `limit` distinct entities resident. Unknown ones get -1 unless `create`."""
         slots = self._lookup.find(names, self._index)

@@ -2,5 +2,9 @@
 
 Start with `entries.py`, which lists what can change a state, and `state.py`, which applies it.
 `durable.py` writes each entry to the journal (`journal.py`) before it is applied, takes
-checkpoints (`saver.py`, `checkpoints.py`), and recovers from both after a crash.
+checkpoints (`saver.py`, `checkpoints.py`), and recovers from both after a crash. `opening.py` is
+the way in: it claims and checks a directory (`directory.py`), and returns a `Durable`.
+
+The journal has two more readers: a standby (`replica.py`, `seed.py`) and the archive
+(`archive.py`), from which `restore.py` rebuilds a state.
 """

@@ -1,6 +1,8 @@
 """The checkpoint file: the engine as it stood at one journal position."""
 
+import json
 import sqlite3
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,13 +26,14 @@ _NAMES_PER_QUERY = 500
 _ROWS_PER_INSERT = 64
 _PAGE_BYTES = 8192  # larger pages take fewer system calls, but cost more for a few entities
 _REPLACE = "DO UPDATE SET crc = excluded.crc, body = excluded.body"
+_DROP_OLD_ALERTS = "DELETE FROM alerts WHERE id <= ? AND id NOT IN (SELECT value FROM json_each(?))"
 
 Blobs = dict[str, bytes | None]  # None deletes
 
 
 @dataclass
 class Checkpoint:
-    """What changed since the one before."""
+    """What has changed since the checkpoint before."""
 
     meta: dict[str, Any]  # its `journal` is the last entry that it covers
     entities: Spool
@@ -42,7 +45,12 @@ class Checkpoint:
 
 
 class Checkpoints:
-    """`write` may run in another thread. Reads see the last whole checkpoint."""
+    """Reads and writes the checkpoint file.
+
+    Its `meta` is a small table of everything that is not an entity, a producer, an alert or a
+    graph: the settings, the population model, the cursors, and the last entry that it covers.
+    `write` may run in another thread, and reads see the last whole checkpoint meanwhile.
+    """
 
     def __init__(self, path: Path | None, copy: sqlite3.Connection | None = None) -> None:
         """`copy` is a temporary copy of some checkpoint file, to use in place of a file."""
@@ -51,6 +59,8 @@ class Checkpoints:
         try:
             with writing(path, self._writer):
                 migrate(self._writer)
+                columns = self._writer.execute("SELECT name FROM pragma_table_info('names')")
+                self._keeps_activity = ("active_at",) in columns.fetchall()
             if path:
                 self._reader = self._committed = connect(path, SCHEMA)
         except BaseException:
@@ -80,6 +90,18 @@ class Checkpoints:
             yield from (name for (name,) in rows)
             (after,) = rows[-1]
 
+    def keep_activity(self) -> None:
+        """From now on, stamp each entity with the time of the last checkpoint that wrote it."""
+        if not self._keeps_activity:
+            with writing(self._path, self._writer):
+                self._writer.execute(f"ALTER TABLE names ADD active_at DEFAULT {time.time():.3f}")
+            self._keeps_activity = True
+
+    def activity(self, after: str) -> list[tuple[str, float]]:
+        """The next few stored entities after this name, each with its stamp."""
+        query = "SELECT name, active_at FROM names WHERE name > ? ORDER BY name LIMIT ?"
+        return self._rows(query, after, _NAMES_PER_QUERY)
+
     def alerts(self, after: int, limit: int) -> list[dict[str, Any]]:
         """The oldest stored alerts whose id is over `after`."""
         query = "SELECT body FROM alerts WHERE id > ? ORDER BY id LIMIT ?"
@@ -94,7 +116,7 @@ class Checkpoints:
         """Store some items of `meta` by themselves."""
         with writing(self._path, self._writer):
             self._begin()
-            self._put_meta(meta)
+            put_meta(self._writer, meta)
             self._writer.execute("COMMIT")
 
     def stage(self, entities: Spool, alerts: list[dict[str, Any]]) -> None:
@@ -106,27 +128,28 @@ class Checkpoints:
             self._put_alerts(alerts)
 
     def write(self, checkpoint: Checkpoint) -> None:
-        """All of it in one transaction."""
+        """Store a checkpoint, in one transaction."""
         run, meta = self._writer.execute, checkpoint.meta
+        still_open = meta.get("open_critical", [])  # alerts that are kept however old they are
         with writing(self._path, self._writer):
             self._begin()
-            self._put_meta(meta)
+            put_meta(self._writer, meta)
             self._put_entities(checkpoint.entities)
-            self._put("replies", checkpoint.replies)
-            self._put("producers", checkpoint.producers)
+            _put(self._writer, "replies", checkpoint.replies)
+            _put(self._writer, "producers", checkpoint.producers)
             for entity in checkpoint.forgotten:
                 run("DELETE FROM alerts WHERE entity = ?", (entity,))
             self._put_alerts(checkpoint.alerts)
             for graph in checkpoint.graphs:
                 run("INSERT OR REPLACE INTO graphs VALUES (?, ?)", (graph["version"], pack(graph)))
-            run("DELETE FROM alerts WHERE id <= ?", (meta["last_alert"] - MAX_ALERTS,))
+            run(_DROP_OLD_ALERTS, (meta["last_alert"] - MAX_ALERTS, json.dumps(still_open)))
             run("DELETE FROM graphs WHERE version <= ?", (meta["last_graph"] - MAX_GRAPHS,))
             for table in _NAMING_TABLES if checkpoint.forgotten else ():
                 rewrite(self._writer, table)
             run("COMMIT")
 
     def empty_log(self) -> None:
-        """See `sqlite.empty_log`. No `write` may be under way."""
+        """Erase the old pages in the write-ahead log. No `write` may be under way."""
         empty_log(self._writer, self._path)
 
     def close(self) -> None:
@@ -138,38 +161,31 @@ class Checkpoints:
         if not self._writer.in_transaction:
             self._writer.execute("BEGIN IMMEDIATE")
 
-    def _put_meta(self, meta: Mapping[str, Any]) -> None:
-        self._put("meta", {name: zlib.compress(pack(value), 1) for name, value in meta.items()})
-
-    def _put(self, table: str, blobs: Blobs | Spool) -> None:
-        for name in sorted(blobs):
-            if (blob := blobs[name]) is None:
-                self._writer.execute(f"DELETE FROM {table} WHERE name = ?", (name,))
-            else:
-                insert = f"INSERT INTO {table} VALUES (?, ?, ?) ON CONFLICT (name) {_REPLACE}"
-                self._writer.execute(insert, (name, zlib.crc32(blob), blob))
-
     def _put_entities(self, entities: Spool) -> None:
-        run, own_id = self._writer.executemany, "(SELECT id FROM names WHERE name = ?)"
+        id_of_name = "(SELECT id FROM names WHERE name = ?)"
         deleted = entities.deleted()
-        names, gone = (
-            sorted(filterfalse(deleted.__contains__, entities)),
-            [(name,) for name in sorted(deleted)],
-        )
-        run(f"DELETE FROM entities WHERE id = {own_id}", gone)
-        run("DELETE FROM names WHERE name = ?", gone)
-        (last,) = self._writer.execute("SELECT ifnull(max(id), 0) FROM entities").fetchone()
+        gone = [(name,) for name in sorted(deleted)]
+        self._writer.executemany(f"DELETE FROM entities WHERE id = {id_of_name}", gone)
+        self._writer.executemany("DELETE FROM names WHERE name = ?", gone)
+
+        names = sorted(filterfalse(deleted.__contains__, entities))
+        (last_id,) = self._writer.execute("SELECT ifnull(max(id), 0) FROM entities").fetchone()
+        into_names, name_row, if_known = "INTO names (id, name)", "?, ?", "DO NOTHING"
+        if self._keeps_activity:
+            into_names, name_row = "INTO names (id, name, active_at)", f"?, ?, {time.time():.3f}"
+            if_known = "DO UPDATE SET active_at = excluded.active_at"
         # Many rows a statement, since each takes the GIL back from the thread that scores.
         for start in range(0, len(names), _ROWS_PER_INSERT):
             some = names[start : start + _ROWS_PER_INSERT]
+            numbered = enumerate(some, last_id + 1 + start)
+            self._insert(into_names, name_row, numbered, f"ON CONFLICT (name) {if_known}")
             blobs = [entities[name] or b"" for name in some]
-            self._insert(
-                "OR IGNORE INTO names (id, name)", "?, ?", enumerate(some, last + 1 + start)
-            )
             rows = zip(some, map(zlib.crc32, blobs), blobs, strict=True)
-            self._insert("INTO entities", f"{own_id}, ?, ?", rows, f"ON CONFLICT (id) {_REPLACE}")
+            self._insert(
+                "INTO entities", f"{id_of_name}, ?, ?", rows, f"ON CONFLICT (id) {_REPLACE}"
+            )
 
-    def _insert(self, into: str, row: str, rows: Iterable[Iterable[Any]], end: str = "") -> None:
+    def _insert(self, into: str, row: str, rows: Iterable[Iterable[Any]], end: str) -> None:
         values = list(chain.from_iterable(rows))
         marks = ", ".join([f"({row})"] * (len(values) // row.count("?")))
         self._writer.execute(f"INSERT {into} VALUES {marks} {end}", values)
@@ -191,8 +207,22 @@ class Checkpoints:
             return self._reader.execute(query, values).fetchall()
 
 
+def put_meta(connection: sqlite3.Connection, meta: Mapping[str, Any]) -> None:
+    """Store some items of a checkpoint file's `meta`, within the open transaction."""
+    _put(connection, "meta", {name: zlib.compress(pack(value), 1) for name, value in meta.items()})
+
+
+def _put(connection: sqlite3.Connection, table: str, blobs: Blobs | Spool) -> None:
+    for name in sorted(blobs):
+        if (blob := blobs[name]) is None:
+            connection.execute(f"DELETE FROM {table} WHERE name = ?", (name,))
+        else:
+            insert = f"INSERT INTO {table} VALUES (?, ?, ?) ON CONFLICT (name) {_REPLACE}"
+            connection.execute(insert, (name, zlib.crc32(blob), blob))
+
+
 def read_meta(connection: sqlite3.Connection, path: Path | None) -> dict[str, Any]:
-    """See `Checkpoints.meta`."""
+    """The `meta` of a checkpoint file, which is empty before its first checkpoint."""
     blobs = _read_blobs(connection, path, "SELECT * FROM meta")
     meta = {name: unpack(zlib.decompress(blob)) for name, blob in blobs.items()}
     if meta and not {"settings", "engine", "journal", "last_alert", "last_graph"} <= meta.keys():

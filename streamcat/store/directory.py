@@ -2,17 +2,31 @@
 
 import fcntl
 import os
+import shlex
+import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from streamcat.engine.codec import unpack
 from streamcat.errors import StateError
-from streamcat.store import checkpoints, epoch, journal
-from streamcat.store.failures import damaged
+from streamcat.store import checkpoints, end_mark, epoch, journal
+from streamcat.store.end_mark import read_end_mark
+from streamcat.store.entries import has_tag
+from streamcat.store.failures import Damaged, damaged
 from streamcat.store.sqlite import check_pages, inspect
 
 _FULL_CHECK_BYTES = 256 * 2**20  # a larger file's entities are checked as they are read
+_WITHOUT_CHECKPOINT = (
+    "nothing can be saved from this directory alone. Promote the standby if there is one, or run"
+    " `streamcat restore --backup BACKUP --archive ARCHIVE --state NEW_DIR`"
+)
+_WITH_CHECKPOINT = (
+    "the checkpoint and the entries before the damage can be saved. Promote the standby if there is"
+    " one, or run `streamcat restore --backup {} --state NEW_DIR`, which also takes the lost"
+    " entries from an --archive"
+)
 
 
 @contextmanager
@@ -33,27 +47,70 @@ def claim(directory: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
+def holds_state(directory: Path) -> bool:
+    """Whether the directory has, or once had, a state."""
+    names = (checkpoints.FILE_NAME, journal.FILE_NAME)
+    return any((directory / name).exists() for name in names) or read_end_mark(directory) > 0
+
+
 def check(directory: Path) -> dict[str, Any] | None:
-    """Refuse a damaged or newer state, touching nothing. Returns the stored settings, if any."""
+    """Refuse a damaged or newer state, touching nothing. Returns its latest settings, if any."""
     state, log = directory / checkpoints.FILE_NAME, directory / journal.FILE_NAME
-    if not state.exists():
-        if log.exists():
-            raise damaged(directory, f"{state.name} is missing")
+    if not holds_state(directory):
         return None
-    with inspect(state) as connection:
-        meta = checkpoints.read_meta(connection, state)
-        if state.stat().st_size < _FULL_CHECK_BYTES:
-            check_pages(connection, state)
-            checkpoints.check_blobs(connection, state)
-    if log.exists():
+    known_end = read_end_mark(directory)
+    try:
+        if not state.exists():
+            raise damaged(directory, f"{state.name} is missing")
+        meta = check_checkpoint(state)
+        if not meta and (known_end or _has_entries(log)):
+            raise damaged(state, "its checkpoint is missing")
+    except Damaged as error:
+        raise Damaged(error.finding, _WITHOUT_CHECKPOINT) from error
+    if not meta:  # a crash came before the first start had stored anything
+        return None
+    try:
+        if not log.exists():
+            raise damaged(directory, f"{log.name} is missing")
         with inspect(log) as connection:
             check_pages(connection, log)
-            entries = sum(1 for _ in journal.bodies_after(connection, log, meta.get("journal", 0)))
-        if entries and not meta:
-            raise damaged(state, "its checkpoint is missing")
-    elif meta:
-        raise damaged(directory, f"{log.name} is missing")
-    return meta.get("settings")
+            check_end(directory, connection, meta["journal"], known_end)
+            bodies = journal.bodies_after(connection, log, meta["journal"])
+            changes = [unpack(body)[1][1] for body in bodies if has_tag(body, "settings")]
+    except Damaged as error:
+        raise Damaged(
+            error.finding, _WITH_CHECKPOINT.format(shlex.quote(str(directory)))
+        ) from error
+    return dict(changes[-1] if changes else meta["settings"])
+
+
+def check_checkpoint(path: Path) -> dict[str, Any]:
+    """Refuse a damaged checkpoint file. Returns its `meta`."""
+    with inspect(path) as connection:
+        meta = checkpoints.read_meta(connection, path)
+        if path.stat().st_size < _FULL_CHECK_BYTES:
+            check_pages(connection, path)
+            checkpoints.check_blobs(connection, path)
+    return meta
+
+
+def check_end(directory: Path, log: sqlite3.Connection, covered: int, known_end: int) -> None:
+    """Refuse a journal whose entries do not lead from the checkpoint's to the last known one."""
+    entries = journal.bodies_after(log, directory / journal.FILE_NAME, covered)
+    last = covered + sum(1 for _ in entries)
+    if last < known_end:
+        raise damaged(
+            directory,
+            f"it had {known_end:,} journal entries, and the last {known_end - last:,} of them,"
+            " with events that were acknowledged, can no longer be read",
+        )
+
+
+def _has_entries(log: Path) -> bool:
+    if not log.exists():
+        return False
+    with inspect(log) as connection:
+        return connection.execute("SELECT 1 FROM entries LIMIT 1").fetchone() is not None
 
 
 @contextmanager
@@ -73,5 +130,6 @@ def removed_if_unused(directory: Path) -> Iterator[None]:
             if unused:
                 log.unlink()
                 state.unlink()
+                (directory / end_mark.FILE_NAME).unlink()
                 (directory / epoch.FILE_NAME).unlink()
         raise

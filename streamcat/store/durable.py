@@ -2,12 +2,15 @@
 
 import heapq
 import logging
-from collections.abc import Callable, Sequence
+import secrets
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import Any, TypeVar
 
 from streamcat.engine.core import EngineCore
 from streamcat.engine.history import Retained
+from streamcat.engine.model import Model
 from streamcat.engine.pool import ThreadPool, WorkerLost
 from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
@@ -17,22 +20,27 @@ from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.cursors import Cursors, Progress
 from streamcat.store.entries import (
     Acknowledge,
+    Check,
     Close,
+    Dated,
     Entry,
     Events,
     Forget,
     NewGraph,
+    NewSettings,
+    Rearm,
     Tick,
-    from_plain,
-    in_runs,
+    decode,
+    join_events,
     to_plain,
 )
-from streamcat.store.epoch import current_epoch
-from streamcat.store.failures import WriteError
+from streamcat.store.epoch import current_epoch, renew_marker
+from streamcat.store.failures import NotPrimary, WriteError
 from streamcat.store.journal import Journal
+from streamcat.store.lineage import Lineage, Run
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.pipeline import Pipeline
-from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission
+from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission, submission_from
 from streamcat.store.refit_size import within
 from streamcat.store.residency import Residency
 from streamcat.store.saver import Saver
@@ -43,6 +51,8 @@ T = TypeVar("T")
 
 _COPY_BYTES = 2**22  # of entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
+_OVERFULL = 3  # the `Saver.fullness` at which commits wait for a checkpoint
+_NO_ANSWER = EarlyAnswer(lambda result: None, is_observed=True)
 
 log = logging.getLogger(__name__)
 
@@ -53,22 +63,26 @@ class Durable:
     From time to time a checkpoint stores the whole state, and the journal is trimmed behind it.
     A recovery reads the last checkpoint and applies the journal's entries again. All the methods
     belong to one thread.
+
+    While it `is_standby`, it writes no entry of its own, and only follows another journal.
     """
 
     _state: State  # which `_recover` builds from the files
 
     def __init__(
-        self, files: Checkpoints, entries: Journal, budget: Budget, options: dict[str, Any]
+        self, files: Checkpoints, journal: Journal, budget: Budget, options: dict[str, Any]
     ) -> None:
         """`options` are the keywords of `EngineCore` that say where and how it runs."""
-        self._files, self._journal, self._options = files, entries, options
-        self._saver = Saver(files, entries, budget.unsaved)
+        self.files, self.journal, self._options = files, journal, options
+        self._saver = Saver(files, journal, budget.unsaved)
         self._residency = Residency(budget, options["max_entities"])
         self._pipeline = Pipeline()
         self._scores: Any = None  # as of the last checkpoint, for recovery from a lost worker
+        self._bypassed_journal = False  # whether the state holds a change that no entry describes
         self.budget = budget
         self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
-        self.failovers = 0
+        self.failovers = 0  # recoveries from a lost worker
+        self.is_standby = False
 
     @property
     def engine(self) -> EngineCore:
@@ -96,6 +110,16 @@ class Durable:
         return self._state.outputs
 
     @property
+    def lineage(self) -> Lineage:
+        """Which primary wrote which entries."""
+        return self._state.lineage
+
+    @property
+    def differs(self) -> bool:
+        """Whether this standby has come to other results than its primary."""
+        return self._state.differs
+
+    @property
     def latest(self) -> Results | None:
         """The results of the last commit, as a whole."""
         return self._state.latest
@@ -108,34 +132,43 @@ class Durable:
 
     def start(self, settings: Settings) -> None:
         """Recover, or begin a new state with these settings."""
-        if not self._files.meta():
+        if not self.files.meta():
             blank = dict.fromkeys(("journal", "last_alert", "last_graph"), 0)
             empty = dict.fromkeys(("engine", "cursors"))
-            self._files.write_meta({"settings": settings.to_dict(), **empty, **blank})
+            self.files.write_meta({"settings": settings.to_dict(), **empty, **blank})
         self._recover()
-        meta = self._files.meta()
+        meta = self.files.meta()
         if self.unsaved_entries and not meta.keys() & {"cursors", "epoch"}:  # as in format 1
             log.warning(
                 "the first release did not stop cleanly, so its last events were scored again:"
                 " alerts after id %d may differ from those it gave, and should be fetched again",
                 meta["last_alert"],
             )
-        self.epoch = current_epoch(self._files, meta.get("epoch"), self.outputs.last_alert)
+        self.epoch = current_epoch(self.files, meta.get("epoch"), self.outputs.last_alert)
 
     def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:
         """Adopt other settings, and `tell` what starts afresh under them.
 
-        A crash at any point leaves either the old settings or the new, each with all events.
+        A `tentative` change is not journalled. Like a `load`, it is stored by the next checkpoint
+        or not at all.
         """
-        self.checkpoint()  # the journal was written under the old ones
-        while self.settings != settings:  # a lost worker would take it back to them
-            if self.settings.inputs != settings.inputs:
-                self.producers.drop_digests()
-            for note in self.ask(lambda engine: engine.retune(settings)):
-                tell(note)
-            self._residency.make_room(self.engine)
-            if not tentative:
-                self.checkpoint()
+        Model(settings, details=False)  # an entry that cannot be applied must not be written
+        entry = NewSettings(self.settings, settings)
+        self.checkpoint()
+        if tentative:
+            self._bypassed_journal = True
+            self._state.apply(entry, time.time())
+        else:
+            self.write(entry)
+        for note in self._state.notes:
+            tell(note)
+        if not tentative:
+            self.checkpoint()
+
+    def stop(self) -> None:
+        """Take a last checkpoint, as a service does when it is told to stop."""
+        self.checkpoint()
+        renew_marker(self.files, self.epoch)
 
     def close(self) -> None:
         """End the background threads. What is in no journal entry or checkpoint is lost."""
@@ -144,10 +177,34 @@ class Durable:
 
     def commit(self, submissions: Sequence[Submission], replayed: bool = False) -> list[Reply]:
         """Make submissions durable, then apply them. On `WriteError` nothing has changed."""
-        self._saver.settle()
-        if self._saver.fullness > 3:  # checkpoints in the background are not keeping up
-            self.checkpoint()
-        return self._commit(Events(submissions, replayed))[-len(submissions) :]
+        self._relieve_memory()
+        return self.write(Events(submissions, replayed))[-len(submissions) :]
+
+    def write(self, entry: Entry, answer: EarlyAnswer | None = None) -> list[Reply]:
+        """Write an entry to the journal, and then apply it. On `WriteError` nothing has changed.
+
+        If a worker is lost on the way, the recovery applies the entry. The replies to this entry
+        are then the last of those returned.
+        """
+        now = self._append(entry)
+        try:
+            return self._state.apply(entry, now, answer)
+        except WorkerLost as error:
+            return self._fail_over(error)
+
+    def follow(self, bodies: Sequence[bytes]) -> Iterator[Entry]:
+        """Sync another journal's next entries to this one. On `WriteError` nothing has changed.
+
+        Iterating over the result applies them, and gives each once it has been applied.
+        """
+        self._relieve_memory()
+        self.journal.extend(bodies)
+        return self._apply_followed(bodies)
+
+    def write_check(self) -> None:
+        """Journal a digest of the state, with which a standby compares its own."""
+        entity = self._state.latest_entity
+        self._append(Check(entity, self.ask(lambda _: self._state.digest(entity))))
 
     @property
     def may_overlap(self) -> bool:
@@ -162,23 +219,23 @@ class Durable:
         `position`, the producers, the cursors and the outputs may be used.
         """
         entry = Events(submissions)
-        self._journal.append(to_plain(entry))
-        return self._pipeline.push(self._state, entry)
+        return self._pipeline.push(self._state, entry, self._append(entry))
 
     def end_commit(self) -> list[Reply]:
         """Wait for the replies of the last `begin_commit`."""
-        return self._pipeline.push(self._state, Events([]))
+        return self._pipeline.push(self._state, Events([]), 0.0)
 
     def commit_alone(self, event: Event, answer: EarlyAnswer) -> None:
         """`commit` for one event that the engine `can_recall`. It gets its `answer` soonest."""
         self._saver.settle()
-        self._commit(event, answer)
+        self.write(event, answer)
 
     def load(self, batch: Batch) -> Results:
         """Step history without the journal. It is stored by the next checkpoint, or not at all."""
         self._saver.settle()
         history = Events([Submission(batch, [], [])], replayed=True)
-        (reply,) = self._state.apply(history)
+        self._bypassed_journal = True
+        (reply,) = self._state.apply(history, time.time())
         if self.crowded:
             self._saver.stage()
         assert reply.results is not None
@@ -196,7 +253,7 @@ class Durable:
     def names(self, after: str, limit: int) -> list[str]:
         """The first entities, in order, whose names sort after this one."""
         resident, unsaved = self.engine.entities.names(), self._saver.entities
-        stored = (name for name in self._files.names(after) if not unsaved.is_deleted(name))
+        stored = (name for name in self.files.names(after) if not unsaved.is_deleted(name))
         found = {name for name in chain(resident, unsaved.names()) if name > after}
         return heapq.nsmallest(limit, found.union(islice(stored, limit)))
 
@@ -207,9 +264,9 @@ class Durable:
     def close_episode(
         self, entity: str, stamp: Stamp | None = None, progress: Progress | None = None
     ) -> bool:
-        """See `EngineCore.close`. On `WriteError` nothing has changed."""
+        """End an entity's episode. Returns whether it had one. On `WriteError` nothing changed."""
         known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
-        self._commit(Close(entity, stamp, progress))
+        self.write(Close(entity, stamp, progress))
         return known
 
     def forget(self, entity: str) -> bool:
@@ -220,7 +277,7 @@ class Durable:
         known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
         self._await_checkpoint()
         if known or entity not in self._half_forgotten:
-            self._commit(Forget(entity))
+            self.write(Forget(entity))
             self._half_forgotten[entity] = known
         try:
             if self.outputs.forgotten:
@@ -230,28 +287,46 @@ class Durable:
             raise WriteError(f"the entity is forgotten, but not yet erased: {error}") from error
         return self._half_forgotten.pop(entity)
 
+    def forget_without_entry(self, entity: str) -> None:
+        """`forget`, for a restore, whose journal must keep the numbers of the archive's entries."""
+        self._state.apply(Forget(entity), time.time())
+        self.checkpoint()
+        self.erase()
+
     @property
     def erasing(self) -> bool:
         """Whether a forgotten entity may still be found in the files' bytes."""
         return self._saver.erasing
 
+    def is_unsaved(self, entity: str) -> bool:
+        """Whether an entity has changed since the last checkpoint."""
+        return self.engine.entities.has_changed(entity) or entity in self._saver.entities
+
     def erase(self) -> None:
-        """Take up an erasure that a reader, a full disk or a crash has held up."""
+        """Go on with an erasure that a reader, a full disk or a crash has held up."""
         self._saver.erase()
 
     def tick(self, elapsed: float | None) -> None:
-        """Let seconds pass for silence; None is a service's start. See `Guards.resume`."""
-        self._commit(Tick(elapsed))
+        """Let seconds pass on the clock of the silence rule. None is a service's start."""
+        self.write(Tick(elapsed))
 
-    def acknowledge(self, ids: list[int], note: Document) -> list[int]:
-        """Store a note on those of these alerts that have none, and return their ids."""
-        if ids := self.outputs.unacknowledged(ids):
-            self._commit(Acknowledge(ids, note))
+    def acknowledge(self, ids: list[int], note: Document | None) -> list[int]:
+        """Store a note on these alerts, or with None remove it. Returns the ids that changed."""
+        if ids := self.outputs.changed_by(ids, note):
+            self.write(Acknowledge(ids, note))
         return ids
+
+    def rearm(self) -> None:
+        """Have each limit that is still broken alert once more."""
+        self.write(Rearm())
 
     def add_graph(self, graph: Document, journal: bool = True) -> Document:
         """Store a graph as the next version. One that follows a `load` is not journalled."""
-        (self._commit if journal else self._state.apply)(NewGraph(graph))
+        if journal:
+            self.write(NewGraph(graph))
+        else:
+            self._bypassed_journal = True
+            self._state.apply(NewGraph(graph), time.time())
         return self.outputs.unsaved_graphs[-1]
 
     @property
@@ -267,7 +342,7 @@ class Durable:
     @property
     def unsaved_entries(self) -> int:
         """The journal entries that a restart would apply again."""
-        return self._journal.last - self._saver.covered
+        return self.journal.last - self._saver.covered
 
     @property
     def crowded(self) -> bool:
@@ -283,10 +358,16 @@ class Durable:
         assert not self.busy
         self._saver.settle()
         shared, self._next_scores = self.ask(lambda e: (e.shared_state(), e.running_scores()))
+        if self._bypassed_journal:
+            self._bypassed_journal = False
+            self.journal.skip()
+            self.lineage.add(Run(self.journal.last, secrets.token_hex(8), self.lineage.term))
         meta = {
             "settings": self.settings.to_dict(),
             "engine": shared,
             "cursors": self.cursors.to_plain(),
+            "lineage": self.lineage.runs,
+            "differs": self.differs,
         }
         checkpoint = self._saver.begin(meta, self.producers.take_changes())
         self.engine.entities.begin_copy(checkpoint.entities.update)
@@ -319,38 +400,59 @@ class Durable:
             if self.failovers == failovers:
                 return
 
-    def _commit(self, entry: Entry, answer: EarlyAnswer | None = None) -> list[Reply]:
-        """Write an entry to the journal, and then apply it.
+    def _append(self, entry: Entry) -> float:
+        """Write an entry to the journal. Returns the time that it was given."""
+        if self.is_standby:
+            raise NotPrimary("this node is the standby")
+        now = time.time()
+        self.journal.append([*to_plain(entry), now])
+        return now
 
-        If a worker is lost on the way, the recovery applies the entry. The replies to this entry
-        are then the last of those returned.
-        """
-        self._journal.append(to_plain(entry))
+    def _relieve_memory(self) -> None:
+        """Make room for more results, or raise `WriteError`."""
+        self._saver.settle()
+        if self._saver.fullness > _OVERFULL:  # checkpoints in the background are not keeping up
+            self.checkpoint()
+
+    def _decoded(self, bodies: Iterable[bytes]) -> Iterator[Dated]:
+        """Each entry is read only when the one before, which may change the settings, is done."""
+        now = time.time()
+        return filter(None, (decode(body, self.settings.inputs, now) for body in bodies))
+
+    def _apply_followed(self, bodies: Sequence[bytes]) -> Iterator[Entry]:
+        entries = self._decoded(bodies)
+        if len(bodies) > 1:  # a lone `Event` is quicker as it is
+            entries = join_events(entries, lambda: self.engine.reader)
         try:
-            return self._state.apply(entry, answer)
+            for entry, written_at in entries:
+                if isinstance(entry, Event) and not self.engine.can_recall(
+                    entry.time, entry.values
+                ):
+                    entry = Events([submission_from([entry], self.engine.reader)])
+                self._state.apply(entry, written_at, _NO_ANSWER)
+                yield entry
         except WorkerLost as error:
-            return self._fail_over(error)
+            self._fail_over(error)
 
     def _recover(self) -> list[Reply]:
         """Rebuild the state from the files. Returns the replies to the journal's last entries."""
-        meta, saver = self._files.meta(), self._saver
+        meta, saver = self.files.meta(), self._saver
         settings = Settings.from_dict(meta["settings"])
         saver.reset(meta)
         engine = EngineCore(settings, store=saver.entities, shared=meta["engine"], **self._options)
-        producers = Producers(self._files.producers(), saver.replies)
-        cursors = Cursors(meta.get("cursors"))
-        self._state = State(engine, producers, cursors, saver.outputs, self._residency)
+        producers = Producers(self.files.producers(), saver.replies)
+        cursors, lineage = Cursors(meta.get("cursors")), Lineage(meta.get("lineage", ()))
+        self._state = State(engine, producers, cursors, saver.outputs, lineage, self._residency)
+        self._state.differs = meta.get("differs", False)
         self._residency.make_room(engine)
         if self._scores:
             engine.resume_scores(self._scores)
 
         replies = []
-        entries = (
-            from_plain(plain, settings.inputs) for plain in self._journal.after(saver.covered)
-        )
-        for entry in in_runs(entries, engine.reader):
+        entries = self._decoded(self.journal.all_bodies(saver.covered))
+        for entry, written_at in join_events(entries, lambda: engine.reader):
             saver.settle()
-            replies = self._state.apply(entry)
+            replies = self._state.apply(entry, written_at)
         return replies
 
     def _await_checkpoint(self) -> None:

@@ -1,19 +1,26 @@
 """The kinds of entry in the journal. Everything that changes a served state is one of these.
 
-`Durable` writes an entry to the journal, and then `State.apply` carries it out. After a crash the
-same entries are read back and go through the same `apply`. On the disk an entry is a tag and plain
-data, as `to_plain` spells out.
+`Durable` writes an entry to the journal, and then `State.apply` carries it out. After a crash, and
+on a standby, the same entries are read back and go through the same `apply`. On the disk an entry
+is a tag, plain data, and the time on the wall clock at which it was written.
+
+A new kind needs a class here, a case in `to_plain` and in `from_plain`, and one in `State.apply`.
+If it names an entity, it also needs one in `archive_scrub.py`, so that `forget` reaches it.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from streamcat.engine.codec import pack, unpack
+from streamcat.engine.settings import Settings
+from streamcat.errors import StateError
 from streamcat.store.cursors import Progress
+from streamcat.store.lineage import Run
 from streamcat.store.producers import Event, Stamp, Submission, submission_from
 from streamcat.values.events import Reader
 from streamcat.values.rules import Input
 
-_RUN_EVENTS = 2048  # that a recovery applies at once
+_JOINED_EVENTS = 2048  # that a recovery or a standby scores at once
 
 
 class Events(NamedTuple):
@@ -21,6 +28,13 @@ class Events(NamedTuple):
 
     submissions: Sequence[Submission]
     replayed: bool = False
+    written_at: Sequence[float] = ()  # of each submission, where several entries were joined
+
+    @property
+    def is_partitioned(self) -> bool:
+        """Whether they come from a source whose partitions may be read one after another."""
+        moved = (name for one in self.submissions if one.progress for name in one.progress.cursors)
+        return any(name.startswith("kafka/") for name in moved)
 
 
 class Close(NamedTuple):
@@ -29,6 +43,12 @@ class Close(NamedTuple):
     entity: str
     stamp: Stamp | None = None
     progress: Progress | None = None
+
+
+class Expire(NamedTuple):
+    """The end of the episodes of entities that have long been idle."""
+
+    entities: list[str]
 
 
 class Forget(NamedTuple):
@@ -44,10 +64,14 @@ class Tick(NamedTuple):
 
 
 class Acknowledge(NamedTuple):
-    """Somebody has seen these alerts. The `note` says who, and when."""
+    """Somebody has seen these alerts. The `note` says who and when, and None undoes that."""
 
     ids: list[int]
-    note: dict[str, Any]
+    note: dict[str, Any] | None
+
+
+class Rearm(NamedTuple):
+    """Each limit that is still broken is to alert once more, as after a restore."""
 
 
 class NewGraph(NamedTuple):
@@ -56,12 +80,48 @@ class NewGraph(NamedTuple):
     graph: dict[str, Any]
 
 
+class NewSettings(NamedTuple):
+    """A change of the settings. The archive needs those `before` to read the earlier entries."""
+
+    before: Settings
+    after: Settings
+
+
+class Check(NamedTuple):
+    """The primary's `State.digest` for this entity, which a standby compares with its own."""
+
+    entity: str | None
+    digest: int
+
+
+class Padding(NamedTuple):
+    """Bytes that change nothing. They test whether a disk that refused an entry has room again."""
+
+    size: int
+
+
 # `Event` is a single event, which is far quicker to write and to score than a batch of one.
-Entry = Events | Event | Close | Forget | Tick | Acknowledge | NewGraph
+# `Run` says that a node of a pair has begun to write as the primary.
+Entry = (
+    Events
+    | Event
+    | Close
+    | Expire
+    | Forget
+    | Tick
+    | Acknowledge
+    | Rearm
+    | NewGraph
+    | NewSettings
+    | Run
+    | Check
+    | Padding
+)
+Dated = tuple[Entry, float]  # an entry, and when it was written
 
 
 def to_plain(entry: Entry) -> list[Any]:
-    """An entry as the journal stores it."""
+    """An entry's tag and data."""
     match entry:
         case Event():
             return ["event", [entry.entity, entry.time, entry.values, entry.problems, entry.stamp]]
@@ -69,56 +129,99 @@ def to_plain(entry: Entry) -> list[Any]:
             return ["replayed" if replayed else "events", [one.to_plain() for one in submissions]]
         case Close(entity, stamp, progress):
             return ["close", [entity, stamp, progress]]
+        case Expire(entities):
+            return ["expire", entities]
         case Forget(entity):
             return ["forget", entity]
         case Tick(elapsed):
             return ["tick", elapsed]
         case Acknowledge(ids, note):
             return ["acknowledge", [ids, note]]
+        case Rearm():
+            return ["rearm", None]
         case NewGraph(graph):
             return ["graph", graph]
+        case NewSettings(before, after):
+            return ["settings", [before.to_dict(), after.to_dict()]]
+        case Run(first, token, term):
+            return ["run", [first, token, term]]
+        case Check(entity, digest):
+            return ["check", [entity, digest]]
+        case Padding(size):
+            return ["padding", bytes(size)]
 
 
 def from_plain(plain: list[Any], inputs: Sequence[Input]) -> Entry:
     """The inverse of `to_plain`, for an entry that was written under these inputs."""
-    match plain:
+    match plain[:2]:
         case ["event", event]:
             return Event.from_plain(event)
         case ["events" | "replayed" as tag, submissions]:
             names = [item.name for item in inputs]
             return Events([Submission.from_plain(s, names) for s in submissions], tag == "replayed")
-        case ["close", [entity, stamp, *more]]:
-            progress = Progress(*more[0]) if any(more) else None
+        case ["close", [entity, stamp, *later_fields]]:  # format 1 has no progress
+            progress = Progress(*later_fields[0]) if any(later_fields) else None
             return Close(entity, stamp and Stamp(*stamp), progress)
+        case ["expire", entities]:
+            return Expire(entities)
         case ["forget", entity]:
             return Forget(entity)
         case ["tick", elapsed]:
             return Tick(elapsed)
         case ["acknowledge", [ids, note]]:
             return Acknowledge(ids, note)
+        case ["rearm", _]:
+            return Rearm()
         case ["graph", graph]:
             return NewGraph(graph)
-    raise ValueError(f"the journal has an entry of the unknown kind {plain[0]!r}")
+        case ["settings", [before, after]]:
+            return NewSettings(Settings.from_dict(before), Settings.from_dict(after))
+        case ["run", run]:
+            return Run(*run)
+        case ["check", [entity, digest]]:
+            return Check(entity, digest)
+        case ["padding", zeros]:
+            return Padding(len(zeros))
+    raise StateError(f"the journal has an entry of the kind {plain[0]!r}; upgrade streamcat")
 
 
-def in_runs(entries: Iterable[Entry], reader: Reader) -> Iterator[Entry]:
-    """The entries, with neighbouring events joined. That changes no result, and is far quicker."""
-    run: list[Submission] = []
-    run_events, run_is_replayed = 0, False
-    for entry in entries:
+def decode(body: bytes, inputs: Sequence[Input], undated: float) -> Dated | None:
+    """A stored entry, or None for a void one. Earlier releases left theirs `undated`."""
+    plain = unpack(body)
+    if plain is None:
+        return None
+    return from_plain(plain, inputs), plain[2] if len(plain) > 2 else undated
+
+
+def has_tag(body: bytes, tag: str) -> bool:
+    """Whether a stored entry is of this kind, without unpacking all of it."""
+    return body.startswith(pack(tag), 1)
+
+
+def join_events(entries: Iterable[Dated], reader: Callable[[], Reader]) -> Iterator[Dated]:
+    """The entries, with neighbouring events joined. That changes no result, and is far quicker.
+
+    `reader` gives the engine's reader, which a change of settings among the entries replaces.
+    """
+    submissions: list[Submission] = []
+    times: list[float] = []
+    events, replayed, partitioned = 0, False, False
+    for entry, written_at in entries:
         if isinstance(entry, Event):
-            entry = Events([submission_from([entry], reader)])
-        count, joins_run = 0, False
+            entry = Events([submission_from([entry], reader())])
+        count, fits = 0, False
         if isinstance(entry, Events):
             count = sum(len(submission.batch) for submission in entry.submissions)
-            joins_run = entry.replayed == run_is_replayed and run_events + count <= _RUN_EVENTS
-        if run and not joins_run:
-            yield Events(run, run_is_replayed)
-            run, run_events = [], 0
+            is_alike = (entry.replayed, entry.is_partitioned) == (replayed, partitioned)
+            fits = is_alike and events + count <= _JOINED_EVENTS
+        if submissions and not fits:
+            yield Events(submissions, replayed, times), times[-1]
+            submissions, times, events = [], [], 0
         if isinstance(entry, Events):
-            run += entry.submissions
-            run_events, run_is_replayed = run_events + count, entry.replayed
+            submissions += entry.submissions
+            times += [written_at] * len(entry.submissions)
+            events, replayed, partitioned = events + count, entry.replayed, entry.is_partitioned
         else:
-            yield entry
-    if run:
-        yield Events(run, run_is_replayed)
+            yield entry, written_at
+    if submissions:
+        yield Events(submissions, replayed, times), times[-1]

@@ -29,6 +29,21 @@ class InDoubt(WriteError):
     """A commit failed so late that it may be found on the disk after a crash."""
 
 
+class NotPrimary(WriteError):
+    """A standby was asked to change its state, which only its primary may do."""
+
+
+class Damaged(StateError):
+    """A file of a state does not hold what was written to it."""
+
+    def __init__(self, finding: str, remedy: str) -> None:
+        super().__init__(f"{finding}; {remedy}")
+        self.finding, self.remedy = finding, remedy
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (self.finding, self.remedy)
+
+
 class ReadError(StateError):
     """A file cannot be read just now, though nothing suggests that it is damaged."""
 
@@ -56,7 +71,7 @@ def writing(path: Path | None, connection: sqlite3.Connection | None = None) -> 
 def write_error(
     path: Path | None, error: Exception, connection: sqlite3.Connection | None = None
 ) -> StateError:
-    """What `writing` raises."""
+    """The error for a failed write, after rolling back any open transaction."""
     if connection is not None:
         with suppress(sqlite3.Error):
             connection.rollback()
@@ -73,9 +88,9 @@ def check_writable(path: Path) -> None:
         raise WriteError(f"cannot write {path}: {reason}")
 
 
-def damaged(path: Path | None, why: str) -> StateError:
+def damaged(path: Path | None, why: str) -> Damaged:
     """The refusal of a damaged file."""
-    return StateError(f"{_named(path)} is damaged ({why}); restore the state from a backup")
+    return Damaged(f"{_named(path)} is damaged ({why})", "restore the state from a backup")
 
 
 def verified(path: Path | None, what: str, crc: int, blob: bytes) -> bytes:

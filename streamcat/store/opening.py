@@ -1,7 +1,7 @@
 """Opening a state directory: claim it, check it, recover it, and settle on its settings."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,13 @@ from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 from streamcat.store import checkpoints, directory, journal
+from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.durable import Durable
 from streamcat.store.journal import Journal
-from streamcat.store.stored_settings import reconcile
+from streamcat.store.seed import install_seed
+from streamcat.store.stored_settings import reconcile, what_differs
 
 MAX_ENTITIES = 100_000  # resident, by default
 
@@ -33,12 +35,14 @@ def open_state(
     change_settings: Callable[[str], None] | None = None,
     tentative: bool = False,
     details: bool = False,
+    readers: Sequence[str] = (),
 ) -> Iterator[Durable]:
     """Open or create a state directory, or a temporary state if `path` is None.
 
     `given` holds the settings that the user stated; the others come from the stored state.
     They may contradict it only with `change_settings`, which is told what will start afresh.
     A `tentative` change is stored only with the history that is then loaded, and never journalled.
+    `readers` name those who will read the journal, which is not trimmed until they say how far.
     Leaving the block takes no checkpoint, so it is no different from a crash.
     """
     with ExitStack() as stack:
@@ -46,6 +50,7 @@ def open_state(
         stored = None
         if path is not None and (path.exists() or Settings.from_dict(given).channels):
             stack.enter_context(directory.claim(path))
+            install_seed(path)
             stored = directory.check(path)
         settings = reconcile(stored, given, path, may_change=change_settings is not None)
         if not settings.channels:
@@ -55,6 +60,7 @@ def open_state(
         files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
         covered = files.meta().get("journal", 0)
         entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
+        entries.holds = dict.fromkeys(readers, 0)
         options = {"pool": pool, "max_entities": max_entities, "details": details}
         state = stack.enter_context(
             closing(Durable(files, entries, budget or Budget.of(), options))
@@ -63,5 +69,11 @@ def open_state(
         if state.settings != settings:
             if note := dropped(state.settings.alerts, settings.alerts):
                 (change_settings or log.warning)(note)
+            audit(
+                path,
+                local_user(),
+                "change settings",
+                changed=what_differs(state.settings, settings),
+            )
             state.change(settings, change_settings or (lambda note: None), tentative)
         yield state

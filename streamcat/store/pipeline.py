@@ -16,6 +16,7 @@ class InFlight(NamedTuple):
     """The entry that the second thread is scoring."""
 
     entry: Events
+    written_at: float  # on the wall clock
     results: Future[Results]
     position: int  # the engine's, before these events
     began: float
@@ -28,17 +29,17 @@ class Pipeline:
         self._thread = ThreadPoolExecutor(1, "streamcat-scoring")
         self.in_flight: InFlight | None = None
 
-    def push(self, state: State, entry: Events) -> list[Reply]:
+    def push(self, state: State, entry: Events, written_at: float) -> list[Reply]:
         """Finish the entry in flight and return its replies. Start this one, if it has events."""
         earlier, batch = self.in_flight, events_of(entry.submissions)
         results = earlier.results.result() if earlier else None
         self.in_flight, position, now = None, state.engine.position, time.monotonic()
         if batch:
-            scoring = self._thread.submit(state.score, batch)
-            self.in_flight = InFlight(entry, scoring, position, now)
+            scoring = self._thread.submit(state.score, entry, batch)
+            self.in_flight = InFlight(entry, written_at, scoring, position, now)
             # A step needs the GIL until it reaches the kernels, and must not have to share it.
             wait([scoring], _HEAD_START * (now - earlier.began) if earlier else 0.0)
-        return state.record(earlier.entry, results) if earlier else []
+        return state.record(earlier.entry, earlier.written_at, results) if earlier else []
 
     def close(self) -> None:
         """Wait for the second thread, and end it."""

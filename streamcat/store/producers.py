@@ -46,18 +46,24 @@ class Submission(NamedTuple):
     progress: Progress | None = None
 
     def to_plain(self) -> list[Any]:
-        """For the journal."""
+        """The submission as the journal stores it."""
         columns = [self.batch.entity, self.batch.time, *self.batch.channels.values()]
-        return [list(map(to_plain, columns)), *self[1:]]
+        marks = [self.batch.marks] if self.batch.marks else []
+        return [list(map(to_plain, columns)), *self[1:], *marks]
 
     @classmethod
     def from_plain(cls, plain: list[Any], channels: list[str]) -> "Submission":
-        """The inverse of `to_plain`."""
-        columns, problems, dropped, stamp, *more = plain  # format 1 has no more
+        """The inverse of `to_plain`. The `channels` are the names of the inputs, in order."""
+        columns, problems, dropped, stamp, *later_fields = plain  # earlier formats have fewer
+        progress, marks = [*later_fields, None, None][:2]
         entity, time, *values = map(from_plain, columns)
-        batch = Batch(entity, time, dict(zip(channels, values, strict=True)))
-        stamp, progress = stamp and Stamp(*stamp), Progress(*more[0]) if any(more) else None
-        return cls(batch, [Problem(*p) for p in problems], dropped, stamp, progress)
+        return cls(
+            Batch(entity, time, dict(zip(channels, values, strict=True)), marks or {}),
+            [Problem(*problem) for problem in problems],
+            dropped,
+            stamp and Stamp(*stamp),
+            progress and Progress(*progress),
+        )
 
 
 class Event(NamedTuple):
@@ -71,20 +77,20 @@ class Event(NamedTuple):
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> "Event":
-        """From the journal."""
+        """The event as the journal gives it back."""
         entity, time, values, problems, stamp = plain
         return cls(entity, time, values, [Problem(*p) for p in problems], stamp and Stamp(*stamp))
 
 
 def submission_from(events: Sequence[Event], reader: Reader) -> Submission:
-    """Events in columns. Only one that is alone may have a stamp."""
+    """Single events as one submission. An event with a stamp must be the only one."""
     entities, times, rows, problems, stamps = map(list, zip(*events, strict=True))
-    placed = [problem._replace(row=row) for row, own in enumerate(problems) for problem in own]
+    placed = [problem._replace(row=row) for row, found in enumerate(problems) for problem in found]
     return Submission(reader.batch(entities, times, rows), placed, [], stamps[0])
 
 
 def events_of(submissions: Sequence[Submission]) -> Batch | None:
-    """All of them in one batch, if there are any."""
+    """The events of all these submissions in one batch, or None if there are none."""
     batches = [submission.batch for submission in submissions if len(submission.batch)]
     return Batch.concat(batches) if batches else None
 
@@ -98,7 +104,7 @@ class Reply(NamedTuple):
     known: bool | None = None  # all of the answer to a `close`
 
     def to_bytes(self) -> bytes:
-        """For keeping."""
+        """The reply as it is kept, in case its request comes again."""
         return pack([self.results and encode_results(self.results), *self[1:]])
 
     @classmethod
@@ -132,7 +138,12 @@ class _Producer:
 
 
 class Producers:
-    """The least recently active producers lose first their replies, then their place."""
+    """Each producer's last applied request, and the replies that it may still ask for again.
+
+    A producer is a sender that numbers its requests. When there are too many replies, those of the
+    producers that have been idle longest are dropped. When there are too many producers, the one
+    that has been idle longest is forgotten.
+    """
 
     def __init__(self, stored: dict[str, bytes], replies: Overlay) -> None:
         loaded = []
@@ -208,13 +219,13 @@ class Producers:
                     )
 
     def drop_digests(self) -> None:
-        """Under other channels, a batch that is sent again reads differently than it did."""
+        """Stop comparing resent batches with their originals, as other channels read them anew."""
         for producer in self._producers.values():
             producer.replies = {seq: (None, size) for seq, (_, size) in producer.replies.items()}
         self._changed |= self._producers.keys()
 
     def take_changes(self) -> Blobs:
-        """For a checkpoint."""
+        """The producers that have changed since the last call, for a checkpoint to store."""
         changes: Blobs = dict.fromkeys(self._changed)
         for name in self._changed & self._producers.keys():
             producer = self._producers[name]

@@ -1,5 +1,6 @@
 """Writing checkpoints beside the stream, and erasing what they leave behind."""
 
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -13,7 +14,11 @@ _ALERT_BYTES = 1000  # of memory, for a usual one
 
 
 class Saver:
-    """Holds what the checkpoint file lacks. A checkpoint is `begin`, `write`, then `finish`."""
+    """Holds the changes that the checkpoint file lacks, and writes them to it.
+
+    A checkpoint has three steps: `begin` fixes what it holds, `write` stores that in another
+    thread, and `finish` lets go of what has been stored.
+    """
 
     # All of these come from `reset`.
     outputs: Outputs
@@ -41,7 +46,7 @@ class Saver:
 
     @property
     def fullness(self) -> float:
-        """From 1 on, a checkpoint is due to relieve the memory."""
+        """How much of their memory the changes take, where 1 means that a checkpoint is due."""
         alerts = len(self.outputs.unsaved_alerts) / self._most_alerts
         return max(self.entities.waiting.fullness, self.replies.waiting.fullness, alerts)
 
@@ -70,24 +75,28 @@ class Saver:
         self._producers |= producers
         reached = {
             "journal": self._journal.last,
-            "last_alert": outputs.last_alert,
-            "last_graph": outputs.last_graph,
-            "acknowledged": list(outputs.acknowledged.items()),
+            "time": time.time(),
+            **outputs.snapshot(),
             "erasing": self.erasing,
         }
         self.checkpoint = Checkpoint(
-            *(meta | reached, self.entities.seal(), self.replies.seal(), self._producers),
-            *(outputs.unsaved_alerts[:], outputs.unsaved_graphs[:], outputs.forgotten[:]),
+            meta=meta | reached,
+            entities=self.entities.seal(),
+            replies=self.replies.seal(),
+            producers=self._producers,
+            alerts=outputs.unsaved_alerts[:],
+            graphs=outputs.unsaved_graphs[:],
+            forgotten=outputs.forgotten[:],
         )
         return self.checkpoint
 
     def write(self) -> None:
-        """Write it in the background."""
+        """Write the checkpoint in the background."""
         assert self.checkpoint is not None
         self.written = self._thread.submit(self._files.write, self.checkpoint)
 
     def finish(self) -> None:
-        """Wait until it is written. After a `WriteError` the next one takes its load."""
+        """Wait until the checkpoint is written. After a `WriteError` the next has its changes."""
         checkpoint, written = self.checkpoint, self.written
         assert checkpoint is not None
         assert written is not None

@@ -57,7 +57,7 @@ class Spool:
         self.update({name: blob})
 
     def update(self, blobs: Mapping[str, bytes | None]) -> None:
-        """This never fails. What the disk does not take stays in memory until `settle`."""
+        """Add or replace blobs. What the disk does not take stays in memory until `settle`."""
         former = {name: self._entries[name] for name in blobs.keys() & self._entries.keys()}
         self._held_bytes -= sum(len(old) for old in former.values() if isinstance(old, bytes))
         self._held_bytes += sum(map(len, filter(None, blobs.values())))
@@ -81,17 +81,17 @@ class Spool:
 
     @property
     def fullness(self) -> float:
-        """From 1 on, it is time to empty it."""
+        """How full the spool is, where 1 means that a checkpoint should empty it."""
         listed = len(self._entries) * _ENTRY_BYTES / max(self._memory_bytes, _ENTRY_BYTES)
         return max(listed, self._file_bytes / _CROWDED_FILE_BYTES)
 
     @property
     def is_settled(self) -> bool:
-        """Whether it is within its memory."""
+        """Whether the blobs in memory are within `memory_bytes`."""
         return self._held_bytes <= self._memory_bytes
 
     def settle(self) -> None:
-        """Come back within the memory, or raise `WriteError`."""
+        """Move blobs to the file until the rest fit in `memory_bytes`, or raise `WriteError`."""
         for name, entry in () if self.is_settled else self._entries.items():
             if isinstance(entry, bytes) and not self.is_settled:
                 self._write({name: entry}, self._file_bytes)
@@ -118,7 +118,11 @@ class Spool:
 
 
 class Overlay:
-    """A table of the checkpoint file, with the changes that it does not hold yet."""
+    """A table of the checkpoint file, with the changes that it does not hold yet.
+
+    Changes collect in `waiting`. A checkpoint takes them over as `sealed`, and later changes
+    collect in `waiting` again. A read looks in both before it looks in the file.
+    """
 
     def __init__(
         self,
@@ -129,6 +133,10 @@ class Overlay:
         self._read = read
         self.waiting = Spool(folder, memory_bytes // 2)
         self.sealed = Spool(folder, memory_bytes // 2)  # for the checkpoint under way
+
+    def __contains__(self, name: str) -> bool:
+        """Whether the blob has a change that the checkpoint file does not hold."""
+        return name in self.waiting or name in self.sealed
 
     def get(self, names: Sequence[str]) -> Mapping[str, bytes]:
         """Those of these blobs that exist."""
@@ -151,7 +159,7 @@ class Overlay:
         return (self.waiting if name in self.waiting else self.sealed).is_deleted(name)
 
     def names(self) -> Iterator[str]:
-        """Of the blobs that were added or replaced."""
+        """The names of the blobs that were added or replaced."""
         return (name for name in (*self.sealed, *self.waiting) if not self.is_deleted(name))
 
     def seal(self) -> Spool:

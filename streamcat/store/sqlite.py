@@ -7,10 +7,18 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from streamcat.engine.snapshot import FORMAT_VERSION, check_version
-from streamcat.store.failures import WriteError, check_writable, damaged, reading, writing
+from streamcat.store.failures import (
+    WriteError,
+    check_writable,
+    damaged,
+    reading,
+    write_error,
+    writing,
+)
 
 _APPLICATION_ID = 0x53434154  # "SCAT"
 _LOCK_WAIT_MS = 5000
+_ERRORS_OF_THE_SOURCE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_IOERR_READ)
 
 
 def connect(path: Path | None, schema: str, page_bytes: int = 4096) -> sqlite3.Connection:
@@ -52,7 +60,7 @@ def _open(path: Path | str) -> sqlite3.Connection:
 
 
 def _create(path: Path, schema: str, page_bytes: int) -> None:
-    """Under another name first, so that a crash leaves a whole file or none."""
+    """Create the file under another name first, so that a crash leaves a whole file or none."""
     draft = path.with_suffix(".new")
     draft.unlink(missing_ok=True)
     draft.touch(0o600)
@@ -86,6 +94,17 @@ def inspect(path: Path, running: bool = False) -> Iterator[sqlite3.Connection]:
             raise damaged(path, "it is not a streamcat file")
         check_version(connection.execute("PRAGMA user_version").fetchone()[0], str(path))
         yield connection
+
+
+def copy_file(path: Path, target: sqlite3.Connection, named: Path | None, running: bool) -> None:
+    """Fill a database with one moment of a file of ours. Errors call the target `named`."""
+    with inspect(path, running) as source:
+        try:
+            source.backup(target)
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode in _ERRORS_OF_THE_SOURCE:
+                raise
+            raise write_error(named, error) from error
 
 
 def check_pages(connection: sqlite3.Connection, path: Path) -> None:

@@ -34,21 +34,33 @@ def reconcile(
     return Settings.from_dict(wanted)
 
 
+def what_differs(before: Settings, after: Settings) -> list[str]:
+    """The names of the settings that a change alters."""
+    old, new = before.to_dict(), after.to_dict()
+    return sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
+
+
 def _only_for(settings: dict[str, Any], channels: set[str]) -> dict[str, Any]:
     """The settings without their channels, and without what they say of any but these."""
     gone = {name for kind in KINDS for name in settings.get(kind, ())} - channels
+
+    def without_gone(by_channel: Mapping[str, Any]) -> dict[str, Any]:
+        return {channel: value for channel, value in by_channel.items() if channel not in gone}
+
     rest = {name: value for name, value in settings.items() if name not in KINDS}
     for name in rest.keys() & {"valid", "offers"}:
-        rest[name] = {channel: own for channel, own in rest[name].items() if channel not in gone}
-    rest["alerts"] = {
-        name: [rule for rule in own if rule["channel"] not in gone] if type(own) is tuple else own
-        for name, own in rest["alerts"].items()
-    }
+        rest[name] = without_gone(rest[name])
+    alerts = rest["alerts"] = dict(rest["alerts"])
+    for name, value in alerts.items():
+        if type(value) is tuple:  # rules, each for one channel
+            alerts[name] = [rule for rule in value if rule["channel"] not in gone]
+        elif name == "channel_silence" and value:
+            alerts[name] = without_gone(value)
     return rest
 
 
 def _same(one: Any, other: Any) -> bool:
-    """Names may come in any order."""
+    """Whether two values of a setting are equal, where names may come in any order."""
     both_lists = isinstance(one, tuple) and isinstance(other, tuple)
     return set(one) == set(other) if both_lists else bool(one == other)
 

@@ -72,7 +72,7 @@ class Service:
         self.state = state
         self.observers: list[Any] = []  # each with `scored`, and any other method of `Observer`
         self.endpoints: dict[str, str] = {}
-        self.gate = Gate(lambda: state._journal.last)
+        self.gate = Gate(lambda: state.journal.last)
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
         self._send, self._checkpoint_seconds = send, checkpoint_seconds
         self._intake = Intake(state, self._respond, self.observers, self.counters)

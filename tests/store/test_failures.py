@@ -101,7 +101,7 @@ class FailingSync:
 def test_nothing_was_applied_is_said_only_when_it_is_true(folder, failures, stamp, code, position):
     replies = []
     with open_state(folder, {}) as state:
-        state._journal._connection = FailingSync(state._journal._connection, failures, True)
+        state.journal._connection = FailingSync(state.journal._connection, failures, True)
         service = Service(state, lambda _, reply: replies.append(reply["error"]), 1e3)
         service.receive("peer", msgpack.packb({"entity": "e", "x": "a", **stamp}))
         service.flush()

@@ -187,7 +187,7 @@ def test_the_files_stop_growing_once_alerts_and_graphs_reach_their_limits(tmp_pa
             state.commit([Submission(batch, [], [])])
             state.add_graph({"edges": [], "targets": "x" * 50_000})
             state.checkpoint()
-            state._files.empty_log()
+            state.files.empty_log()
             sizes.append((tmp_path / "state" / "state.db").stat().st_size)
         assert state.outputs.last_alert >= 24_000
     assert sizes[1] < sizes[3]

@@ -142,7 +142,7 @@ class Simulation:
             mock.patch.object(Budget, "unsaved", self.random.choice([50_000, 10**7])),
             mock.patch.object(Journal, "append", self.faulty(Journal.append, self.note_entry)),
             mock.patch.object(Journal, "trim", self.faulty(Journal.trim)),
-            mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write, self.note_meta)),
+            mock.patch.object(Checkpoints, "write", self.faulty(Checkpoints.write)),
             mock.patch.object(Ticks, "poll", return_value=False),  # `act` tells the time
             mock.patch.object(Schedule, "begin", Schedule.begin if rich else _begin_long_period),
             self.stack,
@@ -278,21 +278,21 @@ class Simulation:
         return attempt
 
     def note_entry(self, entry):
-        kind, content = entry
-        if kind in ("tick", "acknowledge"):
-            self.order.append(entry)
+        kind, content, _ = entry
+        if kind == "settings":
+            self.order.append(Settings.from_dict(content[1]))
+            self.happened["changes of settings"] += 1
+            return
+        if kind in ("tick", "acknowledge", "rearm"):
+            self.order.append(entry[:2])
             self.happened["ticks" if kind == "tick" else "acknowledgements"] += 1
+            return
+        if kind == "padding":
             return
         plains = content if kind == "events" else [content]
         stamps = [plain[-1 if kind == "event" else -2] for plain in plains]
         self.order += [(stamp.producer, stamp.seq) for stamp in stamps]
         self.happened["closes"] += kind == "close"
-
-    def note_meta(self, checkpoint):
-        settings = Settings.from_dict(checkpoint.meta["settings"])
-        if settings != next(step for step in reversed(self.order) if isinstance(step, Settings)):
-            self.order.append(settings)
-            self.happened["changes of settings"] += 1
 
     def check(self):
         engine, alerts, applied, acknowledged = EngineCore(self.order[0]), [], Counter(), set()
@@ -302,8 +302,10 @@ class Simulation:
                 continue
             if step == ["tick", None]:
                 engine.guards.resume()
+            elif step == ["rearm", None]:
+                engine.guards.rearm()
             elif isinstance(step, list) and step[0] == "tick":
-                alerts += [alert.reason for alert in engine.guards.silence.tick(step[1])]
+                alerts += [alert.reason for alert in engine.guards.tick(step[1])]
             elif isinstance(step, list):
                 acknowledged.update(step[1][0])
             if isinstance(step, list):
