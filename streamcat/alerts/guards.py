@@ -17,6 +17,7 @@ from streamcat.alerts.thresholds import Reading
 from streamcat.channels.layout import Array
 from streamcat.config.alerts import AlertSettings
 from streamcat.config.channel import OUTCOME, Channel
+from streamcat.config.words import Words
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results
 from streamcat.values.batch import Batch, Text
@@ -36,10 +37,14 @@ class Guards:
     _served: "Guards | None"  # as the last service left them, while history is being replayed
 
     def __init__(
-        self, alerts: AlertSettings, inputs: Sequence[Channel], stored: dict[str, Any] | None = None
+        self,
+        alerts: AlertSettings,
+        inputs: Sequence[Channel],
+        stored: dict[str, Any] | None = None,
+        words: Words | None = None,
     ) -> None:
         """`stored` is a `snapshot`, of which each rule that is still set takes its part."""
-        self._alerts, self._inputs = alerts, inputs
+        self._alerts, self._inputs, self._words = alerts, inputs, words or Words()
         self._places = {channel.name: place for place, channel in enumerate(inputs)}
         self._outcomes = [channel.name for channel in inputs if channel.kind == OUTCOME]
         self._restore(stored or {})
@@ -182,7 +187,7 @@ class Guards:
         self._limits = [ChannelLimits(c, limits, stored) for c, limits in by_channel if limits]
         rules = {ANY_CHANNEL: alerts.silence} if alerts.silence else {}
         rules |= alerts.channel_silence or {}
-        self.silence = Silence(rules, stored.get("silence")) if rules else None
+        self.silence = Silence(rules, stored.get("silence"), self._words) if rules else None
         served = stored.get("served")
         self._served = Guards(alerts, inputs, served) if served else None
         self._set_live(stored.get("live", False))

@@ -15,6 +15,7 @@ import numpy as np
 from streamcat.alerts.backlog import Backlog
 from streamcat.alerts.clock import Leap, StreamClock
 from streamcat.alerts.watch_list import MAX_WATCHED, SILENT, WatchList
+from streamcat.config.words import Words
 from streamcat.results.alerts import Alert
 from streamcat.values.durations import span
 
@@ -32,9 +33,11 @@ class Silence:
     A rule reports an entity once, and again only after the entity has satisfied it in between.
     """
 
-    def __init__(self, limits: Mapping[str, float], stored: dict[str, Any] | None) -> None:
+    def __init__(
+        self, limits: Mapping[str, float], stored: dict[str, Any] | None, words: Words
+    ) -> None:
         """`limits` has the seconds for each rule, which is named by a channel or `ANY_CHANNEL`."""
-        stored = stored or {}
+        stored, self._words = stored or {}, words
         self.rules, self._seconds = list(limits), list(limits.values())
         self._clock = StreamClock(min(self._seconds), max(self._seconds), stored)
         self._backlog = Backlog(min(self._seconds), stored)
@@ -132,11 +135,13 @@ class Silence:
         """A sentence if some silences are not being reported."""
         if self._unwatched and len(self._watched.slots) >= MAX_WATCHED:
             return (
-                f"Silence is watched for at most {MAX_WATCHED:,} at a time, and"
+                f"Silence is watched for at most {MAX_WATCHED:,} {self._words.entities}, and"
                 f" {self._unwatched:,} events have come from others. Close those that leave."
             )
         if not self._allowance:
-            return "So many fell silent at once that some of their alerts are still to come."
+            return (
+                f"So many {self._words.entities} fell silent at once that some alerts are to come."
+            )
         return None
 
     def snapshot(self) -> dict[str, Any]:
@@ -210,7 +215,7 @@ class Silence:
             for slot in slots[: self._allowance].tolist():
                 entity, n = watched.names[slot], int(watched.n[slot])
                 time = watched.stamps[rule][slot] + seconds if dated else None
-                reason = f"{entity} {lacking}"
+                reason = f"{self._words.subject(entity)} {lacking}"
                 alerts.append(Alert(row, "silence", channel, reason, None, entity, n, time))
                 watched.report(rule, slot)
                 self._allowance -= 1

@@ -41,11 +41,11 @@ class Threshold:
         elif limit.below is not None:
             self.high = math.nextafter(limit.below, -math.inf)
         elif channel.edges:
-            edges, place = (
-                (-math.inf, *channel.edges, math.inf),
-                channel.bin_labels.index(limit.label),
-            )
-            self.low, self.high = edges[place], math.nextafter(edges[place + 1], -math.inf)
+            place = channel.bin_labels.index(limit.label)
+            if place > 0:
+                self.low = channel.edges[place - 1]
+            if place < len(channel.edges):
+                self.high = math.nextafter(channel.edges[place], -math.inf)
 
     @classmethod
     def all_of(cls, limits: list[Limit], channel: Channel) -> list[Self]:

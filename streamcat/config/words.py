@@ -34,3 +34,15 @@ class Words:
         if word.endswith("y") and word[-2:-1] not in "aeiou":
             return word[:-1] + "ies"
         return word + ("es" if word.endswith(("s", "x", "z", "ch", "sh")) else "s")
+
+    def subject(self, name: str) -> str:
+        """An entity's name at the start of a sentence, after the user's word unless it has that.
+
+        >>> words = Words(entity="bed")
+        >>> words.subject("17"), words.subject("bed 4"), Words().subject("17")
+        ('Bed 17', 'bed 4', '17')
+        """
+        word = self.entity
+        if word == Words.entity or word.casefold() in name.casefold():
+            return name
+        return f"{word[0].upper()}{word[1:]} {name}"
