@@ -1,6 +1,7 @@
 """The engine behind every door: replay, the service, the Python API and Ray all drive this one."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -81,7 +82,7 @@ class EngineCore:
         if not self._single.can_score(values, remember):
             batch = self.reader.batch([entity], [time], [values])
             return self._score_batch(batch, remember).to_dicts()[0]
-        result = self._single.score(entity, time, values, remember)
+        result, self._last_values = self._single.score(entity, time, values, remember), values
         if self.guards.any:
             self.guards.check_one(values, result, remember)
         return result
@@ -96,7 +97,11 @@ class EngineCore:
         """The result that `score` has just given, in columns, as `step` would have given it."""
         results = self._single.last_results()
         results.alerts[:] = [Alert(0, **alert) for alert in result["alerts"]]
-        return results
+        if not self._other_inputs:
+            return results
+        values = self._last_values
+        inputs = {item.name: item.rule.column([values[i]]) for i, item in self._other_inputs}
+        return dataclasses.replace(results, inputs=inputs)
 
     def forecast(self, entity: str, time: float, values: list[Any], items: int = 10) -> Any:
         """Each channel's forecast of an event with this time and these offers, were it next."""
@@ -179,7 +184,9 @@ class EngineCore:
         self.settings, self.reader = settings, Reader(settings.inputs)
         self._workers = Workers(self.pool, self.entities)
         self.population = Population(model, self._workers)
-        self.guards = Guards(settings.alerts, settings.inputs, shared and shared.get("guards"))
+        stored_guards = shared and shared.get("guards")
+        self.guards = Guards(settings.alerts, settings.inputs, stored_guards, settings.words)
+        self._other_inputs = list(enumerate(settings.inputs))[len(settings.channels) :]
         self.queries = Queries(self.population, self._workers)
         self._batches = BatchScorer(self.population, self._workers)
         self._single = EventScorer(self.population, self._workers)
@@ -194,13 +201,19 @@ class EngineCore:
 
     def _score_batch(self, batch: Batch, remember: bool) -> Results:
         assert len(batch), "a batch has at least one event"
-        if len(batch) == 1:
+        results = self.guards.check(batch, self._run_models(batch, remember), remember)
+        if not (self._other_inputs or batch.marks):
+            return results
+        inputs = {item.name: batch.channels[item.name] for _, item in self._other_inputs}
+        return dataclasses.replace(results, inputs=inputs, marks=batch.marks)
+
+    def _run_models(self, batch: Batch, remember: bool) -> Results:
+        if len(batch) == 1 and not batch.marks:
             values = [batch.channels[item.name].tolist()[0] for item in self.settings.inputs]
             if self._single.can_score(values, remember):
                 entity, time = batch.entity.values[batch.entity.codes[0]], float(batch.time[0])
-                results = self._single.score_in_columns(entity, time, values, remember)
-                return self.guards.check(batch, results, remember)
-        return self.guards.check(batch, self._batches.score(batch, remember), remember)
+                return self._single.score_in_columns(entity, time, values, remember)
+        return self._batches.score(batch, remember)
 
     def _store_changed_entities(self) -> None:
         self.entities.begin_copy(self.entities.store.put)

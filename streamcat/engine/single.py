@@ -19,6 +19,7 @@ from streamcat.engine.workers import Workers
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results, flag_names
 from streamcat.values.batch import Text
+from streamcat.values.marks import MarkedValues
 
 
 class EventScorer:
@@ -32,6 +33,8 @@ class EventScorer:
 
     def can_score(self, values: Sequence[Any], remember: bool) -> bool:
         """Whether an event with these values can go this way. Any other goes as a batch of one."""
+        if type(values) is MarkedValues:
+            return False
         if remember and self._population.learns:
             for is_new, value in zip(self._newness_tests, values):  # noqa: B905, which is slow
                 if is_new(value):

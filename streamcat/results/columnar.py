@@ -40,9 +40,10 @@ def encode_results(results: Results) -> dict[str, Any]:
 def decode_results(plain: dict[str, Any]) -> Results:
     """The inverse of `encode_results`."""
     entity = _decode_text(plain["entity"])
+    own: dict[str, Any] = {name: np.frombuffer(plain[name], kind) for name, kind in _WHOLE.items()}
     return Results(
         entity=entity,
-        **{name: np.frombuffer(plain[name], kind) for name, kind in _WHOLE.items()},
+        **own,
         channels={name: _decode_channel(c, len(entity)) for name, c in plain["channels"].items()},
         alerts=[Alert(**a) for a in plain["alerts"]],
         risk=RiskResults.decode(plain["risk"]) if "risk" in plain else None,

@@ -17,7 +17,7 @@ from streamcat.channels.registry import KINDS
 from streamcat.config.channel import Channel
 from streamcat.results.alerts import Alert
 from streamcat.results.risks import RiskResults
-from streamcat.values.batch import Selection, Text, compact, concat
+from streamcat.values.batch import Column, Marks, Selection, Text, compact, concat
 
 Floats = NDArray[np.float64]
 
@@ -37,6 +37,9 @@ class Results:
     alerts: list[Alert]  # by rising row
     risk: RiskResults | None = None
     key: Any = None  # each entity's `stable_hash`, in results straight from the engine
+    # The next two are also only in results straight from the engine, and are never encoded.
+    inputs: Mapping[str, Column] = dataclasses.field(default_factory=dict)  # that are no channels
+    marks: Marks = dataclasses.field(default_factory=dict)  # as in the events' `Batch`
 
     @classmethod
     def empty(cls, named: Sequence[Channel], has_risk: bool) -> "Results":
@@ -139,6 +142,12 @@ class Results:
         }
         risk = first.risk and RiskResults(risks, first.risk.phrases)
         alerts = first.alerts if alerts is None else alerts
+        shared = (name for name in first.inputs if all(name in part.inputs for part in parts))
+        own["inputs"] = {name: make([part.inputs[name] for part in parts]) for name in shared}
+        own["marks"] = {
+            name: make([part.marks.get(name, np.zeros(len(part), np.uint8)) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part.marks)
+        }
         return Results(**own, channels=channels, alerts=alerts, risk=risk)
 
 
