@@ -93,6 +93,8 @@ def open_live(
     True
     """
     memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
+    if engine:
+        broken = lambda *limit: engine().guards.is_broken(*limit)  # noqa: E731
     views = Views(settings, memory, call, broken, may_acknowledge)
     keeper = PageStore(file, f"{epoch} {settings.inputs}", memory) if file else None
     own_posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
