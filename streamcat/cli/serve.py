@@ -137,7 +137,7 @@ def start(args: argparse.Namespace) -> Iterator[Server]:
                     state.settings,
                     server.call,
                     state.budget.page,
-                    broken=lambda *limit: state.engine.guards.is_broken(*limit),
+                    engine=lambda: state.engine,
                     may_acknowledge=serving.http_acknowledge,
                     **kept,
                 )

@@ -10,7 +10,10 @@ __all__ = ["LATENCY_EDGES", "Throughput"]
 
 LATENCY_EDGES = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0)
 
-_KINDS = ("unlikely", "sustained", "regime_change", "watch", "drift", "risk", "limit", "silence")
+_KINDS = (
+    *("unlikely", "sustained", "regime_change", "watch", "drift", "risk"),
+    *("limit", "silence", "unreadable", "correction"),
+)
 _SECONDS_KEPT = 120
 _SECONDS_AVERAGED = 5
 _LATENCIES_KEPT = 1000

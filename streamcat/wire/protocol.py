@@ -26,7 +26,7 @@ MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_EVENTS = 16_384  # per message
 
 OPERATIONS = (
-    *("score", "peek", "forecast", "close", "forget", "acknowledge"),
+    *("score", "peek", "forecast", "close", "forget", "acknowledge", "unacknowledge"),
     *("hello", "state", "entities", "stats", "alerts", "graph", "refit", "cursors", "kept"),
 )
 STAMPED = ("score", "close")  # those that a producer numbers

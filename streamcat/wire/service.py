@@ -51,8 +51,8 @@ class Observer:
     def raised(self) -> None:
         """Alerts were raised without an event."""
 
-    def acknowledged(self, ids: list[int], note: Message) -> None:
-        """Alerts were acknowledged."""
+    def acknowledged(self, ids: list[int], note: Message | None) -> None:
+        """Alerts were acknowledged. Without a `note`, that was taken back."""
 
     def refitted(self, outcome: Message) -> None:
         """A refit ended, with a `graph` or an `error`."""
@@ -121,7 +121,6 @@ class Service:
     def flush(self) -> None:
         """Commit and answer the events received so far."""
         self._intake.flush()
-        self.state.outputs.date(time.time())
 
     def flush_ahead(self) -> None:
         """Begin `flush`, and return during the scoring. Only `receive` may come between."""
@@ -131,7 +130,6 @@ class Service:
         """Move checkpoints and refits along."""
         state, now = self.state, time.monotonic()
         if self._ticks.poll():
-            state.outputs.date(time.time())
             self._tell("raised")
         try:
             if now >= self._hold_until:
@@ -286,6 +284,12 @@ class Service:
         done = self.state.acknowledge(ids, note)
         self._tell("acknowledged", done, note)
         return {"acknowledged": done}
+
+    def _unacknowledge(self, message: Message, recipient: Recipient) -> Message:
+        ids, _ = protocol.acknowledgement_of(message)
+        done = self.state.acknowledge(ids, None)
+        self._tell("acknowledged", done, None)
+        return {"unacknowledged": done}
 
     def _graph(self, message: Message, recipient: Recipient) -> Message | None:
         if "entity" in message:

@@ -17,10 +17,10 @@ class Ticks:
     Only the time for which the service could take events counts.
     """
 
-    def __init__(self, state: Durable, resume: bool = True, rearm: bool = True) -> None:
-        """`resume` says that a service is starting, and not merely adopting other rules.
+    def __init__(self, state: Durable, resume: bool = True) -> None:
+        """`resume` says that a service is starting, and not taking over or changing rules.
 
-        With `rearm`, the episodes that a restored copy has inherited then alert again.
+        The episodes that a restored copy has inherited then alert again.
         """
         self._state, self._at = state, time.monotonic()
         self._period = _period_for(state.settings.alerts)
@@ -31,13 +31,9 @@ class Ticks:
                 state.tick(None)
             elif escalates:
                 state.tick(0.0)
-            if (
-                resume
-                and rearm
-                and is_guarded
-                and outputs.last_alert == state.epoch.after_alert > 0
-            ):
-                getattr(state, "rearm", lambda: None)()
+            is_inherited = outputs.last_alert == state.epoch.after_alert > 0
+            if resume and is_guarded and is_inherited:
+                state.rearm()
 
     def poll(self) -> bool:
         """Tick if it is time. Returns whether that raised an alert."""

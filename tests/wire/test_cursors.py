@@ -7,10 +7,10 @@ import msgpack
 import pytest
 
 from streamcat.results.columnar import decode_results
-from streamcat.store import cursors
 from streamcat.store.failures import WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.opening import open_state
+from streamcat.values import recent
 from streamcat.wire.connection import Connection
 from streamcat.wire.requests import Fields, Job
 from streamcat.wire.security import ClientKeys
@@ -84,7 +84,7 @@ def test_a_refused_request_moves_nothing_and_lets_none_through(tmp_path):
 
 
 def test_repeats_are_dropped_beside_bad_events_and_old_keys_are_let_go(tmp_path):
-    with opened(tmp_path) as (ask, _), mock.patch.object(cursors, "MAX_KEYS", 2):
+    with opened(tmp_path) as (ask, _), mock.patch.object(recent, "MAX_KEYS", 2):
         (reply,) = ask({"events": [{}, EVENT, EVENT | {"no": 1}, EVENT], "once": list("baab")})
         assert [result and result["n"] for result in reply["results"]] == [None, 1, None, 2]
         assert [problem["row"] for problem in reply["problems"]] == [0]
