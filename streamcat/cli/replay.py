@@ -126,6 +126,8 @@ def _score(
         show = stack.enter_context(
             progress("Replaying", args.out != "-" or not sys.stdout.isatty())
         )
+        if memory := args.state and getattr(log, "memory", None):
+            memory.load(state.cursors.notes.named())
         ahead = state.engine.pool.size > 1 and args.file != "-"
         for batch in _one_ahead(log.steps()) if ahead else log.steps():
             if isinstance(batch, str):
@@ -137,6 +139,8 @@ def _score(
             alerts.update(alert.kind for alert in results.alerts)
             flags += np.bincount(results.flags, minlength=len(flags))
             show(events, log.fraction)
+        if memory:
+            state.cursors.record([{n: note for n, (_, note) in memory.take_changes().items()}, []])
 
     channels = state.ask(lambda engine: engine.queries.scores())
     for name, entry in channels.items():
