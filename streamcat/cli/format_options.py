@@ -18,6 +18,9 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     add("--known-at", metavar="COL", help="when each row arrived; rows are processed in that order")
     add("--verdict-time", metavar="COL", help="when the verdict on a row became known")
     add("--long", metavar="CHANNEL,VALUE", help="the two columns of a log with one value a row")
+    add("--unit", metavar="COL", help="the column of a long log that has each value's unit")
+    add("--quantity", metavar="COL", help="a row with a negative one is a return, not a purchase")
+    add("--item-separator", metavar="TEXT", help="what joins a basket's items in one cell")
     add = parser.add_argument_group("format (detected unless given)").add_argument
     add("--input-format", choices=KINDS, help="the kind of file")
     add("--encoding", metavar="NAME", help="such as cp1252 or shift_jis")
@@ -26,7 +29,7 @@ def add_format_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--time-format",
         metavar="HOW",
-        help="dmy, mdy, ymd, s, ms, us, ns, excel or a strptime pattern",
+        help="dmy, mdy or ymd; d, h, min, s, ms, us, ns or excel; or a strptime pattern",
     )
     add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
     add("--sheet", metavar="NAME", help="the worksheet, or the list in a JSON document")

@@ -13,10 +13,13 @@ from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError, SettingsError
-from streamcat.logs import open_results
+from streamcat.formats.messages.memory import Memory, in_portions
+from streamcat.formats.messages.patients import PATIENTS
+from streamcat.logs import Log, open_results
 from streamcat.results.columnar import decode_results
-from streamcat.values.batch import Batch
+from streamcat.values.batch import SOLE_ENTITY, Batch
 from streamcat.values.checks import check_range, did_you_mean
+from streamcat.values.recent import NOTE
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
@@ -72,7 +75,13 @@ def send(args: argparse.Namespace) -> int:
         stack.callback(connection.close)
         served = _served_settings(connection, endpoint, wanted)
         log = log or stack.enter_context(options.open_log_from(args, served))
-        writer, inputs = None, [args.file, args.config]
+        if not log.has_entities:
+            options.report(
+                f"no --entity is given, so every row is sent as the one entity {SOLE_ENTITY!r}"
+            )
+        if log.memory:
+            log.memory.load(_notes(connection))
+        writer, inputs = None, options.input_paths(args)
         if args.out:
             output = open_results(args.out, served, inputs=inputs, live=True)
             writer = stack.enter_context(output)
@@ -91,8 +100,10 @@ def send(args: argparse.Namespace) -> int:
                 show(events, log.fraction)
 
         try:
-            jobs = _jobs(_paced(log.steps(), args.rate), lambda: log.rejected)
+            jobs = _jobs(_paced(_steps(log, connection), args.rate), lambda: log.rejected)
             _pipeline(connection, jobs, take)
+            if log.memory:
+                _store_notes(connection, log.memory)
         except Refusal as refusal:
             raise ServiceError(f"stopped after {counted(events, 'event')}: {refusal}") from None
     return events
@@ -115,6 +126,34 @@ def _served_settings(connection: Connection, endpoint: str, wanted: Settings) ->
                 + "; leave out the channel flags to use its own"
             )
     return served
+
+
+def _notes(connection: Connection) -> Message:
+    """What the service knows from earlier messages: see `Log.memory`."""
+    reply = connection.submit("cursors", {"prefix": NOTE}, lambda reply: reply["cursors"])
+    return dict(reply.result())
+
+
+def _steps(log: Log, connection: Connection) -> Iterator[Batch | str]:
+    """The log's steps. Who each patient is, the service learns before any of their events."""
+    for step in log.steps():
+        if log.memory:
+            _store_notes(connection, log.memory, f"{NOTE}{PATIENTS}/")
+        yield step
+
+
+def _store_notes(connection: Connection, memory: Memory, prefix: str = NOTE) -> None:
+    """Where a bridge has changed a note meanwhile, the bridge's stands."""
+    waiting = in_portions(memory.take_changes(prefix))
+    while waiting:
+        moves = waiting.pop(0)
+        try:
+            connection.submit("score", {"events": [], "cursors": moves}, dict).result()
+        except Refusal as refusal:
+            if refusal.code != "moved":
+                raise
+            if len(pairs := list(moves.items())) > 1:
+                waiting[:0] = dict(pairs[: len(pairs) // 2]), dict(pairs[len(pairs) // 2 :])
 
 
 def _pipeline(connection: Connection, jobs: Iterable[Job], take: Callable[[Message], None]) -> None:

@@ -6,18 +6,26 @@ from typing import Any
 
 from streamcat.errors import SettingsError
 
+_EXAMPLES = {
+    "channels": '"8867-4" = "hr"',
+    "labels": '"164889003" = "AF"',
+    "issuers": '"LAB" = "NORTH"',
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class MessageSettings:
-    """See docs/messages.md for each field.
+    """How HL7 and FHIR messages are read. See docs/messages.md for each field.
 
     >>> MessageSettings(channels={"8867-4": "hr"}, units={"hr": "/min"}).units
     {'hr': ('/min',)}
     """
 
     identifier: str | None = None
+    test_data: bool = False
     no_signal: Sequence[float] = (-999.0,)
     channels: Mapping[str, str] = field(default_factory=dict, hash=False)
+    issuers: Mapping[str, str] = field(default_factory=dict, hash=False)
     labels: Mapping[str, str] = field(default_factory=dict, hash=False)
     units: Mapping[str, Any] = field(default_factory=dict, hash=False)  # kept as tuples
 
@@ -28,7 +36,9 @@ class MessageSettings:
         if not listed or any(type(number) not in (int, float) for number in self.no_signal):
             raise SettingsError("messages.no_signal must be a list of numbers, such as [-999]")
         object.__setattr__(self, "no_signal", tuple(self.no_signal))
-        for name, example in (("channels", '"8867-4" = "hr"'), ("labels", '"164889003" = "AF"')):
+        if not isinstance(self.test_data, bool):
+            raise SettingsError("messages.test_data must be true or false")
+        for name, example in _EXAMPLES.items():
             table = getattr(self, name)
             if not isinstance(table, Mapping) or not all(map(_is_text, table.values())):
                 raise SettingsError(
@@ -40,7 +50,7 @@ class MessageSettings:
 def _units(given: Any) -> dict[str, tuple[str, ...]]:
     if isinstance(given, Mapping):
         units = {n: tuple(u) if isinstance(u, list | tuple) else (u,) for n, u in given.items()}
-        if all(own and all(map(_is_text, own)) for own in units.values()):
+        if all(listed and all(map(_is_text, listed)) for listed in units.values()):
             return units
     raise SettingsError(
         'messages.units must map channels to a unit or to its spellings, as in hr = "/min"'

@@ -18,6 +18,7 @@ from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.sink import Sink
 from streamcat.feeds.source import Source
+from streamcat.feeds.tally import Tally
 from streamcat.feeds.topics import Subscription
 from streamcat.feeds.webhook import Webhook
 from streamcat.wire.security import ClientKeys
@@ -39,7 +40,7 @@ class Bridge:
         urls = dict.fromkeys(settings.alerts)
         self._alerts = [Address.of(url, "--alerts", [*brokers, "http"]) for url in urls]
         _check(settings, self._source, [*filter(None, [self._results]), *self._alerts])
-        self._rejects = RejectsFile(settings.rejects)
+        self._rejects, self._tally = RejectsFile(settings.rejects), Tally()
         self._stopping, self._failures = threading.Event(), list[BaseException]()
         self.started = threading.Event()
         self.source_name: str | None = None
@@ -61,7 +62,7 @@ class Bridge:
             # These take their places first, so that they miss no alert of this source's events.
             relays = [self._beside(AlertRelay(remote, sink).run, drained) for sink in sinks]
             if source:
-                pump = Pump(remote, source, self._how, self._rejects, results)
+                pump = Pump(remote, source, self._how, self._rejects, results, self._tally)
                 pump.run(self._stopping, self._announce)
             else:
                 self._announce()
@@ -71,7 +72,7 @@ class Bridge:
                 raise self._failures[0]
             for relay in relays:
                 relay.join()
-        counts = {"messages": pump.messages if source else 0, "rejects": self._rejects.count}
+        counts = {"messages": self._tally.messages, "rejects": self._rejects.count}
         log.info("stopped", extra={"fields": counts})
 
     def stop(self) -> None:

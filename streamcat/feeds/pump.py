@@ -14,8 +14,10 @@ from streamcat.feeds.rejects import RejectsFile
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.sink import Sink
 from streamcat.feeds.source import Lot, Rebalanced, Source
+from streamcat.feeds.tally import Tally
 from streamcat.formats.results.lines import json_lines
 from streamcat.results.columnar import decode_results
+from streamcat.values.recent import NOTE
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Job
@@ -49,15 +51,15 @@ class Pump:
         how: LogFormat,
         rejects: RejectsFile,
         results: Sink | None,
+        tally: Tally,
     ) -> None:
         self._remote, self._source, self._how = remote, source, how
-        self._rejects, self._results = rejects, results
+        self._rejects, self._results, self._tally = rejects, results, tally
         self._prefix = f"results/{results.address.digest}/" if results else ""
         self._connection = remote.connect(self._prefix)
         self._flying: deque[tuple[Job, Reading]] = deque()
         self._refused: list[Lot] = []
         self._check_at = 0.0
-        self.messages = 0
 
     def run(self, stopping: threading.Event, started: Callable[[], None]) -> None:
         """After `stopping` is set, finish what has been read."""
@@ -108,7 +110,7 @@ class Pump:
             return
         if job is reading.jobs[-1]:
             reading.lot.acknowledge(reading.verdicts)
-            self.messages += len(reading.lot.payloads)
+            self._tally.add(reading)
         for reply in job.reply.result():
             self._deliver(reply)
         job.held = False
@@ -134,9 +136,10 @@ class Pump:
         self._land(0)
         remote, self._greeting = self._remote, self._remote.ask("hello")
         inputs = Settings.from_dict(self._greeting["settings"]).inputs
-        self._reader = LotReader(inputs, self._how, remote.cursors(UNITS))
         refused, self._refused = self._refused, []
         self._source.resume(refused)
+        stored = remote.cursors(UNITS) | remote.cursors(NOTE)
+        self._reader = LotReader(inputs, self._how, stored, self._tally.notice)
         if self._results:  # after the cursors were read, so that it has all that lies behind them
             self._connection.close()  # which releases the results that it has delivered
             self._connection = remote.connect(self._prefix)

@@ -12,9 +12,12 @@ class Advice(NamedTuple):
     pattern: str  # with a place for a `strptime` pattern
     seconds: str
     excel: str
+    larger_unit: str  # with a place for d, h or min
     join: str
     zone: str
     long: str
+    nobody: str
+    separator: str  # with a place for it
     not_a_time: str
     not_text: str
 
@@ -25,9 +28,12 @@ FOR_FILES = Advice(
     pattern="--time-format '{}'",
     seconds="--time-format s",
     excel="--time-format excel",
+    larger_unit="--time-format {}",
     join="--time DATE_COLUMN,TIME_COLUMN joins two columns",
     zone="--timezone names their zone",
     long="use --long CHANNEL_COLUMN,VALUE_COLUMN",
+    nobody="list it under [log] no_entity",
+    separator="--item-separator '{}' splits them",
     not_a_time="is not a time (see --time-format)",
     not_text="holds bytes that are not text; check --encoding",
 )
@@ -37,9 +43,12 @@ FOR_TABLES = Advice(
     pattern="a column of datetimes, parsed with '{}'",
     seconds="a column of timedeltas",
     excel="a column of datetimes",
+    larger_unit="a column of datetimes or timedeltas",
     join="time='DATE_COLUMN,TIME_COLUMN' joins two columns",
     zone="they are given one",
     long="pivot the table to a column for each channel",
+    nobody="leave its rows out",
+    separator="split them at '{}' into lists",
     not_a_time="is not a time",
     not_text="holds characters that are not text",
 )

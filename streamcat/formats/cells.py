@@ -1,6 +1,7 @@
 """Typed values as the text that a CSV file would hold, so that one reader serves every format."""
 
 import json
+import re
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from numbers import Real
@@ -11,12 +12,15 @@ import pyarrow as pa
 from streamcat.formats.arrays import strings
 from streamcat.values.batch import Problem
 from streamcat.values.items import as_basket, as_list
-from streamcat.values.labels import spelled
+from streamcat.values.labels import as_text, spelled
 from streamcat.values.numbers import as_number
 from streamcat.values.plain import Unusable, plain, unwrapped
 from streamcat.values.times import start_of
 
 Spell = Callable[[Any], str | None]  # raises `Unusable`
+
+_PART = r"\s*((?:[<>]=?\s*)?[-\d.,]*)\s*"
+_PAIR = re.compile(rf"{_PART}[/\\]{_PART}(?:[/(]{_PART}\)?)?\s*(?i:mm\s*hg)?\s*")
 
 
 def spelled_column(
@@ -49,10 +53,30 @@ def number_cell(value: Any) -> str | None:
 
 
 def basket_cell(value: Any) -> str | None:
-    """An item, or several as JSON."""
+    """An item, or several as JSON. Each keeps its place, since a quantity may belong to it."""
     if isinstance(value, str) or as_list(value) is None:
         return label_cell(value)
-    return json.dumps(as_basket(value) or [])
+    as_basket(value)  # which raises if it is no basket
+    return json.dumps(list(map(as_text, as_list(value) or ())))
+
+
+def split_items(value: Any, separator: str | None) -> Any:
+    """The items of text such as `milk, tea`, if a separator is set. Any other value stays."""
+    is_joined = separator and isinstance(value, str) and as_list(value) is None
+    return value.split(separator) if is_joined else value
+
+
+def split_pair(value: Any, count: int) -> list[Any]:
+    """The numbers of a value such as a blood pressure. Other text is left for each to reject.
+
+    >>> split_pair("120/80", 2), split_pair("120 / 80 (93) mmHg", 3), split_pair("120/80", 3)
+    (['120', '80'], ['120', '80', '93'], ['120', '80', None])
+    """
+    found = _PAIR.fullmatch(value) if isinstance(value, str) and len(value) < 64 else None
+    if found is None:
+        is_number = value is not None and re.fullmatch(r"\s*[\d.,]+\s*", str(value)[:64])
+        return [f"{value} alone" if is_number else value] * count
+    return [(part or "").strip() or None for part in found.groups()][:count]
 
 
 def time_cell(value: Any) -> str | None:

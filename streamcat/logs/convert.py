@@ -24,7 +24,7 @@ from streamcat.logs import offers
 from streamcat.logs.baskets import Reject, gather, items_of, read_baskets
 from streamcat.logs.events import CHANNEL, KNOWN, MARK, ROW, events_of, whole_moments
 from streamcat.logs.files.parquet import cell
-from streamcat.logs.reader import Chunk, IfPresent, Prefix, naming_column
+from streamcat.logs.reader import Chunk, IfPresent, OptionalPrefix, Prefix, naming_column
 from streamcat.values.batch import Problem
 from streamcat.values.marks import UNUSABLE, bounded
 from streamcat.values.rules import BASKET, LABEL, OFFERS
@@ -65,7 +65,7 @@ class Converter:
 
         self._prefixes = tuple(name for name in self.names if isinstance(name, Prefix))
         self._compared: set[str] = set()  # the prefixes whose labels have been checked
-        self._baskets = [channel.name for channel in channels if channel.rule == BASKET]
+        self.baskets = [channel.name for channel in channels if channel.rule == BASKET]
         self._numbers = Numbers(how.decimal, advice)
         self._times = Times(how, notice, lambda: self._all_times(reread()), advice)
         self._doubts: dict[str, Doubts] = {}
@@ -74,7 +74,7 @@ class Converter:
         """How a typed value of a column becomes text."""
         if name in self.time_names:
             return time_cell
-        if name in self._baskets:
+        if name in self.baskets:
             return basket_cell
         return number_cell if self._is_numeric(name) else label_cell
 
@@ -100,21 +100,21 @@ class Converter:
         for name, title in self._time_inputs.items():
             events[CHANNEL + name] = arrays.to_arrow(times[title])
         events |= self._channels(chunk, problems)
-        if self._baskets or self._numbered or not events:
+        if self.baskets or self._numbered or not events:
             events[ROW] = arrays.to_arrow(chunk.rows)
         batch = events_of(events)
         return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)
 
     def finish(self, events: Iterator[pa.RecordBatch], reject: Reject) -> Iterator[pa.RecordBatch]:
         """Do whatever must wait until the events are in order."""
-        if not self._baskets:
+        if not self.baskets:
             return events
         moments = whole_moments(events) if self.how.time else events
         return (self.gather(rows, reject) for rows in moments)
 
     def gather(self, rows: pa.RecordBatch, reject: Reject) -> pa.RecordBatch:
         """Join the rows of each basket, all of which must be here."""
-        baskets = [CHANNEL + name for name in self._baskets if CHANNEL + name in rows.schema.names]
+        baskets = [CHANNEL + name for name in self.baskets if CHANNEL + name in rows.schema.names]
         return gather(rows, baskets, self._notice, reject) if baskets else rows
 
     def _is_numeric(self, name: str) -> bool:
@@ -173,13 +173,19 @@ class Converter:
         others = [other for name, other in chunk.columns.items() if self._is_numeric(name)]
         numbers = self._numbers.read(column, chunk.delimiter, channel.rule.whole, others)
         marks = self._numbers.read_bounds(column, numbers, chunk.delimiter)
-        foreign = self._numbers.other_currencies(channel.name, column)
+        foreign = self._to_one_unit(channel, chunk, numbers)
         numbers[list(foreign)] = np.nan
         faults = channel.rule.reject(numbers) | foreign
         if marks is not None:
             for row in np.flatnonzero((marks > 0) & ~np.isnan(numbers)).tolist():
                 numbers[row], marks[row] = bounded(channel, float(numbers[row]), int(marks[row]))
         return numbers, marks, faults
+
+    def _to_one_unit(
+        self, channel: Channel, chunk: Chunk, numbers: arrays.Floats
+    ) -> dict[int, str]:
+        """Convert numbers that are in another unit. Returns the fault of each that cannot be."""
+        return self._numbers.other_currencies(channel.name, chunk.columns[channel.name])
 
     def _offers(self, prefix: str, chunk: Chunk, problems: list[Problem]) -> pa.Array:
         numbers = {}
@@ -198,17 +204,19 @@ class Converter:
 
     def _labels(self, name: str, chunk: Chunk) -> tuple[pa.Array, dict[int, str]]:
         column = chunk.columns[name]
-        read = read_baskets if name in self._baskets else read_labels
+        read = read_baskets if name in self.baskets else read_labels
         text, faults = read(column, self._advice)
         if name not in self._doubts:
-            self._doubts[name] = Doubts(name, self._notice, name == self.how.entity)
-        self._doubts[name].watch(column, items_of(text) if name in self._baskets else text)
+            self._doubts[name] = Doubts(name, self._notice, name == self.how.entity, self._advice)
+        self._doubts[name].watch(column, items_of(text) if name in self.baskets else text)
+        if name in self.baskets and not self.how.item_separator:
+            self._doubts[name].watch_items(text)
         return text, faults
 
 
 def _column_name(channel: Channel) -> str:
     if channel.rule == OFFERS:
-        return Prefix(f"{channel.name}.")
+        return (OptionalPrefix if channel.optional else Prefix)(f"{channel.name}.")
     return IfPresent(channel.name) if channel.optional else channel.name
 
 

@@ -1,82 +1,52 @@
-"""A log as batches of events: read, check, order, batch."""
+"""A log as batches of events, whatever it is read from."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
-
-import pyarrow as pa
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 from streamcat.config.channel import Channel
 from streamcat.config.log_format import MESSAGE_KINDS, LogFormat
-from streamcat.errors import InputError
+from streamcat.config.sources import SourceSettings
+from streamcat.formats.messages.memory import Memory
 from streamcat.formats.names import Notice
-from streamcat.logs.convert import Converter
 from streamcat.logs.events import in_batches, no_events, to_batch
-from streamcat.logs.files.detect import kind_of, read_chunks
+from streamcat.logs.files.detect import kind_of
 from streamcat.logs.files.parquet import partitions
 from streamcat.logs.files.xes import TRACE
-from streamcat.logs.long import LongConverter
+from streamcat.logs.long_units import new_votes
 from streamcat.logs.order import Sorter
 from streamcat.logs.output import StrPath
-from streamcat.logs.reader import Chunk, Request
 from streamcat.logs.rejects import Rejects, rejects_file
 from streamcat.logs.source import Source, display_name, naming
+from streamcat.logs.table import Table, TableFile
 from streamcat.values.batch import Batch
 
-_READING_SHARE = 0.2  # of the progress of a log that must be read whole before its first event
+READING_SHARE = 0.2  # of the progress of a log that must be read whole before its first event
 
 
 class Log:
-    """The events of a log, in their final order. Get one from `open_log`, and iterate it once."""
+    """The events of a log, in their final order. Get one from `open_log`, and iterate it once.
+
+    `files` are those that it is read from, of which standard input is none. `memory` is what a
+    file of messages teaches about patients, units and observations. A command that adds the log to
+    a state loads the state's notes into it first, and stores them afterwards.
+    """
+
+    files: Sequence[Path] = ()
+    has_entities = has_times = True
+    memory: Memory | None = None
 
     def __init__(
         self,
-        source: Source,
+        steps: Iterator[Batch | str],
         channels: Sequence[Channel],
-        how: LogFormat,
-        notice: Notice,
         rejects: Rejects,
+        fraction: Callable[[], float | None],
+        name: str = "",
     ) -> None:
-        self._source, self._channels, self._rejects = source, channels, rejects
-        # What the log is read from. Standard input is no file.
-        self.files = [] if source.name == display_name("-") else partitions(source.path)
-        self._sorter: Sorter | None
-        self._steps: Generator[Batch | str, None, None]
-        kind = kind_of(source, how, [channel.name for channel in channels])
-        if kind in MESSAGE_KINDS:
-            from streamcat.logs.message_log import MessageFile
-
-            file = MessageFile(kind, source, channels, how, notice, rejects)
-            self._sorter, self._steps = file.sorter, self._named(file.steps())
-            self.has_times = True
-        else:
-            self._open_table(kind, how, notice)
-            self.has_times = bool(how.time)
-
-    def _open_table(self, kind: str, how: LogFormat, notice: Notice) -> None:
-        source, channels = self._source, self._channels
-        if kind == "xes" and how.entity is None:
-            how = dataclasses.replace(how, entity=TRACE)
-        self._streams = kind != "parquet" and source.is_pipe and not how.is_sorted
-        if kind != "parquet" and source.is_pipe and how.is_sorted:
-            source.keep()  # so that the dates can be read twice
-        converter = (LongConverter if how.long else Converter)(
-            channels, how, notice, lambda: read_chunks(kind, request)
-        )
-        request: Request = Request(
-            source,
-            how,
-            notice,
-            list(dict.fromkeys(converter.names)),
-            converter.numeric,
-            converter.spell,
-        )
-        chunks = read_chunks(kind, request)
-        first = list(itertools.islice(chunks, 1))  # a wrong column fails now, not in mid-run
-        self._converter = converter
-        self._sorter = Sorter() if how.is_sorted else None
-        self._steps = self._named(self._read(itertools.chain(first, chunks)))
+        self._channels, self._rejects, self._fraction = channels, rejects, fraction
+        self._steps = _named(steps, name)
 
     @property
     def rejected(self) -> int:
@@ -86,11 +56,7 @@ class Log:
     @property
     def fraction(self) -> float | None:
         """How far along the log is, from 0 to 1, or None for a pipe."""
-        read, sorter = self._source.fraction, self._sorter
-        if read is None or sorter is None:
-            return read
-        given = sorter.given / max(sorter.total, 1)
-        return _READING_SHARE * read + (1 - _READING_SHARE) * given
+        return self._fraction()
 
     def __iter__(self) -> Iterator[Batch]:
         return (step for step in self.steps() if isinstance(step, Batch))
@@ -104,34 +70,22 @@ class Log:
         """All the remaining events as one batch."""
         return Batch.concat(list(self) or [no_events(self._channels)])
 
-    def _close(self) -> None:
+    def close(self) -> None:
+        """Stop reading. The context that gave the log does this."""
         with suppress(ValueError):  # another thread is reading ahead; it stops at the closed file
             self._steps.close()
 
-    def _named(self, steps: Iterator[Batch | str]) -> Generator[Batch | str, None, None]:
-        with naming(self._source.name):
-            yield from steps
 
-    def _read(self, chunks: Iterator[Chunk]) -> Iterator[Batch]:
-        with ExitStack() as stack:
-            events = self._checked(chunks)
-            if self._sorter:
-                events = stack.enter_context(closing(self._sorter.sort(events)))
-            events = self._converter.finish(
-                events, lambda late: self._rejects.add(late, lambda _: "")
-            )
-            for part in in_batches(events, self._streams):
-                yield to_batch(part, self._channels)
+def once_each(report: Callable[[str], None] | None, name: str = "") -> Notice:
+    """A function that passes each different notice on once, after the name of its log."""
+    told: set[str] = set()
 
-    def _checked(self, chunks: Iterator[Chunk]) -> Iterator[pa.RecordBatch]:
-        usable = 0
-        for chunk in chunks:
-            events, problems = self._converter.convert(chunk)
-            self._rejects.add(problems, chunk.record)
-            usable += len(events)
-            yield events
-        if self.rejected and not usable:
-            raise InputError(f"none of its rows can be used ({self.rejected:,} rejected)")
+    def notice(message: str) -> None:
+        if report and message not in told:
+            told.add(message)
+            report(f"{name}: {message}" if name else message)
+
+    return notice
 
 
 @contextmanager
@@ -161,18 +115,58 @@ def open_log(
     (['NA', '007'], [nan, 3.0], 1)
     """
     name = display_name(path)
-    told: set[str] = set()
-
-    def notice(message: str) -> None:
-        if report and message not in told:
-            told.add(message)
-            report(f"{name}: {message}")
-
+    notice = once_each(report, name)
     with ExitStack() as stack:
-        save = None if rejects is None else stack.enter_context(rejects_file(rejects, path))
+        save = (
+            None if rejects is None else stack.enter_context(rejects_file(rejects, [path], False))
+        )
         bad_rows = Rejects(notice, strict, save)
         with naming(name):
-            log = Log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
-        stack.callback(log._close)
+            log = _file_log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
+            log.files = [] if path == "-" else partitions(path)
+        stack.callback(log.close)
         yield log
         bad_rows.summarise()
+
+
+def _file_log(
+    source: Source, channels: Sequence[Channel], how: LogFormat, notice: Notice, rejects: Rejects
+) -> Log:
+    names = [channel.name for channel in channels]
+    kind = kind_of(source, how, names)
+    if kind in MESSAGE_KINDS:
+        from streamcat.logs.message_log import MessageFile
+
+        memory = Memory()
+        file = MessageFile(kind, source, channels, how, notice, rejects, memory)
+        log = Log(file.steps(), channels, rejects, _progress(source, file.sorter), source.name)
+        log.memory = memory
+        return log
+
+    if kind == "xes" and how.entity is None:
+        how = dataclasses.replace(how, entity=TRACE)
+    is_pipe = kind != "parquet" and source.is_pipe
+    if is_pipe and how.is_sorted:
+        source.keep()  # so that it can be read twice
+    streams, votes = is_pipe and not how.is_sorted, new_votes(how, names, notice)
+    files = [TableFile(source, kind)]
+    table = Table(lambda: files, channels, SourceSettings(how=how), notice, votes, streams)
+    batches = (to_batch(part, channels) for part in in_batches(table.events(rejects), streams))
+    log = Log(batches, channels, rejects, _progress(source, table.sorter), source.name)
+    log.has_entities, log.has_times = bool(how.entity), bool(how.time)
+    return log
+
+
+def _progress(source: Source, sorter: Sorter | None) -> Callable[[], float | None]:
+    def fraction() -> float | None:
+        if source.fraction is None or sorter is None:
+            return source.fraction
+        given = sorter.given / max(sorter.total, 1)
+        return READING_SHARE * source.fraction + (1 - READING_SHARE) * given
+
+    return fraction
+
+
+def _named(steps: Iterator[Batch | str], name: str) -> Generator[Batch | str, None, None]:
+    with naming(name):
+        yield from steps

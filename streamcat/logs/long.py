@@ -4,17 +4,19 @@ Rows that share an entity and a time are one event, so a long log gives what its
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
+from streamcat.config.channel import Channel
+from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
 from streamcat.formats import arrays
 from streamcat.formats.columns.labels import as_text
 from streamcat.formats.limits import MAX_COLUMNS
-from streamcat.formats.names import fold
+from streamcat.formats.names import Notice, fold
 from streamcat.logs.baskets import Reject
 from streamcat.logs.convert import Converter
 from streamcat.logs.events import (
@@ -27,9 +29,12 @@ from streamcat.logs.events import (
     take,
     whole_moments,
 )
-from streamcat.logs.reader import Chunk, no_such
+from streamcat.logs.long_units import UNIT_COLUMNS, ColumnUnits
+from streamcat.logs.reader import Chunk, IfPresent, no_such
 from streamcat.values.batch import Problem
 from streamcat.values.rules import OFFERS
+
+_UNIT = "\0unit"  # the unit column beside one channel's values, under a name that no channel has
 
 
 class LongConverter(Converter):
@@ -39,25 +44,36 @@ class LongConverter(Converter):
     and perhaps a `mark`.
     """
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        how: LogFormat,
+        notice: Notice,
+        reread: Callable[[], Iterable[Chunk]],
+        units: ColumnUnits,
+    ) -> None:
+        super().__init__(channels, how, notice, reread)
+        self._reread, self._units, self._has_polled = reread, units, False
         if any(channel.rule == OFFERS for channel in self.channels):
             raise InputError("offers need a column for each label, which a long log does not have")
-        self._name_column, self._value_column = self.how.long or ()
+        self._name_column, self._value_column, *_ = how.long or ()
         self.names = [*self.keys, self._name_column, self._value_column]
+        found = [IfPresent(name) for name in UNIT_COLUMNS if name not in map(fold, self.names)]
+        self._numeric_channels = [i for i, c in enumerate(self.channels) if not c.rule.text]
+        self._unit_columns = [how.unit] if how.unit else found if self._numeric_channels else []
+        self.names += self._unit_columns
         self._index = {fold(channel.name): i for i, channel in enumerate(self.channels)}
         self._index |= {channel.name: i for i, channel in enumerate(self.channels)}
-        self._seen: dict[str, int] = {}
+        self.seen: dict[str, int] = {}  # the names in the channel column, and the channel of each
 
     def convert(self, chunk: Chunk) -> tuple[pa.RecordBatch, list[Problem]]:
         """Rows of channels that were not asked for are passed over."""
-        names, codes = arrays.distinct(as_text(chunk.columns[self._name_column]))
-        found = {n: self._index.get(n, self._index.get(fold(n), -1)) for n in names.to_pylist()}
-        self._seen |= {n: i for n, i in found.items() if i >= 0 or len(self._seen) < MAX_COLUMNS}
-        which = np.array([*found.values(), -1], np.int16)[codes]
+        which, is_blank = self._which(chunk)
+        if self._units_in(chunk) is not None:
+            self._poll_units(chunk)
         nameless = [
             Problem(row, self._name_column, "the channel is blank")
-            for row in chunk.rows[codes < 0].tolist()
+            for row in chunk.rows[is_blank].tolist()
         ]
         columns = chunk.columns | {self._name_column: arrays.to_arrow(which)}
         chunk = dataclasses.replace(chunk, columns=columns, problems=chunk.problems + nameless)
@@ -71,9 +87,51 @@ class LongConverter(Converter):
 
     def _all_found(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield from events
+        self._units.conclude()
         for i, channel in enumerate(self.channels):
-            if self._seen and i not in self._seen.values() and not channel.optional:
-                raise InputError(no_such("channel", channel.name, self._seen))
+            if self.seen and i not in self.seen.values() and not channel.optional:
+                raise InputError(no_such("channel", channel.name, self.seen))
+
+    def _which(self, chunk: Chunk) -> tuple[NDArray[np.int16], arrays.Mask]:
+        """Each row's place among the channels, or -1, and the rows that name none."""
+        names, codes = arrays.distinct(as_text(chunk.columns[self._name_column]))
+        found = {n: self._index.get(n, self._index.get(fold(n), -1)) for n in names.to_pylist()}
+        self.seen |= {n: i for n, i in found.items() if i >= 0 or len(self.seen) < MAX_COLUMNS}
+        return np.array([*found.values(), -1], np.int16)[codes], codes < 0
+
+    def _units_in(self, chunk: Chunk) -> pa.Array | None:
+        return next((chunk.columns[n] for n in self._unit_columns if n in chunk.columns), None)
+
+    def _poll_units(self, chunk: Chunk) -> None:
+        """Settle the units before any value is converted, by reading as far ahead as that takes."""
+        votes, names = self._units.votes, [self.channels[i].name for i in self._numeric_channels]
+        if not self._has_polled:
+            self._has_polled, ahead = True, None
+            for ahead in self._reread():
+                self._vote(ahead)
+                if all(map(votes.is_settled, names)):
+                    break
+            if ahead is not None:
+                votes.settle()
+        self._vote(chunk)
+
+    def _vote(self, chunk: Chunk) -> None:
+        votes, channels = self._units.votes, self.channels
+        unsettled = [i for i in self._numeric_channels if not votes.is_settled(channels[i].name)]
+        if unsettled and self._units_in(chunk) is not None:
+            which = self._which(chunk)[0]
+            for i in np.intersect1d(which, unsettled).tolist():
+                part = chunk.where(which == i)
+                entities = part.columns.get(self.how.entity or "")
+                self._units.vote(channels[i].name, self._units_in(part), entities)
+
+    def _to_one_unit(
+        self, channel: Channel, chunk: Chunk, numbers: arrays.Floats
+    ) -> dict[int, str]:
+        faults = super()._to_one_unit(channel, chunk, numbers)
+        if _UNIT in chunk.columns:
+            faults |= self._units.convert(channel.name, chunk.columns[_UNIT], numbers)
+        return faults
 
     def _channels(self, chunk: Chunk, problems: list[Problem]) -> dict[str, pa.Array]:
         which = arrays.to_numpy(chunk.columns[self._name_column], np.int16)
@@ -83,6 +141,8 @@ class LongConverter(Converter):
         values_only = dataclasses.replace(
             chunk, columns={"value": chunk.columns[self._value_column]}
         )
+        if (units := self._units_in(chunk)) is not None:
+            values_only.columns[_UNIT] = units
         for i in np.unique(which).tolist():
             channel, rows = self.channels[i], which == i
             part = values_only.where(rows)

@@ -38,6 +38,10 @@ class Prefix(str):
         return {self + label.strip(): i for i, label in found if label}
 
 
+class OptionalPrefix(Prefix, IfPresent):
+    """A prefix of which the log may have no column."""
+
+
 @dataclass(frozen=True)
 class Request:
     """The columns to read from a source."""
@@ -78,7 +82,7 @@ def find_columns(
     found: dict[str, int] = {}
     for name in names:
         if isinstance(name, Prefix):
-            if required and not name.expand(header):
+            if required and not isinstance(name, IfPresent) and not name.expand(header):
                 raise InputError(no_such("column", f"{name}LABEL", header, advice))
             found |= name.expand(header)
             continue

@@ -15,7 +15,7 @@ from streamcat.formats.spreadsheet import defuse
 from streamcat.logs.output import StrPath, atomic_output
 from streamcat.values.batch import Problem
 
-Save = Callable[[Problem, str], object]
+Save = Callable[[Problem, str, str], object]  # given the row's text, and its file if it has a name
 
 _SHOWN = 5
 _FIELDS = (*Problem._fields, "record")
@@ -25,21 +25,23 @@ class Rejects:
     """Receives the problems of one log, a chunk at a time."""
 
     def __init__(self, notice: Notice, strict: bool, save: Save | None) -> None:
-        self.rows = 0
+        self.rows, self.saves = 0, save is not None
         self._notice, self._strict, self._save = notice, strict, save
         self._by_column: Counter[str] = Counter()
 
-    def add(self, problems: Sequence[Problem], record: Callable[[int], str]) -> None:
-        """Under `strict`, the first problem is an error."""
+    def add(
+        self, problems: Sequence[Problem], record: Callable[[int], str], file: str = ""
+    ) -> None:
+        """Under `strict`, the first problem is an error. `file` is one of a log's several."""
         if problems and self._strict:
             raise InputError(_describe(problems[0]))
         for problem in problems[: max(_SHOWN - self._by_column.total(), 0)]:
-            self._notice(_describe(problem))
+            self._notice(f"{file}: " * bool(file) + _describe(problem))
         self._by_column.update(problem.column for problem in problems)
         self.rows += len({problem.row for problem in problems})
         if self._save:
             for problem in problems:
-                self._save(problem, record(problem.row))
+                self._save(problem, record(problem.row), file)
 
     def summarise(self) -> None:
         """Give the count, if there is anything to count."""
@@ -53,22 +55,24 @@ class Rejects:
 
 
 @contextmanager
-def rejects_file(path: StrPath, log: StrPath) -> Iterator[Save]:
+def rejects_file(path: StrPath, inputs: Sequence[StrPath], name_files: bool) -> Iterator[Save]:
     """Save problems with their rows' text, as JSON Lines if the suffix says so, or else as CSV."""
-    name = Path(path).name.lower()
+    name, fields = Path(path).name.lower(), (*_FIELDS, *["file"] * name_files)
     opener: Any = gzip.open if name.endswith(".gz") else open
     with (
-        atomic_output(path, [log]) as draft,
+        atomic_output(path, inputs) as draft,
         opener(draft, "wt", encoding="utf-8", errors="replace", newline="") as file,
     ):
         if name.removesuffix(".gz").endswith((".jsonl", ".ndjson", ".json")):
-            yield lambda problem, text: print(
-                json.dumps(problem._asdict() | {"record": text}), file=file
+            yield lambda problem, *more: print(
+                json.dumps(dict(zip(fields, (*problem, *more), strict=False))), file=file
             )
         else:
             write = csv.writer(file).writerow
-            write(_FIELDS)
-            yield lambda problem, text: write([defuse(str(cell)) for cell in (*problem, text)])
+            write(fields)
+            yield lambda problem, *more: write(
+                [defuse(str(cell)) for cell in (*problem, *more)[: len(fields)]]
+            )
 
 
 def _describe(problem: Problem) -> str:

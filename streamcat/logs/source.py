@@ -163,11 +163,11 @@ def display_name(path: StrPath) -> str:
 
 @contextmanager
 def naming(place: str) -> Iterator[None]:
-    """Put a place before the message of an InputError."""
+    """Put a place, if there is one, before the message of an InputError."""
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from None
+        raise type(error)(f"{place}: {error}" if place else str(error)) from None
 
 
 def _unpacker(magic: bytes) -> Any:

@@ -79,5 +79,8 @@ class Notes:
 
     def named(self, prefix: str = NOTE) -> dict[str, bytes]:
         """The notes whose names begin so, with the oldest of each family first."""
-        every = (pair for family in self._families.values() for pair in family.items())
+        families = (
+            f for n, f in self._families.items() if f"{n}/".startswith(prefix[: len(n) + 1])
+        )
+        every = (pair for family in families for pair in family.items())
         return {name: note for name, note in every if name.startswith(prefix)}

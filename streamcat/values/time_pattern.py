@@ -28,8 +28,8 @@ class Pattern:
         self._codes = codes = set(listed)
         if not codes or len(codes) < len(listed) or not codes <= _CODES:
             raise SettingsError(
-                "time_format must be dmy, mdy, ymd, s, ms, us, ns, excel or a pattern such as"
-                f" '%d.%m.%Y %H:%M', not {given!r}"
+                "time_format must be dmy, mdy, ymd, d, h, min, s, ms, us, ns, excel or a pattern"
+                f" such as '%d.%m.%Y %H:%M', not {given!r}"
             )
         if "V" in codes and not codes & set("dj"):  # its year can only be the week's own
             pattern = pattern.replace("%Y", "%G")

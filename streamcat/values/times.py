@@ -13,6 +13,8 @@ from streamcat.values.numbers import as_number
 from streamcat.values.plain import Unusable, plain, shown, unwrapped
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+SECONDS_IN = {"min": 60, "h": 3600, "d": 86_400}  # units that a number's size never gives away
+TIME_UNITS = (*TICKS_PER_SECOND, *SECONDS_IN)
 DIGIT_DATE = r"^(19|20|21)\d{6}(\d{4}|\d{6}(\.\d+)?)?$"  # such as 20240313 or 20240313140509
 MOST_SECONDS = 1e11  # the year 5138; a larger number counts something finer
 

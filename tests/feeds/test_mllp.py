@@ -1,6 +1,7 @@
 """Against the client of the package hl7, and plain sockets for what that will not send."""
 
 import random
+import re
 import socket
 import ssl
 import subprocess
@@ -14,7 +15,7 @@ from hl7.client import MLLPClient
 
 from streamcat import SettingsError
 from streamcat.feeds.mllp import frames, listener
-from tests.logs.hospital import discharge, obx, oru
+from tests.logs.hospital import discharge, obx, oru, result
 from tests.support.serving import eventually
 
 AF = obx("rhythm", "AF", kind="ST")
@@ -57,16 +58,54 @@ def test_a_repeated_message_counts_once_through_restarts_and_a_shared_id_twice(s
     assert (site.position(), site.client.state("p1")["n"]) == (3, 1)
 
 
-def test_a_changed_unit_is_noticed_by_the_next_bridge_and_by_one_beside_it(site):
-    config = '[messages.channels]\n"8867-4" = "hr"'
-    with listening(site, config=config) as place, listening(site, config=config) as beside:
-        assert send(place, oru(AF, obx("8867-4", 72, "/min"))) == [("AA",)]
-        told = send(beside, oru(AF, obx("8867-4", 1.2, "Hz")))
-    with listening(site, config=config) as place:
-        told += send(place, oru(AF, obx("8867-4", 1.3, "Hz")))
-    assert [(code, "unit changed" in text) for code, text in told] == [("AA", True)] * 2
-    assert [reject["column"] for reject in site.rejects()] == ["hr", "hr"]
-    assert site.position() == 3
+def test_bridges_share_what_they_know_of_patients_units_and_observations(site, caplog):
+    site.start({"categorical": [], "covariates": [], "bins": {"hr": [100]}}, change_settings=print)
+    north = result("1^^^N", obx("hr", 72, "/min", time="202403130800"), obx("spare", 1))
+    south = result("1^^^S", obx("hr", 2, "Hz", time="202403130800"))
+    with listening(site) as place, listening(site) as beside:
+        assert send(place, north) + send(beside, south) == [("AA",)] * 2
+    with listening(site) as place:
+        assert send(place, *(m.replace("|1|P|", "|2|P|") for m in (south, north))) == [("AA",)] * 2
+    assert sorted(row["entity"] for row in site.client.entities()) == ["1", "1@S"]
+    assert site.position() == 2
+    for told in ("no channel takes the codes 'spare'", "converted 1 values", "had come before"):
+        assert told in caplog.text
+
+
+def test_more_notes_than_fit_in_a_request_are_all_stored(site):
+    def readings(first, count):
+        times = (f"20240313{i // 60:02}{i % 60:02}" for i in range(first, first + count))
+        return [obx("rhythm", "AF", kind="ST", time=time) for time in times]
+
+    messages = [oru(*readings(0, 1100)), *(oru(*readings(1100 + 10 * i, 10)) for i in range(30))]
+    for control in "12":
+        with listening(site) as place, socket.create_connection(place, 200) as line:
+            line.sendall(framed(*(m.replace("|1|P|", f"|{control}|P|") for m in messages)))
+            assert answers(line, 31) == ["AA"] * 31
+    assert site.position() == 1400
+
+
+def wishing(wishes, message):
+    return message.replace("|2.6||||", f"|2.6|||{wishes}", 1)
+
+
+def test_a_sender_that_wants_no_answer_loses_nothing_when_it_closes(site):
+    with listening(site) as place:
+        with socket.create_connection(place, 200) as line:
+            line.sendall(framed(wishing("NE|NE", oru(AF, control="first"))))
+            assert site.reaches(1)
+            for number in range(2000):
+                line.sendall(framed(wishing("NE|NE", oru(AF, control=number))))
+        assert site.reaches(2001)
+
+
+def test_answers_are_those_that_msh_15_and_16_ask_for(site):
+    wishes = ["AL|NE", "NE|AL", "ER|NE", "SU|NE", "NE|ER", "NE|NE", "|"]
+    good = [wishing(wish, oru(AF, control=wish[:2] + wish[3:])) for wish in wishes]
+    bad = [wishing(wish, oru(AF, patient="")) for wish in wishes]
+    with listening(site) as place, socket.create_connection(place, 200) as line:
+        line.sendall(framed(*good, *bad))
+        assert answers(line, 9) == ["CA", "AA", "CA", "AA", "CE", "AE", "CE", "AE", "AE"]
 
 
 def test_what_cannot_be_used_is_answered_so_and_set_aside(site):
@@ -155,6 +194,7 @@ def test_tls_admits_only_the_clients_of_its_authority(site, certificates, caplog
 
 def test_public_samples_through_mllp_send(site, data):
     samples = sorted((data / "messages").glob("*.hl7"))
+    samples = [one for one in samples if b"|NE|NE" not in one.read_bytes()]  # it awaits an answer
     with listening(site) as (host, port):
         for sample in samples:
             script = "from hl7.client import mllp_send; mllp_send()"
@@ -162,5 +202,5 @@ def test_public_samples_through_mllp_send(site, data):
             told = subprocess.run(
                 [sys.executable, "-c", script, *flags], capture_output=True, timeout=200
             )
-            assert b"MSA|AA|" in told.stdout, (sample.name, told.stdout, told.stderr)
-    assert len(samples) >= 6
+            assert re.search(rb"MSA\|[AC]A\|", told.stdout), (sample.name, told.stdout, told.stderr)
+    assert len(samples) >= 5

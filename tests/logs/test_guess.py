@@ -164,4 +164,7 @@ def test_lists_of_items_are_baskets_and_other_nested_values_are_passed_over(tmp_
     for name in ("json", "parquet"):
         guessed = suggest(tmp_path / name, LogFormat())
         assert guessed.how.entity == "user"
-        assert [(guess.name, guess.kind) for guess in guessed.guesses] == [("cart", "basket")]
+        assert [(guess.name, guess.kind) for guess in guessed.guesses] == [
+            ("cart", "basket"),
+            ("notes.by", "basket"),
+        ]

@@ -91,13 +91,13 @@ def test_a_discharge_comes_between_the_batches(tmp_path):
 
 
 def test_bad_messages_are_saved_and_the_rest_count(read, tmp_path):
-    changed = oru(obx("hr", 1, "/min")) + oru(obx("hr", 2, "Hz"))
+    changed = oru(obx("hr", 1, "/min")) + oru(obx("hr", 2, "kg"))
     text = f"{changed}MSH|^~\\&|x\r\x0b{MESSAGES[0][:-20]}"
     log = read(text, numbers=["hr"], options={"rejects": tmp_path / "bad.jsonl"})
     saved = list(map(json.loads, (tmp_path / "bad.jsonl").read_text().splitlines()))
     assert (log["hr"], [row["row"] for row in saved]) == ([1, None], [2, 3, 4])
-    assert "unit changed" in saved[0]["reason"]
-    assert "|Hz|" in saved[0]["record"]
+    assert "cannot be converted" in saved[0]["reason"]
+    assert "|kg|" in saved[0]["record"]
     assert "truncated" in saved[2]["reason"]
     with pytest.raises(InputError, match="row 2, column 'hr'"):
         read(text, numbers=["hr"], options={"strict": True})

@@ -84,7 +84,7 @@ def test_a_damaged_message_gives_sound_events_or_a_reason(kind):
     for _ in range(ROUNDS):
         data, reader = damaged(kind, rng), MessageReader(INPUTS, rng.choice(FORMATS))
         assert acknowledgement(data, "AE", "why", now=0).count(b"\r") == 2
-        reader.read_lot([data])
+        reader.read_batch([data])
         for part in split_hl7(data):
             try:
                 message = reader.read(part, *rng.choice([(), (), (), ("a", "hr")]))
@@ -93,7 +93,7 @@ def test_a_damaged_message_gives_sound_events_or_a_reason(kind):
                 continue
             plain = [{k: v for k, v in e.items() if k != "marks"} for e in message.events]
             assert batch_from_events(plain, INPUTS)[1:] == ([], [])
-            msgpack.packb([message, reader.units])
+            msgpack.packb([message, reader.memory.take_moves()])
             events += len(message.events)
     assert events > ROUNDS / 4
 

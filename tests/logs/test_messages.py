@@ -10,13 +10,14 @@ from streamcat import Settings
 from streamcat.errors import SettingsError
 from streamcat.formats.messages import (
     MessageReader,
-    Repeats,
     Unreadable,
     acknowledgement,
     split_hl7,
 )
 from streamcat.logs import LogFormat
 from streamcat.values.events import batch_from_checked, batch_from_events
+from streamcat.values.marks import UNUSABLE
+from streamcat.values.recent import RecentKeys
 from streamcat.wire.columns import write_columns
 from tests.logs.hospital import bundle, discharge, header, observation, obx, oru
 
@@ -31,7 +32,7 @@ INPUTS = Settings(
 
 
 def reader(units=None, **how):
-    return MessageReader(INPUTS, LogFormat(**how), units)
+    return MessageReader(INPUTS, LogFormat(**how), units=units)
 
 
 def read(message, encoding="utf-8", **how):
@@ -49,7 +50,7 @@ def test_an_oru_is_an_event_of_its_patient():
     )
     channels = {"hr": 72.0, "rhythm": "AF"}
     assert message.events == [{"entity": "07", "time": EIGHT, "channels": channels}]
-    assert (message.close, message.problems) == (None, [])
+    assert (message.closes, message.problems) == ([], [])
 
 
 def test_codes_and_labels_are_mapped_by_any_of_their_names():
@@ -71,9 +72,9 @@ def test_the_settings_choose_among_identifiers():
 
 
 def test_only_a_discharge_closes():
-    assert read(discharge("p7"))[:2] == ([], "p7")
-    assert read(f"{header('ADT')}\rEVN|A03\rPID|||p7").close == "p7"
-    assert read(oru(obx("hr", 72), kind="ADT^A01"))[:2] == ([], None)
+    assert read(discharge("p7"))[:2] == ([], ["p7"])
+    assert read(f"{header('ADT')}\rEVN|A03\rPID|||p7").closes == ["p7"]
+    assert read(oru(obx("hr", 72), kind="ADT^A01"))[:2] == ([], [])
 
 
 @pytest.mark.parametrize("end", ["\r", "\n", "\r\n", "\r\r\n"])
@@ -166,7 +167,7 @@ def test_statuses_and_absent_values():
 )
 def test_a_bad_value_costs_only_itself(segment, reason):
     message = read(oru(segment, obx("temp", "=^37", kind="SN")))
-    assert message.events[0]["channels"]["temp"] == 37
+    assert message.events[-1]["channels"]["temp"] == 37
     assert [(p.column, reason in p.reason) for p in message.problems] == [("hr", True)]
 
 
@@ -192,25 +193,19 @@ def test_a_repeat_has_the_same_key_and_nothing_else_has():
 
 
 def test_the_oldest_key_is_forgotten(monkeypatch):
-    monkeypatch.setattr(Repeats, "SIZE", 2)
-    seen = list(map(Repeats().seen, [b"a", b"b", b"a", b"c", b"b", b"a"]))
+    monkeypatch.setattr("streamcat.values.recent.MAX_KEYS", 2)
+    seen = list(map(RecentKeys().seen, [b"a", b"b", b"a", b"c", b"b", b"a"]))
     assert seen == [False, False, True, False, True, False]
 
 
-def test_a_changed_unit_is_refused_through_a_restart():
-    first = reader()
-    for unit in ("Cel", "268192^MDC_DIM_DEGC^MDC", "°C", ""):
-        assert first.read(oru(obx("temp", 37, unit)).encode()).problems == []
-    later = reader(json.loads(json.dumps(first.units)))
-    message = later.read(oru(obx("temp", 98.6, "[degF]"), obx("hr", 72)).encode())
-    assert message.events[0]["channels"] == {"temp": None, "hr": 72}
-    assert "changed from 'Cel' to '[degF]'" in message.problems[0].reason
-
-
-def test_a_declared_unit_wins_over_the_first():
-    own = reader({"temp": "[degF]"}, messages={"units": {"temp": ["Cel", "Grad"]}})
-    lost = [own.read(oru(obx("temp", 37, u)).encode()).problems for u in ("degF", "Grad", "degC")]
-    assert list(map(len, lost)) == [1, 0, 0]
+def test_a_declared_unit_wins_over_one_that_the_second_release_stored():
+    stored = {"temp": "[degF]"}
+    own = reader(stored, messages={"units": {"temp": ["Cel", "Grad"]}})
+    sent = [(98.6, "degF"), (37, "Grad"), (37, "268192^MDC_DIM_DEGC^MDC"), (37, ""), (37, "kg")]
+    found = [own.read(oru(obx("temp", *one)).encode()).events[0]["channels"] for one in sent]
+    assert [channels["temp"] for channels in found] == [37, 37, 37, 37, None]
+    (event,) = reader(stored).read(oru(obx("temp", 37, "Cel")).encode()).events
+    assert event["channels"] == {"temp": 98.6}
 
 
 @pytest.mark.parametrize(
@@ -277,8 +272,6 @@ def test_the_subject_of_an_observation(subject):
     ("message", "reason"),
     [
         (observation("hr", 1, subject={}), "no subject"),
-        (observation("hr", 1, time=None), "no time"),
-        (observation("hr", valueRange={}), "'valueRange' holds no label or number"),
         (header() + "\r" + obx("hr", 1), "no PID segment"),
         ('{"hr": 1}', "no 'entity'"),
         ('{"entity": "a", ', "not JSON"),
@@ -290,10 +283,17 @@ def test_what_cannot_be_read_says_why(message, reason):
         read(message)
 
 
+@pytest.mark.parametrize("fault", [{"time": None}, {"time": "soon"}, {"valueRange": {}}])
+def test_an_observation_that_cannot_be_used_is_marked_for_the_alert_rules(fault):
+    message = read(observation("hr", 1 if "time" in fault else None, **fault))
+    assert [event["marks"] for event in message.events] == [{"hr": UNUSABLE}]
+    assert len(message.problems) == 1
+
+
 def test_a_long_number_that_names_an_entity_keeps_its_digits():
     payload = b'{"entity":89014103211118510721,"hr":1}'
     assert reader().read(payload).events[0]["entity"] == "89014103211118510721"
-    assert reader().read_lot([payload])[0].entity.values == ["89014103211118510721"]
+    assert reader().read_batch([payload])[0].entity.values == ["89014103211118510721"]
 
 
 def test_json_is_named_as_in_a_log():
@@ -356,7 +356,7 @@ def test_many_events_at_once_are_read_as_each_alone(nested, monkeypatch):
         events = [random_event(rng, nested) for _ in range(100)]
         payloads = [json.dumps(event).encode() for event in events]
         alone = list(map(own.read, payloads))
-        batch, problems = own.read_lot(payloads)
+        batch, problems = own.read_batch(payloads)
         together = batch_from_events(events, INPUTS)
         with monkeypatch.context() as patch:
             patch.setattr("streamcat.values.events._MANY_EVENTS", 1000)
@@ -378,4 +378,4 @@ def test_many_events_at_once_are_read_as_each_alone(nested, monkeypatch):
     ],
 )
 def test_a_lot_with_an_unusual_message_is_left_to_be_read_one_by_one(odd):
-    assert reader().read_lot([b'{"entity":1,"hr":1}', odd]) is None
+    assert reader().read_batch([b'{"entity":1,"hr":1}', odd]) is None

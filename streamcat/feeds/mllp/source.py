@@ -15,7 +15,7 @@ from streamcat.feeds.mllp.frames import Frame, Frames
 from streamcat.feeds.mllp.listener import SILENCE_SECONDS, Listener, Peer
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Source, Verdict
-from streamcat.formats.messages import acknowledgement, split_hl7
+from streamcat.formats.messages import acknowledgement, code_asked_for, split_hl7
 from streamcat.formats.messages.framing import FRAME_END, FRAME_START
 
 _LONG_BYTES = 2**19
@@ -30,10 +30,11 @@ class _Message(NamedTuple):
     verdict: Future[Verdict | None]
 
     def answer(self) -> bytes:
-        """Waits for the verdict."""
+        """Wait for the verdict. The answer is empty if the sender has asked for none."""
         readable, reason = self.verdict.result() or (True, "")
         code = "AR" if self.origin.fault else "AA" if readable else "AE"
-        return acknowledgement(self.payload, code, reason, now=time.time())
+        asked = code_asked_for(self.payload, code)
+        return acknowledgement(self.payload, asked, reason, now=time.time()) if asked else b""
 
 
 class MllpSource(Source):
@@ -99,8 +100,9 @@ class MllpSource(Source):
         for frame, messages in [(frame, self._take(frame, peer)) for frame in frames]:
             if frame.finished:
                 peer.used_at = time.monotonic()
-                answers = (message.answer() for message in messages)
-                peer.socket.sendall(b"".join([FRAME_START, *answers, FRAME_END, b"\r"]))
+                # An answer that is never read makes the sender's close discard what it has sent.
+                if answers := b"".join(message.answer() for message in messages):
+                    peer.socket.sendall(FRAME_START + answers + FRAME_END + b"\r")
 
     def _take(self, frame: Frame, peer: Peer) -> list[_Message]:
         messages = []

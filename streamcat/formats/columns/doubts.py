@@ -8,11 +8,14 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+import numpy as np
 import pyarrow as pa
 
 from streamcat.formats import arrays
+from streamcat.formats.advice import Advice
 from streamcat.formats.columns.numbers import try_cast
 from streamcat.formats.names import Notice, shown
+from streamcat.formats.placeholders import placeholders_among, pooling_notice
 
 _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u200e\u200f\u202a\u202c\u2060\ufeff"))
 _MAY_MISLEAD = r"[^\P{Zs} ]|\p{Cf}|\p{Mn}|[\x{1160}-\x{11ff}\x{2126}\x{212a}\x{212b}]"
@@ -20,13 +23,15 @@ _MAY_MISLEAD = r"[^\P{Zs} ]|\p{Cf}|\p{Mn}|[\x{1160}-\x{11ff}\x{2126}\x{212a}\x{2
 _ODD_BYTES = (b"\xc2\xa0", b"\xc2\xad", b"\xcc", b"\xe2\x80", b"\xe3\x82\x99", b"\xe1\x85")
 _ROUNDED = r"^-?\d([.,]\d+)?[eE]\+(1\d|2\d)$"
 _NULL = r"NULL|\\N|\(null\)|\[NULL\]|<NA>|#N/A"
+_PLACEHOLDER_BYTES = (b"uest", b"UEST", b"nonymous", b"nknown", b"NKNOWN")
 _FIRST_ROWS = 2**16  # that are searched for what an export does throughout
 
 
 class Doubts:
     """Watches one column, and speaks of each kind of doubt once."""
 
-    def __init__(self, name: str, notice: Notice, is_entity: bool) -> None:
+    def __init__(self, name: str, notice: Notice, is_entity: bool, advice: Advice) -> None:
+        self._advice = advice
         self._name, self._notice, self._is_entity = name, notice, is_entity
         self._told: set[object] = set()
         self._rows = 0
@@ -50,6 +55,37 @@ class Doubts:
             for doubt in itertools.islice(check(column, values), 1):
                 self._told.add(check)
                 self._notice(f"column {self._name!r}: {doubt}")
+        if self._is_entity and (early or any(word in data for word in _PLACEHOLDER_BYTES)):
+            names, codes = arrays.distinct(text)
+            rows = np.bincount(codes[codes >= 0], minlength=len(names))
+            for name in placeholders_among(names.to_pylist(), rows):
+                self._notice(pooling_notice(name, self._advice))
+
+    def watch_items(self, cells: pa.Array) -> None:
+        """Look at a part of a basket's column, for cells that seem to hold several items."""
+        if separator_of not in self._told and len(cells):
+            self._told.add(separator_of)
+            if separator := separator_of(arrays.distinct(cells)[0]):
+                example = _matching(cells, re.escape(separator))[0]
+                self._notice(
+                    f"column {self._name!r}: {shown(example)} is taken as one item; if such cells"
+                    f" hold several, {self._advice.separator.format(separator)}"
+                )
+
+
+def separator_of(values: pa.Array) -> str | None:
+    """What seems to join several items in these distinct cells, because their parts recur.
+
+    The comma of a name such as `Mug, blue` does not count, since `blue` never comes first.
+    """
+    cells = [text for text in values[:2000].to_pylist() if not text.startswith(("\0", "["))]
+    for separator in ",;|+/":
+        lists = [[part.strip() for part in text.split(separator)] for text in cells]
+        joined = [parts for parts in lists if len(parts) > 1]
+        firsts = {parts[0] for parts in lists}
+        if len(joined) > len(cells) / 4 and np.mean([p[-1] in firsts for p in joined]) > 0.3:
+            return separator
+    return None
 
 
 def _matching(values: pa.Array, pattern: str) -> list[str]:

@@ -19,12 +19,18 @@ from streamcat.formats.columns.numbers import Numbers, try_cast
 from streamcat.formats.columns.time_parts import SERIAL_OF_1970, calendar_part
 from streamcat.formats.columns.typed import is_number_type
 from streamcat.formats.columns.zones import to_utc
-from streamcat.formats.names import Notice, shown
+from streamcat.formats.names import Notice, shown, words
 from streamcat.values.dates import ASSUMED_YEAR, DAY_SECONDS, Shape
 from streamcat.values.time_pattern import Pattern
-from streamcat.values.times import TICKS_PER_SECOND, in_seconds, ticks_of
+from streamcat.values.times import SECONDS_IN, TICKS_PER_SECOND, in_seconds, ticks_of
 
 _RECENT = (1e9, 4e9)  # the years 2001 to 2096, where a number's size gives away its unit
+_DAYS_SINCE_1970 = (7_300, 25_569)  # the years 1990 to 2040
+_UNIT_WORDS = {
+    "min": ("minutes", "minute", "min", "mins"),
+    "h": ("hours", "hour", "hr", "hrs", "iculos"),
+    "d": ("days", "day"),
+}
 _LAST_SERIAL = 2_958_466
 _CALENDAR_SECONDS = (-62_135_596_800, 253_402_300_800)  # the years 1 to 9999
 
@@ -122,23 +128,34 @@ class Times:
             known = np.abs(values) < _LAST_SERIAL
             millis = np.round((np.where(known, values, 0) - SERIAL_OF_1970) * 86_400_000)
             return self._utc(millis.astype(np.int64) * 1000, known, zoned=False)
+        if self._how.time_format in SECONDS_IN:
+            return np.round(values * SECONDS_IN[self._how.time_format], 6)
         if self._ticks is None:
             if np.isnan(values).all():
                 return values
             usual = abs(np.nanmedian(values))
             self._ticks = ticks_of(usual)
             self._recent = bool(_RECENT[0] <= usual / self._ticks < _RECENT[1])
-            if np.nanmin(values) > SERIAL_OF_1970 and np.nanmax(values) < 2 * SERIAL_OF_1970:
-                self._notice(
-                    f"times such as {usual:g} are taken as seconds; if they are a spreadsheet's"
-                    f" day numbers, use {self._advice.excel}"
-                )
+            self._doubt_seconds(values[~np.isnan(values)], usual)
         seconds = in_seconds(values, self._ticks)
         if self._recent:  # the log may mix units
             strays = (seconds < _RECENT[0] / 100) | (seconds > _RECENT[1] * 100)
             other = _recent_epochs(values[strays])
             seconds[strays] = np.where(np.isnan(other), seconds[strays], other)
         return seconds
+
+    def _doubt_seconds(self, values: Floats, usual: float) -> None:
+        """Say so if numbers that are taken as seconds look like a count of something longer."""
+        taken, title = f"times such as {usual:g} are taken as seconds; if they are", self._how.time
+        is_whole, least, most = not (values % 1).any(), values.min(), values.max()
+        if least > SERIAL_OF_1970 and most < 2 * SERIAL_OF_1970:
+            self._notice(f"{taken} a spreadsheet's day numbers, use {self._advice.excel}")
+        elif is_whole and least > _DAYS_SINCE_1970[0] and most < _DAYS_SINCE_1970[1]:
+            self._notice(f"{taken} days since 1970, use {self._advice.larger_unit.format('d')}")
+        elif (unit := unit_named_by(title or "")) and usual < _RECENT[0] / 10:
+            self._notice(
+                f"{taken} {_UNIT_WORDS[unit][0]}, use {self._advice.larger_unit.format(unit)}"
+            )
 
     def _from_dates(self, text: pa.Array) -> Floats:
         for zone in (None, "UTC") if self._order in (None, "ymd") else ():
@@ -234,6 +251,14 @@ class Times:
                 f" {self._advice.zone}"
             )
         return np.where(valid, micros / 1e6, np.nan)
+
+
+def unit_named_by(title: str) -> str | None:
+    """The unit longer than a second that a column's name speaks of. eICU's offsets are minutes."""
+    if title.lower().endswith("offset") and title.isalpha():
+        return "min"
+    said = set(words(title))
+    return next((unit for unit, names in _UNIT_WORDS.items() if not said.isdisjoint(names)), None)
 
 
 def _recent_epochs(values: Floats) -> Floats:

@@ -3,15 +3,37 @@
 from datetime import UTC, datetime
 
 from streamcat.formats.messages.content import Unreadable
-from streamcat.formats.messages.repeats import key_of
+from streamcat.formats.messages.memory import key_of
 from streamcat.formats.messages.segments import read_header
 
 _UNKNOWN = b"MSH|^~\\&|||||||||P|2.5"
+_WISHES = ("AL", "NE", "ER", "SU")  # always, never, on an error, on success
 _MAX_REASON = 80  # characters, as MSA-3 allows
 
 
+def code_asked_for(data: bytes, code: str) -> str | None:
+    r"""The acknowledgement that a message wants, if any, given its outcome: AA, AE or AR.
+
+    In the original mode, with MSH-15 and MSH-16 blank, there is always one. Otherwise MSH-15 says
+    when the sender wants to hear that the message is stored, and MSH-16 that it was processed.
+
+    >>> [code_asked_for(b"MSH|^~\\&" + b"|" * 13 + w, "AA") for w in (b"", b"AL|NE", b"ER|NE")]
+    ['AA', 'CA', None]
+    """
+    try:
+        header = read_header(data)[1]
+    except Unreadable:
+        return code
+    accept, application = (header.at(number).strip().upper() for number in (15, 16))
+    granted = ("AL", "SU" if code == "AA" else "ER")
+    if accept in granted:
+        # A sender reads one answer to a message. A second would pass for that to its next one.
+        return "C" + code[1]
+    return code if application in granted or application not in _WISHES else None
+
+
 def acknowledgement(data: bytes, code: str, reason: str = "", *, now: float) -> bytes:
-    r"""An ACK with the code AA, AE or AR, in the message's own delimiters and without framing.
+    r"""An ACK with a code such as AA or CE, in the message's own delimiters and without framing.
 
     >>> ack = acknowledgement(b"MSH|^~\\&|bed|ICU|us||||ORU^R01|7|P|2.6", "AE", "a|b", now=0)
     >>> ack.split(b"\r")[1]

@@ -6,34 +6,43 @@ from typing import Any
 import numpy as np
 import orjson
 
+from streamcat.config.channel import VERDICT_TIME
 from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
-from streamcat.formats.cells import spelled_column, time_cell
+from streamcat.formats.cells import spelled_column, split_items, split_pair, time_cell
 from streamcat.formats.columns.time_parts import TimeParts
 from streamcat.formats.columns.times import Times
 from streamcat.formats.limits import MAX_NESTING
 from streamcat.formats.messages.content import Unreadable
+from streamcat.formats.messages.mapping import Mapper
 from streamcat.formats.messages.parsing import collector_paused, has_long_number, parse_json
 from streamcat.formats.names import WHOLE_ROW, fold
 from streamcat.formats.nesting import TOO_DEEP, flatten
+from streamcat.formats.placeholders import PLACEHOLDERS
+from streamcat.formats.returns import RETURNS_PASSED, without_returns
 from streamcat.values.batch import Batch, Problem
 from streamcat.values.event_columns import in_columns
 from streamcat.values.events import Reader
 from streamcat.values.limits import MAX_TEXT_BYTES
 from streamcat.values.marks import MarkedValues
-from streamcat.values.rules import OFFERS, Input, Unusable, as_text, as_time, shown
-from streamcat.values.times import MOST_SECONDS, TICKS_PER_SECOND
+from streamcat.values.rules import BASKET, OFFERS, Input, Unusable, as_text, as_time, shown
+from streamcat.values.times import MOST_SECONDS, TIME_UNITS
 
 
 class JsonEvents:
     """Finds an event's entity, time and values, and passes over its other keys."""
 
-    def __init__(self, inputs: Sequence[Input], how: LogFormat) -> None:
+    def __init__(self, inputs: Sequence[Input], how: LogFormat, mapper: Mapper) -> None:
+        self._mapper = mapper
         self._inputs, self._reader, self._how = inputs, Reader(inputs), how
         self._entity, self._times = how.entity or "entity", how.time_columns or ["time"]
         self._channels = [item.name for item in inputs if item.rule != OFFERS]
         self._offers = [f"{item.name}." for item in inputs if item.rule == OFFERS]
-        self._names = {self._entity, *self._times, *self._channels}
+        self._baskets = [item.name for item in inputs if item.rule == BASKET]
+        self._names = {self._entity, *self._times, *self._channels, *how.pairs}
+        self._names |= {name for name in (how.quantity, how.verdict_time) if name}
+        # Whether any setting changes values, which only the way of one event at a time does.
+        self._reshapes = bool(how.pairs or how.item_separator or how.quantity or how.verdict_time)
         self._folded = {fold(name): name for name in sorted(self._names)}
 
     def events(
@@ -42,10 +51,10 @@ class JsonEvents:
         """Of an event, an array of them, or an object that has them under `events`."""
         if isinstance(document, dict) and isinstance(document.get("events"), list):
             document = [document] if "events" in self._names else document["events"]
-        events = []
+        events: list[dict[str, Any]] = []
         for row, record in enumerate(document if isinstance(document, list) else [document]):
             try:
-                events.append(self._event(record, entity, problems, row))
+                events += filter(None, [self._event(record, entity, problems, row)])
             except Unusable as error:
                 problems.append(Problem(row, WHOLE_ROW, str(error)))
         if problems and not events:
@@ -75,8 +84,10 @@ class JsonEvents:
         return name, time, flat
 
     @collector_paused()
-    def lot(self, payloads: Sequence[bytes]) -> tuple[Batch, list[Problem]] | None:
+    def batch(self, payloads: Sequence[bytes]) -> tuple[Batch, list[Problem]] | None:
         """What `events` gives for each payload, if all are single events of the usual shapes."""
+        if self._reshapes:
+            return None
         parse = parse_json if has_long_number(b" ".join(payloads)) else orjson.loads
         try:
             records = list(map(parse, payloads))
@@ -92,6 +103,11 @@ class JsonEvents:
         found = None if seconds is None else in_columns(entities, seconds, given, self._inputs)
         if found is None or (np.abs(found[0].time) >= MOST_SECONDS).any():
             return None
+        names = found[0].entity.values
+        if not set(self._how.no_entity).isdisjoint(names):
+            return None
+        for name in PLACEHOLDERS.intersection(names):
+            self._mapper.entity_of(name)  # which tells the user
         problems: list[Problem] = []
         for row in found[1]:
             if dict in map(type, [*given[row].values(), seconds[row]]):  # type: ignore[index]
@@ -125,8 +141,15 @@ class JsonEvents:
 
     def _event(
         self, record: Any, entity: str | None, problems: list[Problem], row: int
-    ) -> dict[str, Any]:
+    ) -> dict[str, Any] | None:
+        """None for a record that the settings pass over."""
         name, time, flat = self.head(record, entity, problems, row)
+        if self._mapper.entity_of(name) in self._how.no_entity:
+            self._mapper.count("passed over {} of entities that are listed under no_entity")
+            return None
+        if self._reshapes and not self._reshape(flat):
+            self._mapper.count(RETURNS_PASSED)
+            return None
         given = {key: flat[key] for key in self._channels if key in flat}
         for prefix in self._offers:
             whole = flat.get(prefix[:-1])
@@ -141,6 +164,20 @@ class JsonEvents:
         }
         event = {"entity": name, "time": time, "channels": channels}
         return event | {"marks": values.marks} if isinstance(values, MarkedValues) else event
+
+    def _reshape(self, flat: dict[str, Any]) -> bool:
+        """Take joined values apart. Returns false if the record is nothing but a return."""
+        how = self._how
+        for key in how.pairs.keys() & flat.keys():
+            flat |= zip(how.pairs[key], split_pair(flat[key], len(how.pairs[key])), strict=True)
+        for key in flat.keys() & self._baskets:
+            flat[key] = split_items(flat[key], how.item_separator)
+        if how.verdict_time and flat.get(how.verdict_time) not in (None, ""):
+            flat[VERDICT_TIME] = self._time([flat[how.verdict_time]])
+        baskets = {key: flat.get(key) for key in self._baskets}
+        bought = without_returns(baskets, flat.get(how.quantity or ""))
+        flat |= bought or {}
+        return bought is not None
 
     def _meant_by(self, key: str) -> str | None:
         return self._folded.get(fold(key)) if len(key) <= MAX_TEXT_BYTES else None
@@ -165,7 +202,7 @@ class JsonEvents:
         """Whether each time is sure to mean the same beside the others as it does alone."""
         if len(times) > 1:
             return False
-        if self._how.time_format in TICKS_PER_SECOND:
+        if self._how.time_format in TIME_UNITS:
             return set(map(type, times[0])) <= {int, float}
         is_pattern = "%Y" in (self._how.time_format or "")
         return all(type(t) is str and (is_pattern or t[4:8:3] == "--") for t in times[0])

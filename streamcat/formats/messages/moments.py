@@ -38,11 +38,17 @@ def offset_of(text: str) -> str | None:
     return parts[8] if parts else None
 
 
+def dating_of(text: str) -> int:
+    """How closely a time places an observation: 0 for no time, 1 for a date, 2 with minutes."""
+    parts = _MOMENT.fullmatch(text)
+    return 0 if not parts else 2 if parts[5] else 1
+
+
 @lru_cache(maxsize=256)
 def _seconds(text: str, zone: str | None, offset: str | None) -> float | None:
     if not (parts := _MOMENT.fullmatch(text)):
         return None
-    year, month, day, hour, minute, second, fraction, own = parts.groups("")
+    year, month, day, hour, minute, second, fraction, own_offset = parts.groups("")
     try:
         start = datetime(
             int(year), int(month or 1), int(day or 1), int(hour or 0), int(minute or 0)
@@ -53,7 +59,7 @@ def _seconds(text: str, zone: str | None, offset: str | None) -> float | None:
         return None
     whole = int((start - _EPOCH).total_seconds()) + int(second or 0)
     micros = whole * 10**6 + int(fraction[:6].ljust(6, "0"))
-    if (offset := own or offset) and offset != "Z":
+    if (offset := own_offset or offset) and offset != "Z":
         micros -= int(offset[0] + "1") * (int(offset[1:3]) * 60 + int(offset[-2:])) * 60 * 10**6
     elif zone and not offset:
         micros = int(to_utc(np.array([micros]), zone)[0])

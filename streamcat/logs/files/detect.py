@@ -29,7 +29,7 @@ _SUFFIXES = {
 }
 # A header with the usual delimiters on any line, or with any on the first.
 _HL7 = r"(^|[\r\n\x0b])(MSH|FHS|BHS)\|\^~\\|^\x0b?MSH([^\w\s])((?!\3)[^\w\s]){4,5}\3"
-_FHIR = r'"resourceType"\s*:\s*"(Observation|Bundle)"'
+_FHIR = r'"resourceType"\s*:\s*"(Observation|Bundle|DiagnosticReport)"'
 _FHIR_ELEMENT = (
     r"(?i)(resource|entry|meta|code|subject|encounter|device|effectivePeriod|value\w+)\..+"
     r"|resourceType|id|status|issued|fullUrl|effective(DateTime|Instant)|value(String|Integer|Boolean)"

@@ -26,9 +26,26 @@ class Row(NamedTuple):
     text: Callable[[], str]
 
 
-def read_rows(kind: str, source: Source, how: LogFormat, notice: Notice) -> Iterator[Row]:
-    """In file order, from 1."""
-    return (_hl7_rows if kind == "hl7" else _fhir_rows)(Request(source, how, notice))
+def read_rows(
+    kind: str, source: Source, how: LogFormat, notice: Notice, is_trial: bool
+) -> Iterator[Row]:
+    """The rows in file order, from 1.
+
+    In a trial nothing is stored and nobody is paged, so a test system's file is read as it is.
+    """
+    rows = _hl7_rows if kind == "hl7" else _fhir_rows
+
+    def has_observations(how: LogFormat) -> bool:
+        return any(row.content.observations for row in rows(Request(source, how, lambda _: None)))
+
+    if is_trial and not (source.is_pipe or how.messages.test_data or has_observations(how)):
+        lenient = dataclasses.replace(
+            how, messages=dataclasses.replace(how.messages, test_data=True)
+        )
+        if has_observations(lenient):
+            notice("it holds only test messages, which a state takes only with messages.test_data")
+            how = lenient
+    return rows(Request(source, how, notice))
 
 
 def _hl7_rows(request: Request) -> Iterator[Row]:
@@ -43,7 +60,7 @@ def _hl7_rows(request: Request) -> Iterator[Row]:
                 raise Unreadable(f"its MLLP frame never ends{CUT_SHORT}")
             content = read_hl7(piece, how)
         except Unreadable as error:
-            content = Content("", faults=[str(error)])
+            content = Content(faults=[str(error)])
         yield Row(number, content, partial(piece.decode, errors="backslashreplace"))
     last = piece.replace(b"\r", b"\n").rpartition(b"\n")[2]
     if last.startswith(b"OBX") and last.count(last[3:4]) < 11:
@@ -54,14 +71,14 @@ def _fhir_rows(request: Request) -> Iterator[Row]:
     blocks = utf8_blocks(request)
     number = 0
     for piece in fhir_pieces(blocks):
-        found: Any = [(None, Content(""))]
+        found: Any = [(None, Content())]
         try:
             if piece.strip():
                 # A byte that could not be decoded, now a NUL, costs only the value that holds it.
                 found = read_fhir(parse_json(piece.replace(b"\0", rb"\udcff")), request.how)
         except Unreadable as error:
             cut = CUT_SHORT * (not piece.rstrip().endswith((b"}", b"]")))
-            found = [(None, Content("", faults=[f"{error}{cut}"]))]
+            found = [(None, Content(faults=[f"{error}{cut}"]))]
         for resource, content in found:
             number += 1
             whole = partial(piece.strip().decode, errors="replace") if resource is None else None

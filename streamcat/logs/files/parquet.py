@@ -1,5 +1,6 @@
 """A Parquet file, or a folder of them."""
 
+import functools
 import json
 import os
 import re
@@ -14,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcat.errors import InputError
+from streamcat.formats import arrays
 from streamcat.formats.arrays import scalar
 from streamcat.formats.columns.typed import is_of_pandas, simplified
 from streamcat.formats.limits import BATCH_EVENTS, BLOCK_BYTES
@@ -101,7 +103,7 @@ def _batches(
         for name in names:
             if own.get(name) in leaves:
                 top, *inner = leaves[own[name]]
-                column = pc.struct_field(batch[top], inner) if inner else batch[top]
+                column = functools.reduce(_member, inner, batch[top])
                 with naming_column(name):
                     columns[name] = simplified(column, request.spell(name), batch.field(top))
             else:  # from a folder's name, or in other files only
@@ -132,7 +134,19 @@ def _leaves(fields: Any, above: tuple[str, ...] = ()) -> dict[str, tuple[str, ..
             leaves |= _leaves(field.type, path)
         else:
             leaves[".".join(path[1:] if above == ("channels",) else path)] = path
+            if pa.types.is_struct(
+                getattr(field.type, "value_type", field.type)
+            ) and not is_of_pandas(field):
+                leaves |= _leaves(field.type.value_type, path)  # a list of objects
     return leaves
+
+
+def _member(column: pa.Array, key: str) -> pa.Array:
+    """One field of a column of objects, or a list of it for each list of objects."""
+    if pa.types.is_struct(column.type):
+        return pc.struct_field(column, [key])
+    sizes = arrays.to_numpy(column.value_lengths().cast(pa.int64()), np.int64)
+    return arrays.lists(_member(column.flatten(), key), sizes)
 
 
 def _hive_values(path: Path) -> dict[str, str]:

@@ -8,8 +8,8 @@ from typing import Any
 from streamcat.config.log_format import LogFormat
 from streamcat.errors import InputError
 from streamcat.formats.messages.content import Code, Observation
-from streamcat.formats.messages.units import usual
 from streamcat.formats.names import Notice, shown
+from streamcat.formats.units import usual
 from streamcat.logs.files.messages import read_rows
 from streamcat.logs.guess.suggestion import Guess, Suggestion
 from streamcat.logs.source import Source
@@ -25,7 +25,7 @@ def suggest_for_messages(kind: str, source: Source, how: LogFormat, notice: Noti
     """The commonest codes come first."""
     by_name: dict[str, list[Observation]] = defaultdict(list)
     rows, most = 0, _PIPE_ROWS if source.is_pipe else _SAMPLE_ROWS
-    for row in itertools.islice(read_rows(kind, source, how, notice), most):
+    for row in itertools.islice(read_rows(kind, source, how, notice, is_trial=True), most):
         rows = row.number
         for observation in row.content.observations:
             code = observation.names[0]
