@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
         from streamcat.report.plot_fit import check_plot_name
 
         check_plot_name(args.plot)
-        check_output(args.plot, [args.file, args.config])
+        check_output(args.plot, options.input_paths(args))
     names, fits = (_fit_measurements if args.continuous else _fit_labels)(args, settings)
     document = {
         "method": args.method,
@@ -48,7 +48,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         from streamcat.report.plot_fit import plot_fit
 
-        with atomic_output(args.plot, [args.file, args.config]) as draft:
+        with atomic_output(args.plot, options.input_paths(args)) as draft:
             plot_fit(document, draft)
     print(json.dumps(document, allow_nan=False) if args.json else _describe(names, fits))
 
@@ -87,7 +87,7 @@ def _fit_each(
     **kind: Any,
 ) -> dict[str, LatentFit]:
     if not usable.any():
-        raise InputError(f"{args.file} has no values to fit")
+        raise InputError(f"{args.file or args.config} has no values to fit")
     chosen = args.particles or settings.particles != Settings.particles
     how: dict[str, Any] = {
         "phi": settings.phi,

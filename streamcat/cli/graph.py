@@ -11,7 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.cli.options import add_log_arguments, open_log_from, report, settings_from
+from streamcat.cli.options import (
+    add_log_arguments,
+    input_paths,
+    open_log_from,
+    report,
+    settings_from,
+)
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 from streamcat.granger.export import to_dot, to_graphml, to_table
@@ -74,7 +80,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Fit the graph, write it where asked, and print it."""
     settings = settings_from(args)
-    inputs = [args.file, args.config]
+    inputs = input_paths(args)
     options = _options(args, settings)
     min_counts = _min_counts(args.min_count, settings)
     for path in args.out:

@@ -49,11 +49,11 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         if Path(args.plot).suffix.lower() not in _PLOT_SUFFIXES:
             raise InputError(f"--plot needs a name ending in .png, .svg or .pdf, not {args.plot!r}")
-        check_output(args.plot, [args.file, args.config])
+        check_output(args.plot, options.input_paths(args))
     with options.open_log_from(args, settings) as log:
         series = _by_entity(log.read_all(), settings.count[0])
     if not series:
-        raise InputError(f"{args.file} has no counts in {settings.count[0]!r}")
+        raise InputError(f"{args.file or args.config} has no counts in {settings.count[0]!r}")
 
     states = settings.states if "states" in options.given_settings(args) else None
     fits = _fit_each(series, args, states, settings.seed)
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         from streamcat.report.plot_regimes import plot_regimes
 
         figure = plot_regimes(settings.count[0], {e: (series[e], fit) for e, fit in fits.items()})
-        with atomic_output(args.plot, [args.file, args.config]) as draft:
+        with atomic_output(args.plot, options.input_paths(args)) as draft:
             figure.savefig(draft, format=Path(args.plot).suffix[1:].lower(), dpi=120)
     if args.json:
         entities = {entity: fit.to_dict() for entity, fit in fits.items()}

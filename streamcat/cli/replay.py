@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 def replay(args: argparse.Namespace) -> dict[str, Any]:
     """Do all that the flags ask, and return the summary."""
     _check_outputs(args)
-    inputs = [args.file, args.config]
+    inputs = options.input_paths(args)
     with ExitStack() as stack:
         # Claimed first, so that a path that cannot be written fails before the work.
         summary_path = args.summary and stack.enter_context(atomic_output(args.summary, inputs))
@@ -94,7 +94,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
             from streamcat.report.page import render_report
 
             persistence = state.ask(lambda engine: engine.queries.persistence())
-            page = render_report(Path(args.file).name, summary, recorder, persistence)
+            page = render_report(options.log_name(args), summary, recorder, persistence)
             report_path.write_text(page, encoding="utf-8")
         if summary_path:
             summary_path.write_text(json.dumps(summary, allow_nan=False, indent=1) + "\n")
@@ -170,7 +170,7 @@ def _score(
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
     spread = (
-        args.ray and os.path.isdir(args.file) and not state.settings.basket
+        args.ray and os.path.isdir(args.file or "") and not state.settings.basket
     )  # one may span files
     if spread and not args.rejects and not options.log_format_from(args).long:
         from streamcat.cli.partitioned import PartitionedLog
