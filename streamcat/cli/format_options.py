@@ -5,9 +5,10 @@ import argparse
 from streamcat.config.log_format import KINDS
 
 
-def add_format_arguments(parser: argparse.ArgumentParser) -> None:
+def add_format_arguments(parser: argparse.ArgumentParser, takes_sources: bool = True) -> None:
     """Add the log and how to read it."""
-    parser.add_argument("file", metavar="FILE", help="the log; - is standard input")
+    about = "the log; - is standard input" + "; not needed with [[source]]" * takes_sources
+    parser.add_argument("file", metavar="FILE", nargs="?" if takes_sources else None, help=about)
     add = parser.add_argument_group("log").add_argument
     add("--entity", metavar="COL", help="whose event it is (default: the log is one entity)")
     add(

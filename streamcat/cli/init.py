@@ -46,7 +46,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="where to write (default %(default)s); - only prints the settings",
     )
     parser.add_argument("--force", action="store_true", help="replace a file of that name")
-    add_format_arguments(parser)
+    add_format_arguments(parser, takes_sources=False)
 
 
 def run(args: argparse.Namespace) -> None:

@@ -8,16 +8,19 @@ import sys
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
 from streamcat.cli.risk_options import add_risk_arguments, lay_risk_flags_over
 from streamcat.config.channel import Channel
+from streamcat.config.sources import SourceSettings, read_sources
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.output import check_output
+from streamcat.logs.sources import files_of, open_sources
 from streamcat.text import printable_lines
 from streamcat.values.checks import did_you_mean, from_table, names_in, numbers_in
 
@@ -36,7 +39,7 @@ __all__ = [
 ]
 
 _PLAIN_FLAGS = ("timing", "seed", "particles", "states", "phi", "max_labels")
-_OTHER_KEYS = ("entity", "time", "log", "messages", "serve", "bridge")
+_OTHER_KEYS = ("entity", "time", "log", "messages", "source", "serve", "bridge")
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
@@ -140,19 +143,22 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
     The `extra` channels are read beside those of the settings.
     """
     how = log_format_from(args)
-    if not settings.channels:
+    sources = [] if args.file else _sources(args)
+    event_ids = [risk["event_id"] for risk in _risk_tables(settings) if risk.get("event_id")]
+    if not (settings.channels or event_ids):
         raise InputError(_ask_for_channels(args.file, how))
     if args.rejects is not None:
         _check_rejects(args)
     channels = {channel.name: channel for channel in (*extra, *settings.inputs)}
-    with open_log(
-        args.file,
-        list(channels.values()),
-        how,
-        strict=args.strict,
-        rejects=args.rejects,
-        report=report,
-    ) as log:
+    inputs = list(channels.values())
+    bad_rows = {"strict": args.strict, "rejects": args.rejects, "report": report}
+    if sources:
+        opening = open_sources(sources, _folder(args), inputs, event_ids=event_ids, **bad_rows)
+    else:
+        if "source" in _config(args):
+            report(f"reading {args.file} in place of the sources in {args.config}")
+        opening = open_log(args.file, inputs, how, **bad_rows)
+    with opening as log:
         if settings.risk and settings.risk.horizon and not log.has_times:
             raise InputError(
                 "a horizon needs times: name their column with --time, or leave it out"
@@ -162,7 +168,9 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
 
 def input_paths(args: argparse.Namespace) -> list[Any]:
     """All that a command reads, so that none of it is overwritten."""
-    return [args.file, args.config]
+    sources = [] if args.file else _sources(args)
+    files = (path for source in sources for path in files_of(source, _folder(args)))
+    return [args.file, args.config, *files]
 
 
 def log_name(args: argparse.Namespace) -> str:
@@ -175,11 +183,30 @@ def report(message: str) -> None:
     print(f"streamcat: {printable_lines(message)}", file=sys.stderr)
 
 
-def _ask_for_channels(file: str, how: LogFormat) -> str:
+def _sources(args: argparse.Namespace) -> list[SourceSettings]:
+    """The tables that stand in for a command's FILE."""
+    if not (tables := _config(args).get("source")):
+        raise InputError("name a FILE, or give --config a settings file that has [[source]] tables")
+    return read_sources(tables, log_format_from(args))
+
+
+def _folder(args: argparse.Namespace) -> Path:
+    """Where the paths of sources start: beside the settings file, unless that is a pipe."""
+    return Path(args.config).parent if os.path.isfile(args.config) else Path()
+
+
+def _risk_tables(settings: Settings) -> list[dict[str, Any]]:
+    risks = settings.to_dict().get("risk") or []
+    return [risks] if isinstance(risks, dict) else list(risks)
+
+
+def _ask_for_channels(file: str | None, how: LogFormat) -> str:
     from streamcat.logs.guess import suggest
 
-    suggestion = suggest(file, how)
     request = "name the channels with --categorical, --count, --measure or --bins."
+    if file is None:
+        return request
+    suggestion = suggest(file, how)
     if not any(guess.kind for guess in suggestion.guesses):
         return f"{request} No column of this log looks like one."
     return (

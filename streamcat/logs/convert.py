@@ -48,7 +48,7 @@ class Converter:
         advice: Advice = FOR_FILES,
         numbered: bool = False,
     ) -> None:
-        self.how, self._numbered = how, numbered
+        self.how, self.numbered = how, numbered
         self._notice, self._advice = notice, advice
         settings = {VERDICT_TIME: how.verdict_time, KNOWN_AT: how.known_at}
         time_inputs = [c for c in channels if c.kind == TIME and settings.get(c.name)]
@@ -100,7 +100,7 @@ class Converter:
         for name, title in self._time_inputs.items():
             events[CHANNEL + name] = arrays.to_arrow(times[title])
         events |= self._channels(chunk, problems)
-        if self.baskets or self._numbered or not events:
+        if self.baskets or self.numbered or not events:
             events[ROW] = arrays.to_arrow(chunk.rows)
         batch = events_of(events)
         return batch if keep.all() else batch.filter(arrays.to_arrow(keep)), sorted(problems)

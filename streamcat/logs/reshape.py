@@ -60,7 +60,8 @@ class Reshaper:
         )
         self._quantities *= bool(converter.baskets or how.quantity)
         others = [*(how.long or ())[2:], *settings.where, *self._quantities]
-        self.names = list(dict.fromkeys([*self._column_of.values(), *others]))
+        every = [*self._column_of.values(), *others]
+        self.names = list(dict.fromkeys(sorted(every, key=lambda n: isinstance(n, IfPresent))))
         self.numeric = {self._column_of.get(name, name) for name in converter.numeric}
 
     def spell(self, column: str) -> Spell:

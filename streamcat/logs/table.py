@@ -21,6 +21,10 @@ from streamcat.logs.reader import Chunk, Request
 from streamcat.logs.rejects import Rejects
 from streamcat.logs.reshape import Reshaper
 from streamcat.logs.source import Source, naming
+from streamcat.values.batch import Problem
+
+# Changes checked rows, and adds to their problems.
+Adjust = Callable[[pa.RecordBatch, list[Problem]], pa.RecordBatch]
 
 
 class TableFile(NamedTuple):
@@ -37,6 +41,7 @@ class Table:
 
     `files` opens the files afresh each time that it is called. A few questions, such as the order
     of a date's parts, need a second reading, which a table that `streams` cannot have.
+    A table that `is_merged` with others is sorted later, so here only if its rows must be joined.
     """
 
     def __init__(
@@ -47,6 +52,7 @@ class Table:
         notice: Notice,
         votes: UnitVotes,
         streams: bool = False,
+        is_merged: bool = False,
     ) -> None:
         self._files, self._how, self._notice = files, settings.how, notice
         how, reread = settings.how, tuple if streams else self._reread
@@ -56,13 +62,17 @@ class Table:
         else:
             self.converter = Converter(channels, how, notice, reread)
         self._reshaper = Reshaper(settings, self.converter)
-        self.sorter = Sorter() if how.is_sorted else None
+        self.converter.numbered = is_merged
+        needs_order = not is_merged or how.long or self.converter.baskets
+        self.sorter = Sorter() if how.is_sorted and needs_order else None
 
-    def events(self, rejects: Rejects) -> Iterator[pa.RecordBatch]:
+    def events(self, rejects: Rejects, adjust: Adjust | None = None) -> Iterator[pa.RecordBatch]:
         """The events. The first rows are read at once, so that a wrong column fails now."""
         chunks = self._chunks(count=True)
         first = list(itertools.islice(chunks, 1))
-        return self._ordered(self._checked(itertools.chain(first, chunks), rejects), rejects)
+        return self._ordered(
+            self._checked(itertools.chain(first, chunks), rejects, adjust), rejects
+        )
 
     def _chunks(self, count: bool) -> Iterator[tuple[TableFile, Chunk]]:
         reshaper = self._reshaper
@@ -78,13 +88,14 @@ class Table:
         return (chunk for _, chunk in self._chunks(count=False))
 
     def _checked(
-        self, chunks: Iterator[tuple[TableFile, Chunk]], rejects: Rejects
+        self, chunks: Iterator[tuple[TableFile, Chunk]], rejects: Rejects, adjust: Adjust | None
     ) -> Iterator[pa.RecordBatch]:
         usable, earlier = 0, rejects.rows
         for file, chunk in chunks:
             with naming(file.name):
                 events, problems = self.converter.convert(chunk)
-                rejects.add(problems, chunk.record, file.name)
+                events = adjust(events, problems) if adjust else events
+                rejects.add(sorted(problems), chunk.record, file.name)
             usable += len(events)
             yield events
         self._reshaper.conclude(self._notice)

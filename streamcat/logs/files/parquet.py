@@ -45,7 +45,7 @@ def partitions(path: str | os.PathLike[str]) -> list[Path]:
     ]
     if not files:
         raise InputError("the folder holds no Parquet files")
-    return sorted(files, key=_natural_order)
+    return sorted(files, key=natural_order)
 
 
 def read(request: Request) -> Iterator[Chunk]:
@@ -164,5 +164,6 @@ def _is_parquet(path: Path) -> bool:
         return path.suffix.lower() in (".parquet", ".pq") or file.read(4) == b"PAR1"
 
 
-def _natural_order(path: Path) -> list[Any]:
+def natural_order(path: Path) -> list[Any]:
+    """A key that sorts `part-2` before `part-10`."""
     return [int(s) if i % 2 else s for i, s in enumerate(re.split("([0-9]+)", path.as_posix()))]
