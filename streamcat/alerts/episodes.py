@@ -2,9 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from streamcat.alerts.thresholds import Reading, Threshold
+
+
+class Unresolved(NamedTuple):
+    """An episode or a silence that has alerted and still goes on, as of its newest reading."""
+
+    entity: str
+    kind: str
+    channel: str | None
+    severity: str
+    reason: str
+    n: int
+    time: float | None
 
 
 @dataclass(slots=True)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.alerts.limits import ChannelLimits, Unresolved
+from streamcat.alerts.episodes import Unresolved
+from streamcat.alerts.limits import ChannelLimits
 from streamcat.alerts.notices import about_limits, unmet
 from streamcat.alerts.silence import ANY_CHANNEL, Silence
 from streamcat.alerts.thresholds import Reading
@@ -148,17 +149,15 @@ class Guards:
             if part:
                 part.drop(entity)
 
-    def is_broken(self, entity: str, channel: str, severity: str) -> bool:
-        """Whether the entity is in an episode of such a limit. Any thread may ask."""
-        return any(x[2:4] == (channel, severity) for x in self.unresolved(entity))
-
     def unresolved(self, entity: str) -> list[Unresolved]:
-        """The limits that an entity still breaks, or that cannot be checked. Any thread may ask."""
-        return [found for limits in self._limits for found in limits.unresolved(entity)]
+        """An entity's broken limits, unreadable values and silences. Any thread may ask."""
+        parts = filter(None, (*self._limits, self.silence))
+        return [found for part in parts for found in part.unresolved(entity)]
 
-    def entities_in_episodes(self, most: int) -> set[str]:
-        """For each limit, so many of the entities that still break it. Any thread may ask."""
-        return set[str]().union(*(limits.gravest(most) for limits in self._limits))
+    def troubled(self, most: int) -> set[str]:
+        """For each rule, the latest so many entities with it unresolved. Any thread may ask."""
+        parts = filter(None, (*self._limits, self.silence))
+        return set[str]().union(*(part.troubled(most) for part in parts))
 
     def notices(self, listed: Mapping[str, Sequence[str]]) -> list[str]:
         """A sentence for each rule that may miss what it is for, given each channel's labels."""

@@ -4,12 +4,12 @@ import copy
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamcat.alerts.corrections import AlertedReadings
-from streamcat.alerts.episodes import Episode
+from streamcat.alerts.episodes import Episode, Unresolved
 from streamcat.alerts.thresholds import Reading, Threshold, written
 from streamcat.channels.layout import Array
 from streamcat.config.alerts import SEVERITIES, Limit
@@ -25,18 +25,6 @@ _UNUSABLE_GRAVITY = SEVERITIES.index(usual_severity("unreadable"))
 
 # An entity's episode for each threshold, and last the episode of its unreadable values.
 Episodes = list[Episode | None]
-
-
-class Unresolved(NamedTuple):
-    """An episode that has alerted and still goes on, described by its newest reading."""
-
-    entity: str
-    kind: str
-    channel: str
-    severity: str
-    reason: str
-    n: int
-    time: float | None
 
 
 class ChannelLimits:
@@ -153,7 +141,7 @@ class ChannelLimits:
                 entity, "unreadable", *about, unreadable.n, _or_none(unreadable.newest)
             )
 
-    def gravest(self, most: int) -> set[str]:
+    def troubled(self, most: int) -> set[str]:
         """For each threshold, the entities that came to break it last. Any thread may ask."""
         entries, found = list(self.entities.items()), set[str]()
         for place in range(len(self.thresholds) + 1):

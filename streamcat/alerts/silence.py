@@ -14,12 +14,15 @@ import numpy as np
 
 from streamcat.alerts.backlog import Backlog
 from streamcat.alerts.clock import Leap, StreamClock
+from streamcat.alerts.episodes import Unresolved
 from streamcat.alerts.watch_list import MAX_WATCHED, SILENT, WatchList
 from streamcat.config.words import Words
-from streamcat.results.alerts import Alert
+from streamcat.results.alerts import Alert, usual_severity
 from streamcat.values.durations import span
 
 ANY_CHANNEL = ""  # the name of the rule that any usable value satisfies
+
+_SEVERITY = usual_severity("silence")
 
 # When a great many entities fall silent together, their alerts are spread out, to bound memory.
 _BURST_ALERTS = 20_000
@@ -112,12 +115,31 @@ class Silence:
         # A stamp can be a tick old when it is made, and no alert should come early.
         return self._expire(-1, self._clock.now - elapsed, self._clock.tells_dates)
 
-    def is_silent(self, entity: str, channel: str | None) -> bool:
-        """Whether a rule has reported the entity, which has not met it since. For any thread."""
-        slot, rule = self._watched.slots.get(entity), channel or ANY_CHANNEL
-        if slot is None or rule not in self.rules:
-            return False
-        return self._watched.stamps[self.rules.index(rule)][slot] == SILENT
+    def unresolved(self, entity: str) -> list[Unresolved]:
+        """The rules that have reported an entity, and that it has not met since. For any thread.
+
+        If it sends nothing at all, the rules for single channels add nothing to that.
+        """
+        watched, slot = self._watched, self._watched.slots.get(entity)
+        if slot is None:
+            return []
+        unmet = [i for i, stamps in enumerate(watched.stamps) if stamps[slot] == SILENT]
+        return [
+            Unresolved(
+                entity,
+                "silence",
+                self.rules[i] or None,
+                _SEVERITY,
+                self._reason(entity, i),
+                0,
+                None,
+            )
+            for i in [i for i in unmet if self.rules[i] == ANY_CHANNEL] or unmet
+        ]
+
+    def troubled(self, most: int) -> set[str]:
+        """For each rule, so many of the entities that it has reported. For any thread."""
+        return self._watched.reported(most)
 
     def drop(self, entity: str) -> None:
         """Keep nothing of an entity."""
@@ -156,6 +178,10 @@ class Silence:
             "before_leap": self._before_leap,
             "met_in_leap": self._met_in_leap,
         }
+
+    def _reason(self, entity: str, rule: int) -> str:
+        subject, lacking = self._words.subject(entity), self.rules[rule] or "value"
+        return f"{subject} has sent no usable {lacking} for over {span(self._seconds[rule])}."
 
     def _allow(self, more: int) -> None:
         if not self._allowance:
@@ -211,11 +237,10 @@ class Silence:
                 arrived = np.frombuffer(watched.arrived)[slots]
                 slots = slots[arrived + seconds < self._backlog.uptime]
             channel = self.rules[rule] or None
-            lacking = f"has sent no usable {channel or 'value'} for over {span(seconds)}."
             for slot in slots[: self._allowance].tolist():
                 entity, n = watched.names[slot], int(watched.n[slot])
                 time = watched.stamps[rule][slot] + seconds if dated else None
-                reason = f"{self._words.subject(entity)} {lacking}"
+                reason = self._reason(entity, rule)
                 alerts.append(Alert(row, "silence", channel, reason, None, entity, n, time))
                 watched.report(rule, slot)
                 self._allowance -= 1

@@ -4,6 +4,7 @@ import math
 from array import array
 from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import msgpack
@@ -78,6 +79,19 @@ class WatchList:
             self.silent[self.names[slot]] = None
             if len(self.silent) > _MAX_SILENT:
                 self.remove(next(iter(self.silent)))
+
+    def reported(self, most: int) -> set[str]:
+        """For each rule, the `most` that sent last of the entities that it has reported.
+
+        Any thread may ask. It reads copies, since an array that has a view on it cannot grow.
+        """
+        found: set[str] = set()
+        for stamps in self.stamps:
+            slots = np.flatnonzero(np.frombuffer(stamps.tobytes()) == SILENT)
+            if len(slots) > most:
+                slots = slots[np.argsort(-np.frombuffer(self.turn.tobytes())[slots])]
+            found.update(islice(filter(None, map(self.names.__getitem__, slots)), most))
+        return found
 
     def overdue(self, rule: int, cutoff: float, clock: float) -> Array:
         """The slots whose stamp is before `cutoff`, longest silent first.

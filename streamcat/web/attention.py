@@ -1,71 +1,188 @@
-"""Who needs attention, and why, in plain words."""
+"""Who needs attention, and why, in plain words.
 
+What was never resolved stays in sight. An entity's *troubles* are its broken limits, unreadable
+values and silences, for as long as the guards say that they last, whether or not anybody has
+acknowledged them. A recent outcome is one too, and so is a risk that has alerted and is still high.
+Entities are listed by their gravest trouble, and then in the order of the ranking.
+"""
+
+import re
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+from streamcat.alerts.guards import Guards
 from streamcat.config.alerts import SEVERITIES
-from streamcat.results.risks import written
+from streamcat.engine.settings import Settings
+from streamcat.results.alerts import usual_severity
+from streamcat.values.outcomes import read_outcome
+from streamcat.web.about import risks_of
+from streamcat.web.alerts import Alerts, is_open
+from streamcat.web.memory import Memory
+from streamcat.web.signs import RARE, said
 
-__all__ = ["explained"]
+__all__ = ["Attention"]
 
 Document = dict[str, Any]
 
-_VALUES = 6
-_RARE = 0.01
+_RANKED_ROWS = 50
+_TROUBLED_ROWS = 150
+_MAX_SIGNS = 12  # on a row
+_OUTCOME_EVENTS = 12  # for which an outcome without a time counts as recent
+_BARE_YES = re.compile(r"(?i)y|yes|t|true|[\d.,]+")  # which does not say what happened
+_OF_ITS_ALERT = ("id", "acknowledged", "escalated", "event_id")
 
 
-def explained(row: Document, event: Document | None, alert: Document | None) -> Document:
-    """A row of the ranking, with its last event's values and risk, and always a reason."""
-    remembered, event = bool(event), event or {"channels": {}}
-    entries, risk = event["channels"], event.get("risk") or {}
-    if alert:
-        since = row["n"] - alert["n"]
-        reason = _dated(alert["reason"], since) + " It has not recovered since." * (since > 0)
-    elif remembered:
-        reason = _reason(row, entries, risk) or (
-            "Nothing unusual." if entries else "Its last event had no usable reading."
-        )
-    else:
-        reason = _reason(row, {}, {}) or "Its events are older than this page remembers."
-    values = [
-        {"name": name, "text": _said(entry["value"]), "rare": _tail(entry) < _RARE}
-        for name, entry in entries.items()
-    ]
-    limited = alert and alert["channel"]
-    kept = sorted(values, key=lambda value: (value["name"] != limited, not value["rare"]))[:_VALUES]
-    return row | {
-        "time": event.get("time"),
-        "risk": risk.get("p"),
-        "values": [value for value in values if value in kept],
-        "severity": alert and alert["severity"],
-        "urgency": SEVERITIES.index(alert["severity"]) if alert else -1,
-        "reason": reason,
-    }
+class Attention:
+    """Makes the rows of the page's list, and the banner of one entity."""
+
+    def __init__(
+        self, settings: Settings, memory: Memory, alerts: Alerts, guards: Callable[[], Guards]
+    ) -> None:
+        self._settings, self._memory, self._alerts, self._guards = settings, memory, alerts, guards
+        self._risks = risks_of(settings)
+        self._order = {item.name: place for place, item in enumerate(settings.inputs)}
+
+    def listed(self) -> tuple[list[Document], bool]:
+        """The rows, and whether any entity with a trouble had to be left out."""
+        memory, now = self._memory, self._memory.present()
+        ranked = {row["entity"]: row for row in memory.ranked(_RANKED_ROWS)}
+        troubled = self._guards().troubled(_TROUBLED_ROWS + 1)
+        outcomes = reversed(memory.outcomes().items())
+        troubled.update([e for e, x in outcomes if self._is_recent(x, now)][: _TROUBLED_ROWS + 1])
+        others = memory.rows_of(troubled - ranked.keys())
+        rows = self.explained([*ranked.values(), *others])
+        rows = [row for row in rows if row["troubles"] or row["entity"] in ranked]
+        rows.sort(key=lambda row: -_gravity(row["troubles"]))
+        extra = [row["entity"] for row in rows if row["entity"] not in ranked][_TROUBLED_ROWS:]
+        return [row for row in rows if row["entity"] not in extra], bool(extra)
+
+    def explained(self, rows: Sequence[Document]) -> list[Document]:
+        """Rows of the ranking, each with its troubles, its signs, its risks and a reason."""
+        memory, names = self._memory, [row["entity"] for row in rows]
+        events, signs, alerts = memory.latest(names), memory.signs(names), self._alerts.of(names)
+        outcomes, now, explained = memory.outcomes(), memory.present(), []
+        for row in rows:
+            name = row["entity"]
+            event = events.get(name) or {}
+            row = {"n": event.get("n"), "time": event.get("time")} | row
+            if event.get("n") != row["n"]:  # the state has later events than the page has seen
+                event = {}
+            chances = _chances(event, self._risks) or row.get("risks", [])
+            row |= {"risks": chances, "outcome": None}
+            if outcome := outcomes.get(name):
+                row["outcome"] = outcome | {
+                    "text": self._outcome_words(outcome["name"], outcome["value"])
+                }
+            troubles = self._troubles(row, alerts.get(name, []), now)
+            broken = {trouble["channel"] for trouble in troubles if trouble["kind"] == "limit"}
+            row["values"] = self._values(signs[name], event, broken)
+            explained.append(row | {"troubles": troubles, "reason": _reason(row, event, troubles)})
+        return explained
+
+    def banner(self, row: Document) -> list[Document]:
+        """An explained row's troubles, and the entity's other open alerts, gravest first."""
+        items = list(row["troubles"])
+        told = {(item["kind"], item["channel"], item.get("event_id")) for item in items}
+        for alert in self._alerts.of([row["entity"]]).get(row["entity"], ()):
+            subject = (alert["kind"], alert["channel"], alert.get("event_id"))
+            if is_open(alert) and subject not in told and "corrected" not in alert:
+                told.add(subject)
+                items.append(alert | {"past": True})
+        return sorted(items, key=lambda item: -_gravity([item]))
+
+    def with_outcomes(self, events: Sequence[Document]) -> list[Document]:
+        """A timeline in which each event that reports an outcome has the words for it."""
+
+        def marked(event: Document) -> Document:
+            for risk in self._risks:
+                value = event.get("inputs", {}).get(risk.outcome)
+                if read_outcome(value) > 0.0:
+                    return event | {"outcome": self._outcome_words(risk.outcome, value)}
+            return event
+
+        return list(map(marked, events))
+
+    def _troubles(self, row: Document, alerts: list[Document], now: float | None) -> list[Document]:
+        """The gravest first. Each has the id and the acknowledgement of its latest alert."""
+        troubles = [found._asdict() for found in self._guards().unresolved(row["entity"])]
+        high = {"entity": row["entity"], "channel": None, "severity": usual_severity("risk")}
+        if (outcome := row["outcome"]) and self._is_recent(outcome, now, row["n"]):
+            reason = f"{outcome['text'][0].upper()}{outcome['text'][1:]}."
+            troubles.append(outcome | high | {"kind": "outcome", "reason": reason})
+        alerted, p = self._memory.alerted_risk(row["entity"]), next(iter(row["risks"]), None)
+        if alerted is not None and p is not None and p >= alerted / 2:
+            reason = "The risk has raised an alert, and is still high."
+            troubles.append(high | {"kind": "risk", "reason": reason, "n": row["n"], "time": None})
+        for trouble in troubles:
+            subject = (trouble["kind"], trouble["channel"])
+            own = [alert for alert in alerts if (alert["kind"], alert["channel"]) == subject]
+            latest = max(own, key=lambda alert: alert["id"], default={})
+            trouble |= {key: latest[key] for key in _OF_ITS_ALERT if key in latest}
+        return sorted(troubles, key=lambda trouble: -_gravity([trouble]))
+
+    def _outcome_words(self, name: str, value: str) -> str:
+        """What happened, given the outcome's column and the value there that means yes."""
+        if name == self._risks[0].outcome:
+            name = self._settings.words.outcome or name
+        is_said = _BARE_YES.fullmatch(value) or value.casefold() in name.casefold()
+        return name if is_said else value
+
+    def _is_recent(self, outcome: Document, now: float | None, n: int | None = None) -> bool:
+        """Whether an outcome came within the last horizon.
+
+        Just after one, the risk of the next can be low although the entity is at its worst.
+        """
+        horizon = max(x.horizon or 0.0 for x in self._risks if x.outcome == outcome["name"])
+        if horizon and now is not None and outcome["time"] is not None:
+            return bool(now - outcome["time"] <= horizon)
+        return bool(horizon) and (n is None or n - outcome["n"] <= _OUTCOME_EVENTS)
+
+    def _values(self, signs: Document, event: Document, troubled: Collection[str]) -> list[Any]:
+        """The signs in the order of the settings, and the offers that went with the last choice."""
+        values = [
+            sign | {"name": name, "troubled": name in troubled} for name, sign in signs.items()
+        ]
+        for channel, attributes in self._settings.offers.items():
+            chosen = event.get("channels", {}).get(channel, {}).get("value")
+            for name in attributes:
+                if (offer := event.get("inputs", {}).get(name, {}).get(chosen)) is not None:
+                    when = {"n": event["n"], "time": event["time"]}
+                    values.append({"name": name, "text": said(offer), **when})
+        values.sort(key=lambda x: (not x.get("troubled"), not x.get("rare"), -x["n"]))
+        return sorted(values[:_MAX_SIGNS], key=lambda value: self._order[value["name"]])
 
 
-def _dated(reason: str, since: int) -> str:
-    return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + reason
+def _gravity(troubles: Sequence[Document]) -> int:
+    return SEVERITIES.index(troubles[0]["severity"]) if troubles else -1
 
 
-def _reason(row: Document, entries: Document, risk: Document) -> str | None:
+def _chances(event: Document, risks: Sequence[Any]) -> list[float | None]:
+    """An event's `p` for each risk."""
+    return [event["risk"]["p"]] if "risk" in event else []
+
+
+def _reason(row: Document, event: Document, troubles: Sequence[Document]) -> str | None:
+    """Why an entity has its place in the ranking, if its troubles do not already say."""
+    if any(trouble["kind"] != "risk" for trouble in troubles):
+        return None
+    entries, risk = event.get("channels", {}), event.get("risk") or {}
     if raising := [reason["words"] for reason in risk.get("because", ()) if reason["effect"] > 0]:
         return f"What raises it most: {'; '.join(raising)}."
     if row.get("reason"):
-        return _dated(row["reason"], row["since"])
+        since = row["since"]
+        return f"{since} event{'s' * (since > 1)} ago: " * (since > 0) + str(row["reason"])
     if entries:
         name = min(entries, key=lambda name: _tail(entries[name]))
-        if (tail := _tail(entries[name])) < 5 * _RARE:
+        if (tail := _tail(entries[name])) < 5 * RARE:
             odds = f"about 1 time in {float(f'{1 / tail:.1g}'):,.0f}" if tail > 1e-6 else "rarely"
-            return f"{name} was {_said(entries[name]['value'])}, which comes {odds}."
-    if row.get("concern", 0.0) >= 0.5 and risk.get("p") is None:
+            return f"{name} was {said(entries[name]['value'])}, which comes {odds}."
+    if row.get("concern", 0.0) >= 0.5 and not any(p is not None for p in row["risks"]):
         return "Its last few events were not as forecast."
-    return None
+    if not event:
+        return "Its last event is older than this page remembers."
+    is_usable = entries or (event.get("inputs") and not event.get("marks"))
+    return "Nothing unusual." if is_usable else "Its last event had no usable reading."
 
 
 def _tail(entry: Document) -> float:
     return float(entry["own_tail" if "own_tail" in entry else "tail"])
-
-
-def _said(value: Any) -> str:
-    if isinstance(value, list):
-        return ", ".join(value[:2]) + f" and {len(value) - 2} more" * (len(value) > 2)
-    return value if isinstance(value, str) else written(value)

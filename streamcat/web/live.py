@@ -2,25 +2,27 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from prometheus_client import generate_latest
 
+from streamcat.alerts.guards import Guards
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.results.events import Results
+from streamcat.web.about import risks_of
 from streamcat.web.access import Access
-from streamcat.web.acknowledging import acknowledge
+from streamcat.web.acknowledging import acknowledgement, act
 from streamcat.web.exchange import JSON, Response
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
 from streamcat.web.page_store import PageStore
 from streamcat.web.posting import Posting, Scorer
 from streamcat.web.server import Post, Route, serve_http
-from streamcat.web.views import Broken, Call, Views
+from streamcat.web.views import Call, Views
 
 __all__ = ["Access", "Live", "open_live"]
 
@@ -57,9 +59,10 @@ class Live:
     def closed(self, entity: str) -> None:
         """An entity's episode was ended."""
         self._memory.close(entity)
+        self._views.alerts.close(entity)
 
-    def acknowledged(self, ids: list[int], note: dict[str, Any]) -> None:
-        """Alerts were acknowledged."""
+    def acknowledged(self, ids: list[int], note: dict[str, Any] | None) -> None:
+        """Alerts were acknowledged, or with no note, that was taken back."""
         self._views.alerts.acknowledge(ids, note)
         self._views.cache.clear()
 
@@ -76,7 +79,6 @@ def open_live(
     *,
     file: Path | None = None,
     epoch: str = "",
-    broken: Broken = lambda entity, channel, severity: False,
     may_acknowledge: bool = False,
     scorer: Scorer | None = None,
     engine: Callable[[], Any] | None = None,
@@ -86,24 +88,30 @@ def open_live(
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
     What the page remembers is kept in `file`, for as long as the state's `epoch` is the same.
-    With a `scorer`, events can be posted.
+    With a `scorer`, events can be posted. `engine` gives the service's engine, whose guards say
+    which limits and silences are unresolved.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
     True
     """
-    memory, closing = Memory(memory_bytes * 3 // 4), threading.Event()
-    if engine:
-        broken = lambda *limit: engine().guards.is_broken(*limit)  # noqa: E731
-    views = Views(settings, memory, call, broken, may_acknowledge)
-    keeper = PageStore(file, f"{epoch} {settings.inputs}", memory) if file else None
+    memory, closing = Memory(memory_bytes * 3 // 4, risks_of(settings)), threading.Event()
+    idle_guards = Guards(settings.alerts, settings.inputs)
+
+    def guards() -> Guards:
+        return engine().guards if engine else idle_guards
+
+    views = Views(settings, memory, call, guards, may_acknowledge)
+    keeper = PageStore(file, f"{epoch} {settings.inputs}", memory, guards) if file else None
     own_posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
     if may_acknowledge:
-        own_posts["/data/acknowledge"] = partial(acknowledge, call)
+        own_posts["/data/acknowledge"] = partial(act, call, acknowledgement)
 
     def keep_up() -> None:
         while not closing.wait(_DIGEST_SECONDS):
             memory.digest()
+            with suppress(ServiceError):  # it tries again
+                views.roll_call.advance()
             if keeper:
                 keeper.save()
 

@@ -3,18 +3,20 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from streamcat.channels.layout import stable_hash
+from streamcat.config.risk import RiskSettings
 from streamcat.results.events import Results
 from streamcat.values.batch import Text
 from streamcat.web.names import packed
-from streamcat.web.ranking import Ranking
-from streamcat.web.recent import Block, Recent, Wanted, gathered
+from streamcat.web.notable import Notable
+from streamcat.web.pace import Pace
+from streamcat.web.ranking import SLOTS, Ranking
+from streamcat.web.recent import Recent, Timeline, gathered, latest_events
+from streamcat.web.search import Search
+from streamcat.web.signs import brought_up_to_date
 from streamcat.web.throughput import Throughput
 
 __all__ = ["Memory"]
@@ -27,22 +29,30 @@ _MANY_NAMES = 512
 _TIMELINE_EVENTS = 120
 _FOLLOWED_ENTITIES = 32
 _SAVED_ENTITIES = 64  # whose timelines outlast a restart
+_SIGNED_ENTITIES = SLOTS + 512  # whose signs are kept: the ranked, and others lately shown
 
 
 class Memory:
-    """The scoring thread only queues its results. Another thread files them with `digest`."""
+    """The scoring thread only queues its results. Another thread files them with `digest`.
 
-    def __init__(self, recent_bytes: int = _RECENT_BYTES) -> None:
+    The `recent` results are kept as they came. An entity's timeline and signs are read from them
+    when somebody asks and at each `snapshot`, and are then kept, so they outlast those results.
+    """
+
+    def __init__(
+        self, recent_bytes: int = _RECENT_BYTES, risks: Sequence[RiskSettings] = ()
+    ) -> None:
         self.lock = threading.RLock()  # over everything but the queue
-        self.throughput = Throughput(time.monotonic())
+        self.throughput, self.pace = Throughput(time.monotonic()), Pace()
         self.recent = Recent(recent_bytes)
-        self._ranking = Ranking()
+        self._ranking, self._notable = Ranking(), Notable(risks)
+        self._outcome_names = {risk.outcome for risk in risks}
         self._waiting: deque[tuple[Results, float, float]] = deque()
         self._waiting_bytes, self._most_waiting_bytes = 0, recent_bytes // 3
-        # The timelines that were asked for lately, each with the position that it has reached.
-        self._followed: dict[str, tuple[int, list[Document]]] = {}
-        self._saved: dict[str, tuple[int, list[Document]]] = {}  # the same, for `snapshot`
-        self.erasures = self._closes = 0
+        self._followed: dict[str, Timeline] = {}  # those that were asked for lately
+        self._saved: dict[str, Timeline] = {}  # those of the last `snapshot`
+        self._signs: dict[str, Document] = {}  # see `signs.py`
+        self.erasures = self.closes = self._offers = 0
 
     def add(self, results: Results, seconds: float) -> None:
         """Queue a commit's results."""
@@ -65,10 +75,12 @@ class Memory:
                 return
             batches, times, seconds = zip(*commits, strict=True)
             self.throughput.add(times, [len(results.n) for results in batches], seconds)
+            self.pace.add(times)
             joined = gathered(batches)
             self._ranking.add(joined, times[-1])
             for results in joined:
                 self.recent.add(results)
+                self._notable.add(results)
                 self.throughput.alerts.update(alert.kind for alert in results.alerts)
 
     def erase(self, entity: str) -> None:
@@ -84,14 +96,24 @@ class Memory:
         with self.lock:
             self.digest()
             self._ranking.erase(entity)
-            self._followed.pop(entity, None)
-            self._saved.pop(entity, None)
-            self._closes += 1
+            self._notable.erase(entity)
+            for table in (self._followed, self._saved, self._signs):
+                table.pop(entity, None)
+            self.closes += 1
+
+    def offer(self, entities: Sequence[Document], closes: int) -> bool:
+        """Rank stored entities, unless any was closed since `closes`. Returns whether it did."""
+        with self.lock:
+            self.digest()
+            if closes == self.closes and entities:
+                self._ranking.offer(entities, time.monotonic())
+                self._offers += 1
+            return closes == self.closes
 
     @property
     def version(self) -> int:
         """It rises with every change."""
-        return self.recent.position + len(self._waiting) + self._closes
+        return self.recent.position + len(self._waiting) + self.closes + self._offers
 
     @property
     def load(self) -> float:
@@ -99,133 +121,129 @@ class Memory:
         with self.lock:
             return self.throughput.load(time.monotonic())
 
-    def gaps_since(self, times: list[float | None]) -> list[float]:
-        """See `Ranking.gaps_since`."""
-        with self.lock:
-            return list(self._ranking.gaps_since(np.array(times, float)))
-
-    def last_of(self, entity: str) -> Document | None:
-        """See `Ranking.last_of`."""
-        with self.lock:
-            return self._ranking.last_of(entity)
-
-    def ranked(self, most: int, containing: str = "") -> list[Document]:
-        """The entities of highest concern. A search goes on to calmer ones that are recent."""
+    def present(self) -> float | None:
+        """The time now by the events' own clock, which goes on while no event comes."""
         with self.lock:
             self.digest()
-            rows = self._ranking.top(most, time.monotonic(), containing)
-            blocks = self.recent.since(0) if containing else []
-        found, wanted = {row["entity"]: row for row in rows}, containing.casefold()
+            latest, idle = self._ranking.latest_time(), self.pace.idle_seconds()
+        if latest is None:
+            return None
+        return max(latest, time.time()) if idle is None else latest + idle
+
+    def outcomes(self) -> dict[str, Document]:
+        """Each entity's last outcome, oldest first."""
+        with self.lock:
+            return dict(self._notable.outcomes)
+
+    def alerted_risk(self, entity: str) -> float | None:
+        """An entity's risk when that last raised an alert."""
+        return self._notable.alerted_risks.get(entity)
+
+    def rejected(self) -> list[Document]:
+        """The latest values that could not be used, newest first."""
+        return self._notable.rejected[::-1]
+
+    def rows_of(self, entities: Collection[str]) -> list[Document]:
+        """A row for each of these, in the ranking's order. One without a slot has only its name."""
+        with self.lock:
+            self.digest()
+            rows = self._ranking.top(len(entities), time.monotonic(), entities.__contains__)
+        unranked = set(entities).difference(row["entity"] for row in rows)
+        return rows + [{"entity": name} for name in sorted(unranked)]
+
+    def ranked(self, most: int, text: str = "") -> list[Document]:
+        """The entities of highest concern. A search goes on to calmer ones that are recent."""
+        search = Search(text)
+        with self.lock:
+            self.digest()
+            rows = self._ranking.top(SLOTS if search else most, time.monotonic(), search.finds)
+            blocks = self.recent.since(0) if search else []
+        if search:
+            rows = sorted(rows, key=lambda row: not search.is_whole(row["entity"]))[:most]
+        found = {row["entity"]: row for row in rows}
         for block in blocks:
             if len(found) >= most:
                 break
             results, names = block.results, block.results.entity.values
-            if wanted not in "\n".join(names).casefold():  # far quicker than a test of each
+            if not search.finds("\n".join(names)):  # far quicker than a test of each
                 continue
-            matches = (code for code, name in enumerate(names) if wanted in name.casefold())
-            for code in matches:
-                if names[code] not in found and len(found) < most:
-                    row = (results.entity.codes == code).nonzero()[0][-1]
-                    latest = {"n": int(results.n[row]), "concern": float(results.concern[row])}
-                    found[names[code]] = {"entity": names[code], **latest}
+            for code in (code for code, name in enumerate(names) if search.finds(name)):
+                own = (results.entity.codes == code).nonzero()[0]
+                if len(own) and names[code] not in found:
+                    concern = float(results.concern[own[-1]])
+                    found[names[code]] = {"entity": names[code], "concern": concern}
+                if len(found) >= most:
+                    break
         return rows + sorted(list(found.values())[len(rows) :], key=lambda row: -row["concern"])
 
-    def latest(self, last: Mapping[str, int]) -> dict[str, Document]:
-        """Those that are remembered of these entities' events with these numbers."""
+    def latest(self, entities: Collection[str]) -> dict[str, Document]:
+        """The last event of each of these entities, if it is remembered."""
         with self.lock:
-            known = [self._saved.get(name) or self._followed.get(name) for name in last]
+            known = {name: self._known(name) for name in entities}
             blocks = self.recent.since(0)
-        ends = (timeline[1][-1] for timeline in known if timeline)
-        found = {event["entity"]: event for event in ends if event["n"] == last[event["entity"]]}
-        missing = Wanted({name: n - 1 for name, n in last.items() if name not in found})
-        for block in blocks:
-            if not missing:
-                break
-            for event in block.events_of(missing):
-                found[event["entity"]] = _own(event)
-                missing.drop(event["entity"])
-        return found
+        return {name: own[0] for name, own in latest_events(known, blocks, 1).items() if own}
+
+    def signs(self, entities: Collection[str]) -> dict[str, Document]:
+        """For each of these entities, the latest value of each sign, by its name."""
+        with self.lock:
+            known = {e: self._signs.get(e) or {"position": 0, "signs": {}} for e in entities}
+            blocks, position, closes = self.recent.since(0), self.recent.position, self.closes
+        records = brought_up_to_date(known, blocks, position, self._outcome_names)
+        with self.lock:
+            for name, record in records.items() if closes == self.closes else ():
+                self._signs.pop(name, None)
+                if record["signs"]:
+                    self._signs[name] = record
+            for name in list(self._signs)[:-_SIGNED_ENTITIES]:
+                del self._signs[name]
+        return {name: record["signs"] for name, record in records.items()}
 
     def timeline(self, entity: str) -> list[Document]:
         """An entity's latest results, oldest first. While it is watched, they outlast `recent`."""
         with self.lock:
             self.digest()
-            known = max((self._followed.get(entity), self._saved.get(entity)), key=_reach)
-            blocks, position, closes = (
-                self.recent.since(_reach(known)),
-                self.recent.position,
-                self._closes,
-            )
-        key = stable_hash(entity)
-        last = next(filter(None, (block.last_of(key) for block in blocks)), 0)
-        events = _extended({entity: known[1] if known else []}, {entity: last}, blocks)[entity]
+            known, position, closes = self._known(entity), self.recent.position, self.closes
+            blocks = self.recent.since(known[0])
+        events = latest_events({entity: known}, blocks, _TIMELINE_EVENTS)[entity]
         with self.lock:
-            if events and closes == self._closes:
+            if events and closes == self.closes:
                 self._followed.pop(entity, None)
                 self._followed[entity] = (position, events)
                 if len(self._followed) > _FOLLOWED_ENTITIES:
                     del self._followed[next(iter(self._followed))]
         return events
 
-    def snapshot(self) -> Document:
-        """The ranking and the timelines of those who lead it, as plain data."""
+    def snapshot(self, urgent: Collection[str] = ()) -> Document:
+        """Plain data. It has the timelines of the `urgent` entities, and of those ranked first."""
         with self.lock:
             self.digest()
-            now = time.monotonic()
-            last = {row["entity"]: row["n"] for row in self._ranking.top(_SAVED_ENTITIES, now)}
-            known = {name: self._saved.get(name, (0, []))[1] for name in last}
-            reached = min((_reach(self._saved.get(name)) for name in last), default=0)
-            blocks, position, closes = (
-                self.recent.since(reached),
-                self.recent.position,
-                self._closes,
-            )
-            ranking = self._ranking.snapshot(now)
-        timelines = {name: own for name, own in _extended(known, last, blocks).items() if own}
+            now, position, closes = time.monotonic(), self.recent.position, self.closes
+            ranked = [row["entity"] for row in self._ranking.top(SLOTS, now)]
+            names = list(dict.fromkeys([*urgent, *ranked]))
+            known = {name: self._known(name) for name in names[:_SAVED_ENTITIES]}
+            blocks = self.recent.since(0)
+            plain = {
+                "ranking": self._ranking.snapshot(now),
+                "notable": self._notable.snapshot(),
+                "last_event_at": self.pace.last_event_at,
+            }
+        timelines = {e: x for e, x in latest_events(known, blocks, _TIMELINE_EVENTS).items() if x}
         with self.lock:
-            if closes == self._closes:
+            if closes == self.closes:
                 self._saved = {name: (position, events) for name, events in timelines.items()}
-        return {"ranking": ranking, "timelines": timelines}
+        return plain | {"timelines": timelines, "signs": self.signs(names)}
 
     def restore(self, stored: Document) -> None:
-        """Start from a `snapshot`."""
+        """Start from a `snapshot`. One from the second release has only the first two parts."""
         with self.lock:
             self._ranking.restore(stored["ranking"], time.monotonic())
             self._saved = {name: (0, events) for name, events in stored["timelines"].items()}
+            if "signs" in stored:
+                self._signs = {e: {"position": 0, "signs": x} for e, x in stored["signs"].items()}
+                self._notable.restore(stored["notable"])
+                self.pace.last_event_at = stored["last_event_at"]
 
-
-def _reach(timeline: tuple[int, list[Document]] | None) -> int:
-    return timeline[0] if timeline else -1
-
-
-def _extended(
-    known: Mapping[str, list[Document]], last: Mapping[str, int], newest_first: list[Block]
-) -> dict[str, list[Document]]:
-    """Timelines brought up to their `last` events. None reaches back past a close."""
-    after = {name: max(n - _TIMELINE_EVENTS, 0) for name, n in last.items()}
-    for name, events in known.items():
-        if events and events[-1]["n"] <= last[name]:
-            after[name] = max(after[name], events[-1]["n"])
-    fresh: dict[str, list[Document]] = {name: [] for name in known}
-    wanted = dict(last)  # the number of the next event to find, going back
-    missing = Wanted({name: n for name, n in after.items() if wanted[name] > n})
-    for block in newest_first:
-        if not missing:
-            break
-        for event in reversed(block.events_of(missing)):
-            if event["n"] == wanted[name := event["entity"]]:
-                fresh[name].append(_own(event))
-                wanted[name] -= 1
-                if wanted[name] == after[name]:
-                    missing.drop(name)
-    timelines = {}
-    for name, events in known.items():
-        earlier = [event for event in events if event["n"] <= wanted[name] or not last[name]]
-        timelines[name] = (earlier + fresh[name][::-1])[-_TIMELINE_EVENTS:]
-    return timelines
-
-
-def _own(event: Document) -> Document:
-    """Without the silences of others that its time revealed."""
-    event["alerts"] = [alert for alert in event["alerts"] if "entity" not in alert]
-    return event
+    def _known(self, entity: str) -> Timeline:
+        """The further advanced of an entity's kept timelines."""
+        kept = filter(None, (self._followed.get(entity), self._saved.get(entity)))
+        return max(kept, key=lambda timeline: timeline[0], default=(0, []))

@@ -5,16 +5,19 @@ import os
 import threading
 import time
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import msgpack
 
+from streamcat.alerts.guards import Guards
 from streamcat.web.memory import Memory
 
 __all__ = ["PageStore"]
 
 _SECONDS = 1.0
+_URGENT_ENTITIES = 16  # for each limit or silence rule, whose timelines are saved first
 _THRIFT = (100, 600)  # times as long as a save took, before the next: when idle, and at full load
 
 log = logging.getLogger(__name__)
@@ -23,9 +26,11 @@ log = logging.getLogger(__name__)
 class PageStore:
     """The file is only a convenience: one that is damaged, or from other state, is passed over."""
 
-    def __init__(self, path: Path, stamp: str, memory: Memory) -> None:
+    def __init__(
+        self, path: Path, stamp: str, memory: Memory, guards: Callable[[], Guards]
+    ) -> None:
         self._path, self._draft = path, path.with_suffix(".tmp")
-        self._stamp, self._memory = stamp, memory
+        self._stamp, self._memory, self._guards = stamp, memory, guards
         self._lock = threading.Lock()  # over the files
         self._due, self._saved = 0.0, memory.version
         with suppress(OSError, ValueError, TypeError, KeyError, zlib.error):
@@ -39,7 +44,8 @@ class PageStore:
         if version == self._saved or not (now or time.monotonic() >= self._due):
             return
         started, erasures = time.thread_time(), self._memory.erasures
-        plain = {"stamp": self._stamp, "memory": self._memory.snapshot()}
+        urgent = sorted(self._guards().troubled(_URGENT_ENTITIES))
+        plain = {"stamp": self._stamp, "memory": self._memory.snapshot(urgent)}
         body = zlib.compress(msgpack.packb(plain), 1)
         with self._lock:
             if erasures != self._memory.erasures:

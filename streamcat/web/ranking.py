@@ -1,6 +1,7 @@
 """The entities of highest risk, or else concern, in a fixed number of slots."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from streamcat.channels.layout import Array, stable_hash
 from streamcat.granger.patterns import number_values
 from streamcat.results.events import Results
 
-__all__ = ["Ranking"]
+__all__ = ["SLOTS", "Ranking"]
+
+SLOTS = 1024
 
 _HALF_LIFE_SECONDS = 4 * 3600  # so that entities that have left make way in the end
 _PATIENCE_GAPS, _HALF_LIFE_GAPS = 3.0, 3.0  # the same in the events' own time, in usual gaps
@@ -41,11 +44,25 @@ class _Events(NamedTuple):
             seen.put(cells.take(rows), columns[0])
         return cls(*map(np.concatenate, zip(*reversed(parts), strict=True)))
 
+    @classmethod
+    def stored(cls, entities: Sequence[dict[str, Any]]) -> "_Events":
+        """The last events of entities that the `entities` request has listed, as one batch."""
+        keys = np.array([stable_hash(entity["entity"]) for entity in entities], np.uint64)
+        n, time, standing = (
+            np.array([entity[key] for entity in entities], float)
+            for key in ("n", "time", "concern")
+        )
+        if any("risk" in entity for entity in entities):
+            risk = np.array([entity.get("risk", {}).get("p") for entity in entities], float)
+            standing = np.where(np.isnan(risk), _UNLEARNED * standing, risk)
+        zeros = np.zeros(len(keys), np.int32)
+        return cls(keys, np.arange(len(keys)), n.astype(np.int64), time, zeros, standing, zeros)
+
 
 class Ranking:
     """An entity without a slot takes the lowest one when it stands higher."""
 
-    def __init__(self, slots: int = 1024) -> None:
+    def __init__(self, slots: int = SLOTS) -> None:
         self._slots: dict[str, int] = {}
         self._names: list[str | None] = [None] * slots
         self._reasons: dict[str, tuple[int, str]] = {}
@@ -53,6 +70,8 @@ class Ranking:
         self._keys, self._n = np.zeros(slots, np.uint64), np.zeros(slots, np.int64)
         self._seen = np.zeros(slots)
         self._time, self._gap = np.full((2, slots), np.nan)  # of its last event, and between two
+        self._is_fresh = np.zeros(slots, bool)  # whether an event has come since the start
+        self._stored_risks: dict[str, list[Any]] = {}  # an offered entity's `n`, then its risks
 
     def add(self, batches: Sequence[Results], now: float) -> None:
         """Take each entity's last event among these results."""
@@ -66,30 +85,40 @@ class Ranking:
         gaps = (events.time[rows] - self._time[slots]) / steps
         self._gap[slots[gaps > 0]] = gaps[gaps > 0]
         self._write(slots, events, rows, now)
-        self._admit(batches, events, np.delete(last, ranked[slots]), now)
+        names_by_batch = [results.entity.values for results in batches]
+        self._admit(names_by_batch, events, np.delete(last, ranked[slots]), now)
 
         for results in batches:
             names, codes = results.entity.values, results.entity.codes
             for alert in results.alerts:
-                explains = alert.kind not in ("drift", "silence")
+                explains = alert.kind not in ("drift", "silence", "correction")
                 if explains and (name := names[codes[alert.row]]) in self._slots:
                     self._reasons[name] = (int(results.n[alert.row]), alert.reason)
 
-    def top(self, most: int, now: float, containing: str = "") -> list[dict[str, Any]]:
-        """The highest first, among the names that contain some text in any case."""
-        faded, wanted = self._faded(now), containing.casefold()
+    def offer(self, entities: Sequence[dict[str, Any]], now: float) -> None:
+        """Take entities as the `entities` request lists them. One that has sent since is kept."""
+        slots = [self._slots.get(entity["entity"], -1) for entity in entities]
+        events, names = _Events.stored(entities), [entity["entity"] for entity in entities]
+        held = np.array(slots)
+        is_outdated = (held >= 0) & ~self._is_fresh[held] & (self._n[held] != events.n)
+        self._write(held[is_outdated], events, np.flatnonzero(is_outdated), now)
+        self._admit([names], events, np.flatnonzero(held < 0), now)
+        for entity in entities:
+            if entity["entity"] in self._slots and "risk" in entity:
+                self._stored_risks[entity["entity"]] = [entity["n"], entity["risk"]["p"]]
+
+    def top(
+        self, most: int, now: float, wanted: Callable[[str], bool] = lambda name: True
+    ) -> list[dict[str, Any]]:
+        """The highest first, among the names that are `wanted`."""
         rows: list[dict[str, Any]] = []
-        for slot in np.argsort(-faded, kind="stable").tolist():
+        is_overdue = self._gaps_since_last() > _PATIENCE_GAPS
+        for slot in np.argsort(-self._faded(now), kind="stable").tolist():
             name = self._names[slot]
             if name is None or len(rows) == most:
                 break
-            if wanted in name.casefold():
-                n, (alerted, reason) = int(self._n[slot]), self._reasons.get(name, (0, None))
-                age = now - float(self._seen[slot])
-                concern = float(self._concern[slot]) * 0.5 ** (age / _HALF_LIFE_SECONDS)
-                row = {"entity": name, "n": n, "concern": concern, "age": age}
-                recent = reason if n - alerted <= _REASON_EVENTS else None
-                rows.append(row | {"reason": recent, "since": n - alerted})
+            if wanted(name):
+                rows.append(self._row(name, slot, now) | {"overdue": bool(is_overdue[slot])})
         return rows
 
     def erase(self, entity: str) -> None:
@@ -98,18 +127,11 @@ class Ranking:
             self._vacate(entity)
             self._names[slot], self._keys[slot], self._concern[slot] = None, 0, -1.0
 
-    def last_of(self, entity: str) -> dict[str, Any] | None:
-        """The `n` and `time` of the entity's last event, if it has a slot."""
-        slot = self._slots.get(entity)
-        return None if slot is None else {"n": int(self._n[slot]), "time": self._time[slot]}
-
-    def gaps_since(self, time: Any) -> Any:
-        """How many of the usual gaps lie between a time and the stream's; NaN if unknown."""
-        gaps, times = self._gap[self._gap > 0], self._time[self._time == self._time]
-        if not (len(gaps) and len(times)):
-            return time * np.nan
-        present = np.sort(times)[-1 - len(times) // 100]  # a few wrong clocks do not move it
-        return (present - time) / np.median(gaps)
+    def latest_time(self) -> float | None:
+        """The time that the events have reached. A few wrong clocks do not move it."""
+        times = np.sort(self._time[(self._time == self._time) & (self._concern >= 0.0)])
+        doubted = (len(times) > 2) + len(times) // 100
+        return float(times[-1 - doubted]) if len(times) else None
 
     def snapshot(self, now: float) -> dict[str, Any]:
         """Plain data. It holds ages, since `now` starts anew with each process."""
@@ -131,12 +153,37 @@ class Ranking:
         self._slots = {name: slot for slot, name in enumerate(self._names) if name is not None}
         self._keys = np.array([stable_hash(name) if name else 0 for name in self._names], np.uint64)
 
+    def _row(self, name: str, slot: int, now: float) -> dict[str, Any]:
+        n, (alerted, reason) = int(self._n[slot]), self._reasons.get(name, (0, None))
+        age, time = now - float(self._seen[slot]), float(self._time[slot])
+        stored_n, *risks = self._stored_risks.get(name, [0])
+        return {
+            "entity": name,
+            "n": n,
+            "time": None if math.isnan(time) else time,
+            "concern": float(self._concern[slot]) * 0.5 ** (age / _HALF_LIFE_SECONDS),
+            "risks": risks if stored_n == n else [],
+            "reason": reason if 0 <= n - alerted <= _REASON_EVENTS else None,
+            "since": n - alerted,
+        }
+
+    def _gaps_since_last(self) -> Array:
+        """For each slot, how many of the usual gaps have passed since its last event, or NaN."""
+        gaps, latest = self._gap[self._gap > 0], self.latest_time()
+        if latest is None or not len(gaps):
+            return self._time * np.nan
+        passed: Array = (latest - self._time) / np.median(gaps)
+        return passed
+
     def _vacate(self, name: str | None) -> None:
         if name is not None:
             del self._slots[name]
             self._reasons.pop(name, None)
+            self._stored_risks.pop(name, None)
 
-    def _admit(self, batches: Sequence[Results], events: _Events, rows: Array, now: float) -> None:
+    def _admit(
+        self, names: Sequence[Sequence[str]], events: _Events, rows: Array, now: float
+    ) -> None:
         """Give slots to those of these events' entities that stand higher than the lowest."""
         standing = self._faded(now) * _MARGIN
         rows = rows[events.standing[rows] > standing.min()]
@@ -148,20 +195,20 @@ class Ranking:
         for owner, code, slot in zip(
             owners, events.code[rows].tolist(), slots.tolist(), strict=True
         ):
-            name = batches[owner].entity.values[code]
+            name = names[owner][code]
             self._vacate(self._names[slot])
             self._names[slot], self._slots[name] = name, slot
-        self._keys[slots] = events.key[rows]
+        self._keys[slots], self._time[slots], self._gap[slots] = events.key[rows], np.nan, np.nan
         self._write(slots, events, rows, now)
 
     def _write(self, slots: Array, events: _Events, rows: Array, now: float) -> None:
         self._concern[slots], self._n[slots] = events.standing[rows], events.n[rows]
-        self._seen[slots] = now
+        self._seen[slots], self._is_fresh[slots] = now, True
         self._time[slots] = np.where(events.flags[rows] == 0, events.time[rows], self._time[slots])
 
     def _faded(self, now: float) -> Any:
         fading = 0.5 ** ((now - self._seen) / _HALF_LIFE_SECONDS)
-        overdue = np.clip(self.gaps_since(self._time) - _PATIENCE_GAPS, 0.0, 900.0)
+        overdue = np.clip(self._gaps_since_last() - _PATIENCE_GAPS, 0.0, 900.0)
         fading = np.fmin(fading, 0.5 ** (overdue / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
 

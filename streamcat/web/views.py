@@ -6,45 +6,45 @@ from typing import Any
 
 import orjson
 
+from streamcat.alerts.guards import Guards
 from streamcat.config.alerts import SEVERITIES
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.formats.results.graph import describe_graph
 from streamcat.values.limits import MAX_TEXT_BYTES
+from streamcat.web.about import about
 from streamcat.web.alerts import Alerts, is_open
-from streamcat.web.attention import explained
+from streamcat.web.attention import Attention
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
+from streamcat.web.roll_call import RollCall
+from streamcat.web.search import Search
 
-__all__ = ["Broken", "Call", "Views"]
+__all__ = ["Call", "Views"]
 
 Document = dict[str, Any]
 Call = Callable[[Document], Document]
-Broken = Callable[[str, str, str], bool]  # see `Guards.is_broken`
 
 _FRESH_SECONDS = 0.5
 _SHARE = 0.005  # of the time of a service at full load: for the overview, and for all timelines
 _ROWS = 50
-_LIMIT_GAPS = 24  # without an event, after which a limit's entity is taken to have left
 
 
 class Views:
     """Each is made at most twice a second, however many ask, and less often under load."""
 
     def __init__(
-        self, settings: Settings, memory: Memory, call: Call, broken: Broken, may_acknowledge: bool
+        self,
+        settings: Settings,
+        memory: Memory,
+        call: Call,
+        guards: Callable[[], Guards],
+        may_acknowledge: bool,
     ) -> None:
-        self.cache, self.alerts = Cache(), Alerts()
-        self._memory, self._call, self._broken = memory, call, broken
-        risk = settings.risk and {
-            "outcome": settings.risk.outcome,
-            "horizon": settings.risk.horizon,
-        }
-        self._about = {"risk": risk, "may_acknowledge": may_acknowledge}
-        self._channels = [
-            {"name": channel.name, "kind": channel.kind, "bins": channel.bin_labels}
-            for channel in settings.channels
-        ]
+        self.cache, self.alerts, self.roll_call = Cache(), Alerts(), RollCall(memory, self._ask)
+        self._memory, self._call, self._words = memory, call, settings.words
+        self._attention = Attention(settings, memory, self.alerts, guards)
+        self._about = about(settings) | {"may_acknowledge": may_acknowledge}
 
     def stats(self) -> Document:
         """The service's counters."""
@@ -64,21 +64,26 @@ class Views:
         return self._json(_key("overview", {}), self._overview, 15 + self._memory.load / _SHARE)
 
     def feed(self, query: Mapping[str, str]) -> bytes:
-        """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`."""
-        least, kind, text, shown = (
-            query.get(key, "") for key in ("severity", "kind", "text", "shown")
-        )
+        """Alerts of at least a `severity`, of a `kind`, whose entity has some `text`.
+
+        The ids in `keep` are listed even if they are no longer open.
+        """
+        least, kind, shown = (query.get(key, "") for key in ("severity", "kind", "shown"))
         severities = SEVERITIES[SEVERITIES.index(least) if least in SEVERITIES else 0 :]
+        search, kept = Search(query.get("text", "")), query.get("keep", "").split(",")
 
         def wanted(alert: Document) -> bool:
             matches = alert["severity"] in severities and kind in ("", alert["kind"])
-            named = text.casefold() in alert["entity"].casefold()
-            return matches and named and (shown == "all" or is_open(alert))
+            is_shown = shown == "all" or is_open(alert) or str(alert["id"]) in kept
+            return matches and is_shown and search.finds(alert["entity"])
 
         def make() -> Document:
             self._follow_alerts()
-            # The store's error is here, since the overview can be older.
-            own = {"store_error": self.stats()["store_error"], **self.alerts.counts()}
+            with self._memory.lock:
+                self._memory.digest()
+                pace = self._memory.pace.describe()
+            # The store's error and the pace are here, since the overview can be older.
+            own = {"store_error": self.stats()["store_error"], **pace, **self.alerts.counts()}
             return {"alerts": self.alerts.listed(_ROWS, wanted), **own}
 
         return self._json(_key("alerts", query), make)
@@ -87,18 +92,26 @@ class Views:
         """Remembered entities whose names contain the text, and a stored one with that name."""
 
         def find() -> list[Document]:
-            rows = self._explained(self._memory.ranked(_ROWS, text), self._standing())
+            self._follow_alerts()
+            rows, search = self._memory.ranked(_ROWS, text), Search(text)
             if all(row["entity"] != text for row in rows) and (state := self._state(text)):
-                rows.append({"entity": text, "n": state["n"]})
-            return sorted(rows, key=lambda row: row["entity"] != text)
+                rows.append(_row_of(state))
+            rows.sort(key=lambda row: (row["entity"] != text, not search.is_whole(row["entity"])))
+            return self._attention.explained(rows)
 
         return self._json(("search", text), find, thrift=100)
 
     def entity(self, name: str) -> bytes:
-        """An entity's remembered results and its present forecasts."""
+        """An entity's remembered results, its present forecasts, its row and its banner."""
 
         def make() -> Document:
-            return {"events": self._memory.timeline(name), "state": self._state(name)}
+            self._follow_alerts()
+            state, events = self._state(name), self._memory.timeline(name)
+            if state is None:
+                return {"events": [], "state": None, "banner": []}
+            (row,) = self._attention.explained([_row_of(state)])
+            own = {"row": row, "banner": self._attention.banner(row), "now": self._memory.present()}
+            return {"events": self._attention.with_outcomes(events), "state": state, **own}
 
         watched = 1 + sum(key[0] == "entity" for key in self.cache.holding())
         return self._json(
@@ -121,20 +134,23 @@ class Views:
         return self.cache.get(("graph", version), lambda: orjson.dumps(draw()), 3600.0)
 
     def _overview(self) -> Document:
-        stats = self.stats()
-        standing, rows = self._standing(), self._memory.ranked(_ROWS)
-        unranked = [name for name in standing if all(row["entity"] != name for row in rows)]
-        rows += [{"entity": name, "n": standing[name]["last"]} for name in unranked]
-        ranking = sorted(self._explained(rows, standing), key=lambda row: -row["urgency"])[:_ROWS]
+        stats, entities = self.stats(), self._words.entities
+        self.roll_call.begin()
+        self._follow_alerts()
+        rows, is_cut = self._attention.listed()
+        notices = [*stats["notices"], self.roll_call.notice(entities)]
+        notices += [f"More {entities} have something unresolved than the list can hold."] * is_cut
         with self._memory.lock:
             throughput = self._memory.throughput.recent(time.monotonic())
         return {
-            "channels": self._channels,
             **self._about,
             "stats": stats,
+            "notices": list(filter(None, notices)),
+            "rejected": self._memory.rejected(),
             "pulse": throughput,
             "pause": 1.0 + self._memory.load,  # the seconds until a viewer asks again
-            "ranking": ranking,
+            "now": self._memory.present(),
+            "ranking": rows,
             "quality": self.quality(),
         }
 
@@ -145,34 +161,6 @@ class Views:
         self.cache.get(
             "alerts", lambda: self.alerts.follow(fetch, self.stats()["last_alert"]), 0.25
         )
-
-    def _standing(self) -> dict[str, Document]:
-        """Each entity's gravest limit or silence that still holds, with its `last` number."""
-
-        def is_broken(alert: Document) -> bool:
-            about = (alert["entity"], alert["channel"], alert["severity"])
-            return alert["kind"] == "limit" and "replayed" not in alert and self._broken(*about)
-
-        self._follow_alerts()
-        limits = self.alerts.by_entity(2 * _ROWS, is_broken)
-        silences = self.alerts.by_entity(2 * _ROWS, lambda a: a["kind"] == "silence" and is_open(a))
-        last = {name: self._last(name) for name in limits | silences}
-        ages = self._memory.gaps_since([last[name]["time"] for name in limits])
-        held = [a for a, gaps in zip(limits.values(), ages, strict=True) if not gaps > _LIMIT_GAPS]
-        held += [alert for name, alert in silences.items() if alert["n"] == last[name]["n"]]
-        held.sort(key=lambda alert: SEVERITIES.index(alert["severity"]), reverse=True)
-        standing: dict[str, Document] = {}
-        for alert in held:
-            standing.setdefault(alert["entity"], alert | {"last": last[alert["entity"]]["n"]})
-        return standing
-
-    def _last(self, name: str) -> Document:
-        """The `n` and `time` of an entity's last event."""
-        return self._memory.last_of(name) or self._state(name) or {"n": -1, "time": None}
-
-    def _explained(self, rows: list[Document], standing: dict[str, Document]) -> list[Document]:
-        events = self._memory.latest({row["entity"]: row["n"] for row in rows})
-        return [explained(r, events.get(r["entity"]), standing.get(r["entity"])) for r in rows]
 
     def _state(self, name: str) -> Document | None:
         if not name.strip() or len(name.encode()) > MAX_TEXT_BYTES:
@@ -194,6 +182,12 @@ class Views:
 
 def _key(document: str, query: Mapping[str, str]) -> tuple[str, frozenset[tuple[str, str]]]:
     return document, frozenset(query.items())
+
+
+def _row_of(state: Document) -> Document:
+    """What a row of the list needs from an entity's stored state."""
+    risks = [state["risk"]["p"]] if "risk" in state else []
+    return {key: state[key] for key in ("entity", "n", "time", "concern")} | {"risks": risks}
 
 
 def _quality(name: str, entry: Document) -> Document:

@@ -105,7 +105,7 @@ def test_a_replay_into_the_state_disarms_nothing(tmp_path):
         state.checkpoint()
     with open_state(tmp_path, {}) as state:
         state.tick(None)
-        assert state.engine.guards.entities_in_episodes(9) == {"live"}
+        assert state.engine.guards.troubled(9) == {"live"}
         for _ in range(8):
             state.tick(100.0)
         assert [alert["entity"] for alert in stored(state)] == ["live"]

@@ -10,11 +10,15 @@ import pytest
 
 from streamcat.channels.layout import stable_hash
 from streamcat.engine.core import EngineCore
+from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.results.events import Results
-from streamcat.values.batch import Text
+from streamcat.values.batch import Batch, Text
+from streamcat.values.marks import ABOVE, CORRECTED, WITHDRAWN
+from streamcat.web.alerts import Alerts
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
+from streamcat.web.pace import Pace
 from streamcat.web.ranking import Ranking
 from streamcat.web.throughput import Throughput
 from tests.support.streams import MIXED, mixed_batch
@@ -60,7 +64,8 @@ def test_timelines_and_the_ranking_are_the_engines_results(size):
 def test_a_forgotten_entity_leaves_no_trace_and_the_rest_stay():
     memory, _ = remembered(50)
     others = memory.timeline("e1")
-    kept = (memory.recent, memory._ranking, memory._followed, memory._waiting)
+    memory.signs(["e0", "e1"])
+    kept = (memory.recent, memory._ranking, memory._followed, memory._signs, memory._waiting)
     assert b"\x8c\x02e0" in pickle.dumps(kept)
     memory.erase("e0")
     assert b"\x8c\x02e0" not in pickle.dumps(kept)
@@ -168,3 +173,102 @@ def test_a_closed_entity_leaves_the_list_and_starts_a_new_timeline():
     again = engine.step(mixed_batch(20, 2))
     memory.add(again, 0.0)
     assert memory.timeline("e0") == [r for r in again.to_dicts() if r["entity"] == "e0"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_signs_latest_value_agrees_with_a_plain_loop(seed):
+    """Through gaps, late events, closes, erasures and restarts, asked for at any moments."""
+    rng, memory, expected = np.random.default_rng(seed), Memory(), {}
+    engine, names = EngineCore(Settings(measure=["a", "b"], covariates=["age"])), list("uvwxyz")
+    for turn in range(60):
+        size = int(rng.choice([1, 5, 600]))
+        times = 1e9 + 1000 * turn + np.arange(size) - 5000.5 * (rng.random(size) < 0.2)
+        columns = {
+            name: np.where(rng.random(size) < share, rng.integers(99, size=size), np.nan)
+            for name, share in (("a", 0.7), ("b", 0.01), ("age", 0.1))
+        }
+        ages = Text.of(f"{age:.0f}" if age >= 0 else None for age in columns["age"])
+        batch = Batch(Text.of(rng.choice(names, size).tolist()), times, columns | {"age": ages})
+        memory.add(engine.step(batch), 0.0)
+        for row, entity in enumerate(batch.entity.tolist()):
+            for name, column in columns.items():
+                own = expected.setdefault(entity, {})
+                if column[row] >= 0 and times[row] >= own.get(name, (0, 0))[1]:
+                    own[name] = (f"{column[row]:.0f}", times[row])
+        if turn % 13 == 5:
+            gone = names[turn % 6]
+            engine.close(gone)
+            memory.erase(gone)
+            expected.pop(gone, None)
+        if turn % 17 == 9:
+            stored, memory = msgpack.packb(memory.snapshot()), Memory()
+            memory.restore(msgpack.unpackb(stored))
+        memory.digest()
+        for entity, signs in memory.signs(rng.choice(names, 2).tolist()).items():
+            shown = {name: (sign["text"], sign["time"]) for name, sign in signs.items()}
+            assert shown == expected.get(entity, {})
+
+
+def test_a_sign_shows_a_bound_a_correction_and_a_withdrawal():
+    engine, memory, shown = EngineCore(Settings(measure=["k"])), Memory(), []
+    readings = [(1, 9, ABOVE), (1, 4.1, CORRECTED), (2, 7.9, 0), (1, None, WITHDRAWN)]
+    for hour, value, mark in [*readings, (2, None, WITHDRAWN)]:
+        columns, marks = {"k": np.array([value], float)}, {"k": np.array([mark], np.uint8)}
+        memory.add(engine.step(Batch(Text.of("a"), np.array([3600.0 * hour]), columns, marks)), 0)
+        memory.digest()
+        shown.append(memory.signs(["a"])["a"]["k"]["text"])
+    assert shown == [">9", "4.1", "7.9", "7.9", "withdrawn"]
+
+
+def test_the_next_patient_in_a_bed_inherits_no_sign_and_one_wrong_clock_ages_nobody():
+    engine, memory = EngineCore(Settings(measure=["a", "b"])), Memory()
+
+    def send(entity, time, a, b):
+        memory.add(engine.step(engine.reader.batch([entity], [time], [[a, b]])), 0.0)
+
+    send("bed", 1e9, 1.0, 2.0)
+    send("other", 1e9, 1.0, 2.0)
+    send("wrong", 1e9 + 86_400, 1.0, 2.0)
+    assert memory.present() == pytest.approx(1e9, abs=600)
+    assert sorted(memory.signs(["bed"])["bed"]) == ["a", "b"]
+    engine.close("bed")
+    memory.close("bed")
+    send("bed", 1e9 + 60, 3.0, np.nan)
+    memory.digest()
+    assert list(memory.signs(["bed"])["bed"]) == ["a"]
+
+
+def test_a_feed_has_stopped_when_it_is_quiet_for_longer_than_is_usual_for_it():
+    hourly, busy = Pace(), Pace()
+    hourly.add([3600.0 * hour for hour in range(24)])
+    busy.add([*range(0, 100, 2), 90_000, 90_002])  # with one outage
+    assert (hourly.describe()["patience"], busy.describe()["patience"]) == (3 * 3600, 60)
+    assert Pace().describe()["idle"] is None
+
+
+def test_the_list_of_alerts_folds_repeats_marks_corrections_and_loses_no_open_one():
+    base = {"kind": "limit", "entity": "a", "channel": "k", "time": None, "severity": "critical"}
+    stored = [base | {"id": i, "n": i} for i in range(1, 1201)]
+    stored.append(stored[1198] | {"id": 1201, "original": 1199, "escalated": 1})
+    correction = {"id": 1202, "kind": "correction", "severity": "medium", "reason": "Withdrawn."}
+    stored.append(stored[1199] | correction)
+    alerts = Alerts()
+
+    def open_ones():
+        alerts.follow(lambda after, limit: stored[after : after + limit], len(stored))
+        return alerts.listed(2000, lambda a: a["kind"] == "limit" and "acknowledged" not in a)
+
+    def acknowledge(ids):
+        for number in ids:
+            stored[number - 1] = stored[number - 1] | {"acknowledged": {"by": "Kim"}}
+        alerts.acknowledge(ids, {"by": "Kim"})
+
+    repeated, corrected, *rest = open_ones()
+    assert (repeated["id"], repeated["escalated"]) == (1199, 1)
+    assert (corrected["id"], corrected["corrected"]["reason"]) == (1200, "Withdrawn.")
+    assert (len(rest), alerts.counts()["more"]) == (998, ["critical"])
+    acknowledge([1201])  # as a pager would, by the copy's id
+    assert open_ones()[0]["id"] == 1200
+    acknowledge(list(range(201, 1201)))
+    assert [alert["id"] for alert in open_ones()] == list(range(200, 0, -1))
+    assert alerts.counts()["more"] == []

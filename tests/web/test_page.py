@@ -1,5 +1,6 @@
 """The live page in Chromium, against a real service."""
 
+import re
 import resource
 import zlib
 
@@ -38,7 +39,7 @@ def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
         page.goto(url)
         expect(page.locator("#loss")).to_be_hidden()
         page.click("#technical")
-        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.locator("#status")).to_have_text("No events yet")
         expect(page.locator("#ranking-empty")).to_have_text("Waiting for the first event.")
 
         client.score_many(calm())
@@ -57,8 +58,8 @@ def test_it_updates_says_when_it_is_cut_off_and_recovers(tmp_path, page):
         expect(page.locator("#status")).to_have_text("Connection lost")
         expect(page.get_by_role("alert")).to_contain_text("not answering")
         service.start()
-        expect(page.locator("#status")).to_have_text("Live")
-        expect(page.get_by_role("alert")).to_be_hidden()
+        expect(page.locator("#status")).to_have_text(re.compile("Live|Last event"))
+        expect(page.locator("#trouble")).not_to_contain_text("not answering")
         expect(page.locator("#alerts")).to_contain_text("rhythm was “AF”")
         expect(page.locator("#ranking button")).to_have_count(40)
         expect(page.locator("#ranking button").first).to_contain_text("rhythm was “AF”")
@@ -103,7 +104,7 @@ def test_markup_is_text_behind_a_token_on_a_phone(tmp_path, page):
             expect(page.locator(part)).to_contain_text(MARKUP)
         assert not {"\u202e", "\x9b"} & set(page.inner_html("main"))
         tops = [
-            page.locator(part).bounding_box()["y"] for part in ("#feed", "#attention", "#entity")
+            page.locator(part).bounding_box()["y"] for part in ("#entity", "#feed", "#attention")
         ]
         assert tops == sorted(tops)
         assert page.locator("main img").count() == 0
@@ -120,17 +121,20 @@ def test_it_works_by_keyboard_alone(tmp_path, page):
         page.keyboard.type("/BED 3")
         expect(page.locator("#ranking button")).to_have_count(11)
         page.keyboard.press("Tab")
-        expect(page.locator(":focus")).to_contain_text("bed 31")
+        expect(page.locator(":focus b")).to_have_text("bed 3")  # the whole name comes first
+        page.keyboard.press("ArrowDown")
+        expect(page.locator(":focus b")).to_have_text("bed 31")
         page.keyboard.press("ArrowDown")
         second = page.locator(":focus b").inner_text()
 
         client.score(second, {"rhythm": "VT", "alarms": 900})  # it moves up, and keeps the focus
-        expect(page.locator("#ranking b").first).to_have_text(second)
+        expect(page.locator("#ranking b").nth(1)).to_have_text(second)
         expect(page.locator(":focus b")).to_have_text(second)
         page.keyboard.press("Enter")
         expect(page.locator("#entity-name")).to_have_text(second)
         expect(page.locator("#follow")).to_be_visible()
-        for key in ("Tab", "Tab", "ArrowLeft", "ArrowLeft"):
+        expect(page.locator("#banner")).to_contain_text("alarms was 900")
+        for key in ("Tab", "Tab", "Tab", "ArrowLeft", "ArrowLeft"):
             page.keyboard.press(key)
         expect(page.locator("#reading")).to_have_text("Event 149: no alert.")
 
@@ -163,7 +167,7 @@ def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
         expect(rows).to_have_count(2)
         page.select_option("#severity", "critical")
         expect(rows).to_have_count(1)
-        page.get_by_role("button", name="Acknowledge", exact=True).click()
+        client.acknowledge(*(a["id"] for a in client.alerts() if a["entity"] == "bed 1"), by="Kim")
         expect(rows).to_have_count(0)
         page.select_option("#severity", "")
         expect(rows).to_contain_text(["alarms is 7, above the limit of 5."])
@@ -176,14 +180,14 @@ def test_alerts_are_filtered_and_acknowledged_for_good(tmp_path, page):
         service.kill()
         service.start()
         page.select_option("#shown", "all")
-        expect(rows.first).to_contain_text("by the live page")
-        expect(page.get_by_role("button", name="Acknowledge", exact=True)).to_have_count(1)
+        expect(rows.first).to_contain_text("by Kim")
+        expect(page.locator("#alerts .control")).to_have_text(["Undo", "Acknowledge"])
 
 
 def test_it_says_while_the_store_cannot_be_written(tmp_path, page):
     with serve(tmp_path, "--categorical", "rhythm") as service:
         page.goto(service.listening()["http"])
-        expect(page.locator("#status")).to_have_text("Live")
+        expect(page.locator("#status")).to_have_text("No events yet")
         resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
         with Client(service.endpoint, timeout=2) as client, pytest.raises(ServiceError):
             client.score_many(calm())
@@ -209,7 +213,7 @@ def test_a_broken_limit_leads_until_it_is_kept_and_every_reading_is_shown(tmp_pa
         client.score_many([{"entity": "bed 9", "rhythm": "sinus"}] * 255)  # the next patient
         page.goto(service.listening()["http"])
         rows = page.locator("#ranking button")
-        expect(rows.first).to_contain_text("30 events ago: rhythm is “Asystole”.")
+        expect(rows.first).to_contain_text("rhythm is “Asystole”. 30 events ago")
         expect(page.locator("#ranking .severity")).to_have_count(1)
         expect(page.locator("#timeline .lane", has_text="spo2")).to_contain_text("60")
         expect(rows.filter(has_text="no usable reading")).to_contain_text(["bed 3"])

@@ -30,6 +30,7 @@ export function write(id, text) {
 // A key such as "constructor" is an ordinary channel or label.
 export const own = (object, key) => (object && Object.hasOwn(object, key) ? object[key] : undefined);
 
+export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const whole = (number) => Math.round(number).toLocaleString("en");
 export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const compact = (number) =>
@@ -37,6 +38,9 @@ export const compact = (number) =>
 
 export const amount = (number) =>
   number.toLocaleString("en", Math.abs(number) >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: Math.abs(number) < 1 ? 2 : 3 });
+
+// A reading keeps its digits, since a limit may turn on them.
+export const exactly = (number) => number.toLocaleString("en", Math.abs(number) >= 1e5 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 6 });
 
 export function percent(share) {
   if (share < 0.001) return "<0.1%";
@@ -48,7 +52,8 @@ export function duration(seconds) {
   if (seconds < 1) return `${(1000 * seconds).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
   if (seconds < 5) return `${seconds.toFixed(1)} s`;
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]].find(([s]) => seconds >= s);
-  return `${Math.floor(seconds / size)} ${unit}`;
+  const tenths = size >= 3600 && seconds < 10 * size ? 10 : 1;
+  return `${Math.floor((tenths * seconds) / size) / tenths} ${unit}`;
 }
 
 // Times are seconds. Small ones are a log's own numbers and no dates.

@@ -1,55 +1,60 @@
-// The ranking and the alert feed: lists of buttons that keep the focus while their order changes.
+// A list of rows, each with its own buttons, that is safe to use while its order changes.
 
-import { counted, duration, html, moment, percent, svg, whole } from "./dom.js";
+import { html, write } from "./dom.js";
 
-export const KINDS = {
-  limit: "Limit",
-  silence: "Silence",
-  risk: "Risk",
-  unlikely: "Unlikely event",
-  sustained: "Unusual run",
-  regime_change: "New level",
-  watch: "Watched label",
-  drift: "Population drift",
-};
+const REACTION_MS = 700; // within which a viewer cannot have noticed that a row has moved
 
-const reachable = (item, index) => [...item.children].forEach((button) => (button.tabIndex = index));
+const reachable = (item, index) => item.querySelectorAll("button").forEach((button) => (button.tabIndex = index));
 
 export class List {
   #items = new Map();
+  #aimedAt = null; // the item under the mouse when that last moved
+  #movedAt = 0; // when another item last came under the mouse
 
-  constructor(element, choose, acknowledge) {
-    this.element = element;
-    element.addEventListener("click", ({ target }) => (target.alert ? acknowledge([target.alert]) : target.entity && choose(target.entity)));
+  // `choose` opens an entity, `act` carries out a button's action, and `tell` shows a message.
+  constructor(element, { choose, act, tell }) {
+    Object.assign(this, { element, choose, act, tell });
+    element.addEventListener("click", (event) => this.#click(event));
     element.addEventListener("keydown", (event) => this.#move(event));
+    element.addEventListener("pointermove", ({ target, pointerType }) => (this.#aimedAt = pointerType === "mouse" ? target.closest("li") : null));
+    element.addEventListener("pointerover", () => (this.#movedAt = performance.now()));
+    for (const type of ["pointerleave", "wheel"]) element.addEventListener(type, () => (this.#aimedAt = null), { passive: true });
   }
 
-  // Each row is {key, entity, current, content, open}. The list is one stop for the Tab key.
-  // `open` is an alert's id, for a button that acknowledges it.
+  // Each row is {key, entity, current, content, actions}, and an action is {label, verb, alert}.
+  // The list is one stop for the Tab key.
   show(rows) {
     const focused = this.element.contains(document.activeElement) ? document.activeElement : null;
+    const focusedPlace = [...this.element.children].findIndex((item) => item.contains(focused));
     const before = this.#items;
-    this.#items = new Map();
-    for (const { key, entity, current, content, open } of rows) {
-      const item = before.get(key) ?? html("li", {}, html("button.row", { type: "button" }));
-      Object.assign(item.firstChild, { entity, tabIndex: -1 }).replaceChildren(...content.filter(Boolean));
-      item.firstChild.setAttribute("aria-current", Boolean(current));
-      if (!open) item.children[1]?.remove();
-      else if (!item.children[1]) item.append(Object.assign(html("button.control", { type: "button" }, "Acknowledge"), { alert: open }));
-      if (open) item.children[1].tabIndex = -1;
-      this.#items.set(key, item);
-    }
+    this.#items = new Map(rows.map((row) => [row.key, filled(before.get(row.key), row)]));
     for (const [key, item] of before) if (!this.#items.has(key)) item.remove();
-    [...this.#items.values()].forEach((item, place) => {
+    const items = [...this.#items.values()];
+    items.forEach((item, place) => {
       const there = this.element.children[place] ?? null;
       if (there !== item) this.element.insertBefore(item, there);
     });
-    const stop = focused?.isConnected ? focused : this.element.querySelector("button");
-    if (stop) reachable(stop.parentNode, 0);
-    if (focused && document.activeElement !== stop) stop?.focus({ preventScroll: true });
+    // If the focused row has gone, the focus stays in its place, but on nothing that acts.
+    const heir = items[Math.min(Math.max(focusedPlace, 0), items.length - 1)];
+    const stop = focused?.isConnected ? focused : (heir?.firstChild ?? this.element);
+    if (heir) reachable(stop.closest("li"), 0);
+    if (focused && document.activeElement !== stop) stop.focus({ preventScroll: true });
+  }
+
+  async #click({ target, detail }) {
+    if (!target.action) return target.entity && this.choose(target.entity);
+    if (detail > 1 || target.ariaBusy === "true") return; // a double click acts once
+    const hasSlid = detail && this.#aimedAt && !this.#aimedAt.contains(target);
+    if (hasSlid && performance.now() - this.#movedAt < REACTION_MS) {
+      return this.tell("The list moved just as you clicked, so nothing was done. Please look again.");
+    }
+    target.ariaBusy = "true";
+    await this.act(target.action);
+    target.ariaBusy = "false";
   }
 
   #move(event) {
+    if (event.repeat && event.key === "Enter") return event.preventDefault(); // a held key acts once
     const item = event.target.closest("li");
     const next = {
       ArrowDown: item?.nextSibling,
@@ -57,7 +62,7 @@ export class List {
       Home: this.element.firstChild,
       End: this.element.lastChild,
     }[event.key];
-    if (!next) return;
+    if (!next || !item) return;
     event.preventDefault();
     reachable(item, -1);
     reachable(next, 0);
@@ -65,46 +70,17 @@ export class List {
   }
 }
 
-const badge = (severity) => html(`span.severity.${severity}`, {}, severity);
-
-export function entityRow({ entity, n, concern, risk, age, time, reason, severity, values = [] }, chosen, hasRisk) {
-  const seen = moment(time) || (age >= 5 && `${duration(age)} ago`);
-  const high = concern >= 1 ? ".high" : "";
-  let level = html("span.note", {}, concern === undefined && !severity ? "stored" : "");
-  if (typeof risk === "number") level = html("span.risk", {}, `${percent(risk)} risk`);
-  else if (concern !== undefined && !hasRisk) level = meter(concern, high);
-  const shown = values.map(({ name, text, rare }) => html(rare ? "bdi.odd" : "bdi", {}, `${name} `, html("strong", {}, text)));
-  const content = [
-    html("b", {}, entity),
-    level,
-    reason && html("span.why", {}, severity && badge(severity), reason),
-    values.length > 0 && html("span.values", {}, shown),
-    html("span.note.wide", {}, [seen, counted(n, "event")].filter(Boolean).join(" · ")),
-  ];
-  return { key: entity, entity, current: entity === chosen, content };
-}
-
-export function alertRow({ id, entity, n, time, raised, kind, reason, severity, acknowledged, replayed }, mayAcknowledge) {
-  const everyone = kind === "drift";
-  const when = moment(time ?? raised) || `event ${whole(n)}`;
-  const done = acknowledged && `Acknowledged ${moment(acknowledged.time)}${acknowledged.by ? ` by ${acknowledged.by}` : ""}`;
-  const content = [
-    html("b", {}, everyone ? "All entities" : entity),
-    badge(severity),
-    html("span.why", {}, reason),
-    html("span.note.wide", {}, `${KINDS[kind] ?? kind} · ${when}`),
-    (done || replayed) && html("span.note.wide", {}, done || "From a replay of history"),
-  ];
-  return { key: id, entity: everyone ? null : entity, content, open: mayAcknowledge && !done && !replayed && id };
-}
-
-function meter(concern, high) {
-  const bar = { y: 2, height: 6, rx: 3 };
-  return svg(
-    `svg.meter${high}`,
-    { width: 90, height: 10, role: "img", "aria-label": `concern ${concern.toFixed(2)}` },
-    svg("rect.track", { ...bar, width: 90 }),
-    svg("rect.fill", { ...bar, width: Math.min(60 * concern, 90) }),
-    svg("path", { d: "M60 0v10" }),
-  );
+// An item's buttons are kept and relabelled, so that one of them can keep the focus.
+function filled(item, { entity, current, content, actions = [] }) {
+  item ??= html("li", {}, html("button.row", { type: "button" }), html("div.actions"));
+  const [row, buttons] = item.children;
+  Object.assign(row, { entity }).replaceChildren(...content.filter(Boolean));
+  row.setAttribute("aria-current", Boolean(current));
+  while (buttons.children.length > actions.length) buttons.lastChild.remove();
+  actions.forEach((action, place) => {
+    const button = buttons.children[place] ?? buttons.appendChild(html("button.control", { type: "button" }));
+    write(Object.assign(button, { action }), action.label);
+  });
+  reachable(item, -1);
+  return item;
 }

@@ -1,51 +1,41 @@
 // Asks the service for its documents once a second, and shows them.
 
-import { $, ZONE, counted, duration, html, percent, svg, whole, write } from "./dom.js";
-import { KINDS, List, alertRow, entityRow } from "./lists.js";
+import { act, justAcknowledged, showName, tell } from "./acting.js";
+import { $, ZONE, capitalised, counted, duration, html, moment, whole, write } from "./dom.js";
+import { showFigures, showGraph } from "./figures.js";
+import { List } from "./lists.js";
+import { KINDS, age, alertRow, bannerRow, chances, entityRow, values } from "./rows.js";
+import { Refused, read } from "./service.js";
 import { Timeline } from "./timeline.js";
 
 const INTERVAL_MS = 1000;
-const PATIENCE_MS = 7000;
+const LIVE_SECONDS = 10; // since the last event, after which the status says how long it has been
+const BANNER_ROWS = 4;
 
-const ranking = new List($("ranking"), choose);
-const alerts = new List($("alerts"), choose, acknowledge);
+const handlers = { choose, tell, act: (action) => act(action).then(refresh) };
+const [ranking, alerts, banner] = ["ranking", "alerts", "banner"].map((id) => new List($(id), handlers));
 const timeline = new Timeline($("timeline"));
 
 let overview = null;
 let technical = false; // the view for engineers
-let failure = ""; // of the last acknowledgement
 let graphKey = null;
 let heardAt = null;
 let paused = false;
 let round = 0;
 let timer;
 
-class Refused extends Error {}
-
-async function read(name, query = {}, options = {}) {
-  // Made from the origin, since fetch refuses an address that still holds a password.
-  const url = new URL(`data/${name}?${new URLSearchParams(query)}`, location.origin + location.pathname);
-  const response = await fetch(url, { ...options, signal: AbortSignal.timeout(PATIENCE_MS) });
-  if (!response.ok) throw new Refused((await response.text()).trim().slice(0, 200));
-  return response.json();
-}
-
-async function acknowledge(ids) {
-  const headers = { "Content-Type": "application/json", "X-Streamcat": "acknowledge" };
-  try {
-    await read("acknowledge", {}, { method: "POST", headers, body: JSON.stringify(ids), referrerPolicy: "same-origin" });
-    failure = "";
-  } catch (error) {
-    failure = `The alert was not acknowledged: ${error.message}`;
-  }
-  refresh();
-}
-
 const chosen = () => new URLSearchParams(location.hash.slice(1)).get("entity");
 
 function choose(entity) {
-  location.hash = entity === null ? "" : new URLSearchParams({ entity });
-  if (entity !== null) $("entity-name").scrollIntoView({ block: "nearest" });
+  if (entity === chosen()) showChoice();
+  else location.hash = entity === null ? "" : new URLSearchParams({ entity });
+}
+
+// On a narrow screen the chosen entity comes before the lists.
+function showChoice() {
+  document.body.classList.toggle("chosen", chosen() !== null);
+  const { top } = $("entity").getBoundingClientRect();
+  if (chosen() !== null && (top < 0 || top > innerHeight / 2)) scrollTo(0, 0);
 }
 
 // A later round, begun by a key or a click, overrules one that is still waiting, which gives false.
@@ -59,19 +49,21 @@ async function refresh() {
     const key = latest.stats.last_graph;
     const [rows, feed, graph] = await Promise.all([
       text ? read("search", { text }) : latest.ranking,
-      read("alerts", filters),
+      read("alerts", { ...filters, keep: justAcknowledged() }),
       key !== graphKey ? read("graph") : undefined,
     ]);
     const name = chosen() ?? rows[0]?.entity ?? null;
     const entity = name && (await read("entity", { name }));
     if (mine !== round) return false;
     [overview, graphKey, heardAt] = [latest, key, new Date()];
-    showFigures();
+    showWords();
+    showFigures(overview);
     showRanking(rows, name, text);
     showAlerts(feed, filters);
     showEntity(name, entity);
-    showGraph(graph);
-    showHealth(feed.store_error);
+    showGraph(graph, overview.stats);
+    showHealth(feed);
+    showNotices();
   } catch (error) {
     if (mine !== round) return false;
     graphKey = null; // the service may come back with other state
@@ -89,11 +81,36 @@ function showLink(state, word, trouble) {
   $("trouble").hidden = !trouble;
 }
 
-function showHealth(error) {
-  const trouble = error ? `Events are being refused, because the store cannot be written: ${error}` : failure;
-  showLink(paused ? "paused" : "live", paused ? "Paused" : "Live", trouble);
-  const { notices, rejected } = overview.stats;
-  const lost = rejected > 0 && `${counted(rejected, "event")} had a value that could not be used.`;
+function showWords() {
+  const { words, clinical, may_acknowledge } = overview;
+  write("attention-title", capitalised(words.entities));
+  write("entities-title", capitalised(words.entities));
+  $("search").placeholder = $("search").ariaLabel = `Find ${words.entities} by name  ( / )`;
+  write("back", `All ${words.entities}`);
+  $("disclaimer").hidden = !clinical;
+  showName(may_acknowledge);
+}
+
+// The service can be well while its feed has stopped, so "Live" also needs a recent event.
+function showHealth({ store_error, idle, patience }) {
+  const isStopped = idle !== null && idle > patience;
+  const troubles = [
+    store_error && `Events are being refused, because the store cannot be written: ${store_error}`,
+    overview.stats.role === "standby" && "This is the standby. It shows what it has followed, and cannot acknowledge.",
+    isStopped && `No event has come for ${duration(idle)}.`,
+  ];
+  let [state, word] = ["live", "Live"];
+  if (paused) [state, word] = ["paused", "Paused"];
+  else if (idle === null) [state, word] = ["waiting", "No events yet"];
+  else if (idle > LIVE_SECONDS) [state, word] = [isStopped ? "stopped" : "waiting", `Last event ${duration(idle)} ago`];
+  showLink(state, word, troubles.filter(Boolean).join(" "));
+}
+
+function showNotices() {
+  const { notices, rejected, stats } = overview;
+  const named = rejected.map(({ entity, channel, time }) => `${channel} of ${entity}${time === null ? "" : ` (${moment(time)})`}`);
+  const latest = named.length ? ` The latest: ${named.join("; ")}.` : "";
+  const lost = stats.rejected > 0 && `${counted(stats.rejected, "event")} had a value that could not be used.${latest}`;
   $("notices").replaceChildren(...[...notices, lost].filter(Boolean).map((notice) => html("li", {}, notice)));
 }
 
@@ -103,64 +120,22 @@ function showLoss(error) {
   showLink("lost", "Connection lost", `The service is not answering${cause}.${since} ${paused ? "Resume to try" : "Trying"} again.`);
 }
 
-function showFigures() {
-  const { stats, pulse, quality } = overview;
-  write("rate", pulse.rate > 0 && pulse.rate < 10 ? pulse.rate.toFixed(1) : whole(pulse.rate));
-  const top = Math.max(...pulse.history, 1);
-  const steps = pulse.history.map((events, second) => `L${second} ${1 - events / top}`);
-  $("history").setAttribute("viewBox", `0.1 -0.05 ${Math.max(steps.length - 1.2, 1)} 1.07`);
-  $("history").replaceChildren(svg("path", { d: `M0 1${steps.join("")}V1z` }));
-
-  write("events", whole(stats.position));
-  write("events-note", `${whole(stats.rejected)} rejected · up ${duration(Math.max(stats.uptime_seconds, 1))}`);
-  write("entities", whole(stats.entities));
-  write("entities-note", `${whole(stats.resident_entities)} in memory`);
-  const timed = pulse.latency_p50 !== null;
-  write("latency", timed ? duration(pulse.latency_p50) : "–");
-  write("latency-note", timed ? `99% within ${duration(pulse.latency_p99)}` : "");
-
-  const total = (of) => quality.reduce((sum, entry) => sum + entry.events * of(entry), 0);
-  const [served, baseline] = [total((e) => e.log_loss), total((e) => e.baseline_log_loss)];
-  write("loss", quality.length ? (served / total(() => 1)).toFixed(3) : "–");
-  write("loss-note", quality.length ? `${change(served, baseline)} against the best baselines` : "");
-  $("quality").replaceChildren(...quality.map(qualityRow));
-}
-
-function change(served, baseline) {
-  if (baseline < 1e-4) return "–";
-  return `${served <= baseline ? "−" : "+"}${Math.abs(100 * (served / baseline - 1)).toFixed(1)}%`;
-}
-
-function qualityRow({ channel, log_loss, baseline, baseline_log_loss }) {
-  return html(
-    "tr",
-    {},
-    html("td", {}, channel),
-    html("td.number", {}, log_loss.toFixed(3)),
-    html("td.number", {}, baseline_log_loss.toFixed(3), html("div.note", {}, baseline)),
-    html("td.number", {}, change(log_loss, baseline_log_loss)),
-  );
-}
-
-function riskName({ outcome, horizon }) {
-  return `${outcome}${horizon ? ` within ${duration(horizon)}` : ""}`;
-}
-
 function showRanking(rows, name, text) {
-  const hasRisk = rows.some((row) => typeof row.risk === "number");
-  ranking.show(rows.map((row) => entityRow(row, name, Boolean(overview.risk))));
-  const order = hasRisk ? `by the risk of ${riskName(overview.risk)}` : "by how unusual";
-  write("attention-note", rows.some((row) => row.severity) ? `limits and silences, then ${order}` : order);
-  const stored = "An entity from earlier is found by its whole name.";
-  const quiet = overview.stats.entities ? `Nobody has sent anything lately. ${stored}` : "Waiting for the first event.";
-  write("ranking-empty", text ? `No recent entity matches. ${stored}` : quiet);
+  const { risks, words, stats } = overview;
+  ranking.show(rows.map((row) => entityRow(row, name, overview)));
+  const hasRisk = rows.some((row) => typeof row.risks[0] === "number");
+  const order = hasRisk ? `by the risk of ${risks[0].asks}` : "by how unusual";
+  write("attention-note", rows.some((row) => row.troubles.length) ? `unresolved first, then ${order}` : order);
+  const stored = `Earlier ${words.entities} are found by their whole name.`;
+  const quiet = stats.entities ? `None has sent anything lately. ${stored}` : "Waiting for the first event.";
+  write("ranking-empty", text ? `No recent ${words.entity} matches. ${stored}` : quiet);
   $("ranking-empty").hidden = rows.length > 0;
 }
 
 function showAlerts(feed, { text, severity, kind, shown }) {
-  alerts.show(feed.alerts.map((alert) => alertRow(alert, overview.may_acknowledge)));
+  alerts.show(feed.alerts.map((alert) => alertRow(alert, overview)));
   const open = Object.entries(feed.open).filter(([, count]) => count);
-  const said = ([name, count]) => `${whole(count)}${count >= feed.most ? "+" : ""} ${name}`;
+  const said = ([name, count]) => `${whole(count)}${feed.more.includes(name) ? "+" : ""} ${name}`;
   write("alerts-note", open.length ? `open: ${open.map(said).join(", ")}` : "");
   write("alerts-empty", text || severity || kind ? "No alert matches." : shown ? "None so far." : "No open alerts.");
   $("alerts-empty").hidden = feed.alerts.length > 0;
@@ -168,26 +143,21 @@ function showAlerts(feed, { text, severity, kind, shown }) {
 
 function showEntity(name, entity) {
   const following = chosen() === null;
+  const { state, events, row, now } = entity || {};
   $("follow").hidden = following;
   write("entity-name", name || "Timeline");
-  const risk = entity?.state?.risk?.p;
-  const notes = entity?.state && [
-    typeof risk === "number" && `${percent(risk)} risk of ${riskName(overview.risk)}`,
-    counted(entity.state.n, "event"),
-    following && "top of the list",
-  ];
-  write("entity-note", (notes || []).filter(Boolean).join(" · "));
-  if (entity?.state) timeline.show(overview.channels, entity.events, entity.state, technical);
-  else timeline.say(name ? "The service knows no entity of this name." : "An entity's values and forecasts appear here.");
-}
+  const last = state && age(row, row, now);
+  const notes = state ? [...chances(row, overview), counted(state.n, "event"), last && `last event ${last}`, following && "top of the list"] : [];
+  write("entity-note", notes.filter(Boolean).join(" · "));
 
-function showGraph(graph) {
-  const { last_graph, refit_error } = overview.stats;
-  write("graph-note", refit_error ?? (last_graph ? `version ${last_graph}; not proof of cause` : ""));
-  if (graph === undefined) return;
-  // The service draws it, as it does for a report, and escapes every name.
-  const drawn = graph && new DOMParser().parseFromString(graph.html, "text/html").body.firstChild;
-  $("graph").replaceChildren(drawn ?? html("p.empty", {}, "No graph has been fitted yet."));
+  const items = entity ? entity.banner : [];
+  banner.show(items.slice(0, BANNER_ROWS).map((item) => bannerRow(item, row, overview, now)));
+  $("banner").dataset.severity = items[0]?.severity ?? "";
+  write("banner-more", items.length > BANNER_ROWS ? `and ${items.length - BANNER_ROWS} more, none of them graver` : "");
+  $("signs").replaceChildren((state && values(row, now)) || "");
+
+  if (state) timeline.show(overview, events, state, technical);
+  else timeline.say(name ? `The service knows no ${overview.words.entity} of this name.` : "Values and forecasts appear here.");
 }
 
 $("pause").addEventListener("click", () => {
@@ -223,10 +193,14 @@ $("search").addEventListener("keydown", async (event) => {
   $("ranking").querySelector("button")?.[event.key === "Enter" ? "click" : "focus"]();
 });
 addEventListener("keydown", (event) => {
-  if (event.key !== "/" || event.target === $("search")) return;
+  if (event.key !== "/" || event.target.matches("input")) return;
   event.preventDefault();
   $("search").select();
 });
-addEventListener("hashchange", refresh);
+addEventListener("hashchange", () => {
+  showChoice();
+  refresh();
+});
 document.addEventListener("visibilitychange", () => document.hidden || paused || refresh());
+showChoice();
 refresh();

@@ -1,12 +1,12 @@
 // One entity's events in lanes, with a cursor that the pointer or the arrow keys move.
 
 import { $, html, moment, own, svg, whole, write } from "./dom.js";
-import { basketLane, concernLane, countLane, labelLane, measureLane, riskLane, surpriseLane } from "./lanes.js";
+import { basketLane, concernLane, countLane, labelLane, measureLane, offerLane, outcomeMarks, riskLane, surpriseLane } from "./lanes.js";
 
 const LANES = { count: countLane, measure: measureLane, basket: basketLane, categorical: labelLane, bins: labelLane };
 const MIN_STEP = 4; // pixels an event
-const RECENT_EVENTS = 12;
 const MIN_COLUMNS = 16;
+const UNUSABLE = 8; // the mark of a value that was rejected
 
 export class Timeline {
   #shown = null;
@@ -32,21 +32,26 @@ export class Timeline {
     write("reading", "");
   }
 
-  show(channels, remembered, state, technical) {
-    this.#shown = [channels, remembered, state, technical];
-    const { frame, events } = layOut(this.element.clientWidth, remembered);
-    const hasRisk = events.some((event) => typeof event.risk?.p === "number");
-    const leading = [hasRisk && riskLane, (technical || !hasRisk) && concernLane, technical && surpriseLane];
-    const lanes = events.length ? leading.filter(Boolean).map((lane) => lane(frame, events)) : [];
-    for (const channel of channels.filter(({ kind }) => own(LANES, kind))) {
+  // `about` is the overview, and `remembered` has the events in their order of arrival.
+  show(about, remembered, state, technical) {
+    this.#shown = [about, remembered, state, technical];
+    const { frame, events } = layOut(this.element.clientWidth, inOrderOfTime(remembered));
+    const lanes = about.risks.map((risk) => riskLane(frame, events, risk, about.risks.length > 1)).filter(Boolean);
+    if (events.length && (technical || !lanes.length)) lanes.push(concernLane(frame, events));
+    if (events.length && technical) lanes.push(surpriseLane(frame, events));
+    for (const channel of about.channels.filter(({ kind }) => own(LANES, kind))) {
       // A measurement has no state while all its values are doubted, but they must still be seen.
       const last = events.findLast((event) => own(event.channels, channel.name));
       const known = own(state.channels, channel.name) ?? (channel.kind === "measure" && last?.channels[channel.name]);
       if (known) lanes.push(LANES[channel.kind](frame, events, channel, known));
+      lanes.push(...channel.offers.map((offer) => offerLane(frame, events, offer, channel)).filter(Boolean));
     }
-    [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane))];
+    [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane, events))];
     this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events));
     $("key").hidden = !events.length;
+    $("key-outcome").hidden = !events.some((event) => event.outcome);
+    $("key-limit").hidden = !this.element.querySelector(".limit");
+    $("key-offers").hidden = !lanes.some((lane) => lane.isPartlyShaded);
     this.#select(this.#cursor);
   }
 
@@ -58,19 +63,22 @@ export class Timeline {
   #select(n) {
     this.#cursor = n;
     const i = this.#index;
-    $("reading").classList.remove("alarming");
     for (const { words, cursor, read, height } of this.#lanes) {
       write(words, read(i));
       cursor.setAttribute("d", n === null || i < 0 ? "" : `M${this.#frame.x(i)} 0v${height}`);
     }
     if (i < 0) return write("reading", this.#shown ? "None of its events is in this page's memory. These are its stored forecasts." : "");
-    // At rest it gives the latest recent alert, which is what the viewer came for.
-    const event = (n === null && this.#events.slice(-RECENT_EVENTS).findLast((e) => e.alerts.length)) || this.#events[i];
-    const when = [`Event ${whole(event.n)}`, moment(event.time)].filter(Boolean).join(", ");
+    const event = this.#events[i];
+    const when = [`Event ${whole(event.n)}`, moment(event.time), event.flags && "out of order"].filter(Boolean).join(", ");
     const because = event.risk?.because.map((reason) => reason.words).join("; ");
     const quiet = because ? `no alert. The risk rests on: ${because}.` : `no alert.${event.risk?.note ? ` ${event.risk.note}` : ""}`;
-    write("reading", `${when}: ${event.alerts.map((alert) => alert.reason).join(" ") || quiet}`);
-    $("reading").classList.toggle("alarming", event.alerts.length > 0);
+    const rejected = Object.entries(event.marks ?? {}).filter(([, mark]) => mark & UNUSABLE);
+    const facts = [
+      event.outcome && `the outcome, ${event.outcome}.`,
+      event.alerts.map((alert) => alert.reason).join(" ") || (!event.outcome && quiet),
+      rejected.length && `Could not be used: ${rejected.map(([name]) => name).join(", ")}.`,
+    ];
+    write("reading", `${when}: ${facts.filter(Boolean).join(" ")}`);
   }
 
   #moveTo(index) {
@@ -91,6 +99,21 @@ export class Timeline {
   }
 }
 
+// A late event is drawn where its time puts it, so that the last in a lane is the newest.
+// Each event gets the entries from `before` it, which hold the forecasts that it was scored by.
+function inOrderOfTime(arrived) {
+  const latest = new Map();
+  let clock = -Infinity;
+  const events = arrived.map((event) => {
+    const before = new Map(latest);
+    for (const [name, entry] of Object.entries(event.channels)) latest.set(name, entry);
+    const isPlaced = event.time !== null && !event.flags?.includes("wild_time");
+    if (isPlaced) clock = Math.max(clock, event.time);
+    return { ...event, before, place: isPlaced ? event.time : clock };
+  });
+  return events.sort((a, b) => (a.place === b.place ? 0 : a.place - b.place));
+}
+
 // Labels on the left, the events in the middle with the latest last, and the next forecast on the right.
 function layOut(width, remembered) {
   const [left, gutter] = width < 480 ? [66, 74] : [92, 100];
@@ -102,10 +125,10 @@ function layOut(width, remembered) {
   return { frame, events };
 }
 
-function mount(frame, { name, height, marks, read }) {
+function mount(frame, { name, height, marks, read }, events) {
   const [words, cursor] = [html("span"), svg("path.cursor")];
   const backdrop = svg("rect.backdrop", { x: frame.left, width: frame.right - frame.left, height });
-  const drawing = svg("svg", { width: "100%", height }, backdrop, marks, cursor);
+  const drawing = svg("svg", { width: "100%", height }, backdrop, outcomeMarks(frame, events, height), marks, cursor);
   const element = html("div.lane", {}, html("p", {}, html("b", {}, name), words), drawing);
   return { element, words, cursor, read, height };
 }
