@@ -17,7 +17,8 @@ def notify(alert: dict[str, Any]) -> None:
     """Put your pager here."""
     when = "" if alert["time"] is None else f"{datetime.fromtimestamp(alert['time'], UTC):%a %H:%M}"
     who = "ward" if alert["kind"] == "drift" else alert["entity"]
-    line = f"alert {alert['id']}  {when}  {who}  {alert['reason']}"
+    again = "ESCALATED: " if "escalated" in alert else ""
+    line = f"alert {alert['id']}  {when}  {who}  {again}{alert['reason']}"
     print("".join(c if c.isprintable() else "?" for c in line) + "\n", end="", flush=True)
 
 

@@ -24,24 +24,25 @@ from streamcat.report import findings
 
 _REPORT = "streamcat-demo.html"
 _EVENTS_SHOWN = 8
-_HEAD_START_EVENTS = (
-    10_800  # sent at once, so that the page opens with a risk that has been learned
-)
-_LIVE_EVENTS_PER_SECOND = 36
+_HEAD_START_EVENTS = 10_800  # sent at once, so that the page opens with a risk that is learned
+_OPEN_SECONDS = 3600  # at the end of the head start, whose alerts are left for the viewer
+_LIVE_EVENTS_PER_SECOND = 4  # so each of the 24 beds has a new reading every six seconds
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--live", action="store_true", help="show a simulated ward on the live page")
     add("--http", metavar="HOST:PORT", help="for --live (default: a free port on this machine)")
+    add("--bind", metavar="ENDPOINT", help="for --live: for clients (default: a free port)")
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.http and not args.live:
-        raise InputError("--http goes with --live")
+    for flag in ("http", "bind"):
+        if getattr(args, flag) and not args.live:
+            raise InputError(f"--{flag} goes with --live")
     with tempfile.TemporaryDirectory(prefix="streamcat-demo-") as scratch:
         if args.live:
-            _show_ward(Path(scratch), args.http or "0")
+            _show_ward(Path(scratch), args.http or "0", args.bind or "tcp://127.0.0.1:*")
         else:
             _tour(Path(scratch))
 
@@ -125,21 +126,37 @@ def _in_brief(summary: dict[str, Any]) -> str:
     return prose(found + ([summary["outcome"]["sentence"]] if "outcome" in summary else []), "  ")
 
 
-def _show_ward(scratch: Path, http: str) -> None:
+def _show_ward(scratch: Path, http: str, bind: str) -> None:
     from streamcat.cli import send
 
     def feed(rows: list[str], *flags: object) -> None:
-        (scratch / "part.csv").write_text("\n".join([header, *rows]))
+        (scratch / "part.csv").write_text("\n".join([header, *rows, ""]))
         where = ("--config", _bundled("ward.toml"), "--connect", endpoints["bind"])
         send.send(_arguments(send, scratch / "part.csv", *where, *flags))
 
     header, *rows = _bundled("ward.csv").read_text().splitlines()
-    with _until_stopped(), _serving(scratch, http) as endpoints:
+    with _until_stopped(), _serving(scratch, http, bind) as endpoints:
         feed(rows[:_HEAD_START_EVENTS])
-        print(f"A simulated ward is live at {endpoints['http']}\nCtrl-C stops it.", flush=True)
+        _acknowledge_history(endpoints["bind"])
+        print(
+            f"A simulated ward is live at {endpoints['http']}\n"
+            f"Ten of its minutes pass every six seconds. Clients connect to {endpoints['bind']}\n"
+            "Ctrl-C stops it.",
+            flush=True,
+        )
         for lap in count():
             remaining = rows[0 if lap else _HEAD_START_EVENTS :]
             feed(_later(remaining, lap, rows), "--rate", _LIVE_EVENTS_PER_SECOND)
+
+
+def _acknowledge_history(endpoint: str) -> None:
+    """Deal with the head start's older alerts, as a ward would have done."""
+    from streamcat.wire.client import Client
+
+    with Client(endpoint) as client:
+        alerts = client.alerts()
+        recent = max(alert["time"] for alert in alerts) - _OPEN_SECONDS
+        client.acknowledge(*(a["id"] for a in alerts if a["time"] < recent), by="the demo")
 
 
 @contextmanager
@@ -169,11 +186,11 @@ def _later(rows: list[str], laps: int, whole: list[str]) -> list[str]:
 
 
 @contextmanager
-def _serving(scratch: Path, http: str) -> Iterator[dict[str, str]]:
+def _serving(scratch: Path, http: str, bind: str) -> Iterator[dict[str, str]]:
     """The service has a thread to itself, which leaves Ctrl-C to the one that sends."""
     from streamcat.cli import serve
 
-    flags = ("--state", scratch / "state", "--bind", "tcp://127.0.0.1:*", "--http", http)
+    flags = ("--state", scratch / "state", "--bind", bind, "--http", http)
     args = _arguments(serve, "--config", _bundled("ward.toml"), *flags)
     compile_for([_settings("ward")])  # here, where Ctrl-C can cut it short
     started = Future[Any]()

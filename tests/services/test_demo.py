@@ -8,8 +8,9 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
+from streamcat import Client
 from streamcat.cli.demo import _later
-from tests.support.processes import COMMAND, streamcat
+from tests.support.processes import COMMAND, free_port, streamcat
 
 DATA = Path(__file__).parents[2] / "replay_data"
 
@@ -26,7 +27,8 @@ def test_the_demo_scores_the_logs_and_leaves_only_its_report(tmp_path):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_the_live_demo_runs_until_it_is_stopped_and_leaves_nothing(start, tmp_path, number):
     (scratch := tmp_path / "scratch").mkdir()
-    demo = start(*COMMAND, "demo", "--live", cwd=scratch, env=os.environ | {"TMPDIR": str(scratch)})
+    endpoint, environment = f"tcp://127.0.0.1:{free_port()}", os.environ | {"TMPDIR": str(scratch)}
+    demo = start(*COMMAND, "demo", "--live", "--bind", endpoint, cwd=scratch, env=environment)
     url = demo.wait_until(lambda text: re.search(r"http://127.0.0.1:\d+/\n", text))[0].strip()
 
     def overview():
@@ -35,10 +37,13 @@ def test_the_live_demo_runs_until_it_is_stopped_and_leaves_nothing(start, tmp_pa
 
     first = overview()
     assert len(first["ranking"]) == 24
+    assert first["may_acknowledge"]
+    with Client(endpoint) as client:
+        assert {alert["kind"] for alert in client.alerts()} >= {"limit", "silence", "risk"}
     demo.wait_until(lambda _: overview()["stats"]["events"] > first["stats"]["events"])
     demo.process.send_signal(number)
     assert demo.process.wait(60) == 0
-    assert "Traceback" not in demo.text()
+    assert not re.search("Traceback|truncated", demo.text())
     assert not os.listdir(scratch)
 
 
