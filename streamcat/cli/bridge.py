@@ -12,6 +12,9 @@ import time
 from streamcat.cli import options
 from streamcat.cli.json_log import log_as_json
 from streamcat.cli.send import add_key_arguments
+from streamcat.cli.summary import counted
+from streamcat.errors import InputError
+from streamcat.feeds import rejects
 from streamcat.feeds.bridge import Bridge
 from streamcat.feeds.settings import PASSWORD_VARIABLE, TOKEN_VARIABLE, Bridging
 from streamcat.values.checks import from_table
@@ -29,12 +32,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("service").add_argument
     add("--connect", metavar="ENDPOINT", help=f"the service (default {DEFAULT_ENDPOINT})")
     add_key_arguments(add)
+    add("--http", metavar="HOST:PORT", help="for this bridge's /healthz and /metrics")
     add = parser.add_argument_group("messages").add_argument
     add("--config", metavar="FILE.toml", help="a settings file; flags win over it")
     add("--entity", metavar="KEY", help="says whose a JSON event is (default entity)")
     add("--time", metavar="KEY", help="holds a JSON event's time (default time)")
     add("--timezone", metavar="ZONE", help="of times without an offset (default UTC)")
     add("--rejects", metavar="FILE", help=f"for what cannot be read (default {Bridging.rejects})")
+    add(
+        "--skip-unreadable",
+        action="store_true",
+        default=None,
+        help="go on even if nothing in a Kafka topic can be read",
+    )
+    add("--forget", metavar="ENTITY", help="only blank out the rejects that mention it, and exit")
     add("--group", metavar="NAME", help="share a Kafka topic's partitions in this consumer group")
     add("--client-id", metavar="ID", help="names the MQTT session (default: the service keeps one)")
     add = parser.add_argument_group("onward").add_argument
@@ -49,6 +60,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.forget is not None:
+        _forget(args)
+        return
     log_as_json()
     bridge = build(args)
 
@@ -70,6 +84,23 @@ def build(args: argparse.Namespace) -> Bridge:
     endpoint = args.connect or options.config_table(args, "serve").get("bind", DEFAULT_ENDPOINT)
     settings, keys = from_table(Bridging, table, "bridge."), ClientKeys(args.key, args.server_key)
     return Bridge(settings, options.log_format_from(args), endpoint, keys)
+
+
+def _forget(args: argparse.Namespace) -> None:
+    path = args.rejects or str(
+        options.config_table(args, "bridge").get("rejects", Bridging.rejects)
+    )
+    if not args.forget.strip():
+        raise InputError("--forget needs an entity's name")
+    try:
+        counts = rejects.forget(path, args.forget.strip())
+    except OSError as error:
+        raise InputError(f"cannot change {error.filename or path}: {error.strerror}") from None
+    for file, count in counts.items():
+        print(f"Blanked out {counted(count, 'line')} of {file}.")
+    if not counts:
+        print(f"There is no {path}. If the bridge keeps its rejects elsewhere, give --rejects.")
+    print("What brokers and webhooks have received remains there.")
 
 
 def _stop(bridge: Bridge) -> None:

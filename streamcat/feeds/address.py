@@ -56,6 +56,14 @@ class Address:
             raise SettingsError(f"{role} {fault}")
         return cls(kind, scheme != kind, unquote(user) if user else None, servers, path)
 
+    @classmethod
+    def to_listen_on(cls, text: str, role: str) -> Self:
+        """Read `HOST:PORT` or `:PORT`, which is on loopback."""
+        parts = _SERVER.fullmatch(text)
+        if not (parts and parts[3] and int(parts[3]) <= 65_535):
+            raise SettingsError(f"{role} needs HOST:PORT, such as 127.0.0.1:9464")
+        return cls("http", False, None, ((parts[1] or parts[2] or "127.0.0.1", int(parts[3])),), "")
+
     @property
     def hosts(self) -> str:
         """HOST:PORT, or several with commas between them."""

@@ -11,6 +11,7 @@ from streamcat.config.log_format import LogFormat
 from streamcat.errors import SettingsError
 from streamcat.feeds.address import Address
 from streamcat.feeds.alerts import AlertRelay
+from streamcat.feeds.health import HealthServer, Status
 from streamcat.feeds.mllp import MllpSource
 from streamcat.feeds.pump import Pump
 from streamcat.feeds.rejects import RejectsFile
@@ -24,6 +25,7 @@ from streamcat.feeds.webhook import Webhook
 from streamcat.wire.security import ClientKeys
 
 _LIBRARIES = {"kafka": "confluent-kafka", "mqtt": "paho-mqtt"}
+_FAILING_RUN = 100  # unreadable messages in a row
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +45,32 @@ class Bridge:
         self._rejects, self._tally = RejectsFile(settings.rejects), Tally()
         self._stopping, self._failures = threading.Event(), list[BaseException]()
         self.started = threading.Event()
+        self._http = Address.to_listen_on(settings.http, "--http") if settings.http else None
         self.source_name: str | None = None
+        self.http_url: str | None = None
+        # These are set as the bridge starts, and are what its health is read from.
+        self._remote: Remote | None = None
+        self._open_source: Source | None = None
+        self._sinks: list[Sink] = []
 
     def run(self) -> None:
         """Wait for the service and the source, and then carry messages."""
         with ExitStack() as stack:
-            remote = stack.enter_context(closing(Remote(*self._service)))
+            if self._http:
+                status = Status(self._troubles, self._lag, lambda: self._rejects.count, self._tally)
+                self.http_url = stack.enter_context(closing(HealthServer(self._http, status))).url
+            remote = self._remote = stack.enter_context(closing(Remote(*self._service)))
             results = (
                 stack.enter_context(closing(self._sink(self._results))) if self._results else None
             )
             sinks = [stack.enter_context(closing(self._sink(own))) for own in self._alerts]
-            for sink in filter(None, [results, *sinks]):
+            self._sinks = list(filter(None, [results, *sinks]))
+            for sink in self._sinks:
                 sink.probe()
-            source = self._source and stack.enter_context(closing(self._open(self._source, remote)))
-            self.source_name = source.name if source else None
+            source = self._open(self._source, remote) if self._source else None
+            if source:
+                stack.callback(source.close)
+            self.source_name, self._open_source = source.name if source else None, source
             drained = threading.Event()
             stack.callback(drained.set)
             # These take their places first, so that they miss no alert of this source's events.
@@ -79,9 +93,28 @@ class Bridge:
         """Have `run` finish what it has read, which takes for ever if a peer is away."""
         self._stopping.set()
 
+    def _troubles(self) -> list[str]:
+        """What keeps the bridge from working now."""
+        source, run = self._open_source, self._tally.unreadable_run
+        troubles = {
+            "it is starting": not self.started.is_set(),
+            "the service does not answer": self._remote and self._remote.overdue,
+            "the source is not connected": source and not source.is_connected(),
+            f"the last {run:,} messages could not be read": run >= _FAILING_RUN,
+            **{
+                f"{sink.address} does not take messages": True
+                for sink in self._sinks
+                if sink.is_stuck
+            },
+        }
+        return [trouble for trouble, holds in troubles.items() if holds]
+
+    def _lag(self) -> int | None:
+        return self._open_source.lag() if self._open_source and self.started.is_set() else None
+
     def _announce(self) -> None:
         self.started.set()
-        places = {"source": self.source_name, "connect": self._service[0]}
+        places = {"source": self.source_name, "connect": self._service[0], "http": self.http_url}
         outputs = {
             "results": self._results and str(self._results),
             "alerts": list(map(str, self._alerts)),

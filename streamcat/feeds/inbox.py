@@ -26,6 +26,9 @@ class Inbox(Generic[M]):
         self._room, self._stirred = threading.Condition(), threading.Event()
         self._closed = False
 
+    def __len__(self) -> int:
+        return len(self._messages)
+
     @property
     def is_full(self) -> bool:
         """Whether `put` would wait."""

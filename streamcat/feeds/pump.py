@@ -83,6 +83,11 @@ class Pump:
             self._resume()
 
     def _send(self, reading: Reading) -> None:
+        try:
+            self._source.review(reading.lot, reading.verdicts)
+        except ServiceError:
+            self._land(0)
+            raise
         self._rejects.add(reading.rejects)
         for job in reading.jobs:
             self._land(_IN_FLIGHT - 1)

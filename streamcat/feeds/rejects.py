@@ -3,11 +3,13 @@
 import base64
 import json
 import os
+import re
 import threading
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 
 from streamcat.errors import SettingsError
 from streamcat.feeds.warner import Warner
@@ -65,6 +67,46 @@ class RejectsFile:
             sync(path)
         if new:
             sync(path.parent)
+
+
+def forget(path: str, entity: str) -> dict[str, int]:
+    """Blank out every message that mentions an entity. Returns how many lines, for each file.
+
+    What could not be read has no known entity, so the name is sought as a word anywhere in it.
+    Lines are overwritten where they stand, which is safe while a bridge adds others.
+    """
+    number = entity.rpartition("@")[0]  # as a message has a name that its issuer qualifies
+    spellings = {entity, number, json.dumps(entity)[1:-1], quote(entity, safe="")} - {""}
+    mention = re.compile(rf"(?<![^\W_])({'|'.join(map(re.escape, spellings))})(?![^\W_])")
+    files = [file for file in (Path(path), Path(f"{path}.1")) if file.is_file()]
+    return {str(file): _blank_out(file, mention) for file in files}
+
+
+def _blank_out(path: Path, mention: re.Pattern[str]) -> int:
+    count, offset, is_forgotten = 0, 0, False
+    with path.open("rb") as lines, path.open("r+b", buffering=0) as file:
+        for line in lines:
+            text, has_message = _texts_in(line)
+            # A message's further faults follow it, without the message.
+            is_forgotten = bool(mention.search(text)) or (is_forgotten and not has_message)
+            if is_forgotten and (size := len(line.rstrip(b"\n"))) >= 2:
+                os.pwrite(file.fileno(), b"{}".ljust(size), offset)
+                count += 1
+            offset += len(line)
+        os.fsync(file.fileno())
+    return count
+
+
+def _texts_in(line: bytes) -> tuple[str, bool]:
+    """All of a line that could name an entity, and whether a message begins in it."""
+    try:
+        fields = json.loads(line)
+        coded = base64.b64decode(fields.get("message_base64", ""))
+        texts = [fields.get(key, "") for key in ("place", "reason", "message")]
+        texts += [coded.decode(errors="replace"), coded.decode("latin-1")]
+        return "\n".join(texts), not fields or not {"message", "message_base64"}.isdisjoint(fields)
+    except (ValueError, AttributeError, TypeError):  # torn by a crash
+        return line.decode(errors="replace"), True
 
 
 def _lines(rejects: Sequence[Reject]) -> bytes:

@@ -20,6 +20,7 @@ class Remote:
     def __init__(self, endpoint: str, keys: ClientKeys) -> None:
         self.endpoint, self._keys, self._warn = endpoint, keys, Warner()
         self._connection = self.connect()
+        self.overdue: set[Future[Any]] = set()  # the requests that have been waiting for long
 
     def connect(self, prefix: str = "") -> Connection:
         """One more connection, so that questions do not hold events up."""
@@ -38,7 +39,9 @@ class Remote:
     def wait(self, reply: Future[Any]) -> None:
         """Return when a request has ended, and say so if that takes long."""
         while not wait([reply], _NOTICE_SECONDS).done:
+            self.overdue.add(reply)
             self._warn(None, f"waiting for the service at {self.endpoint}")
+        self.overdue.discard(reply)
 
     def cursors(self, prefix: str) -> Positions:
         """The stored cursors whose names begin so."""
@@ -46,8 +49,12 @@ class Remote:
 
     def move(self, name: str, start: Position, stop: Position) -> bool:
         """Returns whether the cursor was at `start`."""
+        return self.move_all({name: [start, stop]})
+
+    def move_all(self, moves: dict[str, list[Position]]) -> bool:
+        """Move several cursors in one commit, or none if one of them is not at its start."""
         try:
-            self.ask("score", events=[], cursors={name: [start, stop]})
+            self.ask("score", events=[], cursors=moves)
         except Refusal as refusal:
             if refusal.code != "moved":
                 raise

@@ -23,6 +23,8 @@ class Bridging:
     results: str | None = None
     alerts: Sequence[str] = field(default=(), repr=False)
     rejects: str = "streamcat-rejects.jsonl"
+    http: str | None = None
+    skip_unreadable: bool = False
     group: str | None = None
     client_id: str | None = None
     password_file: str | None = None
@@ -36,10 +38,12 @@ class Bridging:
         alerts = self.alerts if isinstance(self.alerts, list | tuple) else [self.alerts]
         object.__setattr__(self, "alerts", tuple(alerts))
         texts = [(item.name, getattr(self, item.name)) for item in dataclasses.fields(self)]
-        texts = [pair for pair in texts if pair[0] not in ("alerts", "kafka")]
+        texts = [pair for pair in texts if pair[0] not in ("alerts", "kafka", "skip_unreadable")]
         for name, value in [*texts, *(("alerts", url) for url in alerts)]:
             if not isinstance(value, str | None) or value == "":
                 raise SettingsError(f"bridge.{name} must be text in quotes, and not empty")
+        if not isinstance(self.skip_unreadable, bool):
+            raise SettingsError("bridge.skip_unreadable must be true or false")
         if not isinstance(self.kafka, Mapping):
             raise SettingsError("bridge.kafka must be a table: write [bridge.kafka]")
         object.__setattr__(self, "kafka", dict(_dotted(self.kafka)))

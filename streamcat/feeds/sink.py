@@ -10,6 +10,7 @@ from streamcat.feeds.warner import Warner
 
 Item = tuple[str | None, bytes]  # an entity, and one JSON document about it
 
+STUCK_SECONDS = 10.0
 _FIRST_PAUSE_SECONDS = 0.25
 _LONGEST_PAUSE_SECONDS = 15.0
 
@@ -21,6 +22,13 @@ class Sink(ABC):
 
     def __init__(self, address: Address, rejects: RejectsFile) -> None:
         self.address, self._rejects, self._warn = address, rejects, Warner()
+        self._busy_since: float | None = None
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether one delivery has been going on for long. Any thread may ask."""
+        since = self._busy_since
+        return since is not None and time.monotonic() - since > STUCK_SECONDS
 
     @abstractmethod
     def probe(self) -> None:
@@ -28,7 +36,7 @@ class Sink(ABC):
 
     def deliver(self, items: Sequence[Item]) -> None:
         """Returns when each has been taken, or set aside as one that never will be."""
-        pause = _FIRST_PAUSE_SECONDS
+        pause, self._busy_since = _FIRST_PAUSE_SECONDS, time.monotonic()
         while items and (failed := self._attempt(items)):
             items = [item for item, _ in failed]
             self._warn(
@@ -36,6 +44,7 @@ class Sink(ABC):
             )
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+        self._busy_since = None
 
     @abstractmethod
     def close(self) -> None:

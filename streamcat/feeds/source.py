@@ -50,9 +50,20 @@ class Rebalanced(Exception):
 
 
 class Source(ABC):
-    """Its methods belong to the bridge's thread, but for `wake`."""
+    """Its methods belong to the bridge's thread, but for `wake`, `lag` and `is_connected`."""
 
     name: str  # for the log
+
+    def is_connected(self) -> bool:
+        """Whether messages can come now."""
+        return True
+
+    @abstractmethod
+    def lag(self) -> int | None:
+        """How many messages are known to be waiting, or None if that cannot be told now."""
+
+    def review(self, lot: Lot, verdicts: Mapping[int, Verdict]) -> None:  # noqa: B027
+        """Look at what was wrong with a lot before it is sent, and raise to leave it unread."""
 
     @abstractmethod
     def resume(self, refused: Sequence[Lot]) -> None:

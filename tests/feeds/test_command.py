@@ -59,6 +59,7 @@ def refusal(tmp_path, capsys, monkeypatch):
         ("mqtt://HERE/in --results mqtt://HERE/out/#", "cannot have the level '#'"),
         ("mqtt://HERE/in --group g", "--group goes with a kafka://"),
         ("mqtt://HERE/in --tls-ca ca.pem", "--tls-ca goes with"),
+        ("mllp://:0 --http 9464", "--http needs HOST:PORT"),
         ("mllps://:0", "give --tls-cert"),
         ("mllp://:0 --results http://HERE/s3cret", "--results must begin with kafka://"),
         ("mllp://:0 --rejects absent/file", "cannot write to absent/file"),
@@ -119,3 +120,17 @@ def test_the_rejects_file_is_bounded_and_survives_a_torn_line_and_a_bad_disk(tmp
     with caplog.at_level(logging.WARNING):
         RejectsFile("/dev/full").add([reject])
     assert "is being lost" in caplog.text
+
+
+def test_forget_blanks_out_the_rejects_that_mention_an_entity(tmp_path, capsys):
+    path = tmp_path / "rejects.jsonl"
+    file, hl7 = RejectsFile(str(path)), b"PID|||p17^^^SOUTH\rOBX|1|NM|hr||secret"
+    file.add([Reject("here", "'secret' is no number", hl7, "hr"), Reject("here", "secret", hl7)])
+    path.rename(f"{path}.1")
+    others = [Reject("there", "why", b'{"entity": "p170"}'), Reject("there", "why", b"xp17")]
+    file.add([Reject("ward/p17/hr", "why", b"secret"), *others, Reject("a", "b", b"\xff p17")])
+    assert not main(["bridge", "--forget", "p17@SOUTH", "--rejects", str(path)])
+    assert capsys.readouterr().out.count("Blanked out 2 lines") == 2
+    file.add([Reject("later", "why", b"new")])
+    lines = [json.loads(line) for own in sorted(tmp_path.iterdir()) for line in own.open()]
+    assert [line.get("message") for line in lines if line] == ['{"entity": "p170"}', "xp17", "new"]

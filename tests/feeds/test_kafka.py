@@ -5,10 +5,14 @@ import shutil
 from unittest import mock
 
 import pytest
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaError, TopicPartition
 
 from streamcat import Engine, ServiceError
-from streamcat.feeds.kafka.sink import KafkaSink
+from streamcat.feeds.address import Address
+from streamcat.feeds.kafka import KafkaSink, KafkaSource
+from streamcat.feeds.kafka.client import KafkaClient
+from streamcat.feeds.rejects import RejectsFile
+from streamcat.feeds.settings import Bridging
 from streamcat.store.copies import backup
 from streamcat.wire import window
 from streamcat.wire.requests import Request
@@ -183,3 +187,86 @@ def test_a_new_state_can_begin_at_the_latest_records(site, kafka):
     with site.bridge(f"{kafka.url}/in", config=config):
         assert site.reaches(1)
     assert [row["entity"] for row in site.client.entities()] == ["new"]
+
+
+def test_json_in_the_schema_registrys_frame_is_read(site, kafka):
+    kafka.produce("in", [b"\0" + (123).to_bytes(4) + event().encode(), event(), None] * 20)
+    with site.bridge(f"{kafka.url}/in"):
+        assert site.reaches(40)
+    assert not site.rejects()
+
+
+AVRO = b"\0\0\0\0\7\2a\4AF"
+
+
+@pytest.mark.parametrize(
+    ("record", "told"), [(AVRO, "Avro or Protobuf"), ('{"bed": 1, "rhythm": "AF"}', "no 'entity'")]
+)
+def test_a_topic_of_which_nothing_can_be_read_stops_the_bridge(site, kafka, record, told):
+    kafka.produce("in", [record] * 30)
+    with pytest.raises(ServiceError, match=told):
+        site.build(f"{kafka.url}/in").run()
+    assert cursors(site).get(0, 0) == len(site.rejects()) < 10
+    with site.bridge(f"{kafka.url}/in", "--skip-unreadable"):
+        assert eventually(lambda: cursors(site) == {0: 30})
+
+
+def test_a_burst_of_junk_does_not_stop_a_feed_that_has_worked(site, kafka):
+    for records, end in (([event()], 1), (["junk"] * 200, 201), ([event()], 202)):
+        kafka.produce("in", records)
+        with site.bridge(f"{kafka.url}/in"):
+            assert eventually(lambda end=end: cursors(site) == {0: end}, 200)
+    assert site.position() == 2
+
+
+def test_a_partition_that_is_added_later_is_read_from_its_start(site, kafka):
+    config = '[bridge.kafka]\nauto.offset.reset = "latest"'
+    with (
+        mock.patch.object(KafkaClient, "_ask_for_layout", three_partitions),
+        site.bridge(f"{kafka.url}/in", config=config),
+    ):
+        assert cursors(site) == {0: 0, 1: 0, 2: 0}
+    kafka.produce("in", [event()] * 3, partition=3)
+    with site.bridge(f"{kafka.url}/in", config=config):
+        assert site.reaches(3)
+
+
+def three_partitions(client, ask=KafkaClient._ask_for_layout):
+    layout = ask(client)
+    return layout and (layout[0], layout[1][:3])
+
+
+def test_a_truncated_log_is_reported_and_read_from_where_it_parts(site, kafka, caplog):
+    """The mock broker cannot truncate, so librdkafka's report of that is put before the source."""
+    words = "Partition log truncation detected at offset 5: broker end offset is 3 (offset leader"
+    report = mock.Mock(partition=lambda: 0)
+    report.error.return_value = KafkaError(KafkaError._AUTO_OFFSET_RESET, words)
+    kafka.produce("in", [event()] * 5)
+    with site.bridge(f"{kafka.url}/in"):
+        assert site.reaches(5)
+
+    def resume(source, refused, resume=KafkaSource.resume):
+        source._failed(report)
+        resume(source, refused)
+
+    with mock.patch.object(KafkaSource, "resume", resume), site.bridge(f"{kafka.url}/in"):
+        assert site.reaches(7)
+    assert "was truncated at offset 3" in caplog.text
+
+
+def test_a_batch_that_is_too_large_is_split_and_only_its_large_record_set_aside(kafka, tmp_path):
+    """The mock broker has no limit, so its refusal of over 5,000 bytes at once is added."""
+
+    def produce(sink, items, produce=KafkaSink._produce):
+        too_large = KafkaError(KafkaError.MSG_SIZE_TOO_LARGE)
+        fits = sum(len(body) for _, body in items) <= 5000
+        return produce(sink, items) if fits else [(item, too_large) for item in items]
+
+    bodies = [b"%0100d" % i for i in range(300)]
+    address, rejects = Address.of(f"{kafka.url}/out", "", ["kafka"]), RejectsFile(f"{tmp_path}/r")
+    sink = KafkaSink(address, Bridging(source="any"), rejects)
+    with mock.patch.object(KafkaSink, "_produce", produce):
+        sink.deliver([("a", body) for body in (*bodies[:77], b"x" * 6000, *bodies[77:])])
+    with kafka.reader("out", 4) as records:
+        assert eventually(lambda: len(records()) >= 300)
+        assert ([record.value() for record in records()], rejects.count) == (bodies, 1)

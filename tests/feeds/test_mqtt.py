@@ -4,14 +4,18 @@ import json
 import socket
 import subprocess
 import threading
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from unittest import mock
 
 import pytest
 from paho.mqtt.client import Client
 
 from streamcat import ServiceError
+from streamcat.feeds.address import Address
+from streamcat.feeds.mqtt import MqttSink
 from streamcat.feeds.mqtt.client import MqttClient
+from streamcat.feeds.rejects import RejectsFile
+from streamcat.feeds.settings import Bridging
 from tests.support.brokers import event
 from tests.support.processes import free_port
 from tests.support.serving import Line, eventually
@@ -160,3 +164,52 @@ def test_tls_and_a_password(site, mosquitto, certificates, tmp_path, caplog, mon
         broker.publish(("in", event()))
         assert site.reaches(1)
     assert "open " not in caplog.text
+
+
+def test_a_broker_that_just_closes_on_version_5_is_asked_in_version_3(site):
+    def answer():
+        for reply in (b"", bytes([0x20, 2, 0, 5])):
+            with server.accept()[0] as line:
+                levels.append(line.recv(1000).partition(b"MQTT")[2][0])
+                line.sendall(reply)
+
+    levels = []
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=answer, daemon=True).start()
+        with pytest.raises(ServiceError, match="Not authorized"):
+            site.build(f"mqtt://127.0.0.1:{server.getsockname()[1]}/in").run()
+    assert levels == [5, 4]
+
+
+def sink_to(broker, tmp_path):
+    rejects = RejectsFile(str(tmp_path / "rejects"))
+    address = Address.of(f"{broker.url}/out", "", ["mqtt"])
+    return closing(MqttSink(address, Bridging(source="any"), rejects)), rejects
+
+
+@pytest.mark.parametrize(
+    ("version", "limit"),
+    [(5, "max_packet_size 700"), (5, "message_size_limit 700"), (3, "max_packet_size 700")],
+)
+def test_a_message_that_is_too_large_holds_up_no_other(mosquitto, tmp_path, version, limit):
+    broker, bodies = mosquitto(limit), [b"a", b"b" * 680, b"x" * 800, b"c", b"d"]
+    opening, rejects = sink_to(broker, tmp_path)
+    with broker.client("out") as listener, speaking(version), opening as sink:
+        sink.deliver([("e", body) for body in bodies])
+        assert eventually(lambda: any(message.payload == b"d" for message in listener.heard))
+    heard = list(dict.fromkeys(message.payload for message in listener.heard))
+    assert (heard, rejects.count) == ([*bodies[:2], *bodies[3:]], 1)
+
+
+def test_no_more_are_unacknowledged_than_the_broker_allows(mosquitto, tmp_path):
+    broker, unanswered = mosquitto("max_inflight_messages 3"), []
+
+    def publish(client, *message, publish=Client.publish):
+        unanswered.append(len(client._out_messages))
+        return publish(client, *message)
+
+    opening, rejects = sink_to(broker, tmp_path)
+    with mock.patch.object(Client, "publish", publish), opening as sink:
+        sink.deliver([("e", b"%d" % i) for i in range(60)])
+    assert (len(unanswered), rejects.count) == (60, 0)
+    assert max(unanswered) <= 3

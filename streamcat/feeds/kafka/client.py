@@ -35,6 +35,7 @@ class KafkaClient:
     ) -> None:
         self._address, self._warn = address, Warner()
         self._met, self._cluster, self._fatal = False, "", list[str]()
+        self.is_away = False  # whether the brokers have failed since the last `layout`
         given = settings.kafka
         if taken := sorted(given.keys() & fixed.keys()):
             raise SettingsError(f"bridge.kafka cannot set {taken[0]}, which the bridge relies on")
@@ -51,7 +52,9 @@ class KafkaClient:
         refused = error.code() == KafkaError._AUTHENTICATION or "certificate verify" in error.str()
         if error.fatal() or (refused and not self._met):
             self._fatal.append(error.str())
-        elif error.code() != KafkaError._ALL_BROKERS_DOWN:
+        elif error.code() == KafkaError._ALL_BROKERS_DOWN:
+            self.is_away = True
+        else:
             self._warn(error.code(), f"{self._address}: {error.str()}")
 
     def check(self) -> None:
@@ -61,6 +64,11 @@ class KafkaClient:
 
     def layout(self) -> tuple[str, list[int]] | None:
         """The cluster's id and the topic's partitions, or None if they cannot be had now."""
+        layout = self._ask_for_layout()
+        self.is_away = layout is None
+        return layout
+
+    def _ask_for_layout(self) -> tuple[str, list[int]] | None:
         try:
             cluster = self.raw.list_topics(self._address.path, timeout=_METADATA_SECONDS)
         except KafkaException as error:

@@ -1,6 +1,8 @@
 """A Kafka topic's records, from the offsets that the service has stored."""
 
 import logging
+import re
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,6 +12,7 @@ from typing import Any
 import numpy as np
 from confluent_kafka import (
     OFFSET_BEGINNING,
+    OFFSET_END,
     Consumer,
     KafkaError,
     KafkaException,
@@ -20,6 +23,7 @@ from confluent_kafka import (
 from streamcat.errors import ServiceError
 from streamcat.feeds.address import Address
 from streamcat.feeds.kafka.client import KafkaClient
+from streamcat.feeds.kafka.payloads import Gate, unframed
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
 from streamcat.feeds.source import Lot, Origin, Positions, Rebalanced, Source, Verdict
@@ -28,7 +32,9 @@ from streamcat.values.checks import check_choice
 
 _LOT_RECORDS = 4096  # larger lots cost the bridge more a record, and smaller ones the service
 _WAIT_SECONDS = 0.02
+_LAG_SECONDS = 2.0
 _LAYOUT_SECONDS = 30.0  # between looks for new partitions
+_TRUNCATION = re.compile(r"truncation detected.*end offset is (\d+)")  # as librdkafka words it
 _RESET = "auto.offset.reset"
 _DEFAULTS = {
     "session.timeout.ms": 10_000,
@@ -64,8 +70,13 @@ class KafkaSource(Source):
         self.prefix = ""  # of the cursors' names
         self._partitions: list[int] = []
         self._positions: Positions = {}  # as they will be once all that was read is applied
-        self._out_of_range: set[int] = set()
-        self._rebalanced, self._look_at = False, 0.0
+        self._durable: dict[int, int] = {}  # each partition's next offset, as the service has it
+        self._all_partitions: list[int] = []
+        # The partitions whose offset the broker has refused, and where its log parts from ours.
+        self._out_of_range: dict[int, int | None] = {}
+        self._gate = None if settings.skip_unreadable else Gate(self.name)
+        self._closing, self._is_closed = threading.Lock(), False
+        self._rebalanced, self._looked_at, self._had_cursors = False, 0.0, False
 
     def resume(self, refused: Sequence[Lot]) -> None:
         """Seek each partition to its cursor."""
@@ -77,7 +88,11 @@ class KafkaSource(Source):
             if self._grouped:
                 consumer.subscribe([self.topic], on_assign=self._assign, on_revoke=self._revoke)
         self._positions, self._rebalanced = self._remote.cursors(self.prefix), False
+        self._had_cursors = bool(self._positions)
+        if not self._positions and self._reset == "latest":
+            self._begin_at_the_end()
         starts = [TopicPartition(self.topic, own, self._start(own)) for own in self._partitions]
+        self._durable = {start.partition: start.offset for start in starts}
         try:
             if starts:
                 consumer.assign(starts)
@@ -87,7 +102,7 @@ class KafkaSource(Source):
 
     def read(self) -> Lot | None:
         """Whatever came beside a rebalance is dropped, and is read again after `resume`."""
-        if time.monotonic() >= self._look_at:
+        if time.monotonic() - self._looked_at >= (1.0 if self._client.is_away else _LAYOUT_SECONDS):
             self._look()
         consumer = self._client.raw
         records = consumer.consume(_LOT_RECORDS, _WAIT_SECONDS)
@@ -102,8 +117,28 @@ class KafkaSource(Source):
         self._positions = self._positions | lot.positions(len(records), 0)
         return lot
 
+    def review(self, lot: Lot, verdicts: Mapping[int, Verdict]) -> None:
+        """Stop before the cursors move if the topic is in a form that cannot be read."""
+        if self._gate:
+            self._gate.review(lot.payloads, verdicts, is_new=not self._had_cursors)
+
+    def is_connected(self) -> bool:
+        """Whether a broker answers, and has the topic."""
+        return not self._client.is_away
+
+    def lag(self) -> int | None:
+        """The offsets between the service's cursors and the ends of this bridge's partitions."""
+        durable = dict(self._durable)
+        with self._closing, suppress(KafkaException):
+            ends = self._offsets_at(OFFSET_END, list(durable))
+            firsts = self._offsets_at(OFFSET_BEGINNING, [p for p in durable if durable[p] < 0])
+            if len(ends) == len(durable):
+                return sum(max(ends[p] - firsts.get(p, max(at, 0)), 0) for p, at in durable.items())
+        return None
+
     def commit(self, offsets: Mapping[int, int]) -> None:
-        """Show the group's progress to whatever watches its lag."""
+        """Note the service's progress, and show it to whatever watches the group's lag."""
+        self._durable = self._durable | dict(offsets)
         own = [
             TopicPartition(self.topic, p, at) for p, at in offsets.items() if p in self._partitions
         ]
@@ -116,20 +151,41 @@ class KafkaSource(Source):
 
     def close(self) -> None:
         """Leave the group."""
-        self._client.raw.close()
+        with self._closing:
+            self._is_closed = True
+            self._client.raw.close()
+
+    def _offsets_at(self, end: int, partitions: list[int]) -> dict[int, int]:
+        """The partitions' offsets at `OFFSET_BEGINNING` or `OFFSET_END`, in one request."""
+        if self._is_closed or not partitions:
+            return {}
+        asked = [TopicPartition(self.topic, partition, end) for partition in partitions]
+        found = self._client.raw.offsets_for_times(asked, _LAG_SECONDS)
+        return {own.partition: own.offset for own in found if not own.error and own.offset >= 0}
+
+    def _begin_at_the_end(self) -> None:
+        """Give every partition a cursor, so that one without is known to have been added later."""
+        ends = {f"{self.prefix}{p}": self._client.ends(p)[1] for p in self._all_partitions}
+        self._remote.move_all({name: [None, end] for name, end in ends.items()})
+        self._positions = self._remote.cursors(self.prefix)
 
     def _start(self, partition: int) -> int:
         """The offset to read from. A cursor that lies outside the partition is brought into it."""
         name = f"{self.prefix}{partition}"
         at = self._positions.get(name)
-        if at is None and self._reset != "latest":
-            return OFFSET_BEGINNING
-        if at is not None and partition not in self._out_of_range:
-            return _offset_of(at)[0]
-        self._out_of_range.discard(partition)
+        if at is None or partition not in self._out_of_range:
+            return OFFSET_BEGINNING if at is None else _offset_of(at)[0]
+        parted_at = self._out_of_range.pop(partition)
         (low, high), place = self._client.ends(partition), f"partition {partition} of {self.name}"
-        start = high if at is None else _offset_of(at)[0]
-        if start < low:
+        start = _offset_of(at)[0]
+        if parted_at is not None and parted_at < start:
+            log.warning(
+                "%s was truncated at offset %d, and is read again from there. The %d records that"
+                " the broker has lost stay counted",
+                *(place, parted_at, start - parted_at),
+            )
+            start = max(parted_at, low)
+        elif start < low:
             log.warning("%s dropped %d offsets before they were read", place, low - start)
             start = low
         elif start > high:
@@ -141,7 +197,12 @@ class KafkaSource(Source):
                 )
             log.warning("%s, so it is read from the %s record", fault, self._reset)
             start = low if self._reset == "earliest" else high
-        elif at is not None:
+        else:
+            log.warning(
+                "%s lacked offset %d and has it again, so it may have been truncated. Any records"
+                " that took the place of earlier ones are not read",
+                *(place, start),
+            )
             return start
         self._rebalanced |= not self._remote.move(name, at, start)
         self._positions[name] = start
@@ -149,12 +210,12 @@ class KafkaSource(Source):
 
     def _look(self) -> bool:
         """Learn the cluster and the partitions. Returns whether that worked."""
-        self._look_at = time.monotonic() + _LAYOUT_SECONDS
+        self._looked_at = time.monotonic()
         if layout := self._client.layout():
             prefix = f"kafka/{layout[0]}/{self.topic}/"
             partitions = self._partitions if self._grouped else layout[1]
             self._rebalanced |= (prefix, partitions) != (self.prefix, self._partitions)
-            self.prefix, self._partitions = prefix, partitions
+            self.prefix, self._partitions, self._all_partitions = prefix, partitions, layout[1]
         return layout is not None
 
     def _assign(self, consumer: Any, assigned: list[TopicPartition]) -> None:
@@ -168,8 +229,9 @@ class KafkaSource(Source):
     def _failed(self, record: Any) -> bool:
         if (error := record.error()) is None:
             return False
-        if error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._out_of_range.add(record.partition())
+        if error.code() in (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION):
+            truncation = _TRUNCATION.search(error.str())
+            self._out_of_range[record.partition()] = int(truncation[1]) if truncation else None
             self._rebalanced = True
         else:
             self._client.hear(error)
@@ -185,7 +247,7 @@ def _offset_of(position: Position) -> tuple[int, int]:
 class _Records(Lot):
     def __init__(self, source: KafkaSource, records: list[Any], before: Positions) -> None:
         self._source, self._prefix = source, source.prefix
-        self.payloads = list(map(Message.value, records))
+        self.payloads = unframed(list(map(Message.value, records)))
         self._partitions = np.fromiter(map(Message.partition, records), np.int32, len(records))
         self._offsets = np.fromiter(map(Message.offset, records), np.int64, len(records))
         self._before = {

@@ -58,6 +58,10 @@ class MllpSource(Source):
         """What has arrived on any connection."""
         return _Messages(messages) if (messages := self._inbox.take()) else None
 
+    def lag(self) -> int:
+        """The messages in the inbox. What their senders still hold cannot be known."""
+        return len(self._inbox)
+
     def wake(self) -> None:
         """End the wait in `read`."""
         self._inbox.wake()

@@ -23,7 +23,9 @@ IN_FLIGHT = 256  # messages that may be unacknowledged
 _KEEPALIVE_SECONDS = 30
 _SESSION_SECONDS = 7 * 86_400
 _ANSWER_SECONDS = 10.0
+_MOST_PACKET_BYTES = 2**28
 _PASSING = ("Server unavailable", "Server busy", "Connection rate exceeded", "Quota exceeded")
+_NO_ANSWER = "it answers in neither MQTT 5 nor 3.1.1; is that its port? Does it want --tls-cert?"
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,9 @@ class MqttClient:
         self._answer: Any = None
         self.modern = True
         self.connections = 0  # that have ended
+        self.last_reason = ""  # for which one did
+        # What a broker allows is in its answer, in version 5.
+        self.receive_maximum, self.most_packet_bytes = 65_535, _MOST_PACKET_BYTES
 
     def connect(
         self,
@@ -60,6 +65,10 @@ class MqttClient:
         self._connected = connected
         while why := self._attempt(client_id, prepare):
             self.close()
+            if why == _NO_ANSWER:  # as from a broker of 3.1.1 that just closes on version 5
+                self.modern = not self.modern
+                if not self.modern:
+                    continue
             self._warn("start", f"waiting for {self._address}: {why}")
             if not patient:
                 return False
@@ -105,7 +114,7 @@ class MqttClient:
 
     def _verdict(self) -> str | None:
         if (answer := self._answer) is None:
-            return "it gave no answer; is that its port for this scheme? Does it want --tls-cert?"
+            return _NO_ANSWER
         if answer == "Unsupported protocol version" and self.modern:
             self.modern = False
         elif answer.is_failure and str(answer) not in _PASSING:
@@ -118,12 +127,14 @@ class MqttClient:
         elif self._answer is not None:
             log.info("connected to %s again", self._address)
         self._answer = answer if self._answer is None else self._answer
+        self.receive_maximum = getattr(properties, "ReceiveMaximum", 65_535)
+        self.most_packet_bytes = getattr(properties, "MaximumPacketSize", _MOST_PACKET_BYTES)
         if self._connected and not answer.is_failure:
             self._connected(flags.session_present)
         self._answered.set()
 
     def _on_disconnect(self, raw: Any, _: Any, flags: Any, reason: Any, properties: Any) -> None:
-        self.connections += 1
+        self.last_reason, self.connections = str(reason), self.connections + 1
         if self._answer is not None and not self._answer.is_failure:
             self._warn("lost", f"lost the connection to {self._address}: {reason}")
         self._answered.set()

@@ -86,6 +86,14 @@ class MqttSource(Source):
         self._position = lot.positions(len(messages), 0)[self.cursor]
         return lot
 
+    def is_connected(self) -> bool:
+        """Whether the broker is there."""
+        return bool(self.client.raw and self.client.raw.is_connected())
+
+    def lag(self) -> int:
+        """The messages in the inbox. A broker does not say how many more it has queued."""
+        return len(self._inbox)
+
     def wake(self) -> None:
         """End the wait in `read`."""
         self._inbox.wake()
