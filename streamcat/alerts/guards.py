@@ -4,6 +4,7 @@ They run in the engine's front, in the order of the events, after the models hav
 """
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
 from typing import Any
@@ -49,6 +50,7 @@ class Guards:
         self._places = {channel.name: place for place, channel in enumerate(inputs)}
         self._outcomes = [channel.name for channel in inputs if channel.kind == OUTCOME]
         self._restore(stored or {})
+        self.raised_by_ticks = Counter[str]()  # by kind, for the metrics, which empty it
         self.any = bool(self._limits or self.silence)
 
     @property
@@ -124,7 +126,9 @@ class Guards:
             self.resume()
             return []
         alerts = [alert for limits in self._limits for alert in limits.tick(elapsed)]
-        return alerts + (self.silence.tick(elapsed) if self.silence else [])
+        alerts += self.silence.tick(elapsed) if self.silence else []
+        self.raised_by_ticks.update(alert.kind for alert in alerts)
+        return alerts
 
     def resume(self) -> None:
         """A service starts."""

@@ -8,6 +8,7 @@ Entities are listed by their gravest trouble, and then in the order of the ranki
 
 import re
 from collections.abc import Callable, Collection, Sequence
+from itertools import islice
 from typing import Any
 
 from streamcat.alerts.guards import Guards
@@ -79,13 +80,22 @@ class Attention:
             explained.append(row | {"troubles": troubles, "reason": _reason(row, event, troubles)})
         return explained
 
-    def banner(self, row: Document) -> list[Document]:
+    def banner(self, row: Document, timeline: Sequence[Document]) -> list[Document]:
         """An explained row's troubles, and the entity's other open alerts, gravest first."""
-        items = list(row["troubles"])
+        items, times = list(row["troubles"]), {(e["n"], e["time"]) for e in timeline}
+
+        def is_of_this_episode(alert: Document) -> bool:
+            """The name may have been another's, such as the last patient's in the same bed."""
+            is_remembered = timeline and timeline[0]["n"] <= alert["n"] <= timeline[-1]["n"]
+            if is_remembered and alert["kind"] != "silence":  # which has a time of its own
+                return (alert["n"], alert["time"]) in times
+            return bool(alert["n"] <= row["n"])
+
         told = {(item["kind"], item["channel"], item.get("event_id")) for item in items}
         for alert in self._alerts.of([row["entity"]]).get(row["entity"], ()):
             subject = (alert["kind"], alert["channel"], alert.get("event_id"))
-            if is_open(alert) and subject not in told and "corrected" not in alert:
+            is_pending = is_open(alert) and "corrected" not in alert
+            if is_pending and subject not in told and is_of_this_episode(alert):
                 told.add(subject)
                 items.append(alert | {"past": True})
         return sorted(items, key=lambda item: -_gravity([item]))
@@ -105,6 +115,10 @@ class Attention:
     def _troubles(self, row: Document, alerts: list[Document], now: float | None) -> list[Document]:
         """The gravest first. Each has the id and the acknowledgement of its latest alert."""
         troubles = [found._asdict() for found in self._guards().unresolved(row["entity"])]
+        if all(trouble["kind"] != "silence" for trouble in troubles):
+            # The guards let go of the long silent, and the second release did so at once.
+            silences = (a for a in alerts if a["kind"] == "silence" and a["n"] == row["n"])
+            troubles += map(dict, islice(silences, 1))
         high = {"entity": row["entity"], "channel": None, "severity": usual_severity("risk")}
         if (outcome := row["outcome"]) and self._is_recent(outcome, now, row["n"]):
             reason = f"{outcome['text'][0].upper()}{outcome['text'][1:]}."

@@ -41,12 +41,28 @@ _METRICS = "text/plain; version=0.0.4; charset=utf-8"
 class Live:
     """Observes a service from its scoring thread."""
 
-    def __init__(self, url: str, memory: Memory, views: Views, keeper: PageStore | None) -> None:
+    def __init__(
+        self,
+        url: str,
+        memory: Memory,
+        views: Views,
+        keeper: PageStore | None,
+        guards: Callable[[], Guards],
+    ) -> None:
         self.url, self._memory, self._views, self._keeper = url, memory, views, keeper
+        self._guards = guards
+        guards().raised_by_ticks.clear()  # those of the recovery
 
     def scored(self, results: Results, seconds: float) -> None:
         """Events were committed. The results are kept, so they must not change afterwards."""
         self._memory.add(results, seconds)
+
+    def raised(self) -> None:
+        """Alerts were raised without an event. No result holds them, so they are counted here."""
+        counts = self._guards().raised_by_ticks
+        with self._memory.lock:
+            self._memory.throughput.alerts.update(counts)
+        counts.clear()
 
     def forgot(self, entity: str) -> None:
         """An entity was forgotten."""
@@ -123,7 +139,7 @@ def open_live(
     with serve_http(access, all_routes, {**own_posts, **(posts or {})}, ready) as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         try:
-            yield Live(url, memory, views, keeper)
+            yield Live(url, memory, views, keeper, guards)
         finally:
             closing.set()
             if keeper:

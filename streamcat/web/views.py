@@ -110,7 +110,11 @@ class Views:
             if state is None:
                 return {"events": [], "state": None, "banner": []}
             (row,) = self._attention.explained([_row_of(state)])
-            own = {"row": row, "banner": self._attention.banner(row), "now": self._memory.present()}
+            own = {
+                "row": row,
+                "banner": self._attention.banner(row, events),
+                "now": self._memory.present(),
+            }
             return {"events": self._attention.with_outcomes(events), "state": state, **own}
 
         watched = 1 + sum(key[0] == "entity" for key in self.cache.holding())

@@ -32,7 +32,7 @@ export function age(reading, row, now) {
     const seconds = Math.max(now, row.time ?? now) - reading.time;
     return seconds < 60 ? JUST_NOW : `${duration(seconds)} ago`;
   }
-  return row.n > reading.n ? `${counted(row.n - reading.n, "event")} ago` : "";
+  return reading.n && row.n > reading.n ? `${counted(row.n - reading.n, "event")} ago` : "";
 }
 
 // Each risk that is known, such as "12% risk of sepsis within 6 h".
