@@ -223,7 +223,7 @@ class Silence:
             watched.silent.pop(leap.entity, None)
             watched.n[slot] = latest_n
             for rule in met:
-                watched.stamps[rule][slot] = now
+                watched.stamps[rule][slot] = min(leap.latest, now)
         return alerts
 
     def _expire(self, row: int, clock: float, dated: bool) -> list[Alert]:

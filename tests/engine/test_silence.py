@@ -154,3 +154,23 @@ def test_a_crowd_takes_the_memory_that_is_counted_and_every_silence_comes():
     assert [len(alerts) for alerts in rounds] == [20_000, 20_000, 10_000, 0]
     assert len({alert.entity for alerts in rounds for alert in alerts}) == size
     assert not silence.is_watching
+
+
+def test_doubting_the_clock_loses_no_silence_and_invents_none_in_wards_of_any_size():
+    """Beds stop and come back, and in some wards the whole feed is out for hours."""
+    total = 0
+    for seed in range(100):
+        rng, events = np.random.default_rng(seed), []
+        gap, outage = int(rng.choice([60, 600, 1500])), int(rng.choice([0, 20_000]))
+        for bed in range(rng.choice([1, 2, 3, 8, 30])):
+            offset, stop = int(rng.integers(gap)) * (seed % 2), rng.integers(3, 200)
+            turns = [i for i in range(150) if not stop <= i < stop + 1 + seed % 80]
+            events += [(START + gap * i + offset + outage * (i > 70), f"b{bed}") for i in turns]
+        silence, last, expected, found = Silence({"": 1800.0}, None, Words()), {}, [], []
+        for row, (time, bed) in enumerate(sorted(events)):
+            expected += [(name, at + 1800) for name, at in last.items() if time > at + 1800]
+            last = {name: at for name, at in last.items() if time <= at + 1800} | {bed: time}
+            found += [(alert.entity, alert.time) for alert in silence.take(row, bed, row, time, 1)]
+        assert sorted(found) == sorted(expected), seed
+        total += len(found)
+    assert total > 500
