@@ -74,6 +74,13 @@ class Table:
             self._checked(itertools.chain(first, chunks), rejects, adjust), rejects
         )
 
+    def first_problems(self, rows: int) -> Iterator[Problem]:
+        """What is wrong with about so many of the first rows."""
+        for _, chunk in self._chunks(count=False):
+            yield from self.converter.convert(chunk)[1]
+            if len(chunk.rows) and chunk.rows[-1] >= rows:
+                return
+
     def _chunks(self, count: bool) -> Iterator[tuple[TableFile, Chunk]]:
         reshaper = self._reshaper
         for file in self._files():

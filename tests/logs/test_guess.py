@@ -20,7 +20,12 @@ MEANT = {
     shapes.mimic_chart: (
         "SUBJECT_ID",
         "CHARTTIME",
-        {"long": "ITEMID,VALUE", "categorical": "220048", "measure": "220045,223762"},
+        {
+            "long": "ITEMID,VALUE",
+            "unit": "VALUEUOM",
+            "categorical": "220048",
+            "measure": "220045,223762",
+        },
     ),
     shapes.mimic_transfers: (
         "subject_id",
@@ -30,17 +35,27 @@ MEANT = {
     shapes.eicu_vitals: (
         "patientunitstayid",
         "observationoffset",
-        {"measure": "temperature,sao2,heartrate,respiration"},
+        {"time_format": "min", "measure": "temperature,sao2,heartrate,respiration"},
     ),
     shapes.eicu_labs: (
         "patientunitstayid",
         "labresultoffset",
-        {"long": "labname,labresult", "measure": "sodium,creatinine,glucose"},
+        {
+            "long": "labname,labresult",
+            "unit": "labmeasurenamesystem",
+            "time_format": "min",
+            "measure": "sodium,creatinine,glucose",
+        },
     ),
     shapes.synthea_observations: (
         "PATIENT",
         "DATE",
-        {"long": "CODE,VALUE", "categorical": "72166-2", "measure": "29463-7,9279-1"},
+        {
+            "long": "CODE,VALUE",
+            "unit": "UNITS",
+            "categorical": "72166-2",
+            "measure": "29463-7,9279-1",
+        },
     ),
     shapes.synthea_encounters: (
         "PATIENT",
@@ -107,7 +122,9 @@ def init(tmp_path, capsys):
 def test_the_entity_the_time_and_the_kinds(init, shape, seed):
     settings = init(as_csv(shape(random.Random(seed))))[0]
     entity, time = settings.pop("entity", None), settings.pop("time", None)
-    named = {key: ",".join(own) for key, own in (settings.pop("log") | settings).items() if own}
+    settings.pop("messages", None)
+    given = (settings.pop("log") | settings).items()
+    named = {key: own if isinstance(own, str) else ",".join(own) for key, own in given if own}
     assert (entity, time, named) == MEANT[shape]
 
 
@@ -166,5 +183,5 @@ def test_lists_of_items_are_baskets_and_other_nested_values_are_passed_over(tmp_
         assert guessed.how.entity == "user"
         assert [(guess.name, guess.kind) for guess in guessed.guesses] == [
             ("cart", "basket"),
-            ("notes.by", "basket"),
+            ("notes.by", None),
         ]

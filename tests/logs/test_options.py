@@ -134,7 +134,7 @@ def test_init_leaves_ambiguous_dates_to_the_user(tmp_path, capsys):
         ("heartbeats.csv", "record", "beat", 109_494),
         ("icu_chart.csv", "subject_id", "heart_rate", 18_051),
         ("icu_rhythm.csv", "subject_id", "rhythm", 14_506),
-        ("retail.csv.gz", "CustomerID", "StockCode", 22_034),
+        ("retail.csv.gz", "CustomerID", "StockCode", 18_444),
         ("sepsis.csv", "case_id", "activity", 15_214),
         ("sepsis.xes.gz", "case:concept:name", "concept:name", 15_214),
         ("wind.csv", None, "state", 744),

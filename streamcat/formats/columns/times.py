@@ -147,10 +147,9 @@ class Times:
     def _doubt_seconds(self, values: Floats, usual: float) -> None:
         """Say so if numbers that are taken as seconds look like a count of something longer."""
         taken, title = f"times such as {usual:g} are taken as seconds; if they are", self._how.time
-        is_whole, least, most = not (values % 1).any(), values.min(), values.max()
-        if least > SERIAL_OF_1970 and most < 2 * SERIAL_OF_1970:
+        if (numbering := day_numbering(values)) == "excel":
             self._notice(f"{taken} a spreadsheet's day numbers, use {self._advice.excel}")
-        elif is_whole and least > _DAYS_SINCE_1970[0] and most < _DAYS_SINCE_1970[1]:
+        elif numbering:
             self._notice(f"{taken} days since 1970, use {self._advice.larger_unit.format('d')}")
         elif (unit := unit_named_by(title or "")) and usual < _RECENT[0] / 10:
             self._notice(
@@ -251,6 +250,15 @@ class Times:
                 f" {self._advice.zone}"
             )
         return np.where(valid, micros / 1e6, np.nan)
+
+
+def day_numbering(values: Floats) -> str | None:
+    """The `time_format` under which these numbers are the days of recent years, if there is one."""
+    least, most = values.min(initial=np.inf), values.max(initial=0)
+    if SERIAL_OF_1970 < least <= most < 2 * SERIAL_OF_1970:
+        return "excel"
+    is_days = _DAYS_SINCE_1970[0] < least <= most < _DAYS_SINCE_1970[1]
+    return "d" if is_days and not (values % 1).any() else None
 
 
 def unit_named_by(title: str) -> str | None:

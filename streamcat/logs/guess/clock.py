@@ -11,7 +11,7 @@ from streamcat.errors import InputError
 from streamcat.formats import arrays
 from streamcat.formats.columns.dates import AmbiguousDatesError
 from streamcat.formats.columns.time_parts import TimeParts, calendar_part
-from streamcat.formats.columns.times import Times
+from streamcat.formats.columns.times import Times, day_numbering, unit_named_by
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, Sample, decides, steps_within
 from streamcat.values.dates import DAY_SECONDS
@@ -57,6 +57,16 @@ class Clock:
         """Whether it tells the times of one day apart."""
         return len(np.unique(self.seconds[np.isfinite(self.seconds)] % DAY_SECONDS)) > 1
 
+    @property
+    def unit(self) -> str | None:
+        """The `time_format` of plain numbers, where the column's name or their size gives it."""
+        if not self.is_plain_number:
+            return None
+        name, known = self.columns[0].name, self.seconds[np.isfinite(self.seconds)]
+        if "date" in name.words and (unit := day_numbering(known)):
+            return unit
+        return unit_named_by(self.title)
+
     def _read(self, how: LogFormat) -> arrays.Floats:
         try:
             text = TimeParts(how).join([column.text for column in self.columns])
@@ -85,11 +95,12 @@ def ranked(clocks: Sequence[Clock], who: Codes) -> list[Clock]:
             len(np.unique(who)) == 1 or not decides(who, clock.codes),
             not name.says(names.OTHER_TIME),
             clock.fullness > 0.98,
-            clock.has_dates,
+            clock.has_dates or (clock.unit in ("d", "excel") and "date" in name.words),
             not name.says(names.LATER_TIME),
             clock.has_hours and clock.has_dates,
             any(column.name.says(names.TIME) for column in clock.columns),
             len(clock.columns),
+            "derived" in name.words,  # a device's time, less the error of its clock
         )
 
     def is_usable(clock: Clock) -> bool:
@@ -114,7 +125,9 @@ def _may_be_time(column: Column, how: LogFormat) -> bool:
     if not column.is_numeric:
         head = Column(column.title, column.values[:200])
         return Clock([head], how).fullness > 0.5
-    return name.says(names.TIME | names.STEP | {"created", "yearmonth", "yyyymm", "yyyymmdd"})
+    return name.words == ["iculos"] or name.says(
+        names.TIME | names.STEP | {"created", "yearmonth", "yyyymm", "yyyymmdd"}
+    )
 
 
 def _is_time(clock: Clock) -> bool:
@@ -130,8 +143,15 @@ def _is_time(clock: Clock) -> bool:
     if clock.has_dates:
         return True
     # A small number is a time only by its name; `response_time` is a measurement.
+    if "date" in name.words and day_numbering(column.numbers[np.isfinite(column.numbers)]):
+        return True
     own = set(name.words) - names.TIME_UNIT
-    return name.last == "offset" or own <= names.TIME | names.STEP | {"event", "relative", "study"}
+    return name.last == "offset" or own <= names.TIME | names.STEP | {
+        "event",
+        "relative",
+        "study",
+        "iculos",
+    }
 
 
 def _sets(sample: Sample, alone: Sequence[Clock]) -> Iterator[list[Column]]:

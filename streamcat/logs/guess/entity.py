@@ -9,7 +9,13 @@ from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, Sample, count_groups, decides
 
 _NOT_AN_ENTITY = (
-    names.KIND | names.ITEM | names.CHANNEL | names.CALENDAR | names.TRAIT | names.VALUE
+    names.KIND
+    | names.ITEM
+    | names.CHANNEL
+    | names.CALENDAR
+    | names.TRAIT
+    | names.VALUE
+    | names.UNIT
 )
 _SURE = 3  # the least merit of a column whose name leaves little doubt
 

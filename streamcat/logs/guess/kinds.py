@@ -1,24 +1,36 @@
 """What kind of channel a column is, if it is one."""
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 
 from streamcat.formats import arrays
+from streamcat.formats.names import shown
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, count_groups, decides, steps_within
 from streamcat.logs.guess.suggestion import Guess
 
 _WITH_UNIT = r"^([$€£¥] ?-?\d[\d.,]*|-?\d[\d.,]* ?([%€$£]|°[CF]?)|-?\d[\d.,]* [a-zA-Z/]{1,6})$"
+_PRESSURE = re.compile(r"(\d{2,3}) ?[/\\] ?(\d{2,3})(?![\d/])")
 _ENOUGH_STEPS = 5  # from one value to its entity's next, to judge how a column moves
 
 
-def guess_kind(column: Column, who: Codes, moments: Codes | None = None) -> Guess:
-    """`who` groups the rows by entity, and `moments` by entity and time."""
+def guess_kind(
+    column: Column, who: Codes, moments: Codes | None = None, is_trait: bool | None = None
+) -> Guess:
+    """`who` groups the rows by entity, and `moments` by entity and time.
+
+    `is_trait` says whether the column describes the entity, where its own rows cannot show that.
+    """
     if column.kinds < 2:
         return Guess(column.title, None, "always the same" if column.filled else "always blank")
     if reason := _names_rows(column, who, moments):
         return Guess(column.title, None, reason)
-    if standing := _standing(column, who):
+    if is_trait is not False and (standing := _standing(column, who, bool(is_trait))):
         return standing
+    if pair := guess_pair(column.title, column.values[:1000].to_pylist()):
+        return pair
     if column.is_numeric and not _is_code(column):
         return _guess_numbers(column, who)
     if column.share(_WITH_UNIT) > 0.9 and column.kinds > 10:
@@ -30,6 +42,32 @@ def guess_kind(column: Column, who: Codes, moments: Codes | None = None) -> Gues
             column.title, None, "free text" if wordy else "nearly every value is different"
         )
     return _labels(column)
+
+
+def guess_pair(title: str, values: Sequence[str]) -> Guess | None:
+    """Two measurements, if the values are blood pressures such as `120/80`."""
+    pairs = [(int(p[1]), int(p[2])) for text in values if (p := _PRESSURE.match(text))]
+    if sum(high > low and 40 <= high <= 300 for high, low in pairs) < max(0.8 * len(values), 1):
+        return None
+    parts = (f"{title}_systolic", f"{title}_diastolic")
+    return Guess(title, "measure", f"a pair of numbers, such as {shown(values[0])}", parts=parts)
+
+
+def no_signal_range(name: names.Name, numbers: arrays.Floats) -> tuple[float, float] | None:
+    """A valid range, if a number such as 0 or -999 recurs far below all the real readings."""
+    least = numbers.min()
+    real = numbers[numbers > least]
+    if least not in (0, -1, -99, -999, -9999) or len(real) < 10 or len(numbers) - len(real) < 2:
+        return None
+    low, middle = np.quantile(real, [0.02, 0.5])
+    if least < -1 and real.min() > least / 2:
+        return least + 1, np.inf
+    if len(real) > 0.99 * len(numbers):  # a pulse that is seldom 0 may truly have stopped
+        return None
+    if low < 0.4 * middle or middle < 10 or name.says(frozenset(names.AMOUNT) | names.COUNT):
+        return None
+    is_saturation = re.search("s[pa]o|saturation", "".join(name.words)) and real.max() <= 100
+    return min(1.0, float(real.min())), 100.0 if is_saturation else np.inf
 
 
 def _labels(column: Column, other: str | None = None) -> Guess:
@@ -52,7 +90,10 @@ def _is_code(column: Column) -> bool:
         return name.says(frozenset({"icd"})) or (name.head in names.KIND and column.kinds <= 12)
     if name.head in ("level", "state", "grade", "stage", "rating"):  # a battery has a level too
         return column.kinds <= 12
-    if name.head in names.KIND | names.ITEM | names.PERSON | names.THING | names.PLACE:
+    if (
+        name.head
+        in names.KIND | names.ITEM | names.PERSON | names.THING | names.PLACE | names.PARTY
+    ):
         return True
     # Long numbers that recur exactly.
     recur = column.kinds < column.filled / 2 and column.share(r"^\d{6,}$") > 0.9
@@ -82,7 +123,7 @@ def _names_rows(column: Column, who: Codes, moments: Codes | None) -> str | None
     return None
 
 
-def _standing(column: Column, who: Codes) -> Guess | None:
+def _standing(column: Column, who: Codes, is_trait: bool) -> Guess | None:
     """The use of a column that describes the entity, or how its story ended."""
     title, name, known = column.title, column.name, (column.codes >= 0) & (who >= 0)
     entities = count_groups(who[known])
@@ -93,7 +134,7 @@ def _standing(column: Column, who: Codes) -> Guess | None:
         return Guess(title, None, "it looks like an outcome, which no forecast should see")
     if steps.any() and not name.says(names.TRAIT):
         return None
-    if not len(steps) and not _comes_first(column, who):
+    if not (len(steps) or is_trait or _comes_first(column, who)):
         return Guess(title, None, "no entity has more than one value")
     is_quantity = column.is_numeric and not _is_code(column)
     if column.kinds == entities and not is_quantity and not name.says(names.TRAIT):
@@ -126,6 +167,10 @@ def _guess_numbers(column: Column, who: Codes) -> Guess:
     count = Guess(title, "count", f"whole numbers {span}")
     if whole and name.says(names.COUNT):
         return count
+    if valid := no_signal_range(name, numbers):
+        readings = numbers[numbers >= valid[0]]
+        why = f"numbers from {readings.min():g} to {readings.max():g}, and {numbers.min():g}"
+        return Guess(title, "measure", why, valid=valid)
     if kinds == 2 and set(numbers.tolist()) == {0, 1}:
         return _labels(column)
     if not whole or measured:

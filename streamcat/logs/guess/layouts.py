@@ -1,21 +1,24 @@
 """Logs whose rows are not simply events: long logs, baskets and offers."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from streamcat.logs.guess import names
 from streamcat.logs.guess.sample import Codes, Column, Sample, count_groups, decides
+from streamcat.logs.guess.suggestion import Guess
 from streamcat.values.limits import MAX_CHANNELS
 
 _MOST_NAMES = 32 * MAX_CHANNELS
 
 
-def long_columns(sample: Sample) -> tuple[str, str] | None:
-    """The column of channels' names and that of their values, if each row holds one value."""
+def long_columns(sample: Sample) -> list[str] | None:
+    """The column of channels' names and those of their values, if each row holds one value."""
     columns = [column for column in sample.columns.values() if column.fullness > 0.5]
-    values = [column for column in columns if column.name.head in names.VALUE]
+    every = [column for column in sample.columns.values() if _holds_values(column)]
+    values = [column for column in every if column.fullness > 0.3]
     if not values and len(columns) == 2 and columns[0].name.head in names.CHANNEL:
         values = columns[1:]
     # Of `value` and `valuenum`, the one in which more can be read.
@@ -23,7 +26,9 @@ def long_columns(sample: Sample) -> tuple[str, str] | None:
         keys = [column for column in columns if column is not value and _is_key(column, value)]
         if keys:
             best = max(keys, key=lambda key: (key.name.head in names.CHANNEL, key.kinds))
-            return best.title, value.title
+            # Such as the `text_value` of the rows that have no `numeric_value`.
+            more = (c for c in every if c is not best and (c.codes >= 0)[value.codes < 0].any())
+            return [best.title, value.title, *(column.title for column in more)]
     return None
 
 
@@ -34,10 +39,49 @@ def basket_column(columns: Iterable[Column], moments: Codes) -> Column | None:
         return None
     items = [
         column
-        for column in columns
-        if _names_items(column) and count_groups(moments, column.codes) > 0.75 * column.filled
+        for column in filter(_names_items, columns)
+        if count_groups(moments, column.codes) > 0.75 * (column.codes[moments >= 0] >= 0).sum()
     ]
     return max(items, key=lambda column: column.fullness > 0.98, default=None)
+
+
+def list_guesses(sample: Sample) -> Iterator[Guess]:
+    """A list of plain values is a basket. In a list of objects, only the key of the items is."""
+    members = defaultdict[str, list[str]](list)
+    for title in sample.lists:
+        owners = (name for name in sample.lists_of_objects if title.startswith(f"{name}."))
+        members[max(owners, key=len, default=title)].append(title)
+    for owner, titles in members.items():
+        best = max(titles, key=lambda title: _merit_as_item(title, owner))
+        for title in titles:
+            if title == owner or (title == best and _merit_as_item(title, owner)):
+                yield Guess(title, "basket", "lists of items")
+            else:
+                yield Guess(title, None, "it is in a list of objects, and names no item")
+
+
+def quantity_among(sample: Sample, basket: str) -> str | None:
+    """The column whose negative numbers mark returns. The numbers in lists are not sampled."""
+    beside = basket.rpartition(".")[0]
+    listed = (t for t in sample.lists if basket in sample.lists and t.startswith(f"{beside}."))
+    plain = (c.title for c in sample.columns.values() if c.is_numeric and (c.numbers < 0).any())
+    return next((t for t in (*listed, *plain) if names.Name(t).head in names.QUANTITY), None)
+
+
+def _merit_as_item(title: str, owner: str) -> int:
+    name = names.Name(title.removeprefix(owner))
+    if name.head in names.ITEM:
+        return 3 + name.is_id
+    of_items = any(
+        word.removesuffix("s") in names.ITEM | {"line"} for word in names.Name(owner).words
+    )
+    return {"id": 2, "code": 2, "name": 1, "title": 1}.get(name.head, 0) * of_items
+
+
+def _holds_values(column: Column) -> bool:
+    name = column.name
+    is_other = name.is_id or name.says(frozenset({"unit", "source", "type", "status"}))
+    return not is_other and (name.head in names.VALUE or name.words[:2] == ["value", "as"])
 
 
 def offer_columns(choice: Column, columns: Mapping[str, Column]) -> dict[str, list[str]]:

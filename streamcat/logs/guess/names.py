@@ -16,10 +16,11 @@ def _words(text: str) -> Words:
 PERSON = _words(
     "entity subject patient pat pt mrn person participant customer cust client user member"
     " household account visitor shopper buyer player student subscriber employee reviewer animal"
+    " trader cardholder"
 )
 CASE = _words("case trace")
 THING = CASE | _words(
-    "stay hadm admission encounter episode email card device machine sensor host hostname node"
+    "stay hadm admission encounter episode email card cc device machine sensor host hostname node"
     " server vehicle asset turbine bed record"
 )
 PASSING = _words("session visit ip order invoice transaction basket cart receipt ticket request")
@@ -29,6 +30,7 @@ PLACE = _words(
 )
 
 ITEM = _words("item lineitem product sku stock article upc ean barcode goods grocery")
+ITEMS = ITEM | _words("items products skus basket cart")
 CATALOGUE = ITEM | _words("movie film song track book video page url")
 KIND = (CATALOGUE - ITEM) | _words(
     "event activity action type class category label status state level severity template message"
@@ -43,6 +45,21 @@ OUTCOME = _words(
     "outcome death died dead mortality expire expired survived onset sepsis churn churned"
     " readmitted converted fraud target"
 )
+QUANTITY = _words("quantity qty units menge")
+UNIT = _words("uom valueuom units")
+CHOSEN = _words("choice chosen choose selected picked bought purchased")
+
+# The columns of a table of payments. The amounts are in the order of their merit.
+PAYMENT = _words("payment transaction trans tx txn trade order line charge event")
+PARTY = _words(
+    "terminal merchant seller vendor payee payer beneficiary recipient counterparty rater atm pos"
+    " device ip email store shop"
+)
+AMOUNT = ("amount", "amt", "total", "value", "price")
+VERDICT = _words(
+    "fraud fraudulent chargeback disputed cancelled canceled refunded laundering verdict"
+)
+REPORTED = _words("reported label labelled labeled resolved confirmed dispute")
 COUNT = _words("count counts cnt n num number quantity qty units cases")
 MEASURE = _words(
     "rate ratio pulse hr rr bp sbp dbp map systolic diastolic mean pressure temp temperature spo"
@@ -52,7 +69,7 @@ MEASURE = _words(
     " score gcs index delay"
 )
 
-TIME = _words("time timestamp datetime date dt ts t epoch unix when at stamp offset elapsed")
+TIME = _words("time timestamp tstamp datetime date dt ts t epoch unix when at stamp offset elapsed")
 TIME_UNIT = _words("s sec secs seconds ms us ns micros millis minutes hours days utc local in")
 STEP = _words("step tick period cycle day days week month year hour hours minutes seconds")
 CALENDAR = _words("year quarter month week weekday dow day hour minute")
@@ -60,6 +77,7 @@ CALENDAR = _words("year quarter month week weekday dow day hour minute")
 OTHER_TIME = _words(
     "birth dob born death dod expiry expires due first last previous next signup registered"
     " store stored entry revised updated modified loaded ingested received exported"
+    " etl load processed inserted synced sent"
 )
 LATER_TIME = _words("end stop out finish closed paid fulfilled shipped ship delivered cancelled")
 
@@ -70,11 +88,11 @@ CHANNEL_NAME = CHANNEL | _words(
 )
 VALUE = _words("value val valuenum reading result measurement")
 
-_QUALIFIERS = IDENTIFIER | _words("pseudo unique anonymous anon concept name code address addr")
+_QUALIFIERS = IDENTIFIER | _words("pseudo unique anonymous anon concept name code address addr as")
 _KNOWN = sorted(
     (
         PERSON | THING | PASSING | ITEM | KIND | TIME | OTHER_TIME | CHANNEL_NAME | VALUE
-        | MEASURE | OUTCOME | _words("count number start end stop chart unit geo")
+        | MEASURE | OUTCOME | _words("count number start end stop chart unit geo terminal merchant")
     ),
     key=lambda word: (-len(word), word),
 )  # fmt: skip
@@ -107,7 +125,7 @@ class Name:
     def is_id(self) -> bool:
         """Whether it says that its values only tell things apart."""
         if self.last in ("num", "number"):
-            return len(self.words) > 1
+            return len(self.words) > 1 and self.words[-2] != "as"  # OMOP's value_as_number
         return self.last in IDENTIFIER or self.words[:1] == ["id"]
 
     def says(self, known: Words) -> bool:

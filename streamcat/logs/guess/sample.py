@@ -1,11 +1,13 @@
 """The first rows of a log, and what each column's values are like."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from streamcat.config.log_format import LogFormat
@@ -46,11 +48,21 @@ class Column:
 
     @cached_property
     def numbers(self) -> arrays.Floats:
-        """NaN where a value is missing, and infinity where it is no number."""
+        """NaN where a value is missing, and infinity where it is no number or bound."""
         try:
-            return Numbers(self._decimal).read(self.text, self._delimiter)
+            return self._read(Numbers(self._decimal))
         except InputError:
-            return Numbers("point").read(self.text)
+            return self._read(Numbers("point"))
+
+    def _read(self, reader: Numbers) -> arrays.Floats:
+        numbers = reader.read(self.text, self._delimiter)
+        reader.read_bounds(self.text, numbers, self._delimiter)
+        return numbers
+
+    def filled_from(self, others: Sequence["Column"]) -> "Column":
+        """The column with its blanks taken from the first of the others that has a value."""
+        text = pc.coalesce(self.text, *(other.text for other in others))
+        return Column(self.title, text, self._decimal, self._delimiter)
 
     @cached_property
     def is_numeric(self) -> bool:
@@ -74,6 +86,7 @@ class Sample:
     columns: dict[str, Column]
     lists: list[str]  # the columns that hold a list of plain values in a row
     rows: int
+    lists_of_objects: list[str]  # whose keys are among the `lists`
 
     def take(self, *names: str) -> list[Column]:
         """Remove some columns, named as a user may name them."""
@@ -84,7 +97,7 @@ class Sample:
 def read_sample(kind: str, source: Source, how: LogFormat, notice: Notice) -> Sample:
     """Look at the start of a log."""
     parts: list[tuple[dict[str, pa.Array], int]] = []
-    nested: dict[str, bool] = {}
+    nested: dict[str, str] = {}
     rows = cells = 0
     delimiter = None
     for chunk in read_chunks(kind, Request(source, how, notice)):
@@ -104,8 +117,8 @@ def read_sample(kind: str, source: Source, how: LogFormat, notice: Notice) -> Sa
     for name in (name for name in names if name not in nested):
         text = pa.concat_arrays([flat.get(name, pa.nulls(n, pa.string())) for flat, n in parts])
         columns[name] = Column(name, text, how.decimal, delimiter)
-    lists = [n for n, plain in nested.items() if plain and not n.startswith("channels.")]
-    return Sample(columns, lists, rows)
+    lists = [n for n, shape in nested.items() if shape == "list" and not n.startswith("channels.")]
+    return Sample(columns, lists, rows, [n for n, shape in nested.items() if shape == "objects"])
 
 
 def count_groups(*groups: Codes) -> int:
@@ -131,6 +144,12 @@ def decides(cause: Codes, effect: Codes) -> bool:
     return count_groups(cause, effect) == count_groups(np.where(effect >= 0, cause, -1))
 
 
+def same_groups(one: Column, other: Column) -> bool:
+    """Whether two columns group the rows alike."""
+    alike = one.kinds == other.kinds and one.filled == other.filled
+    return alike and decides(one.codes, other.codes) and decides(other.codes, one.codes)
+
+
 def steps_within(who: Codes, values: NDArray[np.number], known: arrays.Mask) -> NDArray[np.number]:
     """The change from each known value to its entity's next."""
     order = np.flatnonzero(known)[np.argsort(who[known], kind="stable")]
@@ -145,13 +164,19 @@ def _text(name: str, column: pa.Array) -> pa.Array:
         return pa.nulls(len(column), pa.string())
 
 
-def _nested(chunk: Chunk) -> dict[str, bool]:
-    """The columns with several values in a row, and whether those are lists of plain ones."""
+def _nested(chunk: Chunk) -> dict[str, str]:
+    """The columns with several values in a row: a plain `list`, one of `objects`, or `other`."""
     nested = {}
     for name, column in chunk.columns.items():
         if pa.types.is_nested(column.type):
             inner = getattr(column.type, "value_type", column.type)
-            nested[name] = not pa.types.is_nested(inner)
+            nested[name] = (
+                "objects"
+                if pa.types.is_struct(inner)
+                else "other"
+                if pa.types.is_nested(inner)
+                else "list"
+            )
     for row, name, _ in chunk.problems:
         if (
             name in chunk.columns
@@ -160,7 +185,11 @@ def _nested(chunk: Chunk) -> dict[str, bool]:
         ):
             value = _member(chunk.record(row), name)
             if value:
-                nested[name] = isinstance(value, list) and not isinstance(value[0], dict | list)
+                first = value[0] if isinstance(value, list) else []
+                is_plain = not isinstance(first, dict | list)
+                nested[name] = (
+                    "list" if is_plain else "objects" if isinstance(first, dict) else "other"
+                )
     return nested
 
 
