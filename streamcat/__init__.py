@@ -7,7 +7,14 @@ Everything else is internal, and may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from streamcat.errors import InputError, ServiceError, SettingsError, StateError, StreamcatError
+from streamcat.errors import (
+    DeadlineError,
+    InputError,
+    ServiceError,
+    SettingsError,
+    StateError,
+    StreamcatError,
+)
 from streamcat.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -22,6 +29,7 @@ if TYPE_CHECKING:
 __all__ = [
     "AsyncClient",
     "Client",
+    "DeadlineError",
     "Engine",
     "InputError",
     "ServiceError",

@@ -21,6 +21,10 @@ class ServiceError(StreamcatError):
     """A running service refused a request or could not be reached."""
 
 
+class DeadlineError(ServiceError, TimeoutError):
+    """A call's deadline has passed. Its event is still on its way, and will count exactly once."""
+
+
 # A program that catches the system's error about a saved engine still does: see `state_error`.
 class UnreadableStateError(StateError, OSError):
     pass

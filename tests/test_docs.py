@@ -9,7 +9,7 @@ import pytest
 
 from streamcat import Client, Settings
 from streamcat.cli.main import main
-from streamcat.cli.serve import Serving
+from streamcat.cli.serving import Serving
 from streamcat.wire.protocol import DEFAULT_ENDPOINT
 from tests.support.processes import Process, ServeProcess
 

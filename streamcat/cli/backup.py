@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from streamcat.store.audit import audit, local_user
 from streamcat.store.copies import backup
 
 
@@ -13,4 +14,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     backup(Path(args.state), Path(args.destination))
+    audit(Path(args.state), local_user(), "backup", to=args.destination)
     print(f"Backed up to {args.destination}. To restore, start a service with it as --state.")

@@ -12,6 +12,7 @@ from streamcat.cli.summary import counted
 from streamcat.engine.settings import Settings
 from streamcat.logs.listing import write_listing
 from streamcat.logs.output import check_output
+from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.copies import open_copy
 from streamcat.store.listing import Row, page
@@ -56,6 +57,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _stored(args: argparse.Namespace, stack: ExitStack) -> tuple[Settings, Pager]:
     state = stack.enter_context(open_copy(Path(args.state), Budget.of(args.memory)))
+    audit(Path(args.state), local_user(), "export", to=args.out)
     return state.settings, partial(page, state, limit=_PAGE_ROWS)
 
 

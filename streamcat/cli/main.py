@@ -25,6 +25,9 @@ COMMANDS = {
     "simulate": "write a simulated log and its known truth",
     "export": "write each entity's last time, concern, risk and forecasts",
     "backup": "copy the state of a service, running or not",
+    "restore": "rebuild a state from a backup and the archive, up to a time",
+    "promote": "have a standby take over as the primary",
+    "forget": "erase an entity from a running service",
     "compile": "compile for this machine now, so that the first start is quick",
     "keys": "make a CURVE key pair",
 }

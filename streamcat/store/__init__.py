@@ -5,6 +5,6 @@ Start with `entries.py`, which lists what can change a state, and `state.py`, wh
 checkpoints (`saver.py`, `checkpoints.py`), and recovers from both after a crash. `opening.py` is
 the way in: it claims and checks a directory (`directory.py`), and returns a `Durable`.
 
-The journal has two more readers: a standby (`replica.py`, `seed.py`) and the archive
+The journal has two more readers: a standby (`seed.py`, and `wire/pair/`) and the archive
 (`archive.py`), from which `restore.py` rebuilds a state.
 """

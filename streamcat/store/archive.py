@@ -62,7 +62,8 @@ class Archive:
             if reached is not None:
                 log.warning(
                     "the archive in %s ends at entry %d, and the journal goes on from %d:"
-                    " no restore can cross this gap, so take a new backup",
+                    " no restore can cross this gap, so take a new backup, and forget again any"
+                    " entity that was forgotten meanwhile",
                     *(folder, reached, journal.first),
                 )
             self._go_on_after(journal.first - 1)
@@ -74,6 +75,13 @@ class Archive:
         is_urgent = self._state.erasing and not self.error
         if self._writing is None and (is_urgent or time.monotonic() >= self._write_at):
             self._start_write(confirmed)
+
+    def notices(self) -> list[str]:
+        """A sentence for each thing that keeps the archive from being whole."""
+        found = [f"Entries are not being archived: {self.error}."] if self.error else []
+        if self.has_skipped:
+            found.append(f"The archive in {self.folder} has a gap. Take a new backup.")
+        return found
 
     def finish(self, confirmed: float) -> None:
         """Write all that is left, unless a write fails, and wait for it."""

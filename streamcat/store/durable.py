@@ -5,9 +5,11 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import wait
 from itertools import chain, islice
 from typing import Any, TypeVar
 
+from streamcat.engine.codec import pack
 from streamcat.engine.core import EngineCore
 from streamcat.engine.history import Retained
 from streamcat.engine.model import Model
@@ -19,6 +21,7 @@ from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.cursors import Cursors, Progress
 from streamcat.store.entries import (
+    SWEEPING,
     Acknowledge,
     Check,
     Close,
@@ -28,14 +31,16 @@ from streamcat.store.entries import (
     Forget,
     NewGraph,
     NewSettings,
+    Padding,
     Rearm,
     Tick,
     decode,
+    is_sweeping,
     join_events,
     to_plain,
 )
 from streamcat.store.epoch import current_epoch, renew_marker
-from streamcat.store.failures import NotPrimary, WriteError
+from streamcat.store.failures import NotPrimary, StillHeld, WriteError
 from streamcat.store.journal import Journal
 from streamcat.store.lineage import Lineage, Run
 from streamcat.store.outputs import Document, Outputs
@@ -52,6 +57,8 @@ T = TypeVar("T")
 _COPY_BYTES = 2**22  # of entities that a checkpoint copies between two batches
 _RECOVERY_ATTEMPTS = 5
 _OVERFULL = 3  # the `Saver.fullness` at which commits wait for a checkpoint
+_PROBE_BYTES = (2**16, 2**22)  # the least and the most that test a disk for room
+_WAIT_SECONDS = 0.1  # between calls of `on_wait`
 _NO_ANSWER = EarlyAnswer(lambda result: None, is_observed=True)
 
 log = logging.getLogger(__name__)
@@ -83,6 +90,8 @@ class Durable:
         self._half_forgotten: dict[str, bool] = {}  # not yet confirmed, and whether each was known
         self.failovers = 0  # recoveries from a lost worker
         self.is_standby = False
+        self.on_wait: Callable[[], None] = lambda: None  # called often while a checkpoint blocks
+        self._next_term: int | None = None  # of the run that the next entry is to begin
 
     @property
     def engine(self) -> EngineCore:
@@ -145,6 +154,12 @@ class Durable:
                 meta["last_alert"],
             )
         self.epoch = current_epoch(self.files, meta.get("epoch"), self.outputs.last_alert)
+        if self.lineage.term:  # another node may have gone on with the last run
+            self.begin_run(self.lineage.term)
+
+    def begin_run(self, term: int) -> None:
+        """Have this node's next entries belong to a run of their own. See `lineage.py`."""
+        self._next_term = term
 
     def change(self, settings: Settings, tell: Callable[[str], None], tentative: bool) -> None:
         """Adopt other settings, and `tell` what starts afresh under them.
@@ -186,6 +201,8 @@ class Durable:
         If a worker is lost on the way, the recovery applies the entry. The replies to this entry
         are then the last of those returned.
         """
+        if isinstance(entry, SWEEPING):
+            self.finish_checkpoint()
         now = self._append(entry)
         try:
             return self._state.apply(entry, now, answer)
@@ -198,8 +215,16 @@ class Durable:
         Iterating over the result applies them, and gives each once it has been applied.
         """
         self._relieve_memory()
+        if any(map(is_sweeping, bodies)):
+            self.finish_checkpoint()
         self.journal.extend(bodies)
         return self._apply_followed(bodies)
+
+    def probe(self) -> None:
+        """Raise `WriteError` if the disk would still refuse the latest commit that it refused."""
+        least, most = _PROBE_BYTES
+        self._relieve_memory()
+        self.write(Padding(min(max(self.journal.refused_bytes, least), most)))
 
     def write_check(self) -> None:
         """Journal a digest of the state, with which a standby compares its own."""
@@ -269,23 +294,31 @@ class Durable:
         self.write(Close(entity, stamp, progress))
         return known
 
-    def forget(self, entity: str) -> bool:
+    def forget(self, entity: str, resume: bool = False) -> bool:
         """Remove an entity from memory and from the files. Returns whether it was known.
 
-        After a `WriteError` its traces may remain. Calling again finishes the work.
+        After a `WriteError` its traces may remain. Calling again finishes the work, and
+        with `resume` it then leaves alone any events that have come since.
         """
-        known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
-        self._await_checkpoint()
-        if known or entity not in self._half_forgotten:
-            self.write(Forget(entity))
-            self._half_forgotten[entity] = known
+        if not resume:
+            known = self.ask(lambda engine: engine.queries.describe(entity)) is not None
+            if known or entity not in self._half_forgotten:
+                self.write(Forget(entity))
+                self._half_forgotten[entity] = known
         try:
+            if self.erasing:
+                self._await_checkpoint()
             if self.outputs.forgotten:
                 self.checkpoint()
             self.erase()
         except WriteError as error:
-            raise WriteError(f"the entity is forgotten, but not yet erased: {error}") from error
-        return self._half_forgotten.pop(entity)
+            kind = StillHeld if isinstance(error, StillHeld) else WriteError
+            raise kind(f"the entity is forgotten, but not yet erased: {error}") from error
+        return self._half_forgotten.pop(entity, False)
+
+    def is_being_forgotten(self, entity: str) -> bool:
+        """Whether a `forget` of this entity has begun, and has not been confirmed."""
+        return entity in self._half_forgotten
 
     def forget_without_entry(self, entity: str) -> None:
         """`forget`, for a restore, whose journal must keep the numbers of the archive's entries."""
@@ -390,6 +423,15 @@ class Durable:
             self._scores = self._next_scores
             self._saver.trim()
 
+    def finish_checkpoint(self) -> None:
+        """Wait for any checkpoint that is under way. If it fails, the next has its changes."""
+        try:
+            self._await_checkpoint()
+        except WriteError as error:
+            if self.busy:  # the disk has no room even for its copies
+                raise
+            log.error("a checkpoint failed: %s", error)
+
     def checkpoint(self) -> None:
         """Store everything up to now, and wait for it."""
         self._await_checkpoint()
@@ -405,6 +447,12 @@ class Durable:
         if self.is_standby:
             raise NotPrimary("this node is the standby")
         now = time.time()
+        if self._next_term is not None:
+            # Not by `append`, which could leave a void entry here that belongs to the last run.
+            run = Run(self.journal.last + 1, secrets.token_hex(8), self._next_term)
+            self.journal.extend([pack([*to_plain(run), now])])
+            self._state.apply(run, now)
+            self._next_term = None
         self.journal.append([*to_plain(entry), now])
         return now
 
@@ -458,7 +506,8 @@ class Durable:
     def _await_checkpoint(self) -> None:
         while self.busy:
             if self._saver.written is not None:
-                self._saver.written.exception()
+                wait([self._saver.written], _WAIT_SECONDS)
+            self.on_wait()
             self.advance()
 
     def _fail_over(self, error: WorkerLost) -> list[Reply]:

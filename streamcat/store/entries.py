@@ -95,7 +95,7 @@ class Check(NamedTuple):
 
 
 class Padding(NamedTuple):
-    """Bytes that change nothing. They test whether a disk that refused an entry has room again."""
+    """Bytes that change nothing. They test whether the disk, or the standby, takes entries."""
 
     size: int
 
@@ -118,6 +118,10 @@ Entry = (
     | Padding
 )
 Dated = tuple[Entry, float]  # an entry, and when it was written
+
+# These reach into what a checkpoint is copying, so none may be under way when they are applied.
+SWEEPING = (Forget, NewSettings)
+_SWEEPING_TAGS = (pack("forget"), pack("settings"))
 
 
 def to_plain(entry: Entry) -> list[Any]:
@@ -196,6 +200,11 @@ def decode(body: bytes, inputs: Sequence[Input], undated: float) -> Dated | None
 def has_tag(body: bytes, tag: str) -> bool:
     """Whether a stored entry is of this kind, without unpacking all of it."""
     return body.startswith(pack(tag), 1)
+
+
+def is_sweeping(body: bytes) -> bool:
+    """Whether a stored entry is one of the `SWEEPING` kinds."""
+    return body.startswith(_SWEEPING_TAGS, 1)
 
 
 def join_events(entries: Iterable[Dated], reader: Callable[[], Reader]) -> Iterator[Dated]:

@@ -33,6 +33,10 @@ class NotPrimary(WriteError):
     """A standby was asked to change its state, which only its primary may do."""
 
 
+class StillHeld(WriteError):
+    """Entries cannot be erased yet, because the standby or the archive has not read them."""
+
+
 class Damaged(StateError):
     """A file of a state does not hold what was written to it."""
 

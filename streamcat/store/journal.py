@@ -10,6 +10,7 @@ from streamcat.engine.codec import pack
 from streamcat.store.end_mark import EndMark
 from streamcat.store.failures import (
     InDoubt,
+    StillHeld,
     WriteError,
     damaged,
     reading,
@@ -76,7 +77,7 @@ class Journal:
         self.refused_bytes = 0
 
     def extend(self, bodies: Sequence[bytes]) -> None:
-        """Add entries that another journal has written, with one sync for all."""
+        """Add entries with one sync for all. After a failure they may yet be found, unchanged."""
         rows = [(n, zlib.crc32(body), body) for n, body in enumerate(bodies, self.last + 1)]
         with writing(self._path, self._connection):
             self._connection.execute("BEGIN IMMEDIATE")
@@ -121,12 +122,12 @@ class Journal:
         """Drop the entries up to this one, but for those that are held.
 
         With `scrub`, they are also overwritten, and only `empty_log` remains to erase them. That
-        raises `WriteError` while any of them is held.
+        raises `StillHeld` while any of them is held.
         """
         self._set_mark()
         waiting = [reader for reader, reached in self.holds.items() if reached < number]
         if scrub and waiting:
-            raise WriteError(f"the {waiting[0]} has yet to read the journal that far")
+            raise StillHeld(f"the {waiting[0]} has yet to read the journal that far")
         number = min([number, *self.holds.values()])
         with writing(self._path, self._connection):
             self._connection.execute("BEGIN IMMEDIATE")

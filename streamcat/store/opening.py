@@ -67,13 +67,16 @@ def open_state(
         )
         state.start(settings)
         if state.settings != settings:
-            if note := dropped(state.settings.alerts, settings.alerts):
-                (change_settings or log.warning)(note)
-            audit(
-                path,
-                local_user(),
-                "change settings",
-                changed=what_differs(state.settings, settings),
-            )
-            state.change(settings, change_settings or (lambda note: None), tentative)
+            change_to(state, settings, change_settings or log.warning, tentative)
         yield state
+
+
+def change_to(
+    state: Durable, settings: Settings, tell: Callable[[str], None], tentative: bool = False
+) -> None:
+    """Have a state adopt settings that this process's user has given, with a line in the audit."""
+    if note := dropped(state.settings.alerts, settings.alerts):
+        tell(note)
+    changed = what_differs(state.settings, settings)
+    audit(state.files.folder, local_user(), "change settings", changed=changed)
+    state.change(settings, tell, tentative)

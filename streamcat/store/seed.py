@@ -22,7 +22,7 @@ from streamcat.store.sqlite import copy_file, sync
 
 SET_ASIDE = "set-aside-"  # how the name of a folder with a replaced state begins
 
-_OUTGOING, _INCOMING, _WHOLE = "seed.out", "seed.part", "seed.db"
+_OUTGOING, INCOMING, _WHOLE = "seed.out", "seed.part", "seed.db"
 _PART_BYTES = 2**21
 _DATABASES = (checkpoints.FILE_NAME, journal.FILE_NAME)
 _STATE_FILES = (
@@ -83,7 +83,7 @@ class OutgoingSeed:
 
 def take_part(folder: Path, part: SeedPart) -> bool:
     """Store the next part of a seed. Returns whether that was the last."""
-    path = folder / _INCOMING
+    path = folder / INCOMING
     if zlib.crc32(part.data) != part.checksum:
         raise WriteError("a part of the primary's state was garbled on its way")
     with writing(path):
@@ -116,7 +116,7 @@ def accept_seed(folder: Path, set_aside: bool) -> None:
                 " Its state as it was is in %s: look into it, and then delete it",
                 kept,
             )
-        (folder / _INCOMING).replace(folder / _WHOLE)
+        (folder / INCOMING).replace(folder / _WHOLE)
         sync(folder)
 
 
@@ -128,7 +128,7 @@ def has_seed(folder: Path) -> bool:
 def install_seed(folder: Path) -> None:
     """Put any whole seed in place, and clear up after others. After a crash it can run again."""
     with writing(folder):
-        for leftover in (*folder.glob(f"{_OUTGOING}*"), *folder.glob(_INCOMING)):
+        for leftover in (*folder.glob(f"{_OUTGOING}*"), *folder.glob(INCOMING)):
             leftover.unlink()
         if not has_seed(folder):
             return

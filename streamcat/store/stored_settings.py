@@ -8,7 +8,7 @@ from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 
 # These never change a score, so they may differ from run to run.
-_FREE = ("alerts", "graph", "words")
+FREE = ("alerts", "graph", "words")
 
 
 def reconcile(
@@ -26,7 +26,7 @@ def reconcile(
     for name, value in wanted.items():
         if _same(value, kept.get(name)):
             wanted[name] = kept[name]
-        elif not may_change and name not in _FREE:
+        elif not may_change and name not in FREE:
             raise SettingsError(
                 f"{where} was made with {name} = {_shown(kept.get(name))}, not {_shown(value)};"
                 " leave that setting out, or pass --change-settings"

@@ -5,11 +5,13 @@ import hmac
 import ipaddress
 import os
 import re
+import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
 from streamcat.errors import SettingsError
+from streamcat.values.roles import ADMIN, ROLES, Caller
 
 __all__ = ["Access"]
 
@@ -18,11 +20,15 @@ TOKEN_VARIABLE = "STREAMCAT_HTTP_TOKEN"
 _ADDRESS = re.compile(r"(?:(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):)?(\d{1,5})", re.ASCII)
 _HOST_HEADER = re.compile(r"(?:\[([^\]]+)\]|([^:]+))(?::\d*)?")
 _TOKEN = re.compile(r"[!-~]{16,1024}")
+_WITHOUT_TOKEN = Caller("an HTTP client without a token")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Access:
-    """An address, and the token that requests must carry, if any.
+    """An address, the tokens of which requests must carry one, and a certificate for TLS.
+
+    `tokens` is the text of the token file. Each line has a token, and may go on with its roles and
+    a name for the audit trail: `TOKEN send,read ward 7`. A token alone is an administrator's.
 
     >>> Access.of("8080", None)
     Access(host='127.0.0.1', port=8080)
@@ -30,23 +36,41 @@ class Access:
 
     host: str
     port: int
-    token: str | None = field(default=None, repr=False)
+    tokens: str | None = field(default=None, repr=False)
+    token_file: str | None = field(default=None, repr=False)
+    certificate: tuple[str, str | None] | None = field(default=None, repr=False)  # and its key
+
+    def __post_init__(self) -> None:
+        self._callers = _callers_in(self.tokens, self.token_file)
+        self.tls = self.certificate and _tls_with(*self.certificate)
+        if self.tls:  # each handshake moves on to the context that was loaded last
+            self.tls.sni_callback = lambda connection, *_: setattr(connection, "context", self.tls)
 
     @classmethod
-    def of(cls, address: str, token_file: str | None) -> Self:
-        """Check `HOST:PORT`, or a bare port on loopback, and read the token. Nothing is bound."""
+    def of(
+        cls, address: str, token_file: str | None, cert: str | None = None, key: str | None = None
+    ) -> Self:
+        """Check `HOST:PORT`, or a bare port on loopback, and read the files. Nothing is bound."""
         parts = _ADDRESS.fullmatch(address)
         if not parts or int(parts[3]) > 65_535:
             raise SettingsError(
                 f"--http takes HOST:PORT or a port, such as 127.0.0.1:8080, not {address!r}"
             )
-        host, token = (parts[1] or parts[2] or "localhost").lower(), _read_token(token_file)
-        if token is None and not _is_loopback(host):
+        host, tokens = (parts[1] or parts[2] or "localhost").lower(), _read_tokens(token_file)
+        if tokens is None and not _is_loopback(host):
             raise SettingsError(
                 f"--http {address} can be reached from other machines, so it needs a token:"
                 f" give --http-token-file or set {TOKEN_VARIABLE}"
             )
-        return cls("127.0.0.1" if host == "localhost" else host, int(parts[3]), token)
+        host = "127.0.0.1" if host == "localhost" else host
+        return cls(host, int(parts[3]), tokens, token_file, (cert, key) if cert else None)
+
+    def reload(self) -> None:
+        """Read the token file and the certificate again. After an error nothing has changed."""
+        tokens = _read_tokens(self.token_file) if self.token_file else self.tokens
+        callers = _callers_in(tokens, self.token_file)
+        self.tls = self.certificate and _tls_with(*self.certificate)
+        self.tokens, self._callers = tokens, callers
 
     def knows(self, host_header: str | None) -> bool:
         """Whether a request is meant for us.
@@ -55,25 +79,26 @@ class Access:
         here, but the Host header then gives it away. A token stops that site by itself, and lets
         a proxy pass on any name.
         """
-        if self.token is not None or host_header is None:
+        if self.tokens is not None or host_header is None:
             return True
         parts = _HOST_HEADER.fullmatch(host_header.lower())
         return parts is not None and _is_loopback(parts[1] or parts[2])
 
-    def admits(self, authorization: str | None) -> bool:
-        """Whether the header holds the token, as a bearer token or as anyone's password."""
-        if self.token is None:
-            return True
+    def caller(self, authorization: str | None) -> Caller | None:
+        """Whose token the header holds, as a bearer token or as anyone's password."""
+        if self.tokens is None:
+            return _WITHOUT_TOKEN
         scheme, _, text = (authorization or "").partition(" ")
         given = text.strip().encode(errors="replace")
         if scheme.lower() == "basic":
             try:
                 given = base64.b64decode(given).partition(b":")[2]
             except ValueError:
-                return False
+                return None
         elif scheme.lower() != "bearer":
-            return False
-        return hmac.compare_digest(given, self.token.encode())
+            return None
+        found = [who for token, who in self._callers.items() if hmac.compare_digest(given, token)]
+        return found[0] if found else None
 
 
 def _is_loopback(host: str) -> bool:
@@ -83,21 +108,45 @@ def _is_loopback(host: str) -> bool:
         return False
 
 
-def _read_token(token_file: str | None) -> str | None:
+def _read_tokens(token_file: str | None) -> str | None:
     if token_file is None:
-        token = os.environ.get(TOKEN_VARIABLE, "").strip()
-        if not token:
-            return None
-    else:
-        try:
-            token = Path(token_file).read_text("utf-8-sig", "replace").strip()
-        except OSError as error:
+        return os.environ.get(TOKEN_VARIABLE, "").strip() or None
+    try:
+        return Path(token_file).read_text("utf-8-sig", "replace").strip()
+    except OSError as error:
+        raise SettingsError(f"cannot read the token file {token_file}: {error.strerror}") from None
+
+
+def _callers_in(tokens: str | None, token_file: str | None) -> dict[bytes, Caller]:
+    """No error quotes a line, since that may hold a token."""
+    callers: dict[bytes, Caller] = {}
+    for number, line in enumerate(() if tokens is None else tokens.split("\n"), 1):
+        if tokens and not line.strip():
+            continue
+        token, *rest = line.split(maxsplit=2) or [""]
+        place = f"line {number} of {token_file or TOKEN_VARIABLE}"
+        if not _TOKEN.fullmatch(token):
             raise SettingsError(
-                f"cannot read the token file {token_file}: {error.strerror}"
-            ) from None
-    if not _TOKEN.fullmatch(token):
-        raise SettingsError(
-            f"the token in {token_file or TOKEN_VARIABLE} must be 16 to 1,024 ASCII characters"
-            " without spaces; `openssl rand -hex 16` makes one"
-        )
-    return token
+                f"the token in {place} must be 16 to 1,024 ASCII characters"
+                " without spaces; `openssl rand -hex 16` makes one"
+            )
+        roles = frozenset(rest[0].split(",") if rest else [ADMIN])
+        if not roles.issubset(ROLES):
+            raise SettingsError(f"in {place}, the token's roles must be among {', '.join(ROLES)}")
+        if token.encode() in callers:
+            raise SettingsError(f"the token in {place} is also on an earlier line")
+        name = rest[1].strip() if len(rest) > 1 else f"on line {number}"
+        callers[token.encode()] = Caller(f"token {name}", roles)
+    return callers
+
+
+def _tls_with(certificate: str, key: str | None) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    try:
+        context.load_cert_chain(certificate, key, password="")  # so that it never prompts for one
+    except OSError as error:
+        why = "it is no PEM certificate with its unencrypted key"
+        why = why if isinstance(error, ssl.SSLError) else str(error.strerror)
+        files = " and ".join(filter(None, (certificate, key)))
+        raise SettingsError(f"cannot serve TLS with {files}: {why}") from None
+    return context

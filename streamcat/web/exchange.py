@@ -1,12 +1,15 @@
 """One request and its response, with limits on how long the other side may take."""
 
 import asyncio
-from collections.abc import Iterable
+import time
+from collections.abc import Awaitable, Callable, Iterable
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from aiohttp import HttpVersion11, web
+
+from streamcat.values.roles import Caller
 
 __all__ = ["JSON", "PATIENCE_SECONDS", "Exchange", "Response", "refusal"]
 
@@ -14,6 +17,7 @@ JSON = "application/json"
 PATIENCE_SECONDS = 10.0  # for a request's headers, or for any progress of a body
 
 _BODY_SECONDS = 120.0
+_SMALL_BODY_BYTES = 2**15  # less than aiohttp buffers for each connection anyway
 _WRITE_BYTES = 2**18
 _HEADERS = {
     "Content-Security-Policy": (
@@ -53,6 +57,9 @@ class Exchange:
 
     def __init__(self, request: web.BaseRequest, may_stay: bool) -> None:
         self.request, self.response, self._may_stay = request, web.StreamResponse(), may_stay
+        self.caller = Caller("nobody", frozenset())  # until the server has checked the token
+        self.began = time.monotonic()
+        self.is_reading = False  # whether it waits for more of its body, so nothing is applied yet
 
     @property
     def is_json(self) -> bool:
@@ -71,20 +78,26 @@ class Exchange:
         except ValueError:
             return True
 
-    async def body(self, most_bytes: int) -> bytes | None:
-        """None if it is longer than this."""
+    async def body(
+        self, most_bytes: int, before_large: Callable[[], Awaitable[None]] | None = None
+    ) -> bytes | None:
+        """None if it is longer than this. `before_large` is awaited after the first few bytes."""
         request, parts, size = self.request, [], 0
         if (request.content_length or 0) > most_bytes:
             return None
         waits = request.headers.get("Expect", "").lower() == "100-continue"
         if waits and request.transport and request.version >= HttpVersion11:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        loop = asyncio.get_running_loop()
+        loop, self.is_reading = asyncio.get_running_loop(), True
         deadline = loop.time() + _BODY_SECONDS
         while size <= most_bytes and not request.content.at_eof():
+            if before_large and size > _SMALL_BODY_BYTES:
+                await before_large()
+                before_large, deadline = None, loop.time() + _BODY_SECONDS
             async with asyncio.timeout_at(min(loop.time() + PATIENCE_SECONDS, deadline)):
                 parts.append(await request.content.readany())
             size += len(parts[-1])
+        self.is_reading = False
         return b"".join(parts) if size <= most_bytes else None
 
     async def send(self, response: Response) -> None:

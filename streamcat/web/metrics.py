@@ -10,6 +10,7 @@ from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
 from streamcat.errors import ServiceError
+from streamcat.web.health import why_unhealthy
 from streamcat.web.memory import Memory
 from streamcat.web.throughput import LATENCY_EDGES
 from streamcat.web.views import Views
@@ -55,13 +56,14 @@ class _Service(Collector):
         except ServiceError:  # what is known without the scoring loop matters most just then
             stats, quality = {}, []
         yield from self._observed()
-        healthy = bool(stats) and not stats["store_error"]
+        healthy = bool(stats) and not why_unhealthy(stats)
         yield GaugeMetricFamily("streamcat_healthy", "1 if /healthz would say ok.", int(healthy))
         if stats:
             for key, name, text in _COUNTERS:
                 yield CounterMetricFamily(f"streamcat_{name}", text, stats[key])
             for key, name, text in _GAUGES:
                 yield GaugeMetricFamily(f"streamcat_{name}", text, stats[key])
+            yield from _standing(stats)
             yield _log_loss(quality)
 
     def _observed(self) -> list[Metric]:
@@ -82,6 +84,15 @@ class _Service(Collector):
         )
         text = "Events scored since the service started."
         return [CounterMetricFamily("streamcat_events", text, events), alerts, latency]
+
+
+def _standing(stats: dict[str, Any]) -> Iterator[Metric]:
+    gauges = (
+        ("primary", "1 unless this node is a standby.", stats["role"] == "primary"),
+        ("standby_in_sync", "1 if a standby could take over.", stats["standby"] == "in_sync"),
+        ("notices", "The sentences in the `notices` of `stats`.", len(stats["notices"])),
+    )
+    return (GaugeMetricFamily(f"streamcat_{name}", text, int(n)) for name, text, n in gauges)
 
 
 def _log_loss(quality: list[dict[str, Any]]) -> Metric:

@@ -1,7 +1,7 @@
 """The Python clients of a running service, blocking and asyncio."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from datetime import datetime
 from operator import itemgetter
@@ -12,11 +12,13 @@ import msgpack
 
 from streamcat.values.events import attach_problems
 from streamcat.wire.connection import Connection
+from streamcat.wire.deadlines import Deadlines
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, Message
 from streamcat.wire.requests import Fields, Job, pack
 from streamcat.wire.security import ClientKeys, StrPath
 
 Time = float | str | datetime | None
+Deadline = float | None  # in milliseconds
 Values = Mapping[str, Any] | None
 
 
@@ -25,24 +27,37 @@ class _Requests:
 
     def __init__(
         self,
-        endpoint: str = DEFAULT_ENDPOINT,
+        endpoint: str | Sequence[str] = DEFAULT_ENDPOINT,
         *,
         key: StrPath | None = None,
         server_key: StrPath | None = None,
         timeout: float | None = 60.0,
     ) -> None:
         self._connection = Connection(endpoint, ClientKeys(key, server_key), timeout)
+        self._deadlines = Deadlines(timeout)
 
     @property
     def epoch(self) -> str | None:
         """Names the state that gave the latest reply. It changes when that state is replaced."""
         return self._connection.epoch
 
-    def _event(self, op: str, entity: str, channels: Mapping[str, Any], time: Time) -> Future[Any]:
-        body = {"entity": entity, "time": time, "channels": dict(channels)}
-        return self._connection.submit(
-            op, body, lambda reply: attach_problems([reply["result"]], reply["problems"])[0]
-        )
+    def _event(
+        self, op: str, entity: str, channels: Mapping[str, Any], time: Time, deadline_ms: Deadline
+    ) -> Job:
+        fields = Fields.of({"entity": entity, "time": time, "channels": dict(channels)})
+
+        def pick(replies: list[Message]) -> Message:
+            return attach_problems([replies[0]["result"]], replies[0]["problems"])[0]
+
+        job = Job(op, 1, lambda *_: fields, pick)
+        if deadline_ms is not None:
+            self._deadlines.admit(job, deadline_ms)
+        self._connection.run(job)
+        return job
+
+    def _disconnect(self) -> None:
+        self._deadlines.drain()
+        self._connection.close()
 
     def _events(self, events: Iterable[Mapping[str, Any]]) -> Future[Any]:
         packed = [pack(dict(event)) for event in events]
@@ -77,19 +92,40 @@ class Client(_Requests):
     It reconnects and resends by itself, and each event counts exactly once. After `timeout`
     seconds without progress it raises `ServiceError`; only then is an event's fate unknown.
     `key` and `server_key` are the files from `streamcat keys`, for a service that uses CURVE.
+    Given the endpoints of a pair, it uses whichever node is the primary.
     """
 
-    def score(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
-        """Score an event and learn from it. When this returns, the event is durable."""
-        return self._event("score", entity, channels, time).result()
+    def score(
+        self,
+        entity: str,
+        channels: Mapping[str, Any],
+        time: Time = None,
+        *,
+        deadline_ms: Deadline = None,
+    ) -> Message:
+        """Score an event and learn from it. When this returns, the event is durable.
+
+        After `deadline_ms` it raises `DeadlineError`. The client goes on delivering the event, so
+        do not send it again.
+        """
+        job = self._event("score", entity, channels, time, deadline_ms)
+        return self._deadlines.result(job, deadline_ms)
 
     def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Message]:
         """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
         return self._events(events).result()
 
-    def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+    def peek(
+        self,
+        entity: str,
+        channels: Mapping[str, Any],
+        time: Time = None,
+        *,
+        deadline_ms: Deadline = None,
+    ) -> Message:
         """What this event would score. Nothing is learned."""
-        return self._event("peek", entity, channels, time).result()
+        job = self._event("peek", entity, channels, time, deadline_ms)
+        return self._deadlines.result(job, deadline_ms)
 
     def forecast(
         self, entity: str, time: Time = None, channels: Values = None, *, items: int = 10
@@ -136,7 +172,7 @@ class Client(_Requests):
         """End an entity's episode, and return whether it had one. Without an entity, disconnect."""
         if entity is not ...:
             return self._ask("close", "known", entity=entity).result()
-        self._connection.close()
+        self._disconnect()
         return None
 
     def __enter__(self) -> Self:
@@ -149,17 +185,33 @@ class Client(_Requests):
 class AsyncClient(_Requests):
     """`Client` for asyncio. Concurrent calls are pipelined, and apply in the order they start."""
 
-    async def score(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+    async def score(
+        self,
+        entity: str,
+        channels: Mapping[str, Any],
+        time: Time = None,
+        *,
+        deadline_ms: Deadline = None,
+    ) -> Message:
         """See `Client.score`."""
-        return await asyncio.wrap_future(self._event("score", entity, channels, time))
+        job = self._event("score", entity, channels, time, deadline_ms)
+        return await self._deadlines.awaited(job, deadline_ms)
 
     async def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Message]:
         """See `Client.score_many`."""
         return await asyncio.wrap_future(self._events(events))
 
-    async def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Message:
+    async def peek(
+        self,
+        entity: str,
+        channels: Mapping[str, Any],
+        time: Time = None,
+        *,
+        deadline_ms: Deadline = None,
+    ) -> Message:
         """See `Client.peek`."""
-        return await asyncio.wrap_future(self._event("peek", entity, channels, time))
+        job = self._event("peek", entity, channels, time, deadline_ms)
+        return await self._deadlines.awaited(job, deadline_ms)
 
     async def forecast(
         self, entity: str, time: Time = None, channels: Values = None, *, items: int = 10
@@ -212,7 +264,7 @@ class AsyncClient(_Requests):
         """See `Client.close`."""
         if entity is not ...:
             return await asyncio.wrap_future(self._ask("close", "known", entity=entity))
-        await asyncio.to_thread(self._connection.close)
+        await asyncio.to_thread(self._disconnect)
         return None
 
     async def __aenter__(self) -> Self:

@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -14,14 +14,15 @@ import zmq
 
 from streamcat.errors import ServiceError
 from streamcat.wire.bell import Bell
-from streamcat.wire.link import Link
+from streamcat.wire.link import Link, endpoints_in
 from streamcat.wire.protocol import Message
 from streamcat.wire.requests import Fields, Job
 from streamcat.wire.security import ClientKeys
+from streamcat.wire.seeker import PING, Seeker
 from streamcat.wire.window import Window
 
 _WATCH_MS = 100
-_PING = msgpack.packb({"op": "hello"})
+_SEEK_SECONDS = 0.3  # without a reply, after which the other nodes are asked who is primary
 _NO_HANDSHAKE = "the handshake failed; do both sides have the right keys?"
 
 _connections: "weakref.WeakSet[Connection]" = weakref.WeakSet()
@@ -31,19 +32,19 @@ class Connection:
     """Any thread or event loop may `submit`, also in a forked child.
 
     With `stop_if_replaced`, requests fail once the service has lost any that it had answered.
-    Its names as a producer begin with `prefix`.
+    Its names as a producer begin with `prefix`. Given several endpoints, it uses the primary's.
     """
 
     def __init__(
         self,
-        endpoint: str,
+        endpoint: str | Sequence[str],
         keys: ClientKeys,
         timeout: float | None,
         stop_if_replaced: bool = False,
         prefix: str = "",
     ) -> None:
         self._new_courier = lambda: _Courier(
-            endpoint, keys, timeout, Window(stop_if_replaced, prefix)
+            endpoints_in(endpoint), keys, timeout, Window(stop_if_replaced, prefix)
         )
         self._lock, self._closed = threading.Lock(), False
         self._courier: _Courier | None = self._new_courier()
@@ -90,21 +91,23 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Courier:
-    """The thread that owns the socket."""
+    """The thread that owns the sockets. Requests go to one node, through `_link`."""
 
     def __init__(
-        self, endpoint: str, keys: ClientKeys, timeout: float | None, window: Window
+        self, endpoints: list[str], keys: ClientKeys, timeout: float | None, window: Window
     ) -> None:
-        self._endpoint, self._timeout, self._window = endpoint, timeout, window
+        self._endpoint, self._timeout, self._window = ",".join(endpoints), timeout, window
         self._context = zmq.Context()
         try:
-            self._link = Link(self._context, zmq.DEALER, endpoint, keys)
+            links = [Link(self._context, zmq.DEALER, [endpoint], keys) for endpoint in endpoints]
         except Exception:
             self._context.destroy(0)
             raise
+        self._link, self._links = links[0], links
+        self._seeker = Seeker(links) if len(links) > 1 else None
         self._bell, self._jobs = Bell(), queue.SimpleQueue[Job | None]()
         self._lock, self._stopped = threading.Lock(), False
-        self._progress_at = self._watched_at = 0.0
+        self._progress_at = self._watched_at = self._answered_at = 0.0
         self._trouble: str | None = None  # what to blame if the wait runs out
         self.epoch: str | None = None
         self._begin_connection()
@@ -126,6 +129,8 @@ class _Courier:
     def _run(self) -> None:
         try:
             while self._take_jobs():
+                if self._seeker and not self._find_primary(self._seeker):
+                    continue
                 for message in self._window.due():
                     self._send(message)
                 ready = dict(self._poller.poll(_WATCH_MS if self._window else None))
@@ -144,7 +149,8 @@ class _Courier:
             while not self._take_jobs():
                 pass
             self._window.fail(ServiceError("the client closed before the reply came"))
-            self._link.close(linger_ms=100)
+            for link in self._links:
+                link.close(linger_ms=100 if link is self._link else 0)
             self._context.term()
             self._bell.close()
 
@@ -154,10 +160,30 @@ class _Courier:
             if job is None:
                 return False
             if not self._window:
-                self._progress_at = time.monotonic()
+                self._progress_at = self._answered_at = time.monotonic()
                 self._link.expect()
             self._window.add(job)
         return True
+
+    def _find_primary(self, seeker: Seeker) -> bool:
+        """Change to another node if that has taken over. Returns whether any is the primary."""
+        is_quiet = time.monotonic() - self._answered_at > _SEEK_SECONDS
+        if self._window and (seeker.primary is None or is_quiet) and (found := seeker.seek()):
+            if found is not self._link:
+                self._link.replace()  # so that nothing that is queued can reach the old node
+            self._link, self._trouble, self._answered_at = found, None, time.monotonic()
+            self._begin_connection()
+            self._greeted = True
+        if seeker.primary is None:
+            self._trouble = seeker.trouble
+            if self._window and seeker.is_refused:
+                refusal = ServiceError(f"{self._endpoint} does not allow this client's key")
+                self._window.fail(refusal)
+            self._give_up_if_late()
+            sockets = seeker.sockets if self._window else []
+            zmq.select([*sockets, self._bell.fileno], [], [], _WATCH_MS / 1000 if sockets else None)
+            self._bell.silence()
+        return seeker.primary is not None
 
     def _send(self, message: bytes) -> None:
         try:
@@ -170,11 +196,15 @@ class _Courier:
         while socket.get(zmq.EVENTS) & 1:
             reply = msgpack.unpackb(socket.recv())
             self._link.heard()
+            if self._seeker and reply.get("role") == "standby":
+                return self._reconnect()
             self._pinged, self.epoch = False, reply.get("epoch", self.epoch)
             if self._window.receive(reply):
-                self._progress_at, self._trouble = time.monotonic(), None
+                self._progress_at = self._answered_at = time.monotonic()
+                self._trouble = None
             elif "id" not in reply:
                 self._trouble = "the service is there, but has not finished the request"
+        return None
 
     def _notice(self, events: list[int]) -> None:
         for event in events:
@@ -197,25 +227,32 @@ class _Courier:
         link, self._watched_at = self._link, time.monotonic()
         if link.is_moving() and not self._window.trouble:
             self._progress_at = self._watched_at
-        if self._timeout is not None and self._watched_at - self._progress_at > self._timeout:
-            why = self._window.trouble or self._trouble or "is `streamcat serve` running there?"
-            self._window.fail(
-                ServiceError(f"no result from {self._endpoint} in {self._timeout:g} s: {why}")
-            )
-            self._trouble = None
-            self._reconnect()
-        elif self._stuck:
+        if self._give_up_if_late() or self._stuck:
             self._reconnect()
         elif link.silence > 1:
             self._trouble = self._trouble if self._trouble == _NO_HANDSHAKE else None
             link.give_up()
+            if self._seeker:
+                self._seeker.lose_primary()
             self._begin_connection()
         elif link.silence > 0.5 and not self._pinged:
             self._pinged = True
-            self._send(_PING)
+            self._send(PING)
+
+    def _give_up_if_late(self) -> bool:
+        now = time.monotonic()
+        if not self._window or self._timeout is None or now - self._progress_at <= self._timeout:
+            return False
+        why = self._window.trouble or self._trouble or "is `streamcat serve` running there?"
+        error = ServiceError(f"no result from {self._endpoint} in {self._timeout:g} s: {why}")
+        self._window.give_up(error)
+        self._trouble, self._progress_at = None, now
+        return True
 
     def _reconnect(self) -> None:
         self._link.replace()
+        if self._seeker:
+            self._seeker.lose_primary()
         self._begin_connection()
 
     def _begin_connection(self) -> None:

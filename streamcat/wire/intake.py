@@ -5,6 +5,7 @@ import time
 import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ from streamcat.wire.protocol import (
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.replies import bodies, form_of, unwritten
 from streamcat.wire.sizes import EventSize, reply_memory
+
+_PROBE_SECONDS = 2.0
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +68,7 @@ class Intake:
         self._pending = Pending(state)
         self._worst_event_bytes = EventSize.at_worst(state.settings).memory(as_columns=False)
         self._bytes = 0  # that the waiting events will take
-        self._first_read = 0.0
+        self._first_read = self._probe_at = 0.0
         self.most_bytes = state.budget.commit  # for one request
         self.events = 0  # waiting
         self.failure: str | None = None  # why the latest commit was refused
@@ -160,6 +163,14 @@ class Intake:
         if scored:
             self._answer(scored, replies)
 
+    def probe(self) -> None:
+        """After a refusal, find out whether the disk has room again, without waiting for events."""
+        if self.failure is not None and time.monotonic() >= self._probe_at:
+            self._probe_at = time.monotonic() + _PROBE_SECONDS
+            with suppress(WriteError):
+                self._state.probe()
+                self._note_accepting()
+
     def _gathered(self) -> _Commit:
         self._close_lone()
         commit = _Commit(self._waiting, self.events, self._bytes, self._first_read)
@@ -191,12 +202,15 @@ class Intake:
 
     def _note_scored(self, events: int, first_read: float) -> None:
         self._counters["events"] += events
-        if self.failure is not None:
-            log.info("accepting events again")
-            self.failure = None
+        self._note_accepting()
         if results := self._state.latest:
             for observer in self._observers:
                 observer.scored(results, time.perf_counter() - first_read)
+
+    def _note_accepting(self) -> None:
+        if self.failure is not None:
+            log.info("accepting events again")
+            self.failure = None
 
     def _refuse_all(self, commit: _Commit, error: WriteError) -> None:
         self._counters["refused"] += commit.events
@@ -207,7 +221,7 @@ class Intake:
     def _refuse(self, recipient: Recipient, stamp: Stamp | None, error: WriteError) -> None:
         if self.failure is None:
             log.error("refusing events: %s", error)
-        self.failure = str(error)
+        self.failure, self._probe_at = str(error), time.monotonic() + _PROBE_SECONDS
         self._respond(recipient, unwritten(error, stamp).to_dict())
 
     def _memory_for(self, batch: Batch, form: str) -> int:

@@ -1,5 +1,6 @@
 """A client's socket, which can tell a slow connection from a dead one."""
 
+import re
 import socket
 import struct
 import sys
@@ -10,6 +11,7 @@ from typing import Any
 
 import zmq
 
+from streamcat.errors import SettingsError
 from streamcat.wire.monitor import Monitor
 from streamcat.wire.security import ClientKeys
 
@@ -26,6 +28,20 @@ _EVENTS = (
 )
 
 
+def endpoints_in(given: str | Sequence[str]) -> list[str]:
+    """The endpoint of a service, or those of a pair, as a list or separated by commas.
+
+    >>> endpoints_in("tcp://a:7470, tcp://b:7470"), endpoints_in("ipc://odd,name")
+    (['tcp://a:7470', 'tcp://b:7470'], ['ipc://odd,name'])
+    """
+    endpoints = re.split(r",\s*(?=\w+://)", given) if isinstance(given, str) else list(given)
+    if not endpoints or not all(isinstance(endpoint, str) for endpoint in endpoints):
+        raise SettingsError("give an endpoint such as tcp://HOST:PORT, or a list of them")
+    if any(e.startswith("tcp://") and "," in e for e in endpoints):
+        raise SettingsError(f"write each endpoint in {given!r} in full, as tcp://HOST:PORT")
+    return list(dict.fromkeys(endpoints))
+
+
 class Link:
     """ZeroMQ shows only whole messages, and on a slow line one can take minutes.
 
@@ -37,10 +53,16 @@ class Link:
     _traffic: tuple[int, ...] | None  # its counts of bytes, when they were last read
 
     def __init__(
-        self, context: Any, kind: int, endpoint: str, keys: ClientKeys, topics: Sequence[str] = ()
+        self,
+        context: Any,
+        kind: int,
+        endpoints: list[str],
+        keys: ClientKeys,
+        topics: Sequence[str] = (),
     ) -> None:
+        """Only a subscriber connects one socket to several `endpoints`."""
         self._context, self._kind, self._topics = context, kind, topics
-        self._endpoint, self._keys = endpoint, keys
+        self.endpoints, self._keys = endpoints, keys
         self.patience = _PATIENCE_SECONDS
         self._open()
 
@@ -108,7 +130,8 @@ class Link:
         try:
             for topic in self._topics:
                 self.socket.subscribe(topic)
-            self._keys.connect(self.socket, self._endpoint)
+            for endpoint in self.endpoints:
+                self._keys.connect(self.socket, endpoint)
         except BaseException:
             self.close()
             raise

@@ -72,9 +72,9 @@ class Posted:
         """The reply to a request that is not read."""
         return self._refused(Refusal(code, reason), None)
 
-    async def answer(self, body: bytes | None, key: str | None) -> Answer:
+    async def answer(self, body: bytes | None, key: str | None, operation: str) -> Answer:
         """The error's code if there is one, and the reply. No body stands for too long a one."""
-        request = self._read(body, key)
+        request = self._read(body, key, operation)
         if not isinstance(request, _Request):
             return request
         reply = await asyncio.wrap_future(self._server.submit(request.payload))
@@ -94,11 +94,13 @@ class Posted:
         return None, b"".join(parts) if size * self._worst.plain < self._part_bytes else parts
 
     @collector_paused()
-    def _read(self, body: bytes | None, key: str | None) -> _Request | Answer:
+    def _read(self, body: bytes | None, key: str | None, operation: str) -> _Request | Answer:
         request_id = None
         try:
             message = self._message(body)
             request_id = protocol.request_id(message)
+            if operation == "close":
+                return _Request(_packed(_closing(message) | _stamp(key)), 0, None, [])
             _check(message)
             message |= _stamp(key)
             if "events" not in message:
@@ -168,6 +170,13 @@ def _check(message: Message) -> None:
         raise Refusal("bad_message", "events must be an array of objects")
     if len(message["events"]) > MAX_EVENTS:
         raise Refusal("too_large", f"a body may have {MAX_EVENTS:,} events at most", MAX_EVENTS)
+
+
+def _closing(message: Message) -> Message:
+    """The request for a body of `POST /close`."""
+    if "entity" not in message or message.keys() - {"entity", "id"}:
+        raise Refusal("bad_message", 'the body must be {"entity": NAME}')
+    return message | {"op": "close"}
 
 
 def _check_lone(message: Message) -> None:

@@ -28,6 +28,7 @@ MAX_EVENTS = 16_384  # per message
 OPERATIONS = (
     *("score", "peek", "forecast", "close", "forget", "acknowledge", "unacknowledge"),
     *("hello", "state", "entities", "stats", "alerts", "graph", "refit", "cursors", "kept"),
+    "promote",
 )
 STAMPED = ("score", "close")  # those that a producer numbers
 
@@ -253,6 +254,7 @@ class Recipient(NamedTuple):
 
     address: Any
     id: int | str | None = None
+    may_repeat: bool = True  # whether sending the request again is safe even if it was applied
 
     def answer(self, body: Message, epoch: str) -> Message:
         """A reply with its envelope."""

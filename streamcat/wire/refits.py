@@ -66,7 +66,8 @@ class Refits:
         by_time = fresh > 0 and 0 < schedule.every_seconds <= now - self._started
         # The first graph comes early, so that a new service soon has one to show.
         first = self._position == 0 and 0 < min(schedule.every_events, 1000) <= fresh
-        return (by_events or by_time or first) and now >= self._rest_until
+        is_standby = self._state.is_standby  # it gets the primary's graphs
+        return (by_events or by_time or first) and now >= self._rest_until and not is_standby
 
     def _start(self, entity: str | None, done: Callback) -> None:
         engine, future = self._state.engine, Future[Any]()

@@ -1,7 +1,8 @@
 """What a client asks of the service: a job, which travels as one request or as several."""
 
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -31,7 +32,8 @@ class Job:
     """`fields(start, stop)` packs some of its events. `reply` gets `pick` of all their replies.
 
     If it `follows` the reply of another job and that one fails, it fails too and is not applied.
-    While it is `held`, the service is asked to keep its replies.
+    While it is `held`, the service is asked to keep its replies. If it `must_count`, it outlasts
+    the connection's timeout.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Job:
         self.reply.set_running_or_notify_cancel()  # once given, it is delivered
         self.follows: Future[Any] | None = None
         self.held = False
+        self.must_count = False
         self._replies: dict[int, Message] = {}  # by first event
         self._unanswered = events
 
@@ -66,7 +69,7 @@ class Job:
 
     def fail(self, error: BaseException) -> None:
         """End it, unless it has ended."""
-        if not self.reply.done():
+        with suppress(InvalidStateError):  # a caller whose deadline passes may end it too
             self.reply.set_exception(error)
 
 

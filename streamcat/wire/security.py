@@ -3,7 +3,7 @@
 import errno
 import ipaddress
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from socket import AF_UNIX
@@ -14,10 +14,12 @@ import zmq.auth
 from zmq.auth.thread import ThreadAuthenticator
 
 from streamcat.errors import SettingsError
+from streamcat.values.roles import ADMIN, READ, ROLES, SEND, Caller
 
 StrPath = str | os.PathLike[str]
 
-_DOMAIN = "streamcat"
+_SOCKET_NEEDS = {"push": (SEND,), "publish": (READ,)}
+_UNLISTED = Caller("a key that is no longer allowed", frozenset())
 
 
 def make_keys(stem: Path) -> tuple[Path, Path]:
@@ -84,25 +86,65 @@ def admit_only_owner(socket: zmq.Socket[bytes], endpoint: str) -> None:
         ) from None
 
 
-class _AllowList:
+class AllowList:
+    """The public keys in an `--allow` folder, and the roles that each holds.
+
+    A key in the folder itself is an administrator's. One in its subfolder `send`, `read` or `admin`
+    has that role, and a key may be in several.
+    """
+
+    _callers: dict[str, Caller]  # by public key; replaced whole, since another thread reads it
+
     def __init__(self, folder: StrPath) -> None:
-        files = list(Path(folder).glob("*.key"))
-        if not files:
+        self._folder = Path(folder)
+        self._callers = {}
+        self.reload()
+
+    def reload(self) -> bool:
+        """Read the folder again. Returns whether any key has lost the role `read`."""
+        places = [(self._folder, ADMIN), *((self._folder / role, role) for role in ROLES)]
+        callers: dict[str, Caller] = {}
+        for folder, role in places:
+            for file in sorted(folder.glob("*.key")):
+                key = _read_key(file)[0].decode()
+                name, roles = callers.get(key, Caller(f"key {file.stem}", frozenset()))
+                callers[key] = Caller(name, roles | {role})
+        if not callers:
             raise SettingsError(
-                f"{folder} holds no client keys (*.key); `streamcat keys` makes them"
+                f"{self._folder} holds no client keys (*.key); `streamcat keys` makes them"
             )
-        self._keys = {_read_key(file)[0] for file in files}
+        before, self._callers = self._callers, callers
+        return any(was.may(READ) and not self.caller(key).may(READ) for key, was in before.items())
+
+    def caller(self, key: str) -> Caller:
+        """The holder of a public key. One that is not listed has no role."""
+        return self._callers.get(key, _UNLISTED)
 
     def callback(self, domain: str, key: bytes) -> bool:
-        return key in self._keys
+        """Whether this key may connect to the socket whose flag is named `domain`."""
+        caller = self.caller(key.decode())
+        return bool(caller.roles) and caller.may(*_SOCKET_NEEDS.get(domain, ()))
+
+
+class SameKey:
+    """Admits only whoever holds this secret key too, as the other node of a pair does."""
+
+    def __init__(self, key: StrPath) -> None:
+        self._public = _read_pair(key)[0]
+
+    def callback(self, domain: str, key: bytes) -> bool:
+        """Whether this key may connect."""
+        return key == self._public
 
 
 @contextmanager
-def allow_list(context: zmq.Context[zmq.Socket[bytes]], folder: StrPath) -> Iterator[None]:
-    """Admit only the clients whose public keys are in `folder`, as *.key files."""
+def authenticating(
+    context: zmq.Context[zmq.Socket[bytes]], judge: AllowList | SameKey, domains: Sequence[str]
+) -> Iterator[None]:
+    """Have the `judge` decide who may connect to the sockets of these domains."""
     authenticator = ThreadAuthenticator(context)
-    # pyzmq's own reader would take the folder's name for a pattern.
-    authenticator.configure_curve_callback(_DOMAIN, _AllowList(folder))
+    for domain in domains:
+        authenticator.configure_curve_callback(domain, judge)
     authenticator.start()
     try:
         yield
@@ -110,11 +152,21 @@ def allow_list(context: zmq.Context[zmq.Socket[bytes]], folder: StrPath) -> Iter
         authenticator.stop()
 
 
-def secure_server(socket: zmq.Socket[bytes], key: StrPath) -> None:
-    """Require CURVE. Without `allow_list` running, nobody is admitted."""
+def protect(
+    socket: zmq.Socket[bytes], endpoint: str, key: StrPath | None, domain: str, insecure: bool
+) -> None:
+    """Keep strangers from a socket that is about to be bound."""
+    if key:
+        secure_server(socket, key, domain)
+    elif endpoint.startswith("ipc://@") and not insecure:
+        admit_only_owner(socket, endpoint)
+
+
+def secure_server(socket: zmq.Socket[bytes], key: StrPath, domain: str = "bind") -> None:
+    """Require CURVE. Without `authenticating`, nobody is admitted."""
     socket.curve_publickey, socket.curve_secretkey = _read_pair(key)
     socket.curve_server = True
-    socket.zap_domain = _DOMAIN.encode()
+    socket.zap_domain = domain.encode()
     socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 

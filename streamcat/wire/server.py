@@ -4,7 +4,7 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -16,13 +16,17 @@ import zmq
 from streamcat.errors import ServiceError, SettingsError
 from streamcat.store.durable import Durable
 from streamcat.store.schema import CREDITS
+from streamcat.store.stored_settings import what_differs
 from streamcat.values.checks import check_choice, check_range
+from streamcat.values.roles import Caller
 from streamcat.wire import security
 from streamcat.wire.bell import Bell
 from streamcat.wire.monitor import Monitor
 from streamcat.wire.outbox import Address, Outbox
+from streamcat.wire.pair.node import Node
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_MESSAGE_BYTES, Message
 from streamcat.wire.publisher import QUEUE_MESSAGES, Publisher
+from streamcat.wire.rights import ANYONE
 from streamcat.wire.service import Service
 from streamcat.wire.unsent import SMALL_BYTES
 
@@ -37,6 +41,7 @@ _LINGER_MS = 1000
 _NOW, _MORE, _EVENTS = int(zmq.DONTWAIT), int(zmq.RCVMORE), int(zmq.EVENTS)  # enums are slow
 _UNREAD_MS = 300_000  # after which TCP drops a peer that has taken nothing, and frees its queue
 _TEND_SECONDS = 0.02  # between turns of housekeeping, while requests keep coming
+_PULL_ENTRIES = 16  # unconfirmed by the standby, after which the PUSH input is made to wait
 _MAX_ENVELOPE_FRAMES = 16
 _MAX_ENVELOPE_BYTES = 1024
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -61,12 +66,17 @@ class Listening:
         check_choice("insecure", self.insecure, (True, False))
         if (self.key is None) != (self.allow is None):
             raise SettingsError("--key and --allow go together: without a list anyone is admitted")
-        for endpoint in filter(None, (self.bind, self.push, self.publish)):
+        for endpoint in filter(None, self.endpoints):
             if not (security.is_local(str(endpoint)) or self.key or self.insecure):
                 raise SettingsError(
                     f"{endpoint} can be reached from other machines: protect it with --key and"
                     " --allow (see `streamcat keys`), or pass --insecure"
                 )
+
+    @property
+    def endpoints(self) -> tuple[str | None, ...]:
+        """Every ZeroMQ endpoint that must be protected."""
+        return self.bind, self.push, self.publish
 
 
 @contextmanager
@@ -74,13 +84,11 @@ def open_server(state: Durable, listening: Listening) -> Iterator["Server"]:
     """Bind the sockets."""
     with ExitStack() as stack:
         context = stack.enter_context(zmq.Context())
-        if listening.allow:
-            stack.enter_context(security.allow_list(context, listening.allow))
         yield Server(state, listening, context, stack)
 
 
 class Server:
-    """`run` serves until `stop`. Other threads may use only `call`, `submit` and `stop`."""
+    """`run` serves until `stop`. Other threads may use only `call`, `submit`, `defer`, `stop`."""
 
     def __init__(
         self, state: Durable, listening: Listening, context: Any, stack: ExitStack
@@ -90,7 +98,17 @@ class Server:
         self._poller, self._monitors = zmq.Poller(), list[Monitor]()
         self._tend_at, self._packer = 0.0, msgpack.Packer()
         self._stopping, self._overlapped = threading.Event(), False  # the latter in the last turn
-        self._calls: queue.SimpleQueue[tuple[Future[Message], bytes]] = queue.SimpleQueue()
+        self._calls: queue.SimpleQueue[tuple[Future[Message], bytes, Caller]] = queue.SimpleQueue()
+        self._deferred: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self.node: Node | None = None
+        self._pair_sockets: list[Any] = []
+        self._keys = security.AllowList(listening.allow) if listening.allow else None
+        if self._keys:
+            sockets = ("bind", "push", "publish")
+            stack.enter_context(security.authenticating(context, self._keys, sockets))
+        self._is_pull_paused, self._settings = False, state.settings
+        self.reload: Callable[[], None] = self.reload_keys  # what SIGHUP asks for
+        self.must_reopen = False  # whether `run` has returned only for the state to be opened anew
         self._bell = stack.enter_context(closing(Bell()))
         self._poller.register(self._bell.fileno, zmq.POLLIN)
 
@@ -101,17 +119,38 @@ class Server:
         if listening.publish:
             socket = self._listen("publish", zmq.XPUB)
             self._publisher = Publisher(socket, state, state.budget.subscribers)
-            self._publisher.gate = self.service.gate  # type: ignore[attr-defined,unused-ignore]
+            self._publisher.gate = self.service.gate
             self.service.observers.append(self._publisher)
+
+    def join_pair(self, node: Node, sockets: list[Any]) -> None:
+        """Serve as this node of a pair. Returns once it knows its role, or has waited enough."""
+        self.node, self._pair_sockets = node, sockets
+        for socket in sockets:
+            self._poller.register(socket, zmq.POLLIN)
+        node.poll()
+        while not node.is_settled:
+            zmq.select(sockets, [], [], _TEND_SECONDS)
+            node.poll()
+        self._reopen_if_changed()
 
     def run(self) -> None:
         """Serve. After `stop`, answer what has already arrived, and take a checkpoint."""
-        while not self._stopping.is_set():
-            self._turn(min(self.service.patience_seconds, 0.005 if self._outbox else 1.0))
+        service = self.service
+        while not (self._stopping.is_set() or self.must_reopen):
+            self._turn(min(service.patience_seconds, 0.005 if self._outbox else 1.0))
         deadline = time.monotonic() + _DRAIN_SECONDS
-        while (self._turn(0.05) or self._outbox) and time.monotonic() < deadline:
-            pass
-        self.service.state.checkpoint()
+        while not self.must_reopen and time.monotonic() < deadline:
+            if not (self._turn(0.05) or self._outbox or len(service.gate)):
+                break
+        self.must_reopen &= not self._stopping.is_set()
+        confirmed = service.confirmed
+        if self.node:
+            self.node.leave()
+            service.stand_by()
+        if not (self.node and self.node.is_seeded):
+            if service.upkeep.archive:
+                service.upkeep.archive.finish(confirmed)
+            service.state.stop()
 
     def stop(self) -> None:
         """Make `run` return. Safe in a signal handler."""
@@ -125,11 +164,21 @@ class Server:
         except TimeoutError:
             raise ServiceError(f"the service did not answer within {timeout:g} s") from None
 
-    def submit(self, payload: bytes) -> Future[Message]:
+    def defer(self, work: Callable[[], None]) -> None:
+        """Have the service's thread do something between two commits. Safe in a signal handler."""
+        self._deferred.put(work)
+        self._bell.ring()
+
+    def reload_keys(self) -> None:
+        """Read the `--allow` folder again. A key that has gone is refused from its next request."""
+        if self._keys and self._keys.reload() and self._publisher:
+            self._publisher.hang_up()
+
+    def submit(self, payload: bytes, caller: Caller = ANYONE) -> Future[Message]:
         """Like `call` for a packed request, without waiting."""
         reply = Future[Message]()
         reply.set_running_or_notify_cancel()
-        self._calls.put((reply, payload))
+        self._calls.put((reply, payload, caller))
         self._bell.ring()
         return reply
 
@@ -139,12 +188,17 @@ class Server:
         if self._bell.fileno in ready:
             self._bell.silence()
             self._take_calls()
+        if self.node and not ready.keys().isdisjoint(self._pair_sockets):
+            self.node.receive()
+            self._reopen_if_changed()
+            if self.must_reopen:
+                return False
         self._overlapped = False
         if self._router in ready:
             self._read_requests()
         if self._pull in ready:
-            for frames in self._read(self._pull, 4 * _COMMIT_EVENTS):
-                self.service.receive(None, frames[0] if len(frames) == 1 else b"")
+            for frames, caller in self._read(self._pull, 4 * _COMMIT_EVENTS):
+                self.service.receive(None, frames[0] if len(frames) == 1 else b"", caller)
         self.service.flush()
 
         if self._outbox:
@@ -156,12 +210,36 @@ class Server:
 
     def _tend(self) -> None:
         self._tend_at = time.monotonic() + _TEND_SECONDS
+        if self.node:
+            self.node.poll()
+            self._pace_pull()
+            self._reopen_if_changed()
+            if self.node.is_seeded:
+                return
+        while not self._deferred.empty():
+            self._deferred.get()()
         self.service.poll()
         if self._publisher:
             self._publisher.poll()
         for monitor in self._monitors:
             for event, _ in monitor.events():
                 _log_disconnect(event, secured=bool(self._listening.key))
+
+    def _reopen_if_changed(self) -> None:
+        """Much is built for one state and its channels, so with others all is built anew."""
+        assert self.node is not None
+        settings = self.service.state.settings
+        if settings is not self._settings:
+            changed, self._settings = what_differs(self._settings, settings), settings
+            self.must_reopen |= not set(changed) <= {"alerts", "graph"}
+        self.must_reopen |= self.node.is_seeded
+
+    def _pace_pull(self) -> None:
+        """A PUSH sender waits for no reply, so only not reading keeps the standby within reach."""
+        is_ahead = self.service.state.journal.last - self.service.gate.confirmed > _PULL_ENTRIES
+        if self._pull and is_ahead != self._is_pull_paused:
+            self._is_pull_paused = is_ahead
+            self._poller.register(self._pull, 0 if is_ahead else zmq.POLLIN)
 
     def _take_calls(self) -> None:
         """After a long turn a caller may ask several things in a row, not one in each turn."""
@@ -176,22 +254,28 @@ class Server:
         """While large batches keep coming, read and journal the next as the last is scored."""
         service, deadline = self.service, time.monotonic() + _OVERLAP_SECONDS
         while True:
-            for frames in self._read(self._router, _COMMIT_EVENTS):
+            for frames, caller in self._read(self._router, _COMMIT_EVENTS):
                 address, payload = _opened(frames)
                 if self._outbox.admits(address):
-                    service.receive(address, payload)
+                    service.receive(address, payload, caller)
             more = service.waiting_events >= _OVERLAP_EVENTS and self._router.get(_EVENTS) & 1
             if not (more and service.state.may_overlap and time.monotonic() < deadline):
                 return
             service.flush_ahead()
             self._overlapped = True
+            if self.node:
+                self.node.receive()  # its confirmations let replies out, and so more requests in
 
-    def _read(self, socket: Any, events: int) -> Iterator[list[bytes]]:
-        receive, get, service = socket.recv, socket.get, self.service
+    def _read(self, socket: Any, events: int) -> Iterator[tuple[list[bytes], Caller]]:
+        receive, get, service, keys = socket.recv, socket.get, self.service, self._keys
         addressed, patience = socket is self._router, _RUSH_SECONDS
         for count in range(_COMMIT_MESSAGES):
             try:
-                frames = [receive(_NOW), receive(_NOW)] if addressed else [receive(_NOW)]
+                frames, caller = [receive(_NOW)] if addressed else [], ANYONE
+                if keys:
+                    frame = receive(_NOW, copy=False)
+                    caller = keys.caller(frame.get("User-Id"))
+                frames.append(frame.bytes if keys else receive(_NOW))
             except zmq.Again:
                 # ZeroMQ queues only a few for us. After so many, more are likely on their way in.
                 began = time.perf_counter()
@@ -201,14 +285,16 @@ class Server:
                 continue
             while get(_MORE):
                 frames.append(receive(_NOW))
-            yield frames
+            yield frames, caller
             # Asking is quicker than an exception for a lone request, and slower in a rush.
             if service.waiting_events >= events or not (count or get(_EVENTS) & 1):
                 return
 
-    def _reply(self, address: Any, reply: Message) -> None:
+    def _reply(self, address: Any, reply: Message | bytes) -> None:
         if isinstance(address, Future):
-            address.set_result(reply)
+            address.set_result(msgpack.unpackb(reply) if isinstance(reply, bytes) else reply)
+        elif isinstance(reply, bytes):
+            self._outbox.send(address, reply)
         else:  # a packer is quicker used again, but never gives its buffer back
             pack = self._packer.pack if "result" in reply else msgpack.packb
             self._outbox.send(address, pack(reply))
@@ -225,10 +311,7 @@ class Server:
         socket.sndhwm = QUEUE_MESSAGES if kind == zmq.XPUB else small  # replies that go uncounted
         if kind == zmq.ROUTER:
             socket.router_mandatory = socket.router_handover = 1
-        if listening.key:
-            security.secure_server(socket, listening.key)
-        elif endpoint.startswith("ipc://@") and not listening.insecure:
-            security.admit_only_owner(socket, endpoint)
+        security.protect(socket, endpoint, listening.key, name, listening.insecure)
         if kind != zmq.XPUB:
             self._poller.register(socket, zmq.POLLIN)
             monitor = Monitor(socket, zmq.EVENT_DISCONNECTED | _REFUSALS)

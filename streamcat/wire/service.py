@@ -1,23 +1,32 @@
 """The service's operations, apart from any socket."""
 
 import logging
+import math
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 from typing import Any, Protocol
+
+import msgpack
 
 from streamcat.results.alerts import usual_severity
 from streamcat.results.columnar import encode_results
 from streamcat.results.events import Results
+from streamcat.store.archive_scrub import name_digest
+from streamcat.store.audit import audit
 from streamcat.store.durable import Durable
+from streamcat.store.entries import Acknowledge, Close, Entry, Events, Expire, Forget, Padding, Tick
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
+from streamcat.store.producers import Event
 from streamcat.store.schema import CREDITS
 from streamcat.values.batch import Problem
+from streamcat.values.roles import SEND, Caller
 from streamcat.values.rules import Unusable, as_text
 from streamcat.version import __version__
 from streamcat.wire import protocol
+from streamcat.wire.forgetting import Forgetting
 from streamcat.wire.gate import Gate
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
@@ -25,13 +34,14 @@ from streamcat.wire.progress import cursors_named, prefix_of
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.rights import ANYONE, WRITES, check_right
 from streamcat.wire.sizes import EventSize, lengths
 from streamcat.wire.ticks import Ticks
+from streamcat.wire.upkeep import Upkeep
 
-_CHECKPOINT_EVENTS = 2_000_000  # bounds the time to restart
-_RETRY_SECONDS = 5.0  # after a checkpoint has failed
-_ERASE_SECONDS = 0.5  # between tries, while a reader holds an erasure up
 _COUNTERS = ("events", "rejected", "refused", "duplicates", "bad_messages")
+_EXPORT_SECONDS = 60.0  # within which a caller's further pages belong to the same export
+_AUDIT_DIGEST_CHARACTERS = 16
 
 log = logging.getLogger(__name__)
 
@@ -61,26 +71,43 @@ class Observer:
 class Sender(Protocol):
     """Delivers replies."""
 
-    def __call__(self, address: Any, reply: Message) -> None:
-        """`address` is what came with the request."""
+    def __call__(self, address: Any, reply: Any) -> None:
+        """`address` is what came with the request. A reply that had to wait is already packed."""
+
+
+class Pair(Protocol):
+    """What the service needs of `pair.node.Node`."""
+
+    @property
+    def confirmed(self) -> float: ...
+
+    def promote(self, force: bool, done: Callable[[Message], None]) -> None: ...
+
+    def has_erased(self, entry: int) -> bool | None: ...
+
+    def stats(self) -> Message: ...
+
+    def notices(self) -> list[str]: ...
 
 
 class Service:
     """Feed it with `receive`, then `flush`, and call `poll` often."""
 
     def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
-        self.state = state
+        self.state, self._send = state, send
         self.observers: list[Any] = []  # each with `scored`, and any other method of `Observer`
         self.endpoints: dict[str, str] = {}
         self.gate = Gate(lambda: state.journal.last)
+        self.pair: Pair | None = None
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
-        self._send, self._checkpoint_seconds = send, checkpoint_seconds
+        self.upkeep = Upkeep(state, checkpoint_seconds, self._tell)
         self._intake = Intake(state, self._respond, self.observers, self.counters)
         self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
-        self._started = self._checkpointed_at = self._hold_until = time.monotonic()
-        self._checkpointed_position = state.engine.position
-        self._erase_at = 0.0
-        self._ticks = Ticks(state)
+        self._forgetting = Forgetting(state)
+        self.reload_failures: list[str] = []  # of the latest reload, as sentences
+        self._started = time.monotonic()
+        self._caller = ANYONE  # of the request that is being answered
+        self._exported_at: dict[str, float] = {}  # by caller
 
     @property
     def waiting_events(self) -> int:
@@ -88,13 +115,23 @@ class Service:
         return self._intake.events
 
     @property
+    def store_error(self) -> str | None:
+        """Why events are being refused, if the disk does not take them."""
+        return self._intake.failure
+
+    @property
+    def confirmed(self) -> float:
+        """The last entry that no takeover can undo."""
+        return self.pair.confirmed if self.pair else self.gate.confirmed
+
+    @property
     def patience_seconds(self) -> float:
         """How long `poll` can wait."""
-        if self.state.copying and time.monotonic() >= self._hold_until:
+        if self.upkeep.is_pressed:
             return 0.0
-        return 0.01 if self.state.busy or self._refits.busy else 0.1
+        return 0.01 if self.state.busy or self._refits.busy or self._forgetting else 0.1
 
-    def receive(self, address: Any, payload: bytes) -> None:
+    def receive(self, address: Any, payload: bytes, caller: Caller = ANYONE) -> None:
         """Take a request. Its reply goes to `address`, unless that is None."""
         try:
             message = protocol.decode(payload)
@@ -104,15 +141,20 @@ class Service:
             return
         try:
             operation = protocol.check_envelope(message)
+            if caller is not ANYONE:
+                check_right(caller, operation)
+            if self.pair:
+                recipient = self._admit(operation, message, recipient)
             if operation == "score":
                 self._intake.add(message, recipient)
                 return
             if address is None:
                 raise Refusal("bad_message", "the PUSH input takes only events")
             self.flush()  # so that it sees every event sent before it
+            self._caller = caller
             body = getattr(self, f"_{operation}")(message, recipient)
         except Refusal as refusal:
-            body = refusal.to_dict()
+            body = self._confirmed_refusal(refusal).to_dict()
         except WriteError as error:
             body = Refusal("unavailable", str(error)).to_dict()
         if body is not None:
@@ -127,60 +169,115 @@ class Service:
         self._intake.flush_ahead()
 
     def poll(self) -> None:
-        """Move checkpoints and refits along."""
-        state, now = self.state, time.monotonic()
-        if self._ticks.poll():
-            self._tell("raised")
-        try:
-            if now >= self._hold_until:
-                self._move_checkpoint(now)
-        except WriteError as error:
-            log.error("a checkpoint failed, so the journal keeps growing: %s", error)
-            self._hold_until = now + _RETRY_SECONDS
-        if state.erasing and now >= self._erase_at:
-            self._erase_at = now + _ERASE_SECONDS
-            with suppress(WriteError):  # whoever asked for it has been told
-                state.erase()
-        state.watch_memory()
+        """Move along all that happens between requests."""
+        self.upkeep.poll(self.confirmed)
+        self._intake.probe()
+        self._forgetting.poll()
         self._refits.poll()
 
     def limit_replies(self, tightly: bool) -> None:
         """While unread replies fill their share of the memory, take only small requests."""
         self._intake.most_bytes = self.state.budget.commit // (16 if tightly else 1)
 
-    def _move_checkpoint(self, now: float) -> None:
-        state = self.state
-        if state.busy:
-            state.advance()
-        elif state.unsaved_entries and self._checkpoint_due(now):
-            self._checkpointed_at, self._checkpointed_position = now, state.engine.position
-            state.begin_checkpoint()
+    def lead(self, term: int, is_takeover: bool) -> None:
+        """Begin to take events as the primary of a pair. A takeover leaves silences running."""
+        self.state.is_standby = self.gate.is_standby = False
+        self.gate.term = term
+        self.state.begin_run(term)
+        self.upkeep.ticks = Ticks(self.state, resume=not is_takeover)
 
-    def _checkpoint_due(self, now: float) -> bool:
-        events = self.state.engine.position - self._checkpointed_position
-        overdue = now - self._checkpointed_at >= self._checkpoint_seconds
-        pressing = self.state.crowded or bool(self.state.outputs.forgotten)
-        return overdue or events >= _CHECKPOINT_EVENTS or pressing
+    def stand_by(self) -> None:
+        """Stop taking events. Whoever still waits for a reply is told to ask the other node."""
+        self.flush()
+        self.state.is_standby = self.gate.is_standby = True
+        self._intake.failure = None
+        self.gate.abandon_all()
+
+    def followed(self, entry: Entry) -> None:
+        """Tell the observers of an entry that this standby has applied."""
+        match entry:
+            case Event() | Events() if self.state.latest:
+                self.counters["events"] += len(self.state.latest)
+                self._tell("scored", self.state.latest, 0.0)
+            case Close(entity):
+                self._tell("closed", entity)
+            case Expire(entities):
+                for entity in entities:
+                    self._tell("closed", entity)
+            case Forget(entity):
+                self._tell("forgot", entity)
+            case Acknowledge(ids, note):
+                self._tell("acknowledged", ids, note)
+            case Tick():
+                self._tell("raised")
+
+    def _admit(self, operation: str, message: Message, recipient: Recipient) -> Recipient:
+        """Refuse a change that this node of a pair cannot make now."""
+        if operation in WRITES and self.state.is_standby:
+            self.counters["refused"] += recipient.address is None  # nobody else hears of it
+            raise Refusal("unavailable", "nothing was applied: this node is the standby")
+        is_crowded = self.gate.waiting_bytes > self.state.budget.replies
+        if is_crowded and operation not in ("hello", "stats", "promote"):
+            self.counters["refused"] += recipient.address is None
+            raise Refusal("unavailable", "nothing was applied: replies wait for the standby")
+        if operation in protocol.STAMPED and message.get("seq") is None:
+            return recipient._replace(may_repeat=False)
+        return recipient
+
+    def _confirmed_refusal(self, refusal: Refusal) -> Refusal:
+        """A deposed primary that does not know it yet must not tell a sender of a loss.
+
+        So such a refusal waits, behind an empty entry, for the standby to vouch for this node.
+        """
+        if refusal.code in ("replaced", "moved") and self.gate.confirmed < math.inf:
+            self.flush()
+            try:
+                self.state.write(Padding(0))
+            except WriteError as error:
+                return Refusal("unavailable", f"nothing was applied: {error}")
+        return refusal
 
     def _respond(self, recipient: Recipient, body: Message) -> None:
         code = body["error"]["code"] if "error" in body else None
-        if code in ("bad_message", "bad_version", "too_large"):
+        if code in ("bad_message", "bad_version", "too_large", "forbidden"):
             self.counters["bad_messages"] += 1
             # Ever more rarely, and without the reason, which may quote the sender's data.
             if (count := self.counters["bad_messages"]).bit_count() == 1:
                 log.warning("refused a message as %s (%d so far)", code, count)
+        if code == "unavailable" or self.gate.is_open:
+            self._respond_now(recipient, body)
+        elif recipient.address is not None:
+            reply = msgpack.packb(recipient.answer(body, self.state.epoch.id))
+            send = partial(self._send, recipient.address, reply)
+            self.gate.pass_on(send, len(reply), partial(self._abandon, recipient))
+
+    def _respond_now(self, recipient: Recipient, body: Message) -> None:
+        """Pass the gate by, with a reply that promises nothing about the journal."""
         if recipient.address is not None:
-            self._send(recipient.address, recipient.answer(body, self.state.epoch.id))
+            reply = recipient.answer(body, self.state.epoch.id)
+            if self.state.is_standby and (self.gate.is_standby or "error" in body):
+                reply["role"] = "standby"
+            self._send(recipient.address, reply)
+
+    def _abandon(self, recipient: Recipient) -> None:
+        why = "this node is no longer the primary, and the other may or may not have the request"
+        code = "unavailable" if recipient.may_repeat else "in_doubt"
+        self._respond_now(recipient, Refusal(code, why).to_dict())
+
+    def _audit(self, action: str, **details: Any) -> None:
+        audit(self.state.files.folder, self._caller.name, action, **details)
 
     def _tell(self, what: str, *arguments: Any) -> None:
         for observer in self.observers:
             if hear := getattr(observer, what, None):
                 hear(*arguments)
 
-    def _hello(self, message: Message, recipient: Recipient) -> Message:
+    def _hello(self, message: Message, recipient: Recipient) -> Message | None:
         producer = protocol.producer_of(message) or ""
-        self.state.producers.release(producer, protocol.whole(message, "ack", 0, 0))
-        return {
+        acknowledged = protocol.whole(message, "ack", 0, 0)
+        if self._caller.may(SEND):
+            self.state.producers.release(producer, acknowledged)
+        greeting = {
             "version": __version__,
             "settings": shown_settings(self.state.settings),
             "endpoints": self.endpoints,
@@ -188,8 +285,26 @@ class Service:
             "max_events": protocol.MAX_EVENTS,
             "max_bytes": protocol.MAX_MESSAGE_BYTES,
             "seq": self.state.producers.last(producer),
+            "role": "standby" if self.gate.is_standby else "primary",
+            "term": self.gate.term,
             **self.state.epoch.to_dict(),
         }
+        if producer:
+            return greeting
+        self._respond_now(recipient, greeting)
+        return None
+
+    def _promote(self, message: Message, recipient: Recipient) -> None:
+        if self.pair is None:
+            raise Refusal("unsafe", "this service is no standby: it has no --follow or --replicate")
+        who, force = self._caller.name, message.get("force") is True
+
+        def done(body: Message) -> None:
+            if body.get("promoted"):
+                audit(self.state.files.folder, who, "promote", term=body["term"], force=force)
+            self._respond_now(recipient, body)
+
+        self.pair.promote(force, done)
 
     def _cursors(self, message: Message, recipient: Recipient) -> Message:
         return cursors_named(self.state, message)
@@ -223,7 +338,11 @@ class Service:
         size = EventSize.listing(listed, self.state.settings.risk)
         fitting = self._intake.most_bytes // size.memory(as_columns=False)
         limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
-        rows, after = page(self.state, protocol.after_of(message), limit)
+        start, now = protocol.after_of(message), time.monotonic()
+        if not start or now - self._exported_at.get(self._caller.name, -math.inf) > _EXPORT_SECONDS:
+            self._audit("export")
+        self._exported_at[self._caller.name] = now
+        rows, after = page(self.state, start, limit)
         return {"entities": rows, "after": after}
 
     def _close(self, message: Message, recipient: Recipient) -> Message:
@@ -235,12 +354,16 @@ class Service:
             self._tell("closed", entity)
         return reply
 
-    def _forget(self, message: Message, recipient: Recipient) -> Message:
-        entity = _entity(message)
+    def _forget(self, message: Message, recipient: Recipient) -> None:
+        entity, forgetting = _entity(message), self._forgetting
+        if not self.state.is_being_forgotten(entity):
+            self._audit("forget", entity_sha256=name_digest(entity)[:_AUDIT_DIGEST_CHARACTERS])
         self._tell("forgot", entity)
-        return {"known": self.state.forget(entity)}
+        forgetting.standby_has_erased = self.pair.has_erased if self.pair else None
+        forgetting.has_archive = self.upkeep.archive is not None
+        forgetting.request(entity, self._later(recipient))
 
-    def _stats(self, message: Message, recipient: Recipient) -> Message:
+    def _stats(self, message: Message, recipient: Recipient) -> None:
         state = self.state
         stats: Message = {
             **self.counters,
@@ -256,7 +379,10 @@ class Service:
             "uptime_seconds": time.monotonic() - self._started,
             "store_error": self._intake.failure,
             "refit_error": self._refits.failure,
-            "notices": state.engine.guards.notices(state.engine.queries.listed()),
+            "notices": self._notices(),
+            "role": "standby" if self.gate.is_standby else "primary",
+            "standby": None,
+            **(self.pair.stats() if self.pair else {}),
             "erasing": state.erasing,
             **state.epoch.to_dict(),
         }
@@ -264,7 +390,13 @@ class Service:
             stats["channels"] = state.ask(lambda engine: engine.queries.scores())
             if risk := state.ask(lambda engine: engine.queries.risk_summary()):
                 stats["risk"] = risk
-        return {"stats": stats}
+        self._respond_now(recipient, {"stats": stats})
+
+    def _notices(self) -> list[str]:
+        engine, archive = self.state.engine, self.upkeep.archive
+        notices = engine.guards.notices(engine.queries.listed())
+        notices += self.pair.notices() if self.pair else []
+        return notices + self.reload_failures + (archive.notices() if archive else [])
 
     def _alerts(self, message: Message, recipient: Recipient) -> Message:
         after, limit = (

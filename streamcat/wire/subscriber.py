@@ -2,14 +2,14 @@
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import msgpack
 import zmq
 
 from streamcat.values.checks import check_choice
-from streamcat.wire.link import Link
+from streamcat.wire.link import Link, endpoints_in
 from streamcat.wire.protocol import Message
 from streamcat.wire.security import ClientKeys, StrPath
 
@@ -24,18 +24,21 @@ class Subscriber:
     Each message covers the numbers over `after` and up to `upto`. Its `missed` is how many
     were lost just before it; `Client.alerts` and `Client.graph` can fetch those. If `replaced`
     is true, the service now has another state, in which the earlier numbers mean nothing.
+    Given the endpoints of a pair, it follows whichever node is the primary.
     """
 
     def __init__(
         self,
-        endpoint: str,
+        endpoint: str | Sequence[str],
         topic: str,
         *,
         key: StrPath | None = None,
         server_key: StrPath | None = None,
     ) -> None:
         check_choice("topic", topic, tuple(_TOPICS))
-        self._endpoint, self._topic, self._keys = endpoint, topic, ClientKeys(key, server_key)
+        self._endpoints, self._topic = endpoints_in(endpoint), topic
+        self._keys = ClientKeys(key, server_key)
+        self._terms: dict[str | None, int] = {}  # the latest of each epoch
         self._last: tuple[str | None, int] | None = None  # the epoch, and the number reached
         self._connect()
 
@@ -44,11 +47,15 @@ class Subscriber:
 
         A heartbeat gives a message with an empty list, so that a loss shows within a second.
         """
-        if not self._wait(float("inf") if timeout is None else timeout):
-            return None
-        topic, payload = self._link.socket.recv_multipart()
-        self._link.heard()
-        message: Message = msgpack.unpackb(payload)
+        deadline = time.monotonic() + (float("inf") if timeout is None else timeout)
+        while True:
+            if not self._wait(deadline - time.monotonic()):
+                return None
+            topic, payload = self._link.socket.recv_multipart()
+            self._link.heard()
+            message: Message = msgpack.unpackb(payload)
+            if not self._is_from_deposed(message):
+                break
         if topic == b"heartbeat":
             reached = message[_TOPICS[self._topic]]
             epoch = {name: message.get(name) for name in ("epoch", "epoch_after_alert")}
@@ -72,9 +79,14 @@ class Subscriber:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _is_from_deposed(self, message: Message) -> bool:
+        epoch, term = message.get("epoch"), message.get("term", 0)
+        self._terms[epoch] = max(self._terms.get(epoch, 0), term)
+        return 0 < term < self._terms[epoch]
+
     def _connect(self) -> None:
         self._process, topics = os.getpid(), (self._topic, "heartbeat")
-        self._link = Link(zmq.Context.instance(), zmq.SUB, self._endpoint, self._keys, topics)
+        self._link = Link(zmq.Context.instance(), zmq.SUB, self._endpoints, self._keys, topics)
 
     def _wait(self, seconds: float) -> bool:
         """Whether a message is there in time. Without heartbeats, the connection is replaced."""

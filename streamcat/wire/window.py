@@ -110,6 +110,17 @@ class Window:
         self.trouble = None
         self._new_producer()
 
+    def give_up(self, error: Exception) -> None:
+        """`fail`, but go on delivering the events whose callers were promised that they count."""
+        requests = (*self._sent.values(), *self._queued)
+        if not any(request.job.must_count for request in requests):
+            self.fail(error)
+            return
+        log.warning("events that are past their deadline are still waiting: %s", error)
+        for request in requests:
+            if not request.job.must_count:
+                request.job.fail(error)
+
     def farewell(self) -> Message | None:
         """What lets the service drop the replies that it keeps."""
         done = self._seq and not self._sent

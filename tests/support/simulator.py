@@ -287,7 +287,7 @@ class Simulation:
             self.order.append(entry[:2])
             self.happened["ticks" if kind == "tick" else "acknowledgements"] += 1
             return
-        if kind == "padding":
+        if kind in ("padding", "check"):
             return
         plains = content if kind == "events" else [content]
         stamps = [plain[-1 if kind == "event" else -2] for plain in plains]

@@ -38,11 +38,11 @@ def test_beyond_loopback_a_token_is_required(address, tmp_path, monkeypatch):
     with pytest.raises(SettingsError, match="needs a token"):
         Access.of(address, None)
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
-    assert Access.of(address, None).token == TOKEN
+    assert Access.of(address, None).tokens == TOKEN
     (tmp_path / "token").write_text(TOKEN[::-1] + "\n")
     access = Access.of(address, str(tmp_path / "token"))
-    assert access.token == TOKEN[::-1]
-    assert access.token not in repr(access)
+    assert access.tokens == TOKEN[::-1]
+    assert access.tokens not in repr(access)
 
 
 @pytest.mark.parametrize("text", ["", "short", "with a space in the middle", "é" * 20])
@@ -59,10 +59,10 @@ def test_a_missing_token_file_is_named(tmp_path):
 
 def test_only_the_token_is_admitted():
     access = Access("127.0.0.1", 0, TOKEN)
-    assert access.admits(f"Bearer {TOKEN}")
-    assert access.admits("Basic " + base64.b64encode(f"nurse:{TOKEN}".encode()).decode())
+    assert access.caller(f"Bearer {TOKEN}")
+    assert access.caller("Basic " + base64.b64encode(f"nurse:{TOKEN}".encode()).decode())
     for header in (None, "", TOKEN, "Bearer", f"Bearer {TOKEN}0", "Bearer é", "Basic é", "Basic a"):
-        assert not access.admits(header)
+        assert not access.caller(header)
 
 
 def test_without_a_token_only_loopback_names_are_known():

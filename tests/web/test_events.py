@@ -4,11 +4,12 @@ import json
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler
 from socketserver import TCPServer
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import pytest
 
@@ -18,7 +19,7 @@ from streamcat.web.live import Access, open_live
 from streamcat.wire.posted import Posted
 from streamcat.wire.protocol import MAX_EVENTS, MAX_MESSAGE_BYTES
 from tests.support.processes import ServeProcess
-from tests.support.serving import serving
+from tests.support.serving import eventually, serving
 
 GIVEN = {"categorical": ["x"]}
 TOKEN = "0123456789abcdef"
@@ -155,18 +156,31 @@ def test_the_memory_limits_a_body_and_its_reply(tmp_path):
         assert len(post(url, events[:most])[1]["results"]) == most
 
 
-def test_requests_wait_unread_for_room_and_are_then_sent_away(tmp_path, monkeypatch):
+def test_a_slow_upload_holds_up_nobody(tmp_path, monkeypatch):
     monkeypatch.setattr("streamcat.web.posting._WAIT_SECONDS", 0.2)
-    with service(tmp_path) as (url, _, posted), ThreadPoolExecutor(1) as thread:
-        posted.room = 1
-        with begun(url, "Expect: 100-continue\r\nContent-Length: 2") as first:
-            assert first.recv(100).startswith(b"HTTP/1.1 100")
-            assert refusal(url, EVENT) == (503, "unavailable")
-            monkeypatch.setattr("streamcat.web.posting._WAIT_SECONDS", 30)
-            waiting = thread.submit(post, url, EVENT)
-            first.sendall(b"[]")
-            assert first.recv(100).startswith(b"HTTP/1.1 200")
-        assert waiting.result()[1]["result"]["n"] == 1
+    many = [EVENT] * 5000
+    with service(tmp_path, budget=Budget.of("400MB")) as (url, _, _), uploading(url) as slow:
+        assert post(url, EVENT)[1]["result"]["n"] == 1
+        assert post(url, many[:1500])[1]["results"][-1]["n"] == 1501
+        slow.sendall(b"1\r\n]\r\n0\r\n\r\n")
+        assert slow.recv(100).startswith(b"HTTP/1.1 200")
+
+
+def test_large_bodies_wait_unread_for_room_and_small_ones_pass_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamcat.web.posting._WAIT_SECONDS", 0.2)
+    large = json.dumps(EVENT).encode() + b" " * 10**6
+    with service(tmp_path, budget=Budget.of("400MB")) as (url, _, _):
+        with uploading(url), uploading(url):
+            assert eventually(lambda: post(url, large)[0] == 503)
+            assert post(url, EVENT)[0] == 200
+        assert eventually(lambda: post(url, large)[0] == 200)
+
+
+def uploading(url):
+    """A connection that has sent the large beginning of a body of unknown length."""
+    connection, start = begun(url, "Transfer-Encoding: chunked"), b"[" + b" " * 100_000
+    connection.sendall(b"%x\r\n%s\r\n" % (len(start), start))
+    return connection
 
 
 def connected(url):
@@ -180,18 +194,23 @@ def begun(url, headers):
     return connection
 
 
-def test_clients_that_stall_or_crowd_are_hung_up_on(tmp_path, monkeypatch, caplog):
+def test_clients_that_stall_are_hung_up_on(tmp_path, monkeypatch, caplog):
     for module in ("server", "exchange"):
         monkeypatch.setattr(f"streamcat.web.{module}.PATIENCE_SECONDS", 0.5)
-    monkeypatch.setattr("streamcat.web.server._MAX_CONNECTIONS", 2)
-    with service(tmp_path) as (url, _, posted):
-        posted.room = 1
+    with service(tmp_path) as (url, _, _):
         with connected(url) as mute, begun(url, "Content-Length: 9") as stalled:
-            with pytest.raises(ConnectionError):
-                post(url, EVENT)
             assert mute.recv(1) == stalled.recv(1) == b""
         assert post(url, EVENT)[0] == 200
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+@pytest.mark.parametrize("opened", [connected, lambda url: begun(url, "Content-Length: 9")])
+def test_a_crowd_of_idle_connections_makes_way(tmp_path, opened):
+    with service(tmp_path) as (url, _, _), ExitStack() as crowd:
+        for _ in range(300):
+            crowd.enter_context(opened(url))
+        assert post(url, EVENT)[0] == 200
+        assert urlopen(f"{url}healthz", timeout=30).status == 200
 
 
 def test_only_programs_with_the_token_may_post(tmp_path):

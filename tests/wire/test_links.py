@@ -126,7 +126,9 @@ def test_the_refusal_of_an_unreadable_request_has_its_id(endpoints, fault):
 def test_a_bad_request_holds_up_none_behind_it(endpoints):
     with Client(endpoints["bind"], timeout=30) as client:
         channels = [{"x": "a"}, dict.fromkeys(map(str, range(2000))), {7: "a", "x": "b"}]
-        first, refused, last = (client._event("score", "behind", c, None) for c in channels)
+        first, refused, last = (
+            client._event("score", "behind", c, None, None).reply for c in channels
+        )
         assert (first.result()["n"], last.result()["n"]) == (1, 2)
         assert last.result()["problems"][0]["column"] == "7"
         assert "1,024 keys" in str(refused.exception())
