@@ -17,10 +17,10 @@ from streamcat.web.about import risks_of
 from streamcat.web.access import Access
 from streamcat.web.acknowledging import acknowledgement, act
 from streamcat.web.exchange import JSON, Response
+from streamcat.web.health import health_route
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
 from streamcat.web.page_store import PageStore
-from streamcat.web.posting import Posting, Scorer
 from streamcat.web.server import Post, Route, serve_http
 from streamcat.web.views import Call, Views
 
@@ -96,7 +96,6 @@ def open_live(
     file: Path | None = None,
     epoch: str = "",
     may_acknowledge: bool = False,
-    scorer: Scorer | None = None,
     engine: Callable[[], Any] | None = None,
     routes: Mapping[str, Route] | None = None,
     posts: Mapping[str, Post] | None = None,
@@ -104,8 +103,7 @@ def open_live(
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
     What the page remembers is kept in `file`, for as long as the state's `epoch` is the same.
-    With a `scorer`, events can be posted. `engine` gives the service's engine, whose guards say
-    which limits and silences are unresolved.
+    `engine` gives the service's engine, whose guards say which limits and silences are unresolved.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
@@ -119,7 +117,7 @@ def open_live(
 
     views = Views(settings, memory, call, guards, may_acknowledge)
     keeper = PageStore(file, f"{epoch} {settings.inputs}", memory, guards) if file else None
-    own_posts: dict[str, Post] = {"/events": Posting(scorer)} if scorer else {}
+    own_posts: dict[str, Post] = {}
     if may_acknowledge:
         own_posts["/data/acknowledge"] = partial(act, call, acknowledgement)
 
@@ -135,7 +133,7 @@ def open_live(
         body = views.ready(path.removeprefix("/data/"), query)
         return Response(body, JSON) if body else None
 
-    all_routes = {**_files(), **_documents(memory, views), **(routes or {})}
+    all_routes = {**_files(), **_documents(memory, views, call), **(routes or {})}
     with serve_http(access, all_routes, {**own_posts, **(posts or {})}, ready) as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         try:
@@ -156,16 +154,11 @@ def _files() -> dict[str, Route]:
     return files | {"/": files["/live.html"]}
 
 
-def _documents(memory: Memory, views: Views) -> dict[str, Route]:
+def _documents(memory: Memory, views: Views, call: Call) -> dict[str, Route]:
     registry = new_registry(memory, views)
 
-    def health() -> Response:
-        if views.stats()["store_error"]:
-            raise ServiceError("the store cannot be written, so events are being refused")
-        return Response(b"ok\n")
-
     return {
-        "/healthz": lambda query: health(),
+        "/healthz": health_route(call),
         "/metrics": lambda query: Response(generate_latest(registry), _METRICS),
         "/data/overview": lambda query: Response(views.overview(), JSON),
         "/data/alerts": lambda query: Response(views.feed(query), JSON),

@@ -16,6 +16,7 @@ import pytest
 from streamcat import Engine
 from streamcat.store.budget import Budget
 from streamcat.web.live import Access, open_live
+from streamcat.web.posting import posts_for
 from streamcat.wire.posted import Posted
 from streamcat.wire.protocol import MAX_EVENTS, MAX_MESSAGE_BYTES
 from tests.support.processes import ServeProcess
@@ -50,7 +51,9 @@ def service(folder, token=None, **options):
     """Yields the address, the server and its side of the posts."""
     with serving(folder, GIVEN, **options) as server:
         posted, access = Posted(server), Access("127.0.0.1", 0, token)
-        with open_live(access, server.service.state.settings, server.call, scorer=posted) as live:
+        with open_live(
+            access, server.service.state.settings, server.call, posts=posts_for(posted)
+        ) as live:
             yield live.url, server, posted
 
 
