@@ -78,7 +78,8 @@ class MessageFile:
         self.sorter = Sorter() if kind == "fhir" else None
         self._streams = source.is_pipe and not self.sorter
         self._found: set[str] = set()  # the channels that have had a value
-        self._is_usable = False
+        self._is_usable = self._has_merges = False
+        self._survivor = self._mapper.patients.follow
 
         self._amended: dict[bytes, Selected | None] = {}  # by token; None if it was withdrawn
         self._given: set[bytes] = set()  # those of the tokens that have been dealt with
@@ -122,7 +123,7 @@ class MessageFile:
             closes = [] if message.number in self._cancelled else message.closes
             if not self._streams:
                 selected = list(self._final_versions(selected))
-                closes = list(map(self._mapper.patients.follow, closes))
+                closes = list(map(self._survivor, closes))
             values = [self._mapper.check(one, problems, message.number) for one in selected]
             if problems:
                 self._rejects.add(problems, lambda _, text=message.text: text)  # type: ignore[misc]
@@ -173,7 +174,7 @@ class MessageFile:
 
     def _merge(self, retired: Patient, survivor: Patient) -> None:
         """Give all the retired patient's events to the survivor, the earlier ones too."""
-        patients = self._mapper.patients
+        patients, self._has_merges = self._mapper.patients, True
         old = patients.find(retired)
         is_scored = old is not None and patients.was_stored(retired)
         if is_scored and not patients.find(survivor):  # its history is in a state, under that name
@@ -196,7 +197,7 @@ class MessageFile:
                     continue
                 withdrawal = one._replace(value=None, mark=WITHDRAWN, fault="")
                 one = final._replace(mark=one.mark) if final else withdrawal
-            yield one._replace(entity=self._mapper.patients.follow(one.entity))
+            yield one._replace(entity=self._survivor(one.entity)) if self._has_merges else one
 
     def _conclude(self) -> None:
         counts, codes = self._mapper.counts, self._mapper.codes

@@ -74,7 +74,7 @@ def test_a_patient_under_fresh_uuids_is_one_entity(read):
     uploads = [upload(f"urn:uuid:u{i}", "555", minute=i) for i in range(12)]
     other = upload("urn:uuid:x", "555", "urn:oid:9.9", minute=20)
     *same, last = entities(read, [*uploads, other])
-    assert len(set(same)) == 1
+    assert set(same) == {"u0"}
     assert last != same[0]
 
 

@@ -92,7 +92,10 @@ class Links:
             found = list(self.identifiers(target))
         if by_id := _BY_ID.fullmatch(written):
             server = _server_name(by_id[1]) if by_id[1] else "" if by_id[3] else entry.server
-            found.append(Identifier(by_id[2] or by_id[3], server, RESOURCE_ID))
+            # The reference names a Patient that has no id, unless the settings want another name.
+            is_first = found and found[0].kind != RESOURCE_ID and not self._wanted
+            place = 0 if is_first else len(found)
+            found.insert(place, Identifier(by_id[2] or by_id[3], server, RESOURCE_ID))
         elif by_search := _BY_SEARCH.fullmatch(unquote(written)):
             found.append(Identifier(by_search[2], _system_name(by_search[1])))
         elif written and not written.startswith("#"):  # such as a group or a device

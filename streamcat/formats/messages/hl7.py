@@ -175,7 +175,7 @@ class _Message:
             self._faults.append("an OBX segment has no code in OBX-3")
         if not names or letter in _NO_RESULT:
             return None
-        flags = {syntax.first(flag).upper() for flag in obx.at(8).split(syntax.repetition)}
+        flags = {syntax.first(f).upper() for f in obx.at(8).split(syntax.repetition) if f}
         if flags & {"DEMO", "TEST"} and not self._how.messages.test_data:
             self._passed.append("demo or test values (OBX-8; see test_data)")
             return None
@@ -184,12 +184,13 @@ class _Message:
         own_id = syntax.first(obx.at(21))
         version = Version(status, own_id or order.number, bool(own_id), part, dating_of(written))
         unit = next(filter(None, syntax.components(obx.at(6))[:2]), "")
-        observation = Observation(patient, None, names, None, unit, text, "", version)
+        time, value, fault = None, None, ""
         try:
-            observation = observation._replace(time=self._time(written))
-            return observation._replace(value=_beyond_scale(self._value(kind, obx.at(5)), flags))
+            time = self._time(written)
+            value = _beyond_scale(self._value(kind, obx.at(5)), flags)
         except Unusable as error:
-            return observation._replace(fault=str(error))
+            fault = str(error)
+        return Observation(patient, time, names, value, unit, text, fault, version)
 
     def _time(self, written: str) -> float | None:
         if not written:
@@ -209,7 +210,8 @@ class _Message:
             name = code or other or words or other_words
             return Code(name, words or other_words) if name else None
         # A structured number: a comparator, a number, a separator and another number.
-        if kind == "SN" or re.match(rf"[<>]=?{re.escape(self._syntax.component)}", text):
+        comparator, has_parts, _ = text.partition(self._syntax.component)
+        if kind == "SN" or (has_parts and comparator in ("<", "<=", ">", ">=")):
             return "".join(self._syntax.components(text)).removeprefix("=")
         return self._syntax.plain(text.rstrip(self._syntax.component)).strip()
 

@@ -10,6 +10,7 @@ first before any goes on, so that what a later message corrects is never scored.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from streamcat.config.log_format import LogFormat
@@ -86,6 +87,7 @@ class Mapper:
         declared = {self._named(name) or name: unit for name, unit in how.messages.units.items()}
         self._units = UnitVotes(memory, declared, units or {}, notice)
         self._versions = Versions(memory)
+        self._channels_of = lru_cache(MAX_COUNTED)(self._find_channels)
         self.patients = Patients(memory, how.messages.issuers, notice)
         self.counts, self.codes = Counter[str](), Counter[str]()
 
@@ -161,19 +163,26 @@ class Mapper:
     def _with_channels(self, given: Iterable[Observation]) -> Iterator[tuple[str, Observation]]:
         """Each observation that a channel wants, with a pair such as 120/80 taken apart."""
         for observation in given:
-            names = [name for name in observation.names if len(name) <= MAX_TEXT_BYTES]
-            mapped = [self._mapped[fold(name)] for name in names if fold(name) in self._mapped]
-            pair = next(filter(None, (self._pairs.get(fold(n)) for n in [*mapped, *names])), ())
-            parts = zip(pair, split_pair(observation.value, len(pair)), strict=True) if pair else ()
-            for name, value in parts:
-                if channel := self._named(name):
-                    yield channel, observation._replace(value=value)
-            if channel := next(filter(None, map(self._named, [*mapped, *names])), None):
+            names = tuple([name for name in observation.names if len(name) <= MAX_TEXT_BYTES])
+            channel, parts = self._channels_of(names)
+            if channel:
                 yield channel, observation
-            elif not pair:
+            if parts:
+                for part, value in zip(
+                    parts, split_pair(observation.value, len(parts)), strict=True
+                ):
+                    if part:
+                        yield part, observation._replace(value=value)
+            elif not channel:
                 code = observation.names[0][:80]
                 if code in self.codes or len(self.codes) < MAX_COUNTED:
                     self.codes[code] += 1
+
+    def _find_channels(self, names: Sequence[str]) -> tuple[str | None, list[str | None]]:
+        """The channel that takes an observation with these names, and those that take its parts."""
+        names = [*(self._mapped[fold(n)] for n in names if fold(n) in self._mapped), *names]
+        pair = next(filter(None, (self._pairs.get(fold(name)) for name in names)), ())
+        return next(filter(None, map(self._named, names)), None), list(map(self._named, pair))
 
     def _changes(self, observation: Observation, entity: str, channel: str) -> Iterator[Selected]:
         """What an observation adds, replaces or takes back."""

@@ -39,6 +39,8 @@ class Memory:
 
     def __init__(self, stored: Mapping[str, Any] | None = None) -> None:
         self._moves: Moves = {}
+        self._packer = msgpack.Packer(unicode_errors="surrogatepass")
+        self._written: set[str] = set()  # how the names of those families begin that have changed
         self.load(stored or {})
         self.has_state = stored is not None  # whether its events go to a state that lasts
 
@@ -50,18 +52,26 @@ class Memory:
 
     def read(self, name: str) -> list[Any]:
         """A note's records, which are none if there is no such note."""
-        note = self.notes.get(name)
-        self._moves.setdefault(name, [note, note])
+        note = self._use(name)
         return msgpack.unpackb(note, unicode_errors="surrogatepass") if note else []
+
+    def copies(self, names: Iterable[str]) -> dict[str, bytes | None]:
+        """These notes as they are now, for `still_has`."""
+        return {name: self._use(name) for name in names}
+
+    def still_has(self, copies: Mapping[str, bytes | None]) -> bool:
+        """Whether none of these notes has changed. It counts as reading them."""
+        return self.copies(copies) == copies
 
     def write(self, name: str, records: list[Any]) -> None:
         """Replace a note's records. If they are too many, the middle ones are left out."""
-        note = msgpack.packb(records, unicode_errors="surrogatepass")
+        note = self._packer.pack(records)
         if len(note) > _MAX_NOTE_BYTES:
             self.write(name, [records[0], *records[2:]] if len(records) > 1 else [])
             return
         self._moves.setdefault(name, [self.notes.get(name), None])[1] = note
         self.notes.put(name, note)
+        self._written.add(name[: name.rindex("/") + 1])
 
     def take_moves(self) -> Moves:
         """The notes that were used since the last call."""
@@ -70,7 +80,17 @@ class Memory:
 
     def take_changes(self, prefix: str = NOTE) -> Moves:
         """The notes that differ from the stored ones, which they count as from now on."""
-        notes, stored = self.notes.named(prefix), self.stored
+        families = sorted(family for family in self._written if family.startswith(prefix))
+        self._written.difference_update(families)
+        notes = {name: note for own in families for name, note in self.notes.named(own).items()}
+        stored = self.stored
         moves = {name: [stored.get(name), n] for name, n in notes.items() if n != stored.get(name)}
         stored |= notes
         return moves
+
+    def _use(self, name: str) -> bytes | None:
+        note = self.notes.get(name)
+        self._moves.setdefault(name, [note, note])
+        if note:
+            self.notes.put(name, note)  # so that those in use are the last to be dropped
+        return note

@@ -38,6 +38,7 @@ def offset_of(text: str) -> str | None:
     return parts[8] if parts else None
 
 
+@lru_cache(maxsize=256)
 def dating_of(text: str) -> int:
     """How closely a time places an observation: 0 for no time, 1 for a date, 2 with minutes."""
     parts = _MOMENT.fullmatch(text)

@@ -18,6 +18,7 @@ PATIENTS = "patient"  # the family of these notes
 RESOURCE_ID = "resource id"  # the kind of a FHIR id, of which one patient may get many
 
 _SHARED_KINDS = ("AN", "ANT", "SN", "MB", "GI", "GN")  # an account, a policy or a guarantor
+_MAX_RECENT = 10_000
 _MAX_IDENTIFIERS = 8  # of one patient that are remembered
 
 
@@ -36,13 +37,21 @@ class Patients:
 
     def __init__(self, memory: Memory, same_issuers: Mapping[str, str], notice: Notice) -> None:
         self._memory, self._notice = memory, notice
+        # The entities that were last found, each with the notes from which that follows.
+        self._recent: dict[Patient, tuple[str, dict[str, bytes | None]]] = {}
         self._same = {fold(name): other for name, other in same_issuers.items()}
 
     def entity_of(self, patient: Patient) -> str:
         """The patient's entity. One who is new gets a name."""
-        patient = self._usable(patient)
-        entity = self._find(patient) or self._new_name(patient[0])
-        self._remember(patient, entity)
+        entity, notes = self._recent.get(patient, ("", {}))
+        if not (entity and self._memory.still_has(notes)):
+            usable = self._usable(patient)
+            entity = self._find(usable) or self._new_name(usable[0])
+            self._remember(usable, entity)
+            if len(self._recent) >= _MAX_RECENT:
+                self._recent.clear()
+            names = [note_name(PATIENTS, one.number) for one in usable]
+            self._recent[patient] = entity, self._memory.copies([*names, _merge_note(entity)])
         return entity
 
     def find(self, patient: Patient) -> str | None:
@@ -60,14 +69,14 @@ class Patients:
     def follow(self, entity: str) -> str:
         """The entity that has taken this one's place through merges, or else this one."""
         for _ in range(_MAX_IDENTIFIERS):  # a chain of merges is short
-            if not (merged := self._memory.read(note_name(PATIENTS, "merged", entity))):
+            if not (merged := self._memory.read(_merge_note(entity))):
                 break
             entity = merged[0]
         return entity
 
     def merge(self, retired: str, survivor: str) -> None:
         """Have all that led to one entity lead to another."""
-        self._memory.write(note_name(PATIENTS, "merged", retired), [survivor])
+        self._memory.write(_merge_note(retired), [survivor])
 
     def _usable(self, patient: Patient) -> Patient:
         """The identifiers under agreed issuers, less accounts and fillers such as 999-99-9999."""
@@ -116,6 +125,10 @@ class Patients:
                 holders.append(_Holder(issuer, kind, entity, is_first, _digests(patient)))
             if holders != before:
                 self._memory.write(note_name(PATIENTS, number), holders)
+
+
+def _merge_note(entity: str) -> str:
+    return note_name(PATIENTS, "merged", entity)
 
 
 def _is_holder(holder: _Holder, identifier: Identifier, is_first: bool, patient: Patient) -> bool:

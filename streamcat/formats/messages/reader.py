@@ -83,8 +83,8 @@ class MessageReader:
         if content.readmitted:
             self.mapper.count("could not apply {} cancelled discharges")
             self._notice(
-                "a discharge was cancelled (ADT^A13) after its episode had been closed, so that"
-                " patient starts afresh"
+                f"the discharge of {shown(self.mapper.entity_of(content.readmitted))} was cancelled"
+                " (ADT^A13) after its episode had been closed, so that patient starts afresh"
             )
         return closes
 

@@ -37,7 +37,7 @@ class UnitVotes:
 
     def vote(self, channel: str, unit: str, entity: str) -> None:
         """Count a value that came in this unit."""
-        if channel in self._fixed:
+        if self.is_settled(channel):
             return
         name, voter = note_name(UNITS, channel), key_of([entity])[:4]
         tallies = self._memory.read(name)  # the unit, its voters and its values; the leader first

@@ -6,6 +6,7 @@ since a later version may come with another time or even another patient.
 """
 
 from enum import Enum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from streamcat.formats.messages.content import Observation, Status, Version
@@ -56,15 +57,17 @@ class Versions:
         is_gone = version.status >= Status.CANCELLED
         if not (version.name or version.dating):
             return Change.NONE if is_gone else Change.NEW, None, None
-        family, what = key_of([channel])[:2].hex(), (observation.names[0], version.part)
-        name = key_of([version.name])[:4] if version.name else b""
+        family, what = _short_key(channel)[:2].hex(), (observation.names[0], version.part)
+        name = _short_key(version.name) if version.name else b""
         value = _digest(observation.value, observation.unit)
-        owner = "" if version.is_unique else entity  # two senders may number their orders alike
-        pointer = note_name(family, version.name, owner, *what) if name else None
+        pointer = None
+        if name and (version.is_unique or version.status != Status.UNVERIFIED):  # no monitor's
+            owner = "" if version.is_unique else entity  # two senders may number their orders alike
+            pointer = note_name(family, version.name, owner, *what)
 
-        place = note_name(family, entity, repr(observation.time), *what)
-        earlier = self._match(self._records(place), version, name, value)
-        earlier_place = place
+        place = earlier_place = note_name(family, entity, repr(observation.time), *what)
+        records = self._records(place)
+        earlier = self._match(records, version, name, value) if records else None
         if earlier is None and pointer and (target := self._memory.read(pointer)):
             earlier_place = note_name(family, target[0], repr(target[1]), *what)
             named = [record for record in self._records(earlier_place) if record.name == name]
@@ -74,36 +77,35 @@ class Versions:
         change = _change(earlier, version, value, moved=earlier_place != place)
         if earlier and change is Change.NONE:
             if earlier.status < version.status <= Status.CORRECTED and value == earlier.values[-1]:
-                self._put(earlier_place, earlier, earlier._replace(status=version.status))
+                self._update(earlier_place, earlier._replace(status=version.status))
             return change, earlier, earlier
         if earlier and change is Change.WITHDRAWS:
             gone = earlier._replace(status=Status.WITHDRAWN, serial=version.serial)
-            self._put(earlier_place, earlier, gone)
+            self._update(earlier_place, gone)
             return change, earlier, None
         if is_gone and observation.value is None and not version.is_unique:
             return change, None, None  # such as a monitor that has no signal
 
-        token = key_of([place, repr(self._records(place)), repr((name, value))])[:8]
-        former = earlier.values[-_MAX_FORMER:] if earlier else []
-        if earlier and change is Change.REPLACES and earlier_place == place:
-            token = earlier.token
-        status = Status.WITHDRAWN if is_gone else version.status
-        record = Record(
-            entity, observation.time, token, name, status, version.serial, [*former, value]
-        )
+        token = key_of([place, *(one.token.hex() for one in records), (name + value).hex()])[:8]
+        values = [*(earlier.values[-_MAX_FORMER:] if earlier else ()), value]
         if earlier and earlier_place != place:
-            self._put(earlier_place, earlier, earlier._replace(status=Status.WITHDRAWN))
-        self._put(place, earlier, record)
+            self._update(earlier_place, earlier._replace(status=Status.WITHDRAWN))
+        elif earlier:
+            records.remove(earlier)
+            token = earlier.token if change is Change.REPLACES else token
+        status = Status.WITHDRAWN if is_gone else version.status
+        record = Record(entity, observation.time, token, name, status, version.serial, values)
+        self._memory.write(place, [*records, record])
         if pointer:
             self._memory.write(pointer, [entity, observation.time])
         self._fresh.add(token)
         return change, earlier, record
 
     def _records(self, place: str) -> list[Record]:
-        return [Record(*record) for record in self._memory.read(place)]
+        return list(map(Record._make, self._memory.read(place)))
 
-    def _put(self, place: str, earlier: Record | None, record: Record) -> None:
-        others = [one for one in self._records(place) if not earlier or one.token != earlier.token]
+    def _update(self, place: str, record: Record) -> None:
+        others = [one for one in self._records(place) if one.token != record.token]
         self._memory.write(place, [*others, record])
 
     def _match(
@@ -173,8 +175,18 @@ def _change(earlier: Record | None, version: Version, value: bytes, moved: bool)
     return Change.REPLACES if moved or value != earlier.values[-1] else Change.NONE
 
 
+@lru_cache(maxsize=1024)
+def _short_key(text: str) -> bytes:
+    return key_of([text])[:4]
+
+
 def _digest(value: Any, unit: str) -> bytes:
     """The same for `4.10` and 4.1, and for two spellings of a unit."""
-    if isinstance(value, str | int | float) and abs(number := parse(str(value), ".")) < 1e308:
-        value = number
-    return key_of([repr(value), usual(unit)])[:4]
+    is_short = isinstance(value, str | int | float) and len(text := str(value)) < 40
+    return _digest_of_text(text, unit[:64]) if is_short else key_of([repr(value), usual(unit)])[:4]
+
+
+@lru_cache(maxsize=8192)
+def _digest_of_text(text: str, unit: str) -> bytes:
+    number = parse(text, ".")
+    return key_of([repr(number if abs(number) < 1e308 else text), usual(unit)])[:4]
