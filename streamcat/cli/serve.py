@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     log_as_json()
+    _exit_on_signals()
     serving: Serving | None = serving_from(args)
     while serving:
         serving = _serve_once(args, serving)
@@ -46,17 +47,22 @@ def run(args: argparse.Namespace) -> None:
     log.info("stopped")
 
 
+def _exit_on_signals() -> None:
+    """For as long as there is nothing to drain or to reload."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+
+
 def _serve_once(args: argparse.Namespace, serving: Serving) -> Serving | None:
     """Serve until stopped. If the state must be opened anew instead, returns how to go on."""
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    for number in (signal.SIGTERM, signal.SIGINT):  # until there is anything to drain
-        signal.signal(number, lambda *_: sys.exit(0))
     with start(args, serving) as server:
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, lambda *_: server.stop())
         signal.signal(signal.SIGHUP, lambda *_: server.defer(server.reload))
         server.run()
-    if not server.must_reopen:
+    _exit_on_signals()
+    if not server.must_reopen or server.is_stopping:
         return None
     bound: dict[str, Any] = dict(server.service.endpoints)  # so that a wildcard keeps its port
     if "http" in bound:
@@ -122,7 +128,6 @@ def _open_page(server: Server, serving: Serving, access: Access | None, stack: E
             path.unlink(missing_ok=True)
         return
 
-    from streamcat.web.health import health_route
     from streamcat.web.live import open_live
     from streamcat.web.posting import posts_for
     from streamcat.wire.posted import Posted
@@ -137,7 +142,6 @@ def _open_page(server: Server, serving: Serving, access: Access | None, stack: E
             epoch=state.epoch.id,
             engine=lambda: state.engine,
             may_acknowledge=serving.http_acknowledge,
-            routes={"/healthz": health_route(server.call)},
             posts=posts_for(Posted(server)) if serving.http_events else None,
         )
     )

@@ -142,7 +142,6 @@ class Server:
         while not self.must_reopen and time.monotonic() < deadline:
             if not (self._turn(0.05) or self._outbox or len(service.gate)):
                 break
-        self.must_reopen &= not self._stopping.is_set()
         confirmed = service.confirmed
         if self.node:
             self.node.leave()
@@ -151,6 +150,11 @@ class Server:
             if service.upkeep.archive:
                 service.upkeep.archive.finish(confirmed)
             service.state.stop()
+
+    @property
+    def is_stopping(self) -> bool:
+        """Whether `stop` has been called."""
+        return self._stopping.is_set()
 
     def stop(self) -> None:
         """Make `run` return. Safe in a signal handler."""

@@ -16,7 +16,7 @@ from streamcat.results.events import Results
 from streamcat.store.archive_scrub import name_digest
 from streamcat.store.audit import audit
 from streamcat.store.durable import Durable
-from streamcat.store.entries import Acknowledge, Close, Entry, Events, Expire, Forget, Padding, Tick
+from streamcat.store.entries import Acknowledge, Close, Entry, Events, Expire, Forget, NewSettings, Padding, Tick
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
 from streamcat.store.producers import Event
@@ -208,6 +208,8 @@ class Service:
                 self._tell("forgot", entity)
             case Acknowledge(ids, note):
                 self._tell("acknowledged", ids, note)
+            case NewSettings(before, after) if before.inputs != after.inputs:
+                self.observers.clear()  # they were built for other channels, and are built anew
             case Tick():
                 self._tell("raised")
 

@@ -96,6 +96,28 @@ def test_a_planned_switch_carries_everything_over_and_forget_reaches_both(tmp_pa
         assert "standby" in streamcat("forget", "bed", "--connect", second.endpoint).stdout
 
 
+def test_a_silence_runs_on_through_a_switch_and_a_switch_can_change_the_channels(tmp_path):
+    config = tmp_path / "ward.toml"
+    config.write_text('measure = ["spo2"]\n[alerts]\nsilence = "1h"\n')
+    with (
+        running_pair(tmp_path, "--config", config, "--http", 0, *QUICK) as (first, second),
+        Client([first.endpoint, second.endpoint]) as client,
+    ):
+        client.score_many([reading(0, "quiet"), *map(reading, range(40))])
+        assert promote(second).returncode == 0
+        client.score_many(map(reading, range(40, 65)))
+        assert [a["entity"] for a in client.alerts() if a["kind"] == "silence"] == ["quiet"]
+
+        assert first.stop() == 0
+        first.arguments += ["--change-settings", "--count", "alarms", "--measure", "spo2"]
+        first.start()
+        assert promote(first).returncode == 0
+        assert "alarms" in client.score("bed", {"alarms": 1}, reading(65)["time"])["channels"]
+        assert first.is_now("primary")
+        with Client(second.endpoint) as standby:
+            assert eventually(lambda: standby.state("bed") == client.state("bed"))
+
+
 def test_without_etcd_an_operator_decides_and_is_told_what_is_unsafe(tmp_path, ward):
     with running_pair(tmp_path, *ward) as (first, second), Client(first.endpoint) as client:
         client.score_many([reading(0)])
