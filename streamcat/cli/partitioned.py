@@ -13,6 +13,7 @@ from streamcat.cluster.actors import Chunk, RayPool
 from streamcat.config.channel import Channel
 from streamcat.engine.settings import Settings
 from streamcat.logs import LogFormat, open_log, partitions
+from streamcat.store.archive_log import is_archive
 from streamcat.values.batch import Batch
 
 
@@ -36,7 +37,8 @@ class PartitionedLog:
         """Whether the log is a folder whose files can each be read without the others."""
         how = options.log_format_from(args)
         spans_files = settings.basket or how.long or how.known_at
-        return bool(args.file and Path(args.file).is_dir() and not (spans_files or args.rejects))
+        is_folder = args.file and Path(args.file).is_dir() and not is_archive(args.file)
+        return bool(is_folder and not (spans_files or args.rejects))
 
     def __iter__(self) -> Iterator[Batch]:
         if self._how.time:
