@@ -11,7 +11,7 @@ import time
 
 from streamcat.cli import options
 from streamcat.cli.json_log import log_as_json
-from streamcat.cli.send import add_key_arguments
+from streamcat.cli.send import CONNECT_HELP, add_key_arguments
 from streamcat.cli.summary import counted
 from streamcat.errors import InputError
 from streamcat.feeds import rejects
@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     sources = "kafka://HOST:PORT/TOPIC, mqtt://HOST:PORT/TOPIC, or mllp://HOST:PORT to listen"
     parser.add_argument("source", nargs="?", metavar="SOURCE", help=sources)
     add = parser.add_argument_group("service").add_argument
-    add("--connect", metavar="ENDPOINT", help=f"the service (default {DEFAULT_ENDPOINT})")
+    add("--connect", metavar="ENDPOINT", help=CONNECT_HELP)
     add_key_arguments(add)
     add("--http", metavar="HOST:PORT", help="for this bridge's /healthz and /metrics")
     add = parser.add_argument_group("messages").add_argument

@@ -21,6 +21,7 @@ from streamcat.errors import InputError, SettingsError
 from streamcat.logs import Log, LogFormat, open_log
 from streamcat.logs.output import check_output
 from streamcat.logs.sources import files_of, open_sources
+from streamcat.store.archive_log import archived_settings, is_archive
 from streamcat.text import printable_lines
 from streamcat.values.checks import did_you_mean, from_table, names_in, numbers_in
 
@@ -83,10 +84,11 @@ def add_log_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings_arguments(parser)
 
 
-def given_settings(args: argparse.Namespace) -> dict[str, Any]:
+def given_settings(args: argparse.Namespace, from_archive: bool = True) -> dict[str, Any]:
     """Only the settings that the user gave, by file or flag, laid out like `Settings.to_dict`.
 
     A channel flag replaces the file's channels of that kind, and takes over the names it lists.
+    If the log is an archive and no channel is named, they are laid over the archive's settings.
     """
     given = {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
     flags = {key: kind.read_flag(getattr(args, key) or []) for key, kind in KINDS.items()}
@@ -98,6 +100,9 @@ def given_settings(args: argparse.Namespace) -> dict[str, Any]:
             given[key] = {name: edges for name, edges in given[key].items() if name not in flagged}
         elif isinstance(given.get(key), list):
             given[key] = [name for name in given[key] if str(name) not in flagged]
+    file = getattr(args, "file", None)
+    if from_archive and file and not any(map(given.get, KINDS)) and is_archive(file):
+        given = archived_settings(file).to_dict() | given
     if args.covariates:
         given["covariates"] = names_in(args.covariates)
     if args.offers:

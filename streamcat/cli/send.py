@@ -27,6 +27,8 @@ from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Fields, Job
 from streamcat.wire.security import ClientKeys
 
+CONNECT_HELP = f"the service, or A,B for whichever is primary (default {DEFAULT_ENDPOINT})"
+
 _PACED_BATCHES_PER_SECOND = 50
 _NOTICE_SECONDS = 2.0
 _IN_FLIGHT = 4  # batches: enough to keep the service busy, which has to keep the reply to each
@@ -34,7 +36,7 @@ _IN_FLIGHT = 4  # batches: enough to keep the service busy, which has to keep th
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("service").add_argument
-    add("--connect", metavar="ENDPOINT", help=f"the service (default {DEFAULT_ENDPOINT})")
+    add("--connect", metavar="ENDPOINT", help=CONNECT_HELP)
     add("--rate", type=float, metavar="EVENTS_PER_S", help="send no faster than this")
     add("--out", metavar="FILE", help="results as they arrive: .jsonl, .csv, .parquet, or -")
     add(
@@ -64,7 +66,7 @@ def send(args: argparse.Namespace) -> int:
     if args.rate is not None:
         check_range("--rate", args.rate, 0.001, 1e9)
     check_range("--timeout", args.timeout, 0.1, 1e9)
-    wanted = options.settings_from(args)
+    wanted = Settings.from_dict(options.given_settings(args, from_archive=False))
     endpoint = args.connect or options.config_table(args, "serve").get("bind", DEFAULT_ENDPOINT)
     with ExitStack() as stack:
         log = None

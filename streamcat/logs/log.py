@@ -20,6 +20,7 @@ from streamcat.logs.output import StrPath
 from streamcat.logs.rejects import Rejects, rejects_file
 from streamcat.logs.source import Source, display_name, naming
 from streamcat.logs.table import Table, TableFile
+from streamcat.store.archive_log import archived_steps, is_archive
 from streamcat.values.batch import Batch
 
 READING_SHARE = 0.2  # of the progress of a log that must be read whole before its first event
@@ -98,7 +99,7 @@ def open_log(
     rejects: StrPath | None = None,
     report: Callable[[str], None] | None = None,
 ) -> Iterator[Log]:
-    """Open a file, a folder of Parquet files, or `-` for standard input.
+    """Open a file, a folder of Parquet files, a service's archive, or `-` for standard input.
 
     A bad row raises InputError under `strict`, and is otherwise counted and saved to the file
     `rejects`. `report` is told of the first few, of their count, and of anything that was guessed.
@@ -122,11 +123,31 @@ def open_log(
         )
         bad_rows = Rejects(notice, strict, save)
         with naming(name):
-            log = _file_log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
-            log.files = [] if path == "-" else partitions(path)
+            if is_archive(path):
+                log = _archive_log(path, channels, notice, bad_rows)
+            else:
+                log = _file_log(Source(path, stack), channels, how or LogFormat(), notice, bad_rows)
+                log.files = [] if path == "-" else partitions(path)
         stack.callback(log.close)
         yield log
         bad_rows.summarise()
+
+
+def _archive_log(
+    path: StrPath, channels: Sequence[Channel], notice: Notice, rejects: Rejects
+) -> Log:
+    """A service's archive, whose events have their entities, their times and their order."""
+    fraction = 0.0
+
+    def steps() -> Iterator[Batch | str]:
+        nonlocal fraction
+        for step, reached in archived_steps(path, channels, notice):
+            fraction = reached
+            yield step
+
+    log = Log(steps(), channels, rejects, lambda: fraction, display_name(path))
+    log.files = [Path(path)]
+    return log
 
 
 def _file_log(

@@ -16,7 +16,7 @@ from streamcat.errors import InputError
 from streamcat.formats import arrays
 from streamcat.formats.columns.labels import as_text
 from streamcat.formats.limits import MAX_COLUMNS
-from streamcat.formats.names import Notice, fold
+from streamcat.formats.names import Notice, fold, shown
 from streamcat.logs.baskets import Reject
 from streamcat.logs.convert import Converter
 from streamcat.logs.events import (
@@ -88,6 +88,12 @@ class LongConverter(Converter):
     def _all_found(self, events: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         yield from events
         self._units.conclude()
+        by_letters = {_letters(channel.name): channel.name for channel in self.channels}
+        for name in (name for name, i in self.seen.items() if i < 0):
+            if (meant := by_letters.get(_letters(name))) and self._index[
+                meant
+            ] in self.seen.values():
+                self._notice(f"passed over the rows of {shown(name)}, which is not {shown(meant)}")
         for i, channel in enumerate(self.channels):
             if self.seen and i not in self.seen.values() and not channel.optional:
                 raise InputError(no_such("channel", channel.name, self.seen))
@@ -178,3 +184,8 @@ class LongConverter(Converter):
             if marks is not None:
                 columns[MARK + channel.name] = take(marks, row)
         return events_of(columns)
+
+
+def _letters(name: str) -> str:
+    """A name without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, fold(name)))

@@ -11,7 +11,7 @@ from streamcat.formats import arrays
 from streamcat.formats.columns.labels import as_text
 from streamcat.formats.messages.mapping import worded
 from streamcat.formats.messages.memory import Memory
-from streamcat.formats.messages.unit_votes import UnitVotes
+from streamcat.formats.messages.unit_votes import COUNTED_VALUES, UnitVotes
 from streamcat.formats.names import Notice, fold, shown
 from streamcat.formats.units import conversion, is_known, usual
 from streamcat.values.plain import Unusable
@@ -50,11 +50,12 @@ class ColumnUnits:
         if self.votes.is_settled(channel):
             return
         names = as_text(entities).to_pylist() if entities else map(str, range(len(units)))
-        for given, entity in zip(as_text(units).to_pylist(), names, strict=True):
+        for (given, entity), count in Counter(
+            zip(as_text(units).to_pylist(), names, strict=True)
+        ).items():
             if given and (self._is_named or is_known(usual(given))):
-                self.votes.vote(channel, usual(given), entity or "")
-                if self.votes.is_settled(channel):
-                    return
+                for _ in range(min(count, COUNTED_VALUES)):
+                    self.votes.vote(channel, usual(given), entity or "")
 
     def convert(self, channel: str, units: pa.Array, numbers: arrays.Floats) -> dict[int, str]:
         """Bring the numbers into the channel's unit. Returns the fault of each that cannot be."""

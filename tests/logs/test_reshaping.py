@@ -112,3 +112,8 @@ def test_times_in_longer_units(read, unit, seconds):
 def test_numbers_that_look_like_longer_units_get_a_notice(read, title, value, advice):
     log = read(f"{title},x\n{value},a\n", time=title, categorical=["x"])
     assert log.report.endswith(f"--time-format {advice}")
+
+
+def test_a_long_logs_near_miss_of_a_channel_is_named(read):
+    log = read("n,v\nspo2,97\nSp O2,96\nhr,70\n", long="n,v", numbers=["spo2"])
+    assert (log["spo2"], len(log.told), "rows of 'Sp O2'" in log.report) == ([97], 1, True)

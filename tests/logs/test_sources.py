@@ -205,7 +205,11 @@ def test_a_file_for_each_entity_with_times_from_an_admission_and_an_outcome_with
         ("2", MARCH_13 + 3 * HOUR, {"hr": 23, "died": "0"}),
         ("1", MARCH_13 + 4 * HOUR, {"hr": 13, "died": "1"}),
     ]
-    for told in ("'3' has no 'admitted'", "p4.psv, which is empty", "each entity's last event"):
+    for told in (
+        "'3' has no readable 'admitted'",
+        "p4.psv, which is empty",
+        "each entity's last event",
+    ):
         assert told in merged.report
 
 

@@ -3,6 +3,7 @@
 import pytest
 
 from streamcat import Settings
+from streamcat.formats.messages import MessageReader
 from streamcat.formats.units import conversion, usual
 from streamcat.logs import LogFormat, open_log
 from streamcat.values.marks import ABOVE, UNUSABLE
@@ -56,6 +57,25 @@ def test_one_odd_device_sets_no_unit_for_a_file(read):
 
 def test_one_odd_device_sets_no_unit_for_a_feed():
     assert [event["channels"]["temp"] for event in feed(ODD_FIRST).events[1:]] == [37, 37, 37, 40]
+
+
+def test_a_feeds_second_patient_is_not_converted_to_the_first_ones_odd_unit():
+    sent = temperatures(*[("odd", 98.6, "[degF]")] * 4, ("a", 37, "Cel"))
+    assert feed(sent).events[-1]["channels"] == {"temp": 37}
+
+
+@pytest.mark.parametrize(("odd", "usual"), [((104, "F"), (37, "C")), ((40, "C"), (98.6, "F"))])
+def test_one_odd_reading_sets_no_unit_for_its_patient(read, odd, usual):
+    log = read("".join(temperatures(("a", *odd), *[("a", *usual)] * 12)), numbers=["temp"])
+    assert log["temp"][1:] == [usual[0]] * 12
+
+
+def test_a_unit_whose_values_are_outside_the_valid_range_is_not_the_channels():
+    inputs = Settings(measure=["temp"], valid={"temp": [25, 45]}).inputs
+    reader = MessageReader(inputs, LogFormat())
+    sent = temperatures(*((who, 104, "F") for who in "abc"), ("d", 37, "C"), ("e", 104, "F"))
+    found = [reader.read(one.encode()).events[0]["channels"]["temp"] for one in sent]
+    assert found == [None, None, None, 37, 40]
 
 
 def test_a_bound_is_converted_and_a_foreign_unit_is_marked():

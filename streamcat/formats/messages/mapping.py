@@ -207,12 +207,17 @@ class Mapper:
         if change is Change.WITHDRAWS:
             return
         value, unit = self._plain(observation.value, channel), usual(observation.unit)
-        if value is not None and unit and not observation.fault:
+        if value is not None and unit and not observation.fault and self._fits(value, channel):
             self._units.vote(channel, unit, entity)
         token, names = record.token if record else None, (*observation.names, channel)
         yield Selected(
             entity, observation.time, channel, value, mark, token, unit, names, observation.fault
         )
+
+    def _fits(self, value: Any, channel: str) -> bool:
+        """Whether a value is in its channel's valid range, so that its unit may be right."""
+        item = self._inputs[channel]
+        return not item.rule.valid or read_marked(item, value)[2] is None
 
     def _named(self, name: str) -> str | None:
         return name if name in self._inputs else self._folded.get(fold(name))
@@ -237,7 +242,7 @@ class Mapper:
     def _converted(self, selected: Selected) -> Any:
         """The value in its channel's unit. Raises `Unusable` if it cannot be brought into that."""
         wanted = self._units.unit_of(selected.channel)
-        if selected.unit in wanted:
+        if selected.unit in wanted or not wanted:
             return selected.value
         convert = conversion(selected.unit, wanted, selected.names)
         side, text = split_bound(selected.value) or (0, selected.value)

@@ -1,24 +1,25 @@
 """Which unit a channel is kept in, when the settings do not say."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from streamcat.formats.messages.memory import Memory, key_of, note_name
 from streamcat.formats.names import Notice, shown
 from streamcat.formats.units import is_known, is_standard, usual
 
 UNITS = "unit"  # the family of these notes
+COUNTED_VALUES = 10  # of a unit, after which it is no accident
 
 _SETTLING_ENTITIES = 10
-_COUNTED_VALUES = 5
 _MAX_CANDIDATES = 8
 
 
 class UnitVotes:
     """A channel's unit is the declared one, or else the one in which most entities have sent it.
 
-    Each entity votes once, so that one odd device cannot set the unit for everyone, even if it is
-    the first to speak. The unit is settled for good once it has ten votes. `settled` are the
-    units that a state of the second release has stored.
+    Each entity votes once for a unit, so that one odd device cannot set the unit for everyone,
+    even if it is the first to speak. The unit is settled for good once it has ten votes. `settled`
+    are the units that a state of the second release has stored.
     """
 
     def __init__(
@@ -47,14 +48,10 @@ class UnitVotes:
             return
         if all(tally[0] != unit for tally in tallies):
             tallies = [*tallies[: _MAX_CANDIDATES - 1], [unit, [], 0]]
-        has_voted = any(voter in voters for _, voters, _ in tallies)
         tally = next(tally for tally in tallies if tally[0] == unit)
-        if not has_voted or tally[2] < _COUNTED_VALUES:
-            tally[1:] = [*tally[1], *[voter] * (not has_voted)], min(tally[2] + 1, _COUNTED_VALUES)
-            tallies.sort(
-                key=lambda t: (len(t[1]), t[2], is_standard(t[0]), is_known(t[0])), reverse=True
-            )
-            self._memory.write(name, tallies)
+        if voter not in tally[1] or tally[2] < COUNTED_VALUES:
+            tally[1:] = list(dict.fromkeys([*tally[1], voter])), min(tally[2] + 1, COUNTED_VALUES)
+            self._memory.write(name, tallies := sorted(tallies, key=_rank, reverse=True))
         self._leaders[channel] = tallies[0][0]
 
     def is_settled(self, channel: str) -> bool:
@@ -77,3 +74,9 @@ class UnitVotes:
             )
         self._used[channel] = leader
         return (leader,)
+
+
+def _rank(tally: list[Any]) -> tuple[int, ...]:
+    """Among units with as many entities, an established one wins, and then the standard one."""
+    unit, voters, values = tally
+    return len(voters), values == COUNTED_VALUES, is_standard(unit), values, is_known(unit)

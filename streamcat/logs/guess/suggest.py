@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamcat.config.log_format import MESSAGE_KINDS, LogFormat
+from streamcat.errors import InputError
 from streamcat.formats.columns.doubts import separator_of
 from streamcat.formats.names import Notice, shown
 from streamcat.formats.placeholders import placeholders_among
@@ -34,6 +35,7 @@ from streamcat.logs.guess.trial import try_out
 from streamcat.logs.guess.unread import unread_layout
 from streamcat.logs.output import StrPath
 from streamcat.logs.source import Source, display_name, naming
+from streamcat.store.archive_log import is_archive
 from streamcat.values.limits import MAX_CHANNELS
 
 _UNITS: dict[str | None, str] = {
@@ -48,6 +50,8 @@ _ENVELOPE = ("before.", "source.", "transaction.", "ts_", "op")  # of a change e
 def suggest(path: StrPath, how: LogFormat, notice: Notice = lambda _: None) -> Suggestion:
     """Look at the start of a log. Whatever `how` already says is kept."""
     with ExitStack() as stack, naming(display_name(path)):
+        if is_archive(path):
+            raise InputError("an archive has its own settings, so a command needs none to read it")
         source = Source(path, stack)
         if (kind := kind_of(source, how)) in MESSAGE_KINDS:
             return _completed(suggest_for_messages(kind, source, how, notice))

@@ -31,6 +31,8 @@ from streamcat.logs.sources.index import EntityIndex
 from streamcat.logs.table import Adjust, Table
 from streamcat.values.batch import Problem
 
+_LONGEST_OFFSET_SECONDS = 30 * 365 * 86_400
+
 
 class Tables:
     """Reads the sources of one log. `event_ids` are the channels by which verdicts name events.
@@ -139,7 +141,9 @@ class Tables:
         header = self._header(source)
         ids, outcomes = sorted(header & self._event_ids), sorted(header & self._outcomes)
         others = [self._header(other) for other in self.sources if other.path != source.path]
-        if not (ids and outcomes and any(ids[0] in o and outcomes[0] not in o for o in others)):
+        has_no_more = header.intersection(self._names) == {*ids, *outcomes}
+        judged = (own for own in others if has_no_more or own.isdisjoint(outcomes))
+        if not (ids and outcomes and any(ids[0] in own for own in judged)):
             return source
         if source.is_timeless:
             raise InputError(f"{source.name}: verdicts need the time at which each became known")
@@ -192,7 +196,8 @@ class Tables:
         self._indexed.add(lookup)
         lender = _plain(self._lenders(source, "since", start)[0], start)
         lender = dataclasses.replace(lender, how=dataclasses.replace(lender.how, time=start))
-        for rows in self._table(lender, [], _unsaid).events(_uncounted(), self._adjuster(lender)):
+        table = self._table(lender, [], partial(_named_notice, self._notice, lender))
+        for rows in table.events(_uncounted(), self._adjuster(lender)):
             names, times = rows["entity"].to_pylist(), rows["time"].to_pylist()
             self._index.add_lookups(lookup, zip(names, map(repr, times), times, strict=True))
 
@@ -225,12 +230,14 @@ class Tables:
         self, source: SourceSettings, rows: pa.RecordBatch, problems: list[Problem]
     ) -> pa.RecordBatch:
         """The rows with each entity's start added to their times."""
+        if len(rows) and np.median(arrays.to_floats(rows["time"])) > _LONGEST_OFFSET_SECONDS:
+            raise InputError("its times are dates already, so leave out since")
         distinct, codes = arrays.distinct(rows["entity"])
         found = self._index.look_up(f"since {source.since}", names := distinct.to_pylist())
         counts = np.array([len(found.get(name, ())) for name in names], np.int64)[codes]
         start = np.array([found[name][0][0] if name in found else 0.0 for name in names])[codes]
         for i in np.flatnonzero(counts != 1).tolist():
-            has = "several values of" if counts[i] else "no"
+            has = "several values of" if counts[i] else "no readable"
             reason = f"{shown(names[codes[i]])} has {has} {source.since!r} to count from"
             problems.append(Problem(rows[ROW][i].as_py(), str(source.how.entity), reason))
         columns = columns_of(rows)
