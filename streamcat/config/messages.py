@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamcat.errors import SettingsError
+from streamcat.values.durations import read_duration
 
 _EXAMPLES = {
     "channels": '"8867-4" = "hr"',
@@ -23,6 +24,7 @@ class MessageSettings:
 
     identifier: str | None = None
     test_data: bool = False
+    discharge_wait: Any = None  # a length of time, which is kept in seconds
     no_signal: Sequence[float] = (-999.0,)
     channels: Mapping[str, str] = field(default_factory=dict, hash=False)
     issuers: Mapping[str, str] = field(default_factory=dict, hash=False)
@@ -38,6 +40,9 @@ class MessageSettings:
         object.__setattr__(self, "no_signal", tuple(self.no_signal))
         if not isinstance(self.test_data, bool):
             raise SettingsError("messages.test_data must be true or false")
+        if self.discharge_wait is not None:
+            seconds = read_duration("messages.discharge_wait", self.discharge_wait)
+            object.__setattr__(self, "discharge_wait", seconds)
         for name, example in _EXAMPLES.items():
             table = getattr(self, name)
             if not isinstance(table, Mapping) or not all(map(_is_text, table.values())):

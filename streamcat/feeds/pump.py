@@ -59,7 +59,7 @@ class Pump:
         self._connection = remote.connect(self._prefix)
         self._flying: deque[tuple[Job, Reading]] = deque()
         self._refused: list[Lot] = []
-        self._check_at = 0.0
+        self._check_at = self._discharge_at = 0.0
 
     def run(self, stopping: threading.Event, started: Callable[[], None]) -> None:
         """After `stopping` is set, finish what has been read."""
@@ -81,6 +81,10 @@ class Pump:
                 self._send(self._reader.read(lot))
         except Rebalanced:
             self._resume()
+        if time.monotonic() >= self._discharge_at:
+            self._discharge_at = time.monotonic() + _CHECK_SECONDS
+            if due := self._reader.due_discharges():
+                self._send(due)
 
     def _send(self, reading: Reading) -> None:
         try:
@@ -113,7 +117,7 @@ class Pump:
             if reading.lot not in self._refused:
                 self._refused.append(reading.lot)
             return
-        if job is reading.jobs[-1]:
+        if job is reading.jobs[-1] and reading.lot.payloads:
             reading.lot.acknowledge(reading.verdicts)
             self._tally.add(reading)
         for reply in job.reply.result():
@@ -142,7 +146,7 @@ class Pump:
         remote, self._greeting = self._remote, self._remote.ask("hello")
         inputs = Settings.from_dict(self._greeting["settings"]).inputs
         refused, self._refused = self._refused, []
-        self._source.resume(refused)
+        self._source.resume([lot for lot in refused if lot.payloads])
         stored = remote.cursors(UNITS) | remote.cursors(NOTE)
         self._reader = LotReader(inputs, self._how, stored, self._tally.notice)
         if self._results:  # after the cursors were read, so that it has all that lies behind them

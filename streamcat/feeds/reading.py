@@ -1,5 +1,6 @@
 """A lot's messages as requests, each of which moves the cursors past its own events."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -65,7 +66,7 @@ class LotReader:
     ) -> None:
         self._inputs = inputs
         units = {n.removeprefix(UNITS): unit for n, unit in stored.items() if n.startswith(UNITS)}
-        self._reader = MessageReader(inputs, how, Memory(stored), notice, units)
+        self._reader = MessageReader(inputs, how, Memory(stored), notice, units, time.time)
 
     def read(self, lot: Lot) -> Reading:
         """The jobs must be applied in order, and none after one that fails."""
@@ -79,6 +80,16 @@ class LotReader:
         else:
             reading.jobs = list(self._jobs(reading))
         return reading
+
+    def due_discharges(self) -> Reading | None:
+        """Jobs that close the episodes whose discharges have waited long enough, if any have."""
+        waiting, reading = self._reader.discharges, Reading(_NoMessages())
+        assert waiting
+        for entity in waiting.due():
+            waiting.release(entity)
+            body = {"entity": entity, "cursors": self._reader.memory.take_moves()}
+            reading.jobs.append(Job.whole("close", body))
+        return reading if reading.jobs else None
 
     def _jobs(self, reading: Reading) -> Iterator[Job]:
         """Cut the lot into spans whose notes fit in one request, and make jobs of each."""
@@ -115,6 +126,18 @@ class LotReader:
                 key = message.key and message.key + place.to_bytes(4)
                 steps.append(_Step(index, len(steps), what, key))
         return steps[origin.applied :]
+
+
+class _NoMessages(Lot):
+    """The lot of the jobs that time brings about, and no message."""
+
+    payloads = ()
+
+    def origin(self, index: int) -> Origin:
+        raise IndexError(index)
+
+    def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
+        pass
 
 
 class _Span:

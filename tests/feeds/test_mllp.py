@@ -6,6 +6,7 @@ import socket
 import ssl
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
 from unittest import mock
 
@@ -14,8 +15,9 @@ import pytest
 from hl7.client import MLLPClient
 
 from streamcat import SettingsError
+from streamcat.feeds import reading
 from streamcat.feeds.mllp import frames, listener
-from tests.logs.hospital import discharge, obx, oru, result
+from tests.logs.hospital import adt, discharge, obx, oru, result
 from tests.support.serving import eventually
 
 AF = obx("rhythm", "AF", kind="ST")
@@ -204,3 +206,22 @@ def test_public_samples_through_mllp_send(site, data):
             )
             assert re.search(rb"MSA\|[AC]A\|", told.stdout), (sample.name, told.stdout, told.stderr)
     assert len(samples) >= 5
+
+
+def test_a_discharge_that_waits_can_be_cancelled_and_outlasts_its_bridge(site, caplog):
+    def readings():
+        return [result(patient, AF, control=next(controls)) for patient in "abc"]
+
+    controls, config = iter(range(99)), '[messages]\ndischarge_wait = "1h"'
+    discharges = [adt("A03", patient) for patient in "abc"]
+    with listening(site, config=config) as place:
+        send(place, *readings(), *discharges)
+    with listening(site, config=config) as place:
+        send(place, adt("A13", "a"), discharges[0], adt("A01", "b"), *readings())
+    assert [site.client.state(patient)["n"] for patient in "abc"] == [2, 1, 2]
+    later = mock.Mock(time=lambda: time.time() + 3601)
+    with mock.patch.object(reading, "time", later), listening(site, config=config) as place:
+        assert eventually(lambda: site.client.state("c") is None)
+        send(place, adt("A13", "c"))
+    assert [bool(site.client.state(patient)) for patient in "abc"] == [True, True, False]
+    assert "the discharge of 'c' was cancelled (ADT^A13) after" in caplog.text

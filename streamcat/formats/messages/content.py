@@ -73,6 +73,7 @@ class Content(NamedTuple):
     faults: Sequence[str] = ()  # of no one observation
     passed: Sequence[str] = ()  # what is passed over, in words that can follow a count
     discharged: Patient = ()
+    admitted: Patient = ()
     readmitted: Patient = ()  # whose discharge is cancelled
     merges: Sequence[tuple[Patient, Patient]] = ()  # who is retired, and who survives
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,6 +79,9 @@ class _Message:
             self._first_patient(segments)
             observations = list(self._observations(segments))
             return Content(observations, self._key(), self._faults, self._passed)
+        if kind in ("ADT^A01", "ADT^A04"):
+            with suppress(Unreadable):
+                return Content(passed=[shown(kind)], admitted=self._first_patient(segments))
         if kind not in ("ADT^A03", "ADT^A13", *_MERGES):
             return Content(passed=[shown(kind)])
         self._dated_by_header = not (event.at(2) or event.at(6))

@@ -73,6 +73,11 @@ class Memory:
         self.notes.put(name, note)
         self._written.add(name[: name.rindex("/") + 1])
 
+    def remove(self, name: str) -> None:
+        """Drop a note."""
+        self._moves.setdefault(name, [self.notes.get(name), None])[1] = None
+        self.notes.put(name, None)
+
     def take_moves(self) -> Moves:
         """The notes that were used since the last call."""
         moves, self._moves = self._moves, {}

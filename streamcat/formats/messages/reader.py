@@ -1,11 +1,12 @@
 """A feed's messages as events, each as soon as it comes."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from streamcat.config.log_format import LogFormat
 from streamcat.formats.messages.content import Content, Message, Observation, Patient, Unreadable
+from streamcat.formats.messages.discharges import WaitingDischarges
 from streamcat.formats.messages.fhir import is_fhir, read_fhir
 from streamcat.formats.messages.hl7 import read_hl7
 from streamcat.formats.messages.json_events import JsonEvents
@@ -22,7 +23,8 @@ class MessageReader:
     """Reads HL7 v2, FHIR and JSON for these inputs.
 
     `memory` is what earlier readers knew of patients, observations and units, and `units` are
-    those that a state of the second release has stored.
+    those that a state of the second release has stored. Only a reader with a `clock` lets
+    discharges wait, and its owner must then close the episodes that are due.
 
     >>> from streamcat import Settings
     >>> reader = MessageReader(Settings(measure=["hr"]).inputs, LogFormat(entity="bed"))
@@ -37,10 +39,13 @@ class MessageReader:
         memory: Memory | None = None,
         notice: Notice = lambda _: None,
         units: Mapping[str, str] | None = None,
+        clock: Callable[[], float] | None = None,
     ) -> None:
         self._how, self._notice, self.memory = how, notice, memory or Memory()
         self.mapper = Mapper(inputs, how, self.memory, notice, units)
         self._json = JsonEvents(inputs, how, self.mapper)
+        wait = how.messages.discharge_wait or 0.0
+        self.discharges = WaitingDischarges(self.memory, wait, clock) if clock else None
 
     def read(self, data: bytes, entity: str | None = None, channel: str | None = None) -> Message:
         """One message. Raises `Unreadable` if nothing in it can be used.
@@ -78,15 +83,26 @@ class MessageReader:
     def closes(self, content: Content) -> list[str]:
         """Apply a message's merges, and return the entities whose episodes it ends."""
         closes = [name for pair in content.merges if (name := self._merge(*pair))]
-        if content.discharged:
+        waiting, patients = self.discharges, self.mapper.patients
+        if content.discharged and waiting and self._how.messages.discharge_wait:
+            waiting.hold(self.mapper.entity_of(content.discharged), content.key)
+        elif content.discharged:
             closes.append(self.mapper.entity_of(content.discharged))
+        if content.admitted and waiting and (entity := patients.find(content.admitted)):
+            closes += [entity] * waiting.release(entity)  # a new stay has begun
         if content.readmitted:
-            self.mapper.count("could not apply {} cancelled discharges")
-            self._notice(
-                f"the discharge of {shown(self.mapper.entity_of(content.readmitted))} was cancelled"
-                " (ADT^A13) after its episode had been closed, so that patient starts afresh"
-            )
+            self._cancel_discharge(self.mapper.entity_of(content.readmitted))
         return closes
+
+    def _cancel_discharge(self, entity: str) -> None:
+        if self.discharges and self.discharges.release(entity):
+            self.mapper.count("applied {} cancelled discharges")
+            return
+        self.mapper.count("could not apply {} cancelled discharges")
+        self._notice(
+            f"the discharge of {shown(entity)} was cancelled (ADT^A13) after its episode had been"
+            " closed, so that patient starts afresh; messages.discharge_wait lets a bridge wait"
+        )
 
     def _merge(self, retired: Patient, survivor: Patient) -> str | None:
         """Have both patients' messages go to one entity. Returns the other, if there were two.
