@@ -1,13 +1,15 @@
 """The engine as a Python program uses it."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
+from streamcat.engine.model_file import read_model
 from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError, StateError, state_error
@@ -75,11 +77,19 @@ class Engine:
             results.insert(row, None)
         return attach_problems(results, [problem._asdict() for problem in problems])
 
-    def score_table(self, table: Any, *, entity: str | None = None, time: str | None = None) -> Any:
+    def score_table(
+        self,
+        table: Any,
+        *,
+        entity: str | None = None,
+        time: str | None = None,
+        verdict_time: str | None = None,
+    ) -> Any:
         """Score the rows of a pandas, Polars or Arrow table, in their own order. The fastest way.
 
         Returns the same kind of table. Faults raise a warning; a row without an entity is left out.
         A pandas result has the index of the rows that were scored, and a basket that of its first.
+        `verdict_time` names the column that says when the verdict on each row became known.
 
         >>> import pandas as pd
         >>> visits = pd.DataFrame({"bed": ["a", "b", "a"], "alarms": [0, 3, 1]})
@@ -90,7 +100,9 @@ class Engine:
         from streamcat.logs.frames import numbered_events
         from streamcat.results.events import Results
 
-        batch, problems, rows = numbered_events(table, self.settings.inputs, entity, time)
+        batch, problems, rows = numbered_events(
+            table, self.settings.inputs, entity, time, verdict_time
+        )
         if problems:
             row, column, reason = problems[0]
             first = f"the first in row {row}, column {column!r}: {reason}"
@@ -98,7 +110,7 @@ class Engine:
         scored = results_table(
             self._core.step(batch)
             if len(batch)
-            else Results.empty(self.settings.channels, bool(self.settings.risk))
+            else Results.empty(self.settings.channels, self.settings.risks, self.settings.shadow)
         )
         library = type(table).__module__.partition(".")[0]
         if library == "polars":
@@ -141,9 +153,19 @@ class Engine:
         """End an entity's episode: its next event has `n` 1. Returns whether it had one open."""
         return self._core.close(_name(entity))
 
-    def risk(self) -> Result | None:
-        """How the risk model is doing and what it has learned, as in a replay's summary."""
-        return self._core.queries.risk_summary()
+    def risk(self, name: str | None = None) -> Result | None:
+        """How a risk is doing and what it has learned, as in a replay's summary.
+
+        Among several risks, it is the one with this name, or else the first.
+        """
+        return self._core.queries.risk_summary(name)
+
+    def decision(self, event_id: str) -> Result | None:
+        """The risk, reasons, action and model that an event was given, and its verdict so far.
+
+        It is None if the id is unknown, or its event has matured.
+        """
+        return self._core.queries.decision(_name(event_id))
 
     def scores(self) -> dict[str, Result]:
         """Each channel's forecast quality since this object was made, as in a replay's summary."""
@@ -156,25 +178,42 @@ class Engine:
 
     def save(self, path: "str | PathLike[str]") -> None:
         """Write the whole state to one file, which only its owner can read."""
-        from streamcat.logs import atomic_output
-
-        try:
-            with atomic_output(path) as draft:
-                draft.chmod(0o600)
-                draft.write_bytes(self._core.snapshot())
-        except OSError as error:
-            raise state_error(error, "write", path) from None
+        _write(path, self._core.snapshot(), mode=0o600)
 
     @classmethod
     def load(cls, path: "str | PathLike[str]", *, workers: int = 1, details: bool = False) -> Self:
-        """An engine that goes on exactly where the saved one was."""
+        """An engine that goes on exactly where a saved one was, or a state directory is.
+
+        A directory is only read, so its service may be running.
+        """
         engine = cls.__new__(cls)
-        try:
-            engine.__setstate__((Path(path).read_bytes(), {"workers": workers, "details": details}))
-        except OSError as error:
-            raise state_error(error, "read", path) from None
-        except StateError as error:
-            raise StateError(f"{path}: {error}") from None
+        with _reading(path):
+            if Path(path).is_dir():
+                from streamcat.store.reading import snapshot_of
+
+                snapshot = snapshot_of(Path(path))
+            else:
+                snapshot = Path(path).read_bytes()
+            engine.__setstate__((snapshot, {"workers": workers, "details": details}))
+        return engine
+
+    def save_model(self, path: "str | PathLike[str]", *, shadow: bool = False) -> None:
+        """Write what the population and the risks have learned, with the settings and no entity."""
+        _write(path, self._core.model_file(shadow), mode=None)
+
+    @classmethod
+    def from_model(cls, path: "str | PathLike[str]", frozen: bool = False, **keywords: Any) -> Self:
+        """A new engine that starts from a model file. If it is `frozen`, only its entities learn.
+
+        The keywords are those of `Engine`. They may set `shadow`, `alerts` and whatever else the
+        model does not depend on.
+        """
+        with _reading(path):
+            file = Path(path).read_bytes()
+            settings = read_model(file).settings
+        fields: dict[str, Any] = settings.to_dict() | {"frozen": frozen} | keywords
+        engine = cls(**fields)
+        engine._core.use_model(file)
         return engine
 
     def __getstate__(self) -> tuple[bytes, dict[str, Any]]:
@@ -193,6 +232,29 @@ class Engine:
         if problems:
             attach_problems([result], [problem._asdict() for problem in problems])
         return result
+
+
+def _write(path: "str | PathLike[str]", contents: bytes, mode: int | None) -> None:
+    from streamcat.logs import atomic_output
+
+    try:
+        with atomic_output(path) as draft:
+            if mode is not None:
+                draft.chmod(mode)
+            draft.write_bytes(contents)
+    except OSError as error:
+        raise state_error(error, "write", path) from None
+
+
+@contextmanager
+def _reading(path: "str | PathLike[str]") -> Iterator[None]:
+    """Have any error name the file."""
+    try:
+        yield
+    except OSError as error:
+        raise state_error(error, "read", path) from None
+    except StateError as error:
+        raise StateError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def _checked(entity: Any, channels: Any) -> str:

@@ -9,3 +9,8 @@ def printable(text: str) -> str:
 def printable_lines(text: str) -> str:
     """The same for a message of several lines."""
     return "\n".join(map(printable, text.split("\n")))
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """Such as "1 entity" or "1,200 events"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

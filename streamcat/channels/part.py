@@ -14,7 +14,7 @@ The `Front` sees every event in order, and keeps the population.
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,13 +41,22 @@ class Binding(NamedTuple):
 
 
 class Feature(NamedTuple):
-    """Something that the risk model may learn from, in words: `before` its value, then `after`."""
+    """Something that the risk model may learn from.
+
+    A reason tells it as the words `before`, its value in some `form`, and the words `after`.
+    `results/reasons.py` has the forms.
+    """
 
     key: str
     before: str
     after: str = ""
-    form: Literal["number", "change", "share", "duration", "label"] = "number"
+    form: str = "number"
     fine: bool = False  # whether its effect may turn sharply, and so needs more knots
+    rises: bool = False  # whether it never falls as its column's value rises, for `risk.monotone`
+    topic: str = ""  # by which `risk.exclude` can name it
+    told_as: str = ""  # the key of a plainer feature that a reason quotes instead, or "lead"
+    quotes: tuple[str, str] = ("", "")  # the keys of two more numbers that its form needs
+    group: str = ""  # features of one group make one reason; by default those of one column
 
 
 class Part:
@@ -124,6 +133,10 @@ class Front:
     def snapshot(self) -> dict[str, Any]:
         """All that it must remember."""
         return {"population": self.population}
+
+    def learned(self) -> dict[str, Any]:
+        """A `snapshot` for a model file, which must name no entity."""
+        return self.snapshot()
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """The inverse of `snapshot`. An array that it lacks keeps its starting value."""

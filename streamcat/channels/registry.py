@@ -11,8 +11,8 @@ from streamcat.channels.kind import Kind
 from streamcat.channels.labels.bins import Bins
 from streamcat.channels.labels.kind import Labels
 from streamcat.channels.measures.kind import Measure
-from streamcat.config.channel import OFFER, Channel
-from streamcat.values.rules import LABEL, OFFERS
+from streamcat.config.channel import AMOUNT, OFFER, TIME, Channel
+from streamcat.values.rules import LABEL, NUMBER, OFFERS
 
 # By setting, in the order of the results.
 KINDS: dict[str, type[Kind]] = {
@@ -29,5 +29,6 @@ def new_channel(
     name: str, kind: str, edges: tuple[float, ...] = (), valid: tuple[float, float] | None = None
 ) -> Channel:
     """A channel whose values are read as its kind requires. One of no known kind is text."""
-    rule = KINDS[kind].rule if kind in KINDS else OFFERS if kind == OFFER else LABEL
+    others = {OFFER: OFFERS, AMOUNT: NUMBER, TIME: NUMBER}
+    rule = KINDS[kind].rule if kind in KINDS else others.get(kind, LABEL)
     return Channel(name, kind, edges, valid, replace(rule, valid=valid) if valid else rule)

@@ -22,7 +22,7 @@ _EVERY_KIND: dict[str, Any] = {
     "covariates": ["age"],
     "offers": {"brand": ["price"]},
     "timing": True,
-    "risk": {"outcome": "onset", "horizon": "6h"},
+    "risk": {"outcome": "fraud", "event_id": "payment"},  # which has the kernels of any risk
 }
 
 
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
     if (root := cache_root()) is None:
         raise SettingsError("no folder can hold the kernels: set NUMBA_CACHE_DIR to a writable one")
     settings = options.settings_from(args) if args.config else Settings.from_dict(_EVERY_KIND)
-    if not settings.channels:
+    if settings.is_empty:
         raise SettingsError(f"{args.config} names no channel; leave it out to compile everything")
     compile_for([settings])
     warm_up(settings)

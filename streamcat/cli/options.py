@@ -13,7 +13,7 @@ from typing import Any
 
 from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
-from streamcat.cli.risk_options import add_risk_arguments, lay_risk_flags_over
+from streamcat.cli.risk_options import add_risk_arguments, lay_risk_flags_over, settings_of_model
 from streamcat.config.channel import Channel
 from streamcat.config.sources import SourceSettings, read_sources
 from streamcat.engine.settings import Settings
@@ -90,7 +90,8 @@ def given_settings(args: argparse.Namespace, from_archive: bool = True) -> dict[
     A channel flag replaces the file's channels of that kind, and takes over the names it lists.
     If the log is an archive and no channel is named, they are laid over the archive's settings.
     """
-    given = {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
+    given = settings_of_model(args)
+    given |= {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
     flags = {key: kind.read_flag(getattr(args, key) or []) for key, kind in KINDS.items()}
     flagged = {name for names in flags.values() for name in names}
     for key in KINDS:
@@ -110,7 +111,7 @@ def given_settings(args: argparse.Namespace, from_archive: bool = True) -> dict[
     if args.valid:
         ranges = numbers_in(args.valid, "--valid", "its lowest and highest, such as spo2=50,100")
         given["valid"] = {**config_table(args, "valid"), **ranges}
-    lay_risk_flags_over(given, args)
+    lay_risk_flags_over(given, args, report)
     for key in _PLAIN_FLAGS:
         if getattr(args, key) is not None:
             given[key] = getattr(args, key)
@@ -149,8 +150,8 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
     """
     how = log_format_from(args)
     sources = [] if args.file else _sources(args)
-    event_ids = [risk["event_id"] for risk in _risk_tables(settings) if risk.get("event_id")]
-    if not (settings.channels or event_ids):
+    event_ids = [risk.event_id for risk in settings.risks if risk.event_id]
+    if settings.is_empty:
         raise InputError(_ask_for_channels(args.file, how))
     if args.rejects is not None:
         _check_rejects(args)
@@ -164,10 +165,11 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
             report(f"reading {args.file} in place of the sources in {args.config}")
         opening = open_log(args.file, inputs, how, **bad_rows)
     with opening as log:
-        if settings.risk and settings.risk.horizon and not log.has_times:
-            raise InputError(
-                "a horizon needs times: name their column with --time, or leave it out"
-            )
+        for risk in () if log.has_times else settings.risks:
+            if wait := "horizon" if risk.horizon else "maturity" if risk.maturity else None:
+                raise InputError(
+                    f"a {wait} needs times: name their column with --time, or leave it out"
+                )
         yield log
 
 
@@ -198,11 +200,6 @@ def _sources(args: argparse.Namespace) -> list[SourceSettings]:
 def _folder(args: argparse.Namespace) -> Path:
     """Where the paths of sources start: beside the settings file, unless that is a pipe."""
     return Path(args.config).parent if os.path.isfile(args.config) else Path()
-
-
-def _risk_tables(settings: Settings) -> list[dict[str, Any]]:
-    risks = settings.to_dict().get("risk") or []
-    return [risks] if isinstance(risks, dict) else list(risks)
 
 
 def _ask_for_channels(file: str | None, how: LogFormat) -> str:

@@ -18,12 +18,14 @@ from streamcat.channels.registry import new_channel
 from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_change_argument, add_engine_arguments, engine_options
+from streamcat.cli.model import start_from_model
 from streamcat.cli.summary import counted, render
 from streamcat.cli.terminal import progress
 from streamcat.engine.graph import refit
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, StreamcatError
 from streamcat.logs import atomic_output, open_results
+from streamcat.report import findings
 from streamcat.results.events import FLAGS, Results
 from streamcat.store.durable import Durable
 from streamcat.store.opening import open_state
@@ -69,6 +71,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
         settings = state.settings
         if earlier := state.engine.position:  # the same log again would flatter every score
             options.report(f"going on from the {counted(earlier, 'event')} in {args.state}")
+        start_from_model(args, state)
         recorder = None
         if args.report or args.outcome:
             from streamcat.report.recorder import Recorder
@@ -104,7 +107,7 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
 def _open_state(args: argparse.Namespace) -> Any:
     given = options.given_settings(args)
     stored = args.state and Path(args.state).is_dir() and any(Path(args.state).iterdir())
-    if not stored and not Settings.from_dict(given).channels:
+    if not stored and Settings.from_dict(given).is_empty:
         options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
     resources = engine_options(args.workers, args.ray, args.max_entities, args.memory)
     if args.change_settings:
@@ -151,9 +154,9 @@ def _score(
             )
     for notice in state.engine.guards.notices(state.engine.queries.listed()):
         options.report(notice)
-    risk = state.ask(lambda engine: engine.queries.risk_summary())
-    if risk and risk["note"]:
-        options.report(risk["note"])
+    risks = state.ask(lambda engine: engine.queries.risk_summaries())
+    for notice in findings.risk_notices(risks):
+        options.report(notice)
     gone = state.ask(lambda engine: sum(engine.queries.describe(name) is None for name in closed))
     return {
         "events": events,
@@ -163,7 +166,7 @@ def _score(
         "flagged": {flag: int(flags[1 << bit]) for bit, flag in enumerate(FLAGS)},
         "alerts": dict(sorted(alerts.items())),
         "channels": channels,
-        **({"risk": risk} if risk else {}),
+        **risks,
     }
 
 
@@ -216,7 +219,7 @@ def _yield_to_workers() -> None:
 
 def _final_graph(state: Durable, journal: bool) -> dict[str, Any] | None:
     engine = state.engine
-    if not engine.position:
+    if not (engine.position and engine.settings.channels):
         return None
     try:
         with progress("Fitting the graph") as show:

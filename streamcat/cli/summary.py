@@ -7,7 +7,9 @@ from streamcat.cli.terminal import table
 from streamcat.granger.export import to_table
 from streamcat.report import findings
 from streamcat.report.scores import SCORE_COLUMNS, best_baseline
-from streamcat.text import printable
+from streamcat.text import counted, printable
+
+__all__ = ["counted", "prose", "render"]
 
 _EDGES_SHOWN = 10
 _HEADINGS = [
@@ -54,11 +56,6 @@ def prose(sentences: list[str], indent: str = "") -> str:
     """Each on lines of its own."""
     wrapper = textwrap.TextWrapper(_WIDTH, indent, indent + "  ", break_on_hyphens=False)
     return "\n".join(wrapper.fill(printable(text)) for text in sentences)
-
-
-def counted(number: int, noun: str, plural: str = "") -> str:
-    """Such as "1 entity" or "1,200 events"."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def _headline(summary: dict[str, Any]) -> str:

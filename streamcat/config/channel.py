@@ -13,6 +13,7 @@ from streamcat.values.rules import LABEL, Rule
 
 # The kinds of input that are not forecast. Each is also the name of its setting.
 COVARIATE, OFFER, OUTCOME = "covariates", "offers", "risk"
+EVENT_ID, PARTY, AMOUNT = "risk.event_id", "parties", "amount"
 
 # An input of this kind holds times, in seconds. A log fills the two names below from the columns
 # that `[log] verdict_time` and `[log] known_at` name.

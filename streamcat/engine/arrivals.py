@@ -28,12 +28,16 @@ class Arrivals(Part):
         latest = (np.uint8, (self._channels,))
         return {"n": (np.int64, ()), "clock": (np.float64, (5,)), "latest": latest}
 
+    def input_layout(self, population: Arrays) -> Layout:
+        return {"is_verdict": (np.int8, ())}
+
     def output_layout(self, population: Arrays) -> Layout:
         return {"n": (np.int64, ()), "flags": (np.int64, ())}
 
     def calls(self, arrays: Binding) -> list[Call]:
         state, flags = arrays.state, arrays.outputs["flags"]
-        return [Call(_arrive, (state["n"], state["clock"], arrays.events, flags))]
+        arguments = (state["n"], state["clock"], arrays.events, arrays.inputs["is_verdict"], flags)
+        return [Call(_arrive, arguments)]
 
     def calls_with_context(self, arrays: Binding) -> list[Call]:
         codes = arrays.writer.signals.code
@@ -47,13 +51,15 @@ def latest_time(entity: Arrays) -> float | None:
 
 
 @hot
-def _arrive(count: int, counts: Array, clocks: Array, events: Events, flags: Array) -> None:
-    """Number each event, and flag its time."""
+def _arrive(
+    count: int, counts: Array, clocks: Array, events: Events, is_verdict: Array, flags: Array
+) -> None:
+    """Number each event, and flag its time. A verdict on an earlier event changes neither."""
     for e in range(count):
         row, time = events.row[e], events.time[e]
-        counts[row] += 1
+        counts[row] += not is_verdict[e]
         events.n[e] = counts[row]
-        flags[e] = 0 if np.isnan(time) else _check_time(clocks[row], time)
+        flags[e] = 0 if np.isnan(time) or is_verdict[e] else _check_time(clocks[row], time)
         events.now[e] = clocks[row, _LATEST] if clocks[row, _STAMPS] else np.nan
 
 

@@ -16,7 +16,12 @@ from streamcat.values.batch import Text
 
 
 def assemble(
-    population: Population, entity: Text, time: Array, outputs: Parts, closed: Mapping[str, Any]
+    population: Population,
+    entity: Text,
+    time: Array,
+    outputs: Parts,
+    closed: Mapping[str, Any],
+    is_verdict: Array | None,
 ) -> Results:
     """Results from each part's `outputs`, and from what each channel's `Encoder.close` gave."""
     model, channels = population.model, {}
@@ -28,13 +33,16 @@ def assemble(
             kind.results, kind.all_fields(), columns, label_sets
         )
     alerts = explain(outputs[ALERTS], channels, model.kinds.values(), model.triggers)
-    concern, risks = outputs[ALERTS]["concern"], None
-    if risk := population.risk:
-        risks, risk_alerts = risk.results(outputs[risk.name])
-        concern = np.maximum(concern, outputs[risk.name]["concern"])
-        alerts = sorted(risk_alerts + alerts, key=attrgetter("row"))
-    arrivals = outputs[ENTITY]
-    flags = arrivals["flags"].astype(np.uint8)
+    concern, risks = outputs[ALERTS]["concern"], {}
+    for risk in reversed(population.risks):
+        risks[risk.settings.title], raised = risk.results(outputs[risk.name])
+        concern, alerts = np.maximum(concern, outputs[risk.name]["concern"]), raised + alerts
+    arrivals, risks = outputs[ENTITY], dict(reversed(risks.items()))
     return Results(
-        entity, arrivals["n"], time, flags, concern, channels, alerts, risks, arrivals["key"]
+        *(entity, arrivals["n"], time, arrivals["flags"].astype(np.uint8), concern, channels),
+        alerts=sorted(alerts, key=attrgetter("row")) if risks else alerts,
+        risk=next(iter(risks.values()), None),
+        key=arrivals["key"],
+        risks=risks if population.risks.are_named else {},
+        is_verdict=is_verdict,
     )

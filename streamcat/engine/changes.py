@@ -3,7 +3,6 @@
 Stored entities are not rewritten. Their schemas are, so that each is converted when it is loaded.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -13,9 +12,9 @@ from streamcat.alerts.rules import FIRST_TRIGGER
 from streamcat.channels.kind import Kind
 from streamcat.channels.labels.kind import Labels
 from streamcat.channels.layout import Array, Layout, corner
-from streamcat.config.channel import OUTCOME
 from streamcat.engine.model import ALERTS, ENTITY, Model
 from streamcat.granger.online import solve_mtd
+from streamcat.risk.moves import places_among
 
 _BY_SOURCE = ("expected", "joint", "shares")  # a label channel's (1 + channels, codes, labels)
 
@@ -26,8 +25,17 @@ def carry_over(shared: dict[str, Any], old: Model, new: Model) -> list[str]:
     change.sort_parts()
     change.move_channels()
     change.move_rules()
-    change.move_features()
+    change.blank_features()
     return change.notes
+
+
+def follow_features(shared: dict[str, Any], model: Model) -> None:
+    """Have stored entities' features move to their present places, as each entity is loaded."""
+    for name, part in model.risks.items():
+        stored = shared["fronts"].get(name, {}).get("stream", {}).get("keys", part.table.keys)
+        if stored != part.table.keys:
+            places = places_among(stored, part.table.keys).tolist()
+            _move(shared, name, "features", places, part.table.blank_values())
 
 
 class _Change:
@@ -43,7 +51,18 @@ class _Change:
         self.notes += [f"{i.name!r} is dropped." for i in before.inputs if i.name not in names]
         for name in self._old.parts.keys() - self._kept:
             self._drop(name)
-        for item in after.inputs:
+        for name, part in self._new.risks.items():
+            if why := self._unlike_risk(name) if name in self._kept else "it is new":
+                self.notes.append(f"The risk of {part.settings.title!r} starts afresh: {why}.")
+            if why and name in self._kept:
+                self._kept.remove(name)
+                self._drop(name)
+        self.notes += [
+            f"The risk {part.settings.title!r} is dropped."
+            for name, part in self._old.risks.items()
+            if name not in self._new.risks and part.settings.outcome in names
+        ]
+        for item in after.encoded_inputs:
             name = item.part_name
             if name not in self._kept:
                 was = [earlier.kind for earlier in before.inputs if earlier.name == item.name]
@@ -58,8 +77,7 @@ class _Change:
                     " changes. What the population has learned stays."
                 )
             if why:
-                subject = "The risk of " * (item.kind == OUTCOME)
-                self.notes.append(f"{subject}{item.name!r} starts afresh: {why}.")
+                self.notes.append(f"{item.name!r} starts afresh: {why}.")
 
     def move_channels(self) -> None:
         """Rearrange whatever has a place for each channel."""
@@ -69,7 +87,7 @@ class _Change:
             history = shared["history"]
             history["codes"] = _picked(history["codes"], places, -1)
             shared["drift"] = None  # its mean surprise was over other channels
-            self._move(ENTITY, "latest", places)
+            _move(self._shared, ENTITY, "latest", places)
         if -1 in places:  # a new channel needs the close merges of a new stream
             shared["born"], shared["merge_at"] = shared["position"], shared["position"] + 1
         for name, kind in self._new.kinds.items():
@@ -89,34 +107,32 @@ class _Change:
         old = [key if part in self._kept else "" for key, part in zip(old, owners, strict=True)]
         if old != new:
             for array in self._follow_stamp(ALERTS):
-                self._move(ALERTS, array, _places(old, new))
+                _move(self._shared, ALERTS, array, _places(old, new))
 
-    def move_features(self) -> None:
-        """The risk keeps what it knows of the features that stay."""
-        before, after = self._old.features, self._new.features
-        name = self._new.risk_name
-        if not (before and after and name and name in self._kept):
-            return
-        pairs = zip(before.keys(), before.sources, strict=True)
-        keys = [key if source.part in ("", *self._kept) else "" for key, source in pairs]
-        self._shared["fronts"][name]["keys"] = keys
-        if keys == after.keys():
-            return
-        arrays = {array.partition(".")[0]: array for array in self._follow_stamp(name)}
-        padding = after.width - len(after.sources)
-        blanks = [0.0 if source.feature.form == "share" else math.nan for source in after.sources]
-        places = _places(keys, after.keys()) + [-1] * padding
-        self._move(name, arrays["features"], places, blanks + [math.nan] * padding)
-        _, (size,) = self._layout(self._new, name)[arrays["latest"]]
-        self._move(name, arrays["latest"], [0] + [-1] * (size - 1))  # its reasons were by number
+    def blank_features(self) -> None:
+        """A risk loses what it knew of the features of any part that starts afresh."""
+        for name in self._new.risks.keys() & self._kept:
+            table, stored = self._old.risks[name].table, self._shared["fronts"][name]
+            keys = list(table.keys)
+            for f, source in enumerate(table.sources):
+                keys[f] = source.key if source.part in ("", *self._kept) else ""
+            stored["keys"] = stored["stream"]["keys"] = keys
+
+    def _unlike_risk(self, name: str) -> str:
+        """Why nothing that a risk has learned still applies, if that is so."""
+        old, new = self._old.risks[name].settings, self._new.risks[name].settings
+        changed = [
+            key
+            for key in ("outcome", "horizon", "event_id", "maturity")
+            if getattr(old, key) != getattr(new, key)
+        ]
+        return f"its {changed[0]} changes" if changed else ""
 
     def _unlike(self, name: str) -> str:
-        """Why nothing that a part has learned still applies, if that is so."""
-        old, new, before, after = self._old, self._new, self._old.settings, self._new.settings
+        """Why nothing that an input's part has learned still applies, if that is so."""
+        old, new = self._old, self._new
         if name not in new.kinds:
-            horizons = [settings.risk and settings.risk.horizon for settings in (before, after)]
-            other = name.startswith(f"{OUTCOME}:") and horizons[0] != horizons[1]
-            return "its horizon changes" * other
+            return ""
         was, kind = old.kinds[name], new.kinds[name]
         if was.channel.edges != kind.channel.edges:
             return "its edges change"
@@ -156,7 +172,7 @@ class _Change:
                 own = _picked(arrays[array], [0, *(p + (p >= 0) for p in sources)], 0)
                 arrays[array] = _cut(own, (rows, codes, own.shape[2]))
         if moved:
-            self._move(name, "sources", sources)
+            _move(self._shared, name, "sources", sources)
         if resized and sources:
             frequency = population["frequency"][: population["codes"][0]]
             solve_mtd(population["expected"], frequency, population["joint"])
@@ -185,19 +201,23 @@ class _Change:
 
     def _rename(self, name: str, arrays: dict[str, str]) -> None:
         """In every stored entity. The part's other arrays will be passed over."""
-        for entry in self._entries(name):
+        for entry in _entries(self._shared, name):
             entry[:2] = (name, arrays[entry[1]]) if entry[1] in arrays else ("", "")
 
-    def _move(self, name: str, array: str, places: list[int], blanks: Sequence[float] = ()) -> None:
-        """Item i of a stored array is to come from `places[i]`, or be a blank if that is -1."""
-        fresh = [[-1, blank] for blank in blanks or [0] * len(places)]
-        for entry in self._entries(name):
-            if entry[1] == array:
-                earlier = entry[4] if len(entry) > 4 else [[i, 0] for i in range(entry[3][0])]
-                entry[4:] = [[earlier[p] if p >= 0 else fresh[i] for i, p in enumerate(places)]]
 
-    def _entries(self, name: str) -> list[list[Any]]:
-        return [entry for schema in self._shared["schemas"] for entry in schema if entry[0] == name]
+def _move(
+    shared: dict[str, Any], name: str, array: str, places: list[int], blanks: Sequence[float] = ()
+) -> None:
+    """Item i of a stored array is to come from `places[i]`, or be a blank if that is -1."""
+    fresh = [[-1, blank] for blank in blanks or [0] * len(places)]
+    for entry in _entries(shared, name):
+        if entry[1] == array:
+            earlier = entry[4] if len(entry) > 4 else [[i, 0] for i in range(entry[3][0])]
+            entry[4:] = [[earlier[p] if p >= 0 else fresh[i] for i, p in enumerate(places)]]
+
+
+def _entries(shared: dict[str, Any], name: str) -> list[list[Any]]:
+    return [entry for schema in shared["schemas"] for entry in schema if entry[0] == name]
 
 
 def _places(old: list[str], new: list[str]) -> list[int]:

@@ -8,10 +8,12 @@ from typing import Any, Self
 from streamcat.alerts.guards import Guards
 from streamcat.channels.layout import stable_hash
 from streamcat.engine.batches import BatchScorer
-from streamcat.engine.changes import carry_over
+from streamcat.engine.changes import carry_over, follow_features
 from streamcat.engine.codec import pack
 from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.model import Model
+from streamcat.engine.model_file import read_model, write_model
+from streamcat.engine.model_use import lay_model_over
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.population import Population
 from streamcat.engine.queries import Queries
@@ -20,6 +22,7 @@ from streamcat.engine.single import EventScorer
 from streamcat.engine.snapshot import read_shared, read_snapshot, write_snapshot
 from streamcat.engine.workers import Workers
 from streamcat.errors import SettingsError
+from streamcat.ledger.cache import PageCache
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results
 from streamcat.values.batch import Batch
@@ -40,8 +43,8 @@ class EngineCore:
     that raise alerts without a model, and the `queries` that read from all of these.
 
     Two things decide what an event changes. An event that is *remembered* updates its entity, and
-    one that is only peeked at does not. The population learns from remembered events, unless
-    `population.learns` is false.
+    one that is only peeked at does not. The population learns from remembered events, unless the
+    settings say that it is frozen.
     """
 
     def __init__(
@@ -55,13 +58,14 @@ class EngineCore:
         shared: bytes | None = None,
     ) -> None:
         """`shared` is an earlier engine's `shared_state`, whose entities are in the `store`."""
-        if not settings.channels:
+        if settings.is_empty:
             raise SettingsError(
                 "there are no channels: name a categorical, binned, count or measured one"
             )
         check_range("max_entities", max_entities, 1, 2**31)
         self.pool, self._details = pool or ThreadPool(), details
         self.entities = EntityTable(self.pool, store or MemoryStore(), max_entities)
+        self.pages = PageCache(self.entities.store)
         self._start(settings, read_shared(shared, settings) if shared else None)
 
     @property
@@ -85,6 +89,8 @@ class EngineCore:
         result, self._last_values = self._single.score(entity, time, values, remember), values
         if self.guards.any:
             self.guards.check_one(values, result, remember)
+        if remember and not result["n"]:  # a verdict does not make its entity known
+            self.entities.forget(entity)
         return result
 
     def can_recall(self, time: float, values: Sequence[Any]) -> bool:
@@ -113,8 +119,8 @@ class EngineCore:
         """Drop an entity and its retained events. Returns whether it was known."""
         self.population.history.forget(stable_hash(entity))
         self.guards.drop(entity)
-        if risk := self.population.risk:
-            risk.learner.forget(stable_hash(entity))
+        for risk in self.population.risks:
+            risk.front.forget(stable_hash(entity))
         return self.entities.forget(entity)
 
     def close(self, entity: str) -> bool:
@@ -126,8 +132,8 @@ class EngineCore:
         self.guards.drop(entity)
         if known:
             self.population.history.close(stable_hash(entity))
-            if risk := self.population.risk:
-                risk.learner.end_episode(stable_hash(entity), self.position)
+            for front in (risk.front for risk in self.population.risks):
+                front.waiting.close(stable_hash(entity), front.events)
         return known
 
     def retune(self, settings: Settings) -> list[str]:
@@ -141,9 +147,28 @@ class EngineCore:
             self.resume_scores(scores)
         return notes
 
+    def model_file(self, shadow: bool = False) -> bytes:
+        """What the population and the risks have learned, with the settings, as a file's bytes."""
+        return write_model(self.population, self.entities.total, shadow)
+
+    def use_model(self, file: bytes) -> list[str]:
+        """Change to the model in a file. Returns what could not be taken from it, in sentences.
+
+        Entities and waiting events go on. A file that is refused changes nothing.
+        """
+        model = read_model(file)
+        model.check_fits(self.settings)
+        self._store_changed_entities()
+        shared, scores = read_shared(self.shared_state(), self.settings), self.running_scores()
+        notes = lay_model_over(shared, model, self.settings)
+        self.entities = EntityTable(self.pool, self.entities.store, self.entities.limit)
+        self._start(self.settings, shared)
+        self.resume_scores(scores)
+        return notes
+
     def running_scores(self) -> Any:
         """A copy of the sums behind a summary, for the engine that takes over from this one."""
-        tallies = {name: front.tally for name, front in self.population.fronts.items()}
+        tallies = {name: front.tally for name, front in self.population.settled_fronts().items()}
         return copy.deepcopy((self._workers.statistics(scores=True), tallies))
 
     def resume_scores(self, running: Any) -> None:
@@ -154,7 +179,10 @@ class EngineCore:
             fronts[name].tally = tallies[name]
 
     def shared_state(self) -> bytes:
-        """Everything but the settings and the entities. The keys are part of the stored format."""
+        """Everything but the settings and the entities. The keys are part of the stored format.
+
+        The ledgers' changed pages go into the entities' store, and belong with this state.
+        """
         return pack(
             {
                 **self.population.snapshot(),
@@ -162,6 +190,7 @@ class EngineCore:
                 "schemas": self.entities.schemas,
                 "statistics": self._workers.statistics(),
                 "guards": self.guards.snapshot(),
+                "pages": self.pages.snapshot(),
             }
         )
 
@@ -183,7 +212,15 @@ class EngineCore:
         model = Model(settings, self._details)
         self.settings, self.reader = settings, Reader(settings.inputs)
         self._workers = Workers(self.pool, self.entities)
-        self.population = Population(model, self._workers)
+        limit, self.pages = (
+            self.pages.limit,
+            PageCache(self.entities.store, shared and shared.get("pages")),
+        )
+        self.pages.limit = limit
+        if shared:
+            follow_features(shared, model)
+        self.population = Population(model, self._workers, self.pages, shared)
+        self.pages.delete_unopened()
         stored_guards = shared and shared.get("guards")
         self.guards = Guards(settings.alerts, settings.inputs, stored_guards, settings.words)
         self._other_inputs = list(enumerate(settings.inputs))[len(settings.channels) :]
@@ -191,7 +228,6 @@ class EngineCore:
         self._batches = BatchScorer(self.population, self._workers)
         self._single = EventScorer(self.population, self._workers)
         if shared:
-            self.population.restore(shared)
             self.entities.total = shared["entities"]
             self.entities.schemas = [list(map(tuple, schema)) for schema in shared["schemas"]]
         self.pool.start(model)
@@ -202,6 +238,8 @@ class EngineCore:
     def _score_batch(self, batch: Batch, remember: bool) -> Results:
         assert len(batch), "a batch has at least one event"
         results = self.guards.check(batch, self._run_models(batch, remember), remember)
+        if remember and results.is_verdict is not None and not results.n.all():
+            self._drop_strangers(results)
         if not (self._other_inputs or batch.marks):
             return results
         inputs = {item.name: batch.channels[item.name] for _, item in self._other_inputs}
@@ -214,6 +252,12 @@ class EngineCore:
                 entity, time = batch.entity.values[batch.entity.codes[0]], float(batch.time[0])
                 return self._single.score_in_columns(entity, time, values, remember)
         return self._batches.score(batch, remember)
+
+    def _drop_strangers(self, results: Results) -> None:
+        """A verdict does not make its entity known, unless that has had an event since."""
+        codes, has_events = results.entity.codes, results.n > 0
+        for code in set(codes[~has_events].tolist()) - set(codes[has_events].tolist()):
+            self.entities.forget(results.entity.values[code])
 
     def _store_changed_entities(self) -> None:
         self.entities.begin_copy(self.entities.store.put)

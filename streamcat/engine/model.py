@@ -1,5 +1,7 @@
 """The parts that the settings ask for, and how their arrays fit together."""
 
+from dataclasses import replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,11 @@ from streamcat.channels.layout import Arrays, Layout, buffers, zeros
 from streamcat.channels.part import Part
 from streamcat.channels.registry import KINDS
 from streamcat.channels.signals import Signals, SignalWriter
-from streamcat.config.channel import COVARIATE, OFFER, OUTCOME
+from streamcat.config.channel import COVARIATE, OFFER
 from streamcat.engine.arrivals import Arrivals
 from streamcat.engine.settings import Settings
 from streamcat.risk.features import Features, padded
-from streamcat.risk.part import Risk
+from streamcat.risk.part import Options, Risk
 
 ENTITY, ALERTS = "entity", "alerts"  # the parts that are no channel's
 
@@ -28,7 +30,7 @@ Schema = list[tuple[Any, ...]]
 
 
 class Model:
-    """The parts of the model: the entity's clock, each input, the alert rules and the risk.
+    """The parts of the model: the entity's clock, each input, the alert rules and the risks.
 
     It holds settings and no state, so every worker has a copy. `parts` are in the order in which
     they run, each under the name that its arrays are stored by. `kinds` are those of the channels.
@@ -50,13 +52,27 @@ class Model:
             for place, name in enumerate(settings.offers.get(kind.channel.name, ())):
                 inputs[f"{OFFER}:{name}"] = Offer(part, place)
         self.parts: dict[str, Part] = {ENTITY: Arrivals(len(self.kinds)), **inputs, ALERTS: rules}
-        self.features: Features | None = None
-        self.risk_name: str | None = None  # among the parts
-        if settings.risk:
-            reported = {name: part.features() for name, part in inputs.items()}
-            self.features = Features(settings.risk.outcome, settings.channels, reported)
-            self.risk_name = f"{OUTCOME}:{settings.risk.outcome}"
-            self.parts[self.risk_name] = Risk(settings.risk, settings.alerts, self.features)
+        reported = {name: part.features() for name, part in inputs.items()}
+        sizes = [len(features) for features in reported.values()]
+        self._first_features = dict(zip(reported, accumulate(sizes, initial=0), strict=False))
+        self._reported = sum(sizes)
+        options = Options(
+            len(settings.parties),
+            bool(settings.amount),
+            settings.frozen,
+            settings.shadow,
+            settings.seed,
+        )
+        self.risks: dict[str, Risk] = {}
+        for risk in settings.risks:
+            words = (
+                settings.words if risk is settings.risk else replace(settings.words, outcome=None)
+            )
+            table = Features(
+                risk, words, settings.channels, reported, settings.parties, settings.amount
+            )
+            self.risks[risk.part_name] = Risk(risk, settings.alerts, table, options)
+        self.parts |= self.risks
         self.last_parts = [name for name in self.parts if name != ENTITY and name not in inputs]
 
     def state_layouts(self, populations: Parts) -> dict[str, Layout]:
@@ -89,14 +105,12 @@ class Model:
         scores = dict.fromkeys(("p", "surprise", "tail", "evidence"), (np.float64, (room,)))
         by_channel = zeros({**scores, "code": (np.int64, (room,))}, len(self.kinds))
         triggers = np.zeros((room, len(self.triggers), 2))
-        features = np.zeros(
-            (room, padded(self.features.reported) if self.features else 0), np.float32
-        )
+        features = np.zeros((room, padded(self._reported) if self.risks else 0), np.float32)
         signals = Signals(**by_channel, triggers=triggers, features=features)
         writers = dict.fromkeys(self.parts, SignalWriter(signals, -1, np.zeros(0, np.int64), -1))
         for j, (name, kind) in enumerate(self.kinds.items()):
             own = [self.triggers.index((kind, trigger)) for trigger in kind.triggers()]
             writers[name] = SignalWriter(signals, j, np.array(own, np.int64), -1)
-        for name, first in self.features.first.items() if self.features else ():
+        for name, first in self._first_features.items() if self.risks else ():
             writers[name] = writers[name]._replace(feature=first)
         return writers

@@ -14,6 +14,9 @@ from streamcat.engine.history import Retained
 from streamcat.engine.model import ALERTS, ENTITY
 from streamcat.engine.population import Population
 from streamcat.engine.workers import Workers
+from streamcat.errors import SettingsError
+from streamcat.risk.notices import warnings_of
+from streamcat.risk.summary import summarise
 from streamcat.values.batch import Batch, Problem
 from streamcat.values.checks import did_you_mean
 
@@ -48,10 +51,24 @@ class Queries:
             "concern": cast(AlertRules, self._model.parts[ALERTS]).concern(arrays[ALERTS]),
             "channels": {name: known for name, known in channels.items() if known is not None},
         }
-        risk = self._population.risk
-        if risk and (latest := risk.describe(arrays[risk.name])):
-            state |= {"risk": latest, "concern": max(state["concern"], risk.concern(latest["p"]))}
+        risks = self._population.risks
+        for risk in risks:
+            if latest := risk.describe(arrays[risk.name]):
+                state["concern"] = max(state["concern"], risk.concern(latest["p"]))
+                state |= {"risk": latest} if risk is risks[0] else {}
+                if risks.are_named:
+                    state.setdefault("risks", {})[risk.settings.title] = latest
         return state
+
+    def decision(self, event_id: str) -> dict[str, Any] | None:
+        """What was decided on an event, and its verdict so far. None if no such event waits."""
+        risks = self._population.risks
+        if not risks.take_verdicts:
+            raise SettingsError("only a risk with --event-id (risk.event_id) keeps its decisions")
+        found = {r.settings.title: made for r in risks if (made := r.decision(event_id))}
+        if not found:
+            return None
+        return next(iter(found.values())) | ({"risks": found} if risks.are_named else {})
 
     def entity_bytes(self, after: Batch | None = None) -> int:
         """The size of a resident entity's arrays, or the most that it can be `after` a batch.
@@ -60,7 +77,7 @@ class Queries:
         """
         layouts = self._model.state_layouts(self._population.arrays)
         if after is not None:
-            for item in self._settings.inputs:
+            for item in self._settings.encoded_inputs:
                 encoder = self._encoders[item.part_name]
                 layouts[item.part_name] = encoder.state_layout_after(after.channels[item.name])
         return sum(map(size_of, layouts.values()))
@@ -94,10 +111,26 @@ class Queries:
             for name, kind in self._model.kinds.items()
         }
 
-    def risk_summary(self) -> dict[str, Any] | None:
-        """The risk's quality over the events that this engine has stepped, and what it learned."""
-        risk = self._population.risk
-        return risk.summary(self._workers.statistics(scores=True)[risk.name]) if risk else None
+    def risk_summary(self, name: str | None = None) -> dict[str, Any] | None:
+        """How a risk, by default the first, has done since the start, and what it has learned."""
+        by_name = {risk.settings.title: risk for risk in self._population.risks}
+        if name is not None and name not in by_name:
+            raise SettingsError(f"there is no risk called {name!r}{did_you_mean(name, by_name)}")
+        return summarise(by_name[name or next(iter(by_name))]) if by_name else None
+
+    def risk_summaries(self) -> dict[str, Any]:
+        """The entries `risk` and, if the risks go by names, `risks`, of a summary."""
+        risks = self._population.risks
+        by_name = {risk.settings.title: summarise(risk) for risk in risks}
+        first = {"risk": next(iter(by_name.values()))} if risks else {}
+        return first | ({"risks": by_name} if risks.are_named else {})
+
+    def risk_warnings(self) -> list[dict[str, str]]:
+        """What has gone wrong with any risk's outcomes: each has `risk`, `kind` and `message`."""
+        risks = self._population.risks
+        return [
+            {"risk": r.settings.title} | warning for r in risks for warning in warnings_of(r.front)
+        ]
 
     def persistence(self, most: int = 10_000) -> dict[str, Any]:
         """Each categorical channel's `Persistence`, for so many resident entities at `most`."""

@@ -35,6 +35,15 @@ class Schedule:
                 count = skipped + int(due.argmax()) + 1
         return count
 
+    def skip(self, rows: int) -> None:
+        """Let so many rows pass uncounted: verdicts, which must not move the merges.
+
+        A log that has each verdict on its event's own row then merges where a service does.
+        """
+        self.merge_at, self.began_at, self.born = (
+            place + rows for place in (self.merge_at, self.began_at, self.born)
+        )
+
     def is_due(self, position: int, time: float) -> bool:
         """Whether a merge follows the event that brings the stream to this position."""
         if position == self.merge_at:

@@ -9,10 +9,21 @@ from typing import Any, Self, cast
 
 from streamcat.channels.registry import KINDS, new_channel
 from streamcat.config.alerts import AlertSettings, Limit, Watch
-from streamcat.config.channel import COVARIATE, OFFER, OPEN_END, OUTCOME, Channel
+from streamcat.config.channel import (
+    AMOUNT,
+    COVARIATE,
+    EVENT_ID,
+    OFFER,
+    OPEN_END,
+    OUTCOME,
+    PARTY,
+    TIME,
+    VERDICT_TIME,
+    Channel,
+)
 from streamcat.config.graph import GraphSettings
 from streamcat.config.model import ModelOptions
-from streamcat.config.risk import RiskSettings
+from streamcat.config.risk import MAX_PARTIES, RiskSettings, read_risks
 from streamcat.config.words import Words
 from streamcat.errors import SettingsError
 from streamcat.values.checks import check_choice, check_range, did_you_mean, from_table, read_names
@@ -48,7 +59,7 @@ class Settings:
     covariates: Sequence[str] = ()
     offers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     timing: bool = False
-    risk: RiskSettings | None = None
+    risk: Any = None  # it may be given as a list, of which it keeps the first: see `risks`
     seed: int = 0
     particles: int = 64
     phi: str = "diagonal"
@@ -59,19 +70,26 @@ class Settings:
     alerts: AlertSettings = field(default_factory=AlertSettings)
     graph: GraphSettings = field(default_factory=GraphSettings)
     words: Words = field(default_factory=Words)
+    parties: Sequence[str] = ()
+    amount: str | None = None
+    frozen: bool = False
+    shadow: bool = False
+    further_risks: Sequence[RiskSettings] = field(default=(), repr=False)
     other_kinds: Mapping[str, Any] = field(default_factory=dict, repr=False)  # that have no field
 
     def __post_init__(self) -> None:
-        risk: Any = {"outcome": self.risk} if isinstance(self.risk, str) else self.risk
+        risks = read_risks(self.risk)
+        if risks and not isinstance(self.risk, list | tuple):
+            risks = read_risks([*risks, *self.further_risks])
         tidy = {
             **{k: KINDS[k].read_setting(getattr(self, k)) for k in KINDS if hasattr(self, k)},
             "other_kinds": {k: KINDS[k].read_setting(v) for k, v in self.other_kinds.items()},
             "valid": _ranges(self.valid),
             "covariates": read_names("covariates", self.covariates),
             "offers": _offers(self.offers),
-            "risk": None
-            if risk is None or risk is False
-            else from_table(RiskSettings, risk, "risk."),
+            "risk": risks[0] if risks else None,
+            "further_risks": risks[1:],
+            "parties": read_names("parties", self.parties),
             "alerts": from_table(AlertSettings, self.alerts, "alerts."),
             "graph": from_table(GraphSettings, self.graph, "graph."),
             "words": from_table(Words, self.words, "words."),
@@ -86,7 +104,18 @@ class Settings:
         check_range("latent_labels", self.latent_labels, 0, 64)
         check_range("states", self.states, 1, 8)
         check_range("window", self.window, 32, 4096)
+        self._check_risks()
         self._check_channels()
+
+    @property
+    def risks(self) -> tuple[RiskSettings, ...]:
+        """Every risk. `risk` is the first."""
+        return (self.risk, *self.further_risks) if self.risk else ()
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether there is nothing to score: no channel, and no risk of single events."""
+        return not (self.channels or any(risk.event_id for risk in self.risks))
 
     @cached_property
     def channels(self) -> tuple[Channel, ...]:
@@ -101,12 +130,36 @@ class Settings:
         return tuple(channels)
 
     @cached_property
-    def inputs(self) -> tuple[Channel, ...]:
-        """Every value that an event may carry."""
-        outcome = [new_channel(self.risk.outcome, OUTCOME)] if self.risk else []
+    def encoded_inputs(self) -> tuple[Channel, ...]:
+        """The channels, covariates and offers, each of which is a part of the model."""
         covariates = [new_channel(name, COVARIATE) for name in self.covariates]
         attributes = [name for own in self.offers.values() for name in own]
-        return (*self.channels, *covariates, *(new_channel(n, OFFER) for n in attributes), *outcome)
+        return (*self.channels, *covariates, *(new_channel(n, OFFER) for n in attributes))
+
+    @cached_property
+    def inputs(self) -> tuple[Channel, ...]:
+        """Every value that an event may carry: the `encoded_inputs`, and what only risks read.
+
+        A party or the amount may be one of the former as well.
+        """
+        outcomes = [
+            new_channel(name, OUTCOME) for name in dict.fromkeys(r.outcome for r in self.risks)
+        ]
+        if self.frozen:
+            outcomes = [dataclasses.replace(outcome, optional=True) for outcome in outcomes]
+        ids = [
+            new_channel(name, EVENT_ID)
+            for name in dict.fromkeys(r.event_id for r in self.risks)
+            if name
+        ]
+        if not ids:
+            return (*self.encoded_inputs, *outcomes)
+        wanted = [new_channel(name, PARTY) for name in self.parties]
+        wanted += [new_channel(self.amount, AMOUNT)] if self.amount else []
+        taken = {(item.name, item.rule.text, item.rule.many) for item in self.encoded_inputs}
+        others = [item for item in wanted if (item.name, item.rule.text, False) not in taken]
+        verdict_time = dataclasses.replace(new_channel(VERDICT_TIME, TIME), optional=True)
+        return (*self.encoded_inputs, *outcomes, *ids, *others, verdict_time)
 
     @cached_property
     def model_options(self) -> ModelOptions:
@@ -121,6 +174,8 @@ class Settings:
     def to_dict(self) -> dict[str, Any]:
         """Plain data, laid out like the settings file."""
         table = dataclasses.asdict(self)
+        risks, _ = [risk.to_dict() for risk in self.risks], table.pop("further_risks")
+        table["risk"] = risks if len(risks) > 1 else risks[0] if risks else None
         return table.pop("other_kinds") | table
 
     @classmethod
@@ -139,6 +194,25 @@ class Settings:
         """A pickle from an earlier release lacks the later settings, which take their defaults."""
         given = {name: state[name] for name in self.__annotations__ if name in state}
         self.__init__(**given)  # type: ignore[misc]
+
+    def _check_risks(self) -> None:
+        for name in ("frozen", "shadow"):
+            check_choice(name, getattr(self, name), (True, False))
+        if self.shadow and not (self.frozen and self.risk):
+            raise SettingsError(
+                "--shadow learns beside a frozen risk, so it needs --frozen and a risk"
+            )
+        if self.amount is not None and not (isinstance(self.amount, str) and self.amount):
+            raise SettingsError(f"amount must name a column, not {self.amount!r}")
+        if len(self.parties) > MAX_PARTIES:
+            raise SettingsError(
+                f"there are {len(self.parties)} parties; the limit is {MAX_PARTIES}"
+            )
+        if (self.parties or self.amount) and not any(risk.event_id for risk in self.risks):
+            raise SettingsError(
+                "parties and an amount inform a risk of single events, so they need --risk and"
+                " --event-id (risk.event_id)"
+            )
 
     def _check_channels(self) -> None:
         by_name = {channel.name: channel for channel in self.channels}

@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from streamcat.channels.layout import Array, take
+from streamcat.channels.layout import Array, Arrays, take
 from streamcat.engine.assembly import assemble
 from streamcat.engine.model import ALERTS, ENTITY, Parts
 from streamcat.engine.pool import ThreadPool
@@ -18,6 +18,8 @@ from streamcat.engine.runner import Runner
 from streamcat.engine.workers import Workers
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results, flag_names
+from streamcat.results.risks import add_extras, entry, problem_entry
+from streamcat.risk.risks import OneRisk
 from streamcat.values.batch import Text
 from streamcat.values.marks import MarkedValues
 
@@ -69,9 +71,10 @@ class EventScorer:
         population, outputs = self._population, row.columns()
         values = zip(population.model.kinds, shown, strict=False)
         closed = {name: population.encoders[name].close_one(value) for name, value in values}
-        if risk := population.risk:
-            risk.take(outputs[risk.name])
-        return assemble(population, Text.of([entity]), np.array([time]), outputs, closed)
+        for risk in population.risks:
+            risk.finish(outputs[risk.name])
+        verdicts = np.array([row.is_verdict]) if population.risks.take_verdicts else None
+        return assemble(population, Text.of([entity]), np.array([time]), outputs, closed, verdicts)
 
     def _run(
         self, entity: str, time: float, values: Sequence[Any], remember: bool
@@ -82,15 +85,19 @@ class EventScorer:
         if row is None or row.runner.stale:
             runner = cast(ThreadPool, self._workers.pool).shards[worker].runner(remember)
             row = self._rows[worker, remember] = _FirstRow(runner, self._population)
-        shown = row.run(entity_row, key, time, values, remember and self._population.learns)
+        shown = row.run(entity_row, key, time, values, remember)
         self._last = (row, entity, time, shown)
         return row, key, shown
 
     def _remember(self, row: "_FirstRow", key: int, time: float) -> Alert | None:
         """Tell the population of the event. Returns an alert if that reveals drift."""
         population = self._population
+        for risk in row.risks:
+            risk.teach(row.is_verdict)
+        if row.is_verdict:
+            population.skip(1)
+            return None
         population.history.append_one(key, row.codes)
-        row.teach(key, population.position)
         reason = self._watches_drift and population.drift.update_one(row.surprise[0])
         population.advance(1, time)
         return Alert(0, "drift", None, reason) if reason else None
@@ -100,13 +107,13 @@ class _FirstRow:
     """The first row of a runner's buffers, as memoryviews, which are the quickest to index."""
 
     def __init__(self, runner: Runner, population: Population) -> None:
-        model, encoders, risk = population.model, population.encoders, population.risk
-        self.runner, self._risk = runner, risk
+        model, encoders = population.model, population.encoders
+        self.runner, self._learns, self._all_risks = runner, population.learns, population.risks
+        self.is_verdict = False  # whether the last event was a verdict on an earlier one
         self.codes = runner.signals.code[:, 0]
         self._row, self._key, self._time = map(_view, runner.events[:3])
         self._puts = [
-            (encoder.put, {key: _view(a) for key, a in runner.inputs[name].items() if a.ndim < 3})
-            for name, encoder in encoders.items()
+            (encoder.put, _views(runner.inputs[name])) for name, encoder in encoders.items()
         ]
         views = {
             part: {name: _view(array) for name, array in own.items()}
@@ -123,14 +130,28 @@ class _FirstRow:
         ]
         self._n, self._flags = views[ENTITY]["n"], views[ENTITY]["flags"]
         self._concern = views[ALERTS]["concern"]
-        self._risks = views[risk.name] if risk else {}
+        self.risks = [
+            _RiskRow(risk, _views(runner.inputs[risk.name]), views[risk.name])
+            for risk in population.risks
+        ]
+        flagged = (ENTITY, *model.risks) if population.risks.take_verdicts else ()
+        self._verdict_flags = [runner.inputs[name]["is_verdict"].data for name in flagged]
         self._raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
 
-    def run(self, row: int, key: int, time: float, values: Sequence[Any], learn: bool) -> list[Any]:
-        """Step the event, and with `learn`, note new labels. Returns its values as shown."""
+    def run(
+        self, row: int, key: int, time: float, values: Sequence[Any], remember: bool
+    ) -> list[Any]:
+        """Step the event. Returns its values as shown."""
         self._row[0], self._key[0], self._time[0] = row, key, time
+        learn = remember and self._learns
         pairs = zip(self._puts, values)  # noqa: B905, since `strict` would cost 2% of the event
         shown = [put(value, inputs, learn) for (put, inputs), value in pairs]
+        if self._verdict_flags:
+            self.is_verdict = self._all_risks.is_lone_verdict(values)
+            for flag in self._verdict_flags:
+                flag[0] = self.is_verdict
+        for risk in self.risks:
+            risk.put(values, key, time, risk.inputs, remember)
         self.runner.program.run(1)
         return shown
 
@@ -148,29 +169,65 @@ class _FirstRow:
             "concern": self._concern[0],
             "channels": channels,
         }
-        if self._risk:
-            own = self._risks
-            result["concern"] = max(self._concern[0], own["concern"][0])
-            reasons = (own["reasons"][0], own["effects"][0], own["values"][0])
-            result["risk"] = self._risk.entry(own["p"][0], *reasons)
+        for risk in self.risks:
+            risk.add_to(result)
         if self._flags[0]:
             result["flags"] = flag_names(self._flags[0])
         return result
 
     def has_alerts(self) -> bool:
-        """Whether any rule, or the risk, raised one."""
-        return bool(self._raised[0] or (self._risk and self._risks["alert"][0] > 0.0))
-
-    def teach(self, key: int, position: int) -> None:
-        """Give the risk model the event to learn from."""
-        if self._risk:
-            facts, features = self._risks["facts"][0], np.array(self._risks["features"][0])
-            self._risk.learner.take_one(key, position, facts.tolist(), features)
+        """Whether any rule, or a risk, raised one."""
+        raised = self._raised[0]
+        for risk in self.risks:
+            raised += risk.alert[0] > 0
+        return bool(raised)
 
     def columns(self) -> Parts:
         """What `Runner.run` would give."""
         outputs = self.runner.outputs.items()
         return {p: {n: a.copy() for n, a in take(own, slice(1)).items()} for p, own in outputs}
+
+
+class _RiskRow:
+    """One risk's inputs and outputs in the first row of a runner's buffers."""
+
+    def __init__(self, risk: OneRisk, inputs: dict[str, Any], outputs: dict[str, Any]) -> None:
+        self._risk, self.put, self.inputs = risk, risk.reader.put, inputs
+        self._p, self._model, self.alert = outputs["p"], outputs["model"], outputs["alert"]
+        self._concern, self._problem = outputs["concern"], outputs["problem"]
+        self._action, self._shadow = outputs["action"], outputs["shadow"]
+        self._reasons, self._effects, self._values, self._details = (
+            outputs[name][0] for name in ("reasons", "effects", "values", "details")
+        )
+        taken = (outputs[name] for name in risk.taken)
+        self._taken = [view[0] if isinstance(view, list) else view[:1] for view in taken]
+
+    def add_to(self, result: dict[str, Any]) -> None:
+        """Put the risk into the event's result."""
+        risk, p = self._risk, self._p[0]
+        book, values = risk.book, self._values
+        book.begin()
+        reasons = book.resolve_one(p, self._reasons, values)
+        made = entry(book.phrases, p, reasons, self._effects, values, self._details, self._model[0])
+        if risk.has_extras:
+            add_extras(made, self._action[0], self._shadow[0])
+        result.setdefault("risk", made)
+        if risk.alert_channel:
+            result.setdefault("risks", {})[risk.alert_channel] = made
+        if self._concern[0] > result["concern"]:
+            result["concern"] = self._concern[0]
+        if self._problem[0]:
+            problem = problem_entry(self._problem[0], risk.subject)
+            if problem not in result.setdefault("problems", []):
+                result["problems"].append(problem)
+
+    def teach(self, is_verdict: bool) -> None:
+        """Give the risk the event to learn from."""
+        self._risk.take_one(self._taken, self._problem[0], is_verdict)
+
+
+def _views(inputs: Arrays) -> dict[str, Any]:
+    return {name: _view(array) for name, array in inputs.items() if array.ndim < 3}
 
 
 def _view(array: Array) -> Any:

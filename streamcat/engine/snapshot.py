@@ -8,8 +8,9 @@ from streamcat.engine.codec import pack, unpack
 from streamcat.engine.model import ALERTS, ENTITY
 from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
+from streamcat.risk.upgrade import from_format_2
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MAGIC = b"streamcat snapshot\n"
 
@@ -45,7 +46,15 @@ def read_snapshot(snapshot: bytes) -> tuple[Settings, bytes, dict[str, bytes]]:
 def read_shared(packed: bytes, settings: Settings) -> dict[str, Any]:
     """An engine's `shared_state`, in today's format."""
     shared: dict[str, Any] = unpack(packed)
-    return _from_format_1(shared, settings) if "ports" in shared else shared
+    if "ports" in shared:
+        return _from_format_1(shared, settings)
+    for name, front in shared["fronts"].items():
+        if "pending" in front:
+            shared["fronts"][name] = from_format_2(front)
+            # That format named an entity's arrays after the features, with a suffix.
+            for entry in (entry for schema in shared["schemas"] for entry in schema):
+                entry[1] = entry[1].partition(".")[0] if entry[0] == name else entry[1]
+    return shared
 
 
 def _from_format_1(shared: dict[str, Any], settings: Settings) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from streamcat.channels.layout import zeros
 from streamcat.channels.part import Part
 from streamcat.channels.registry import KINDS
+from streamcat.config.channel import VERDICT_TIME
 from streamcat.config.graph import GraphSettings
 from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
@@ -28,7 +29,7 @@ Tasks = dict[str, Callable[[], object]]
 def warm_up(settings: Settings, graph: bool = True) -> None:
     """Run a throwaway engine."""
     small = _two_of_each(settings)
-    names = [item.name for item in small.inputs]
+    names = [item.name for item in small.inputs if item.name != VERDICT_TIME]
     events = [
         {"entity": i // 32, "channels": dict.fromkeys(names, i // 8 % 2 * 9)} for i in range(64)
     ]
@@ -37,7 +38,7 @@ def warm_up(settings: Settings, graph: bool = True) -> None:
     engine.peek(batch[:1])
     engine.entities.evict_all()
     _move_rows()
-    if graph:
+    if graph and settings.channels:
         _fit_a_graph(settings.graph)
         codes = np.array([1, 2], np.uint16)
         problem = Problem.of(codes.reshape(2, 1), codes, np.ones(2))
@@ -49,7 +50,9 @@ def tasks(settings: Settings, graph: bool = True) -> Tasks:
     model = Model(_two_of_each(settings), details=False)
     shard = Shard(model)
     shard.publish({name: part.new_population() for name, part in model.parts.items()})
-    found: Tasks = {"graph": partial(_fit_a_graph, settings.graph)} if graph else {}
+    found: Tasks = (
+        {"graph": partial(_fit_a_graph, settings.graph)} if graph and settings.channels else {}
+    )
     for signature in shard.runner(remember=True).program.signatures():
         found[f"{signature.kernel.__module__}.{signature.kernel.__name__}"] = signature.compile
     for part in model.kinds.values():
@@ -64,7 +67,14 @@ def _two_of_each(settings: Settings) -> Settings:
     for kind, named in kept.items():
         kept[kind] = dict([*named.items()][:2]) if isinstance(named, dict) else named[:2]
     offers = list(table["offers"].values())[:1]
-    rest = {"alerts": {}, "valid": {}, "graph": {"retain_events": 64}}
+    rest = {
+        "alerts": {},
+        "valid": {},
+        "graph": {"retain_events": 64},
+        "frozen": False,
+        "shadow": False,
+    }
+    rest["risk"] = [risk.to_dict() | {"exclude": (), "monotone": None} for risk in settings.risks]
     return Settings.from_dict(
         table | kept | rest | {"offers": dict(zip(kept["categorical"], offers, strict=False))}
     )

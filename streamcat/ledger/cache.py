@@ -1,5 +1,6 @@
 """What the ledgers of one engine share: a store for their pages, and a limit on memory."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
@@ -42,11 +43,14 @@ class Member(Protocol):
 class PageCache:
     """The ledgers of one engine, as `engine.pages`. Together they keep within `limit` bytes."""
 
-    def __init__(self, store: BlobStore, extents: Mapping[str, Sequence[int]] | None = None) -> None:
+    def __init__(
+        self, store: BlobStore, extents: Mapping[str, Sequence[int]] | None = None
+    ) -> None:
         """`extents` is what `snapshot` returned when the store was last flushed."""
         self.store, self.limit = store, DEFAULT_LIMIT_BYTES
         self.stored_extents = dict(extents or {})  # of the ledgers that nobody has opened yet
         self.ledgers: dict[str, Member] = {}
+        self.version = 0  # it rises whenever an array that a kernel may hold is replaced
 
     @property
     def nbytes(self) -> int:
@@ -65,6 +69,15 @@ class PageCache:
         for ledger in self.ledgers.values():
             ledger.flush()
         return {name: ledger.extent() for name, ledger in self.ledgers.items()}
+
+    def unused_name(self, role: str) -> str:
+        """A name for a new ledger, which no open or stored one has."""
+        names = (f"{role} {k}" for k in itertools.count())
+        return next(n for n in names if n not in self.ledgers and n not in self.stored_extents)
+
+    def discard(self, name: str) -> None:
+        """Let go of an open ledger, so that `delete_unopened` removes its pages."""
+        self.stored_extents[name] = self.ledgers.pop(name).extent()
 
     def delete_unopened(self) -> None:
         """Remove the stored ledgers that the present settings have no use for."""

@@ -5,7 +5,7 @@ keys to numbers is a hash table with linear probing. It is the only part that mu
 about 20 bytes a record, and it is never stored: opening the ledger builds it again from the keys.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -70,13 +70,8 @@ class KeyedLedger:
 
     @property
     def view(self) -> KeyedView:
-        """It is valid until `version` changes."""
+        """It is valid until the cache's `version` changes."""
         return KeyedView(self.data.view, self._naming.view, *self._naming.index)
-
-    @property
-    def version(self) -> int:
-        """A number that changes whenever an array of the `view` is replaced."""
-        return self.data.version + self._naming.version
 
     def find(self, key: int) -> int:
         """The number of the record with this key, or -1."""
@@ -123,7 +118,7 @@ class KeyedLedger:
         """From the stored keys, so that the old index and the new are never both in memory."""
         naming, slots = self._naming, int(records / _AFTER_GROWTH) + 64
         naming.index = np.zeros(slots, np.uint64), np.zeros(slots, np.uint32)  # not yet touched
-        naming.version += 1
+        self._cache.version += 1
         self._cache.set_limit(self._cache.limit)
         for start, chunk in naming.chunks(2**18):
             _enter_all(*naming.index, chunk["key"].copy(), start)
@@ -140,7 +135,7 @@ class _Naming(Ledger):
 
 
 @hot
-def _home(slot_keys: Array, key: np.uint64) -> int:
+def _home(slot_keys: Array, key: np.uint64) -> Any:
     """The first slot in which to look for a key."""
     return np.int64((key >> np.uint64(32)) * np.uint64(len(slot_keys)) >> np.uint64(32))
 

@@ -25,7 +25,7 @@ _FEWEST_FRAMES = 64  # which must exceed the pages that one event needs at once
 
 
 class View(NamedTuple):
-    """A ledger as a kernel sees it. It is valid until the ledger's `version` changes."""
+    """A ledger as a kernel sees it. It is valid until the cache's `version` changes."""
 
     records: Array  # (frames × records on a page,)
     frame_of: Array  # by page, as a ring whose length is a power of two; -1 if not in memory
@@ -61,15 +61,19 @@ class Ledger:
     """
 
     def __init__(
-        self, cache: PageCache, name: str, dtype: DTypeLike, page_bytes: int = 2**16
+        self, cache: PageCache, name: str, dtype: DTypeLike, page_bytes: int = 2**16, first: int = 0
     ) -> None:
-        """Open the ledger of this name if the cache's store has it, and otherwise begin one."""
+        """Open the ledger of this name, or else begin one whose first record has this number."""
         self._cache, self._name, self.dtype = cache, name, np.dtype(dtype)
         fitting = 1 << max(page_bytes // self.dtype.itemsize, 1).bit_length() - 1
-        first, end, self._per_page = cache.stored_extents.pop(name, (0, 0, fitting))
+        is_stored = name in cache.stored_extents
+        first, end, self._per_page = cache.stored_extents.pop(name, (first, first, fitting))
         self._counters = np.array([first, end, self._per_page.bit_length() - 1, 0, -1])
-        self._stored_pages = -(-end // self._per_page)  # no later page has been in the store
-        self.version = 0
+        # No page from this one on has been in the store.
+        self._stored_pages = -(-end // self._per_page) if is_stored and end > first else 0
+        self.view: View
+        self._page_of: Array
+        self._free: list[int]
         self._set_frames(0)
         cache.ledgers[name] = self
 
@@ -116,12 +120,15 @@ class Ledger:
 
     def pick(self, numbers: Array) -> Array:
         """A copy of the records with these numbers, which are best given in order."""
-        records, pages = np.empty(len(numbers), self.dtype), numbers // self._per_page
-        starts = np.flatnonzero(np.diff(pages, prepend=-1)).tolist()
-        for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=False):
-            offset = self._frame(int(pages[start]), to_change=False) * self._per_page
-            records[start:stop] = self.view.records[offset + numbers[start:stop] % self._per_page]
+        records = np.empty(len(numbers), self.dtype)
+        for piece, places in self._scattered(numbers, to_change=False):
+            records[piece] = self.view.records[places]
         return records
+
+    def place(self, numbers: Array, records: Array) -> None:
+        """Replace the records with these numbers."""
+        for piece, places in self._scattered(numbers, to_change=True):
+            self.view.records[places] = records[piece]
 
     def chunks(self, size: int = 16_384) -> Iterator[tuple[int, Array]]:
         """Copies of all the records, so many at a time, each with the number of its first."""
@@ -130,8 +137,7 @@ class Ledger:
 
     def erase(self, numbers: Array) -> None:
         """Turn these records into zeros."""
-        for number in numbers.tolist():
-            self.write(number, np.zeros(1, self.dtype))
+        self.place(numbers, np.zeros(len(numbers), self.dtype))
 
     def drop_before(self, number: int) -> None:
         """Remove the older records, and leave no trace of them."""
@@ -153,7 +159,7 @@ class Ledger:
             frames = np.flatnonzero(self._page_of >= 0)
             ring[self._page_of[frames] % len(ring)] = frames
             self.view = self.view._replace(frame_of=ring)
-            self.version += 1
+            self._cache.version += 1
 
     def serve(self) -> None:
         """Bring in the page that a kernel has stopped for, if it was one of this ledger's."""
@@ -185,6 +191,15 @@ class Ledger:
             )
             number += count
 
+    def _scattered(self, numbers: Array, to_change: bool) -> Iterator[tuple[slice, Array]]:
+        """Each run of these numbers that lies on one page, and its places within the frames."""
+        self.reserve(0)
+        pages, offsets = np.divmod(numbers, self._per_page)
+        starts = np.flatnonzero(np.diff(pages, prepend=-1)).tolist()
+        for start, stop in zip(starts, [*starts[1:], len(numbers)], strict=False):
+            frame = self._frame(int(pages[start]), to_change)
+            yield slice(start, stop), frame * self._per_page + offsets[start:stop]
+
     def _frame(self, page: int, to_change: bool) -> int:
         """The frame that holds a page, which is loaded or begun if need be."""
         frame = int(self.view.frame_of[page % len(self.view.frame_of)])
@@ -198,7 +213,7 @@ class Ledger:
 
     def _load(self, page: int) -> int:
         blob = b""
-        if page < self._stored_pages and page * self._per_page < self.end:
+        if page < self._stored_pages and max(page * self._per_page, self.first) < self.end:
             name = page_name(self._name, page)
             if (blob := self._cache.store.get([name]).get(name, b"")) == b"":
                 raise StateError(f"the state is damaged: it lacks {name.strip()!r}")
@@ -244,7 +259,7 @@ class Ledger:
         )
         self._page_of = np.full(frames, -1)  # by frame
         self._free = list(range(frames - 1, -1, -1))
-        self.version += 1
+        self._cache.version += 1
         self.reserve(0)
 
     def _release(self, page: int) -> None:

@@ -47,10 +47,14 @@ def batch_from_table(
 
 
 def numbered_events(
-    table: Any, channels: Sequence[Channel], entity: str | None, time: str | None
+    table: Any,
+    channels: Sequence[Channel],
+    entity: str | None,
+    time: str | None,
+    verdict_time: str | None = None,
 ) -> tuple[Batch, list[Problem], list[int] | None]:
     """`batch_from_table`, with each event's first row unless every row is an event."""
-    how, notices = LogFormat(entity=entity, time=time), list[str]()
+    how, notices = LogFormat(entity=entity, time=time, verdict_time=verdict_time), list[str]()
     converter = Converter(channels, how, notices.append, advice=FOR_TABLES, numbered=True)
     header, column_at = _columns(table)
     for name in (channel.name for channel in channels if channel.rule == OFFERS):

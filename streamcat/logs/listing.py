@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from streamcat.channels.fields import Shape
 from streamcat.channels.registry import KINDS
+from streamcat.config.risk import are_named
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.formats.spreadsheet import defuse
@@ -60,7 +61,7 @@ def _columns(settings: Settings) -> Iterator[_Column]:
     yield _Column("entity", pa.string(), ("entity",))
     yield _Column("n", pa.int64(), ("n",))
     yield from (_Column(name, pa.float64(), (name,)) for name in ("time", "concern"))
-    if settings.to_dict().get("risk"):
+    if settings.risk:
         yield _Column("risk.p", pa.float64(), ("risk", "p"))
     for channel in settings.channels:
         for field in KINDS[channel.kind].fields:
@@ -71,6 +72,8 @@ def _columns(settings: Settings) -> Iterator[_Column]:
                 yield _Column(name, pa.list_(pa.float64()), path, lambda own: list(own.values()))
             elif field.key.startswith("next"):
                 yield _Column(name, pa.from_numpy_dtype(field.dtype), path)
+    for risk in settings.risks if are_named(settings.risks) else ():
+        yield _Column(f"risks.{risk.title}.p", pa.float64(), ("risks", risk.title, "p"))
 
 
 def _write_lines(file: IO[bytes], pages: Pages) -> None:

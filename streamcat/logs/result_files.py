@@ -69,7 +69,7 @@ def open_results(
             file = cast(IO[bytes], stack.enter_context(packed))
         writer = _Parquet(file, stack) if kind == "parquet" else _Lines(file, kind)
         yield writer
-        writer.finish(Results.empty(settings.channels, bool(settings.risk)))
+        writer.finish(Results.empty(settings.channels, settings.risks, settings.shadow))
 
 
 class _Lines:

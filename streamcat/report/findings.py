@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from streamcat.evaluation.cautions import OF_THE_FIGURES
 from streamcat.report.scores import best_baseline
-from streamcat.results.risks import written
+from streamcat.results.reasons import written
 from streamcat.values.durations import span
 
 Summary = Mapping[str, Any]
@@ -51,6 +52,22 @@ def risk_findings(risk: Summary) -> list[str]:
     if names:
         found.append(f"The risk is highest when {'; '.join(worst[name] for name in names)}.")
     return found
+
+
+def every_risk(summary: Summary) -> list[Summary]:
+    """The entries of a summary's risks, in the order of the settings."""
+    if "risks" in summary:
+        return list(summary["risks"].values())
+    return [summary["risk"]] if "risk" in summary else []
+
+
+def risk_notices(summary: Summary) -> list[str]:
+    """What stands in the way of a summary's risks, and what has gone wrong with their outcomes."""
+    notices = []
+    for risk in every_risk(summary):
+        warnings = [w["message"] for w in risk["warnings"] if w["kind"] not in OF_THE_FIGURES]
+        notices += [risk["note"], *warnings] if risk["note"] else warnings
+    return list(dict.fromkeys(notices))
 
 
 def is_chance(risk: Summary) -> bool:

@@ -34,6 +34,7 @@ def encode_results(results: Results) -> dict[str, Any]:
         "channels": {name: _encode_channel(part) for name, part in results.channels.items()},
         "alerts": [{"row": alert.row, **alert.to_dict()} for alert in results.alerts],
         **({"risk": results.risk.encode()} if results.risk else {}),
+        **({"risks": {n: r.encode() for n, r in results.risks.items()}} if results.risks else {}),
     }
 
 
@@ -47,6 +48,7 @@ def decode_results(plain: dict[str, Any]) -> Results:
         channels={name: _decode_channel(c, len(entity)) for name, c in plain["channels"].items()},
         alerts=[Alert(**a) for a in plain["alerts"]],
         risk=RiskResults.decode(plain["risk"]) if "risk" in plain else None,
+        risks={name: RiskResults.decode(risk) for name, risk in plain.get("risks", {}).items()},
     )
 
 

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from streamcat.channels.fields import ChannelResults
 from streamcat.channels.registry import KINDS
 from streamcat.config.channel import Channel
+from streamcat.config.risk import RiskSettings, are_named
 from streamcat.results.alerts import Alert
-from streamcat.results.risks import RiskResults
+from streamcat.results.risks import RiskResults, column_names
 from streamcat.values.batch import Column, Marks, Selection, Text, compact, concat
 
 Floats = NDArray[np.float64]
@@ -37,18 +38,23 @@ class Results:
     alerts: list[Alert]  # by rising row
     risk: RiskResults | None = None
     key: Any = None  # each entity's `stable_hash`, in results straight from the engine
-    # The next two are also only in results straight from the engine, and are never encoded.
+    risks: Mapping[str, RiskResults] = dataclasses.field(default_factory=dict)  # if they have names
+    # The next three are also only in results straight from the engine, and are never encoded.
     inputs: Mapping[str, Column] = dataclasses.field(default_factory=dict)  # that are no channels
     marks: Marks = dataclasses.field(default_factory=dict)  # as in the events' `Batch`
+    is_verdict: Any = None  # which rows were lone verdicts, where a risk takes any
 
     @classmethod
-    def empty(cls, named: Sequence[Channel], has_risk: bool) -> "Results":
-        """Results of no events, which still have the columns of these channels."""
+    def empty(
+        cls, named: Sequence[Channel], risks: Sequence[RiskSettings] = (), has_shadow: bool = False
+    ) -> "Results":
+        """Results of no events, which still have the columns of these channels and risks."""
         kinds = {channel.name: KINDS[channel.kind] for channel in named}
         channels = {name: ChannelResults.empty(k.results, k.fields) for name, k in kinds.items()}
         n, floats, flags = np.zeros(0, np.int64), np.zeros(0), np.zeros(0, np.uint8)
-        risk = RiskResults.empty() if has_risk else None
-        return cls(Text.of([]), n, floats, flags, floats, channels, [], risk)
+        by_name = {risk.title: RiskResults.empty(column_names(risk, has_shadow)) for risk in risks}
+        first, listed = next(iter(by_name.values()), None), by_name if are_named(risks) else {}
+        return cls(Text.of([]), n, floats, flags, floats, channels, [], first, risks=listed)
 
     def to_dicts(self) -> list[dict[str, Any]]:
         """Plain data that JSON can hold, one dict per event."""
@@ -68,13 +74,27 @@ class Results:
             for result, entry in zip(results, channel.to_dicts(), strict=True):
                 if entry is not None:
                     result["channels"][name] = entry
-        for result, risk in zip(results, self.risk.to_dicts() if self.risk else (), strict=False):
-            result["risk"] = risk
+        for name, risk in self.every_risk().items():
+            for result, made in zip(results, risk.to_dicts(), strict=True):
+                result.setdefault("risk", made)
+                if name:
+                    result.setdefault("risks", {})[name] = made
+        for row, problem in self.risk_problems():
+            results[row].setdefault("problems", []).append(problem)
         for alert in self.alerts:
             results[alert.row]["alerts"].append(alert.to_dict())
-        for row in self.flags.nonzero()[0]:
+        for row in self.flags.nonzero()[0].tolist():
             results[row]["flags"] = flag_names(self.flags[row])
         return results
+
+    def every_risk(self) -> Mapping[str, RiskResults]:
+        """The risks by name. An engine's only risk has an empty name, unless it was given one."""
+        return self.risks or ({"": self.risk} if self.risk else {})
+
+    def risk_problems(self) -> list[tuple[int, dict[str, str]]]:
+        """The faults that the risks found in outcomes and ids, each with its row."""
+        found = (pair for risk in self.every_risk().values() for pair in risk.problems())
+        return list({(row, *fault.values()): (row, fault) for row, fault in found}.values())
 
     def __len__(self) -> int:
         return len(self.n)
@@ -114,12 +134,14 @@ class Results:
         return cls._rebuilt(parts, concat, alerts)
 
     def tables(self) -> list[Mapping[str, Any]]:
-        """Every column, by name: the events' own, the risk's, and then each channel's."""
+        """Every column, by name: the events' own, each risk's, and then each channel's."""
         own = {"entity": self.entity, "n": self.n, "time": self.time, "flags": self.flags}
-        own |= {"concern": self.concern} | ({} if self.key is None else {"key": self.key})
+        own |= {"concern": self.concern} | {
+            n: getattr(self, n) for n in ("key", "is_verdict") if getattr(self, n) is not None
+        }
         return [
             own,
-            self.risk.columns if self.risk else {},
+            *(risk.columns for risk in self.every_risk().values()),
             *(channel.columns for channel in self.channels.values()),
         ]
 
@@ -132,15 +154,19 @@ class Results:
     ) -> "Results":
         """Results like the first part's, with each column made from that column of every part."""
         first = parts[0]
-        own, risks, *tables = (
+        own, *tables = (
             {name: make([table[name] for table in alike]) for name in alike[0]}
             for alike in zip(*[part.tables() for part in parts], strict=True)
         )
+        risks = {
+            name: RiskResults(tables.pop(0), old.phrases, old.subject)
+            for name, old in first.every_risk().items()
+        }
         channels = {
             name: ChannelResults(old.kind, old.fields, columns, old.label_sets)
             for (name, old), columns in zip(first.channels.items(), tables, strict=True)
         }
-        risk = first.risk and RiskResults(risks, first.risk.phrases)
+        risk, own["risks"] = next(iter(risks.values()), None), risks if first.risks else {}
         alerts = first.alerts if alerts is None else alerts
         shared = (name for name in first.inputs if all(name in part.inputs for part in parts))
         own["inputs"] = {name: make([part.inputs[name] for part in parts]) for name in shared}

@@ -23,17 +23,29 @@ _PRECISION_RANGE = (0.3, 300.0)
 _POOLING = 2.0  # how many weights' worth of evidence holds a feature's precision to the common one
 _FINE_FREEDOM = 4.0
 _REFIT_STEPS = 5
+_CONSTRAINT_ROUNDS, _PINNED = 6, 1e9  # the precision that holds a weight at 0
 _LOCK = threading.Lock()
 
 
 class Examples(NamedTuple):
     """Events whose outcome is known."""
 
-    key: Array
     features: Array
     label: Array
-    weight: Array
+    weight: Array  # a negative one takes back an example that was added earlier
     offset: Array  # log-odds that leaving out negatives has added
+
+    def take(self, rows: Any) -> "Examples":
+        """Some of them."""
+        return Examples._make(column[rows] for column in self)
+
+
+class Prior(NamedTuple):
+    """What a fit knows besides its examples."""
+
+    kinds: Sequence[Feature]
+    directions: Array  # by feature: 1 if its term may only rise, -1 if only fall, and otherwise 0
+    trust: float  # how much evidence one example is
 
 
 @dataclass
@@ -70,16 +82,16 @@ class Additive:
         arrays = (stored[key] for key in ("middles", "precisions", "curvature", "pull", "weights"))
         return cls(Basis(*stored["basis"]), *arrays)
 
-    def refit(self, examples: Examples, kinds: Sequence[Feature], trust: float) -> None:
-        """Choose knots for these examples, and fit them alone. Each counts `trust` times."""
+    def refit(self, examples: Examples, prior: Prior) -> None:
+        """Choose knots for these examples, and fit them alone."""
         self.middles[:] = np.nan
-        self.basis = choose_basis(examples.features, kinds, self.middles, Basis.blank())
+        self.basis = choose_basis(examples.features, prior.kinds, self.middles, Basis.blank())
         design, share = self.basis.design(examples.features), examples.label.mean()
         self.weights = np.zeros(design.shape[1])
         self.weights[0] = np.log((share + 1e-3) / (1.0 - share + 1e-3)) - np.median(examples.offset)
         for _ in range(_REFIT_STEPS):
             self.curvature, self.pull = self._expand(design, examples)
-            self._solve(kinds, trust, design)
+            self._solve(prior, design)
 
     def move_knots(self, features: Array, kinds: Sequence[Feature]) -> None:
         """Choose knots for rows like these, and carry over what has been learned."""
@@ -96,9 +108,9 @@ class Additive:
         curvature, pull = self._expand(self.basis.design(examples.features), examples)
         self.curvature, self.pull = keep * self.curvature + curvature, keep * self.pull + pull
 
-    def solve(self, kinds: Sequence[Feature], trust: float) -> None:
+    def solve(self, prior: Prior) -> None:
         """Minimise the loss as it stands."""
-        self._solve(kinds, trust, None)
+        self._solve(prior, None)
 
     def keep(self, columns: Array) -> None:
         """Drop the other columns of the basis."""
@@ -110,33 +122,44 @@ class Additive:
         log_odds = design @ self.weights.astype(np.float32)
         p = 1.0 / (1.0 + np.exp(-np.clip(log_odds + examples.offset, -30.0, 30.0)))
         # A surprise where p is near 0 or 1 would otherwise pull with nothing to resist it.
-        variance = examples.weight * np.maximum(p * (1.0 - p), 0.02 * np.abs(examples.label - p))
+        variance = np.maximum(p * (1.0 - p), 0.02 * np.abs(examples.label - p))
+        variance *= np.maximum(examples.weight, 0.0)
         scaled = design * np.sqrt(variance).astype(np.float32)[:, None]
         curvature = (scaled.T @ scaled).astype(np.float64)
         slope = (examples.weight * (examples.label - p)).astype(np.float32) @ design
         return curvature, slope + curvature @ self.weights
 
-    def _solve(self, kinds: Sequence[Feature], trust: float, design: Array | None) -> None:
-        """Given the `design`, no example's log-odds moves far in one step."""
+    def _solve(self, given: Prior, design: Array | None) -> None:
+        """Given the `design`, no example's log-odds moves far in one step.
+
+        A ramp that would slope against its feature's direction is held at 0, and the rest are
+        solved for again.
+        """
         from scipy.linalg import lapack
 
-        owner, diagonal = self.basis.feature, np.diag_indices(len(self.pull))
+        kinds, owner, diagonal = given.kinds, self.basis.feature, np.diag_indices(len(self.pull))
         freedom = np.array([_FINE_FREEDOM if k.fine or k.form == "label" else 1.0 for k in kinds])
         prior = np.r_[1e-3, self.precisions[owner] / freedom[owner]]
-        system = trust * self.curvature
-        system[diagonal] += prior + 1e-5 * system[diagonal] * (
-            diagonal[0] > 0
-        )  # outweighs rounding
-        factor, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True)
-        if failed:
-            return
-        step = lapack.dpotrs(factor, trust * self.pull, lower=True)[0] - self.weights
+        directions = np.r_[0, given.directions[owner]]
+        for _ in range(_CONSTRAINT_ROUNDS):
+            system = given.trust * self.curvature
+            against_rounding = 1e-5 * system[diagonal] * (diagonal[0] > 0)
+            system[diagonal] += prior + against_rounding
+            factor, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True)
+            if failed:
+                return
+            solution = lapack.dpotrs(factor, given.trust * self.pull, lower=True)[0]
+            if not (is_wrong := (solution * directions < 0.0) & (prior < _PINNED)).any():
+                break
+            prior = np.where(is_wrong, _PINNED, prior)
+        step = solution - self.weights
         reach = 0.0 if design is None else float(np.abs(design @ step.astype(np.float32)).max())
         self.weights = self.weights + step / max(reach / 4.0, 1.0)
+        self.weights[self.weights * directions < 0.0] = 0.0
 
         inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
         settled = (1.0 - prior * np.einsum("ij,ij->j", inverse, inverse))[1:]  # by the data
-        evidence = np.bincount(owner, settled, len(kinds))
+        evidence = np.bincount(owner, np.maximum(settled, 0.0), len(kinds))
         sizes = np.bincount(owner, self.weights[1:] ** 2, len(kinds)) / freedom
         common = np.clip(
             (evidence.sum() + 1.0) / (sizes.sum() + 1.0 / _START_PRECISION), *_PRECISION_RANGE

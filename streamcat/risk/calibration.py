@@ -1,7 +1,8 @@
-"""From the additive model's score to a chance.
+"""From a model's score to a chance.
 
-Effects that each raise the risk overlap, so their sum overstates the highest risks. A bent line
-puts that right, fitted to the scores that were given before their outcomes were known:
+Effects that each raise the risk overlap, so their sum overstates the highest risks. A
+piecewise-linear calibration puts that right. It is fitted to the scores that were given before
+their outcomes were known:
 
     log-odds = z + a + b (z − centre) + c max(z − knee, 0)
 """
@@ -40,6 +41,7 @@ def count(counts: Array, scores: Array, labels: Array, weights: Array, keep: flo
     bins = np.clip((scores[known] + _SPAN) * (_BINS / (2 * _SPAN)), 0, _BINS - 1).astype(np.int64)
     counts *= keep
     np.add.at(counts, (labels[known].astype(np.int64), bins), weights[known])
+    np.maximum(counts, 0.0, out=counts)  # what is taken back may have faded already
 
 
 def fit(link: Array, counts: Array, centre: float, spread: float) -> None:

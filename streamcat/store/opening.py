@@ -48,12 +48,12 @@ def open_state(
     with ExitStack() as stack:
         pool = stack.enter_context(closing(pool or ThreadPool()))
         stored = None
-        if path is not None and (path.exists() or Settings.from_dict(given).channels):
+        if path is not None and (path.exists() or not Settings.from_dict(given).is_empty):
             stack.enter_context(directory.claim(path))
             install_seed(path)
             stored = directory.check(path)
         settings = reconcile(stored, given, path, may_change=change_settings is not None)
-        if not settings.channels:
+        if settings.is_empty:
             raise SettingsError("name the channels with --categorical, --count, --bins or --config")
         if path is not None and stored is None:
             stack.enter_context(directory.removed_if_unused(path))

@@ -7,8 +7,8 @@ from streamcat.channels.registry import KINDS
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 
-# These never change a score, so they may differ from run to run.
-FREE = ("alerts", "graph", "words")
+# These drop nothing that has been learned, so they may differ from run to run.
+FREE = ("alerts", "graph", "words", "frozen", "shadow")
 
 
 def reconcile(
@@ -23,6 +23,7 @@ def reconcile(
         named = Settings.from_dict({kind: given[kind] for kind in KINDS if kind in given})
         rest = _only_for(kept, {channel.name for channel in named.channels})
     wanted = Settings.from_dict({**rest, **given}).to_dict()
+    _keep_trees_off(wanted["risk"], kept["risk"])
     for name, value in wanted.items():
         if _same(value, kept.get(name)):
             wanted[name] = kept[name]
@@ -38,6 +39,14 @@ def what_differs(before: Settings, after: Settings) -> list[str]:
     """The names of the settings that a change alters."""
     old, new = before.to_dict(), after.to_dict()
     return sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
+
+
+def _keep_trees_off(wanted: Any, kept: Any) -> None:
+    """A risk whose trees are recorded as off keeps them so, unless it is told otherwise."""
+    before, after = ([own] if isinstance(own, dict) else own or [] for own in (kept, wanted))
+    for old, new in zip(before, after, strict=False):
+        if "trees" in old and old["outcome"] == new["outcome"]:
+            new.setdefault("trees", old["trees"])
 
 
 def _only_for(settings: dict[str, Any], channels: set[str]) -> dict[str, Any]:

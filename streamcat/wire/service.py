@@ -337,7 +337,7 @@ class Service:
 
     def _entities(self, message: Message, recipient: Recipient) -> Message:
         listed = map(lengths, self.state.engine.queries.listed().values())
-        size = EventSize.listing(listed, self.state.settings.risk)
+        size = EventSize.listing(listed, len(self.state.settings.risks))
         fitting = self._intake.most_bytes // size.memory(as_columns=False)
         limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
         start, now = protocol.after_of(message), time.monotonic()

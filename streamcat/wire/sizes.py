@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.results.events import Results
-from streamcat.results.risks import REASONS
+from streamcat.results.reasons import REASONS
 from streamcat.values.batch import Batch, Items, Text
 from streamcat.values.joined import join
 from streamcat.values.limits import MAX_TEXT_BYTES
@@ -25,24 +25,23 @@ class EventSize(NamedTuple):
     objects: int  # as Python's dicts
 
     @classmethod
-    def listing(cls, channels: Iterable[Sequence[int]], risk: object) -> Self:
-        """Given the bytes of each label that each channel lists, and whether there is a risk."""
+    def listing(cls, channels: Iterable[Sequence[int]], risks: int) -> Self:
+        """Given the bytes of each label that each channel lists, and the number of risks."""
         columns, plain, objects, longest = 40, 140, 700, 0
         for labels in channels:
             longest = max([longest, *labels])
             columns += 100 + 8 * len(labels)
             plain += 200 + sum(labels) + 12 * len(labels) + max(labels, default=0)
             objects += 900 + 70 * len(labels)
-        if risk:  # each of its reasons may quote a label
-            words = REASONS * (200 + longest)
-            return cls(columns + 100, plain + words, objects + 1500 + words)
-        return cls(columns, plain, objects)
+        entries = risks + (risks > 0)  # the first may also be among `risks`
+        words = entries * REASONS * (150 + longest)  # each reason may quote a label
+        return cls(columns + 160 * entries, plain + words, objects + 1000 * entries + words)
 
     @classmethod
     def at_worst(cls, settings: Settings) -> Self:
         """Under these settings, whatever the events."""
         counts = (len(c.edges) + 1 if c.edges else settings.max_labels for c in settings.channels)
-        return cls.listing(([MAX_TEXT_BYTES] * count for count in counts), settings.risk)
+        return cls.listing(([MAX_TEXT_BYTES] * count for count in counts), len(settings.risks))
 
     @classmethod
     def of(cls, results: Results) -> Self:
@@ -51,7 +50,7 @@ class EventSize(NamedTuple):
             lengths(channel.label_sets[-1]) if channel.label_sets else _items(channel.value)
             for channel in results.channels.values()
         )
-        return cls.listing(channels, results.risk)
+        return cls.listing(channels, len(results.risks) or bool(results.risk))
 
     def memory(self, as_columns: bool) -> int:
         """What it takes on its way from the engine to a reply."""
@@ -70,7 +69,7 @@ def reply_memory(engine: EngineCore, batch: Batch, as_columns: bool) -> tuple[in
             label_sets += (1 + len(sizes) - len(listed)) * sum(sizes)  # one for each new label
         channels.append(sizes + _items(column))
     text = label_sets + len(join(batch.entity.values))
-    return EventSize.listing(channels, engine.settings.risk).memory(
+    return EventSize.listing(channels, len(engine.settings.risks)).memory(
         as_columns
     ), _PLAIN_COPIES * text
 

@@ -28,7 +28,10 @@ class Covariate(Part):
 
     def features(self) -> Sequence[Feature]:
         words = f"{self.name} is "
-        return [Feature("number", words, fine=True), Feature("label", words, form="label")]
+        return [
+            Feature("number", words, fine=True, rises=True),
+            Feature("label", words, form="label"),
+        ]
 
     def input_layout(self, population: Arrays) -> Layout:
         return {"number": (np.float64, ()), "code": (np.int64, ()), "id": (np.uint64, ())}

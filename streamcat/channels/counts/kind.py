@@ -57,7 +57,7 @@ class Counts(Kind):
     def features(self) -> Sequence[Feature]:
         name = self.channel.name
         return [
-            Feature("value", f"{name} is "),
+            Feature("value", f"{name} is ", form="reading", rises=True, quotes=("since", "")),
             Feature("level", f"{name} is running near "),
             Feature("mean", f"{name} has averaged "),
         ]

@@ -30,9 +30,9 @@ class Measure(Kind):
     def features(self) -> Sequence[Feature]:
         name = self.channel.name
         return [
-            Feature("value", f"{name} is "),
+            Feature("value", f"{name} is ", form="reading", rises=True, quotes=("since", "")),
             Feature("average", f"{name} has averaged "),
-            Feature("trend", f"{name} has ", form="change"),
+            Feature("trend", f"{name} is off its usual level by ", told_as="change"),
         ]
 
     def new_population(self) -> Arrays:

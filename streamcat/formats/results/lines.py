@@ -28,7 +28,7 @@ def json_lines(results: Results) -> bytes:
     fields = (field for own in results.channels.values() for field in own.fields)
     if len(results) < FEW_EVENTS or any(field.detail or field.has_items for field in fields):
         return b"\n".join([*map(orjson.dumps, results.to_dicts()), b""])
-    table = coded_table(results)
+    table = coded_table(results, with_risks=False)
     columns = {name: arrays.single(table[name]) for name in table.column_names}
     entries = [_json_channel(name, own, columns) for name, own in results.channels.items()]
     lines = _joined(
@@ -38,11 +38,7 @@ def json_lines(results: Results) -> bytes:
         *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
         *_comma_separated(entries, len(results)),
         "}",
-        *(
-            [',"risk":', arrays.strings(list(map(_json, results.risk.to_dicts())))]
-            if results.risk
-            else []
-        ),
+        *_json_risks(results),
         _or(_each(columns["flags"], lambda flags: ',"flags":' + _json(flags.split())), ""),
         "}\n",
     )
@@ -60,6 +56,28 @@ def csv_lines(results: Results, delimiter: str) -> bytes:
     cells = [_csv_cells(arrays.single(column)) for column in coded_table(results).columns]
     lines = pc.binary_join_element_wise(*cells, arrays.scalar(delimiter), null_handling="replace")
     return arrays.uncut(_joined(lines, "\n"))[0]
+
+
+def _json_risks(results: Results) -> Pieces:
+    """`risk`, `risks` and `problems`, in the order that `Results.to_dicts` gives them."""
+    by_name = {
+        name: arrays.strings(list(map(_json, risk.to_dicts())))
+        for name, risk in results.every_risk().items()
+    }
+    pieces: Pieces = [',"risk":', next(iter(by_name.values()))] if by_name else []
+    for place, name in enumerate(results.risks):
+        pieces += [("," if place else ',"risks":{') + f"{_json(name)}:", by_name[name]]
+    pieces += ["}"] * bool(results.risks)
+    problems: dict[int, list[Any]] = {}
+    for row, problem in results.risk_problems():
+        problems.setdefault(row, []).append(problem)
+    if problems:
+        texts = (
+            f',"problems":{_json(problems[row])}' if row in problems else ""
+            for row in range(len(results))
+        )
+        pieces.append(arrays.strings(list(texts)))
+    return pieces
 
 
 def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Array]) -> Pieces:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from streamcat.channels.fields import ChannelResults, Shape
 from streamcat.formats.arrays import Mask, blank_out, lists, scalar, strings, to_arrow, validity
+from streamcat.formats.results.risk_columns import risk_columns
 from streamcat.results.alerts import Alert
 from streamcat.results.events import FLAGS, Results, flag_names
 from streamcat.values.batch import Items, Text
@@ -23,7 +24,7 @@ def results_table(results: Results) -> pa.Table:
     """One row per event, with the columns that docs/logs.md lists.
 
     >>> from streamcat import Settings
-    >>> empty = Results.empty(Settings(count=["alarms"]).channels, has_risk=False)
+    >>> empty = Results.empty(Settings(count=["alarms"]).channels)
     >>> results_table(empty).column_names[:7]
     ['entity', 'n', 'time', 'alerts', 'flags', 'alarms.value', 'alarms.p']
     """
@@ -38,7 +39,7 @@ def results_table(results: Results) -> pa.Table:
     return pa.Table.from_arrays(columns, table.column_names)
 
 
-def coded_table(results: Results) -> pa.Table:
+def coded_table(results: Results, with_risks: bool = True) -> pa.Table:
     """The same with all its text dictionary-encoded, which is quicker to write."""
     columns = {
         "entity": _text(results.entity),
@@ -53,8 +54,8 @@ def coded_table(results: Results) -> pa.Table:
             is_new = key.startswith("own_") or key == "models.measured"
             (last if is_new else columns)[f"{name}.{key}"] = column
     columns |= last
-    if results.risk:
-        columns["risk.p"] = to_arrow(results.risk.p, ~np.isnan(results.risk.p))
+    for name, own in risk_columns(results) if with_risks else ():
+        columns[name] = _text(own) if isinstance(own, Text) else to_arrow(own, ~np.isnan(own))
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
