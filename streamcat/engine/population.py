@@ -54,7 +54,7 @@ class Population:
             list(risks.values()), self.encoders, settings.inputs, settings.parties, settings.amount
         )
         self.history = History(settings.graph.retain_events, len(settings.channels))
-        self.drift = Drift(stored and stored["drift"])
+        self.drift = Drift(stored and stored["drift"], settings.words.entities)
         if stored:
             self.position, self.schedule.merge_at = stored["position"], stored["merge_at"]
             self.schedule.began_at, self.schedule.began_time = stored["period"]
