@@ -22,7 +22,8 @@ _START_PRECISION = 10.0
 _PRECISION_RANGE = (0.3, 300.0)
 _POOLING = 2.0  # how many weights' worth of evidence holds a feature's precision to the common one
 _FINE_FREEDOM = 4.0
-_REFIT_STEPS = 5
+_REFIT_STEPS, _MOST_EXPANSIONS = 5, 6
+_NEAR_LOG_ODDS = 2.0
 _CONSTRAINT_ROUNDS, _PINNED = 6, 1e9  # the precision that holds a weight at 0
 _LOCK = threading.Lock()
 
@@ -103,10 +104,20 @@ class Additive:
         )
         self.weights = np.zeros(len(self.pull))
 
-    def add(self, examples: Examples, keep: float) -> None:
-        """Add examples to the loss, after scaling what it had by `keep`."""
-        curvature, pull = self._expand(self.basis.design(examples.features), examples)
-        self.curvature, self.pull = keep * self.curvature + curvature, keep * self.pull + pull
+    def add(self, examples: Examples, keep: float, prior: Prior) -> None:
+        """Add examples to the loss, after scaling what it had by `keep`, and minimise it.
+
+        Examples are expanded once and for all, which is only right near the weights that they lead
+        to. So if they move the weights far, as when a feature first comes to matter, they are
+        expanded again from there.
+        """
+        design = self.basis.design(examples.features)
+        old_curvature, old_pull = keep * self.curvature, keep * self.pull
+        for _ in range(_MOST_EXPANSIONS):
+            curvature, pull = self._expand(design, examples)
+            self.curvature, self.pull = old_curvature + curvature, old_pull + pull
+            if self._solve(prior, design) < _NEAR_LOG_ODDS:
+                break
 
     def solve(self, prior: Prior) -> None:
         """Minimise the loss as it stands."""
@@ -129,8 +140,10 @@ class Additive:
         slope = (examples.weight * (examples.label - p)).astype(np.float32) @ design
         return curvature, slope + curvature @ self.weights
 
-    def _solve(self, given: Prior, design: Array | None) -> None:
-        """Given the `design`, no example's log-odds moves far in one step.
+    def _solve(self, given: Prior, design: Array | None) -> float:
+        """Take a Newton step. Given a `design`, returns how far its rows' log-odds would move.
+
+        The step is shortened so that none of them moves very far.
 
         A ramp that would slope against its feature's direction is held at 0, and the rest are
         solved for again.
@@ -147,13 +160,17 @@ class Additive:
             system[diagonal] += prior + against_rounding
             factor, failed = lapack.dpotrf(system.T, lower=True, overwrite_a=True)
             if failed:
-                return
+                return 0.0
             solution = lapack.dpotrs(factor, given.trust * self.pull, lower=True)[0]
             if not (is_wrong := (solution * directions < 0.0) & (prior < _PINNED)).any():
                 break
             prior = np.where(is_wrong, _PINNED, prior)
         step = solution - self.weights
-        reach = 0.0 if design is None else float(np.abs(design @ step.astype(np.float32)).max())
+        reach = (
+            0.0
+            if design is None
+            else float(np.abs(design @ step.astype(np.float32)).max(initial=0.0))
+        )
         self.weights = self.weights + step / max(reach / 4.0, 1.0)
         self.weights[self.weights * directions < 0.0] = 0.0
 
@@ -165,6 +182,7 @@ class Additive:
             (evidence.sum() + 1.0) / (sizes.sum() + 1.0 / _START_PRECISION), *_PRECISION_RANGE
         )
         self.precisions = np.maximum((evidence + _POOLING) / (sizes + _POOLING / common), 0.05)
+        return reach
 
 
 @contextmanager

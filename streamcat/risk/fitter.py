@@ -186,10 +186,10 @@ class Fitter:
             model.refit(recent, self._prior)
         else:
             unused = store.read(store.end - counts.unused, store.end)
-            model.add(unused, math.exp(-counts.unused / _MEMORY_EXAMPLES))
             if has_new_knots:
                 model.move_knots(store.latest(_RECENT_EXAMPLES).features, self._kinds)
-            model.solve(self._prior)
+                model.solve(self._prior)
+            model.add(unused, math.exp(-counts.unused / _MEMORY_EXAMPLES), self._prior)
         counts.unused, counts.knots_at = 0, counts.examples if has_new_knots else counts.knots_at
 
     def _publish(self, scorer: Arrays) -> None:

@@ -18,7 +18,7 @@ TREE_ARRAYS = ("fills", "ranks", "split_features", "split_points", "gains")
 
 _TREES, _RATE, _FEATURE_SHARE = 100, 0.08, 0.3
 _LEAF_OUTCOMES, _PENALTY_OUTCOMES = 20.0, 10.0  # each is multiplied by the rows of one outcome
-_BINS = 48
+_BINS = 250
 _LABEL_PRIOR = 20.0  # examples' worth of the overall rate, in each label's own
 
 
