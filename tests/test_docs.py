@@ -62,7 +62,7 @@ def test_the_documented_defaults_are_the_defaults():
     del shown["entity"], shown["time"]
     channels = {kind: shown[kind] for kind in ("categorical", "count", "bins")}
     assert Settings.from_dict(shown) == Settings(**channels)
-    assert shown.keys() == Settings().to_dict().keys()
+    assert {*shown, "amount"} == Settings().to_dict().keys()  # TOML has no way to say None
 
 
 @pytest.mark.parametrize(

@@ -90,3 +90,8 @@ class PageCache:
 def page_name(ledger: str, page: int) -> str:
     """The name of a page in the store."""
     return f"{PAGE_PREFIX}{ledger} {page}"
+
+
+def is_page(name: str) -> bool:
+    """Whether a name in the store is a page's, and not an entity's."""
+    return name.startswith(PAGE_PREFIX)

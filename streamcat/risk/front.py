@@ -114,8 +114,11 @@ class RiskFront(Front):
             self.tally.days += days
             self.clock.move_to(now)
             self._judge(now)
+        earlier_model = self.model_id
         if is_learning or self.shadow:
             self.fitter.learn(self.events, self.shadow or self.served)
+        if self.model_id != earlier_model:  # this is part of the model, so it changes only with it
+            self.status[status.OUTCOMES_ARE_RARE] = self.fitter.base_rate < _RARE_SHARE
         if is_learning:
             if self.model_id:
                 raised = int(statistics["tally"][0])
@@ -150,6 +153,7 @@ class RiskFront(Front):
         own_status = self.status.copy()
         if shadow:
             own_status[status.BASE_RATE] = self.fitter.base_rate
+            own_status[status.OUTCOMES_ARE_RARE] = self.fitter.base_rate < _RARE_SHARE
         return {
             "keys": self.part.table.keys,
             "labels": self.part.table.labels,
@@ -230,7 +234,6 @@ class RiskFront(Front):
         self.status[status.NOTE] = status.FEW_YES if has_few_yes else status.FEW_NO
         self.status[status.NOTED] = counts.outcomes if has_few_yes else int(counts.no)
         self.status[status.BASE_RATE] = base_rate if counts.no else 0.0
-        self.status[status.OUTCOMES_ARE_RARE] = base_rate < _RARE_SHARE
         self.status[status.THRESHOLD] = self.budget.place(self.status[status.BASE_RATE])
 
 

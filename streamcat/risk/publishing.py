@@ -9,7 +9,15 @@ from streamcat.channels.layout import Arrays, pick
 from streamcat.kernels.program import Call, Program
 from streamcat.kernels.simd import LANES
 from streamcat.risk.additive import Additive, Examples
-from streamcat.risk.scoring import INTERCEPT, MODEL_ID, TREES, TYPICAL_SCORE, Scorer, score_rows
+from streamcat.risk.scoring import (
+    INTERCEPT,
+    MODEL_ID,
+    TREE_SHARE,
+    TREES,
+    TYPICAL_SCORE,
+    Scorer,
+    score_rows,
+)
 from streamcat.risk.trees import TREE_ARRAYS
 
 _LEAST_SPREAD = 0.05
@@ -35,7 +43,7 @@ def write_model(
     scorer["gains"] *= np.float32(share)
     intercept, count = trees["numbers"] if trees else (0.0, 0)
     scorer["numbers"][INTERCEPT] = (1.0 - share) * additive.weights[0] + share * intercept
-    scorer["numbers"][TREES] = count
+    scorer["numbers"][[TREES, TREE_SHARE]] = count, share
 
 
 def write_typical(scorer: Arrays, examples: Examples, labels: list[int]) -> float:

@@ -16,12 +16,12 @@ from streamcat.kernels.jit import hot
 from streamcat.kernels.simd import LANES, at_least, clip, load, splat, store, total
 from streamcat.risk.basis import RAMPS
 
-MOST_TREES, DEPTH = 120, 4
+MOST_TREES, DEPTH = 150, 4
 SPLITS = 2**DEPTH - 1  # in a full tree, where split k leads to nodes 2k + 1 and 2k + 2
 CODES = 256  # of a label
 
 # The entries of `Scorer.numbers`. MODEL_ID is 0 until there is a model.
-MODEL_ID, INTERCEPT, TYPICAL_SCORE, TREES = range(4)
+MODEL_ID, INTERCEPT, TYPICAL_SCORE, TREES, TREE_SHARE = range(5)
 
 _MOST_LOG_ODDS = 14.0
 
@@ -46,7 +46,7 @@ class Scorer(NamedTuple):
 def scorer_layout(width: int, labels: int) -> Layout:
     """The type and shape of each array of a `Scorer`."""
     return {
-        "numbers": (np.float64, (4,)),
+        "numbers": (np.float64, (5,)),
         "link": (np.float64, (5,)),
         "ramps": (np.float32, (width // LANES, RAMPS, 3, LANES)),
         **dict.fromkeys(("offsets", "typical", "fills", "importance"), (np.float32, (width,))),

@@ -16,7 +16,7 @@ from streamcat.risk.facts import THRESHOLD
 from streamcat.risk.front import RiskFront
 from streamcat.risk.notices import note_of, warnings_of
 from streamcat.risk.risks import OneRisk
-from streamcat.risk.scoring import TREES
+from streamcat.risk.scoring import TREE_SHARE, TREES
 from streamcat.risk.tally import RANKINGS, Tally
 
 _MOST_EFFECTS = 48
@@ -146,7 +146,7 @@ def effects_of(risk: OneRisk) -> list[dict[str, Any]]:
     importance = model["importance"] if model["importance"].any() else np.abs(model["typical"])
     for f in np.argsort(-importance[: len(table.sources)], kind="stable").tolist():
         source = table.sources[f]
-        feature, shift = source.feature, float(model["typical"][f] + model["offsets"][f])
+        feature, shift = source.feature, float(model["offsets"][f])
         if f in table.labels:
             by_code = model["effects"][table.labels.index(f)]
             codes = np.flatnonzero(by_code)
@@ -169,7 +169,9 @@ def effects_of(risk: OneRisk) -> list[dict[str, Any]]:
                 "worst": feature.before + worst if f in table.labels else phrase.words(worst),
                 "importance": float(importance[f]),
                 "points": points,
-                "effects": heights.tolist(),
+                "effects": (
+                    heights / (1.0 - model["numbers"][TREE_SHARE]) - model["typical"][f]
+                ).tolist(),
             }
         )
     return effects[:_MOST_EFFECTS]

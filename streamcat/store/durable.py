@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
-from itertools import chain, islice
+from itertools import chain, filterfalse, islice
 from typing import Any, TypeVar
 
 from streamcat.engine.codec import pack
@@ -16,6 +16,7 @@ from streamcat.engine.model import Model
 from streamcat.engine.pool import ThreadPool, WorkerLost
 from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
+from streamcat.ledger.cache import is_page
 from streamcat.results.events import Results
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
@@ -278,8 +279,14 @@ class Durable:
     def names(self, after: str, limit: int) -> list[str]:
         """The first entities, in order, whose names sort after this one."""
         resident, unsaved = self.engine.entities.names(), self._saver.entities
-        stored = (name for name in self.files.names(after) if not unsaved.is_deleted(name))
-        found = {name for name in chain(resident, unsaved.names()) if name > after}
+        stored = (
+            name
+            for name in filterfalse(is_page, self.files.names(after))
+            if not unsaved.is_deleted(name)
+        )
+        found = {
+            name for name in chain(resident, filterfalse(is_page, unsaved.names())) if name > after
+        }
         return heapq.nsmallest(limit, found.union(islice(stored, limit)))
 
     def retained(self, entity: str | None = None) -> Retained:

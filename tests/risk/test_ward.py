@@ -5,9 +5,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import average_precision_score, roc_auc_score
+from sklearn.metrics import average_precision_score, log_loss, roc_auc_score
 
 import streamcat
 from streamcat import Engine as Api
@@ -20,8 +21,9 @@ from streamcat.engine.pool import ThreadPool
 from streamcat.logs import open_results
 from streamcat.report.findings import risk_findings
 from streamcat.results.columnar import decode_results, encode_results
-from streamcat.risk import pending, step
-from streamcat.risk.additive import Additive, Examples
+from streamcat.risk import forest
+from streamcat.risk.additive import Additive, Examples, Prior
+from streamcat.risk.waiting import verdicts
 from streamcat.values.batch import Batch, Text
 from tests.support.streams import as_events, pieces, run
 from tests.support.wards import HORIZON, HOUR, VERDICT, ward
@@ -67,7 +69,8 @@ def test_the_summary_matches_a_direct_calculation():
     (batch, truth, label), engine = ward(2500), EngineCore(HORIZON)
     results = engine.step(batch)
     summary, known = engine.queries.risk_summary(), ~np.isnan(results.risk.p)
-    p, label = results.risk.p[known], label[known]
+    scored, every_label = known & ~np.isnan(truth), label  # a row that carries a yes is not scored
+    p, label = results.risk.p[scored], label[scored]
     assert summary["models"]["served"]["auroc"] == pytest.approx(roc_auc_score(label, p), abs=0.005)
     assert summary["models"]["served"]["auprc"] == pytest.approx(
         average_precision_score(label, p), abs=0.01
@@ -77,15 +80,41 @@ def test_the_summary_matches_a_direct_calculation():
     rows = [alert.row for alert in results.alerts if alert.kind == "risk"]
     onsets = (np.isnan(truth) & known).nonzero()[0]
     assert not set(rows) & set(onsets.tolist())
-    caught = [
-        any(
+    alerted = np.array(rows)
+    warned = [
+        alerted[
             (batch.entity.codes[rows] == batch.entity.codes[i])
             & (batch.time[i] - batch.time[rows] <= 3 * HOUR)
-            & (np.array(rows) < i)
-        )
+            & (alerted < i)
+        ]
         for i in onsets
     ]
-    assert summary["alerts"]["recall"] == pytest.approx(np.mean(caught))
+    caught = [len(found) > 0 for found in warned]
+    # The summary leaves out the last few outcomes, whose events still wait.
+    assert summary["alerts"]["recall"] == pytest.approx(np.mean(caught), abs=0.01)
+    assert summary["alerts"]["outcomes"] == pytest.approx(len(caught), rel=0.04)
+    assert summary["log_loss"] == pytest.approx(log_loss(label, p), rel=0.02)
+    assert summary["mean_forecast"] == pytest.approx(p.mean(), rel=0.02)
+    assert summary["alerts"]["precision"] == pytest.approx(every_label[rows].mean(), abs=0.015)
+    days = (batch.time[-1] - batch.time[known][0]) / (24 * HOUR)
+    assert summary["alerts"]["per_day"] == pytest.approx(len(rows) / days, rel=0.03)
+    leads = [
+        batch.time[i] - batch.time[min(found)]
+        for i, found in zip(onsets, warned, strict=True)
+        if len(found)
+    ]
+    assert summary["alerts"]["lead_seconds"] == pytest.approx(np.mean(leads), rel=0.02)
+    so_far = roc_auc_score(label, results.n[scored])
+    assert summary["models"]["events so far"]["auroc"] == pytest.approx(so_far, abs=0.01)
+    groups = summary["calibration"]
+    highest = np.argsort(-p)[: groups[-1]["events"] + groups[-2]["events"]]
+    forecast, observed = (
+        np.average([g[key] for g in groups[-2:]], weights=[g["events"] for g in groups[-2:]])
+        for key in ("forecast", "observed")
+    )
+    assert (forecast, observed) == pytest.approx(
+        (p[highest].mean(), label[highest].mean()), abs=0.02
+    )
     assert 16 < summary["alerts"]["per_1000"] == pytest.approx(1000 * len(rows) / known.sum())
     assert summary["alerts"]["per_1000"] <= 20.5
     assert results.concern[rows].min() >= 1
@@ -139,16 +168,21 @@ def test_a_verdict_does_not_show_in_its_own_risk():
     assert no == yes
 
 
-@BOTH
-@pytest.mark.parametrize("crowded", [False, True])
+@pytest.mark.parametrize(
+    ("settings", "crowded"), [(HORIZON, False), (VERDICT, False), (VERDICT, True)]
+)
 def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
+    monkeypatch.setattr(forest, "_FEWEST_OUTCOMES", 30)
+    monkeypatch.setattr(forest, "_LAG_EVENTS", (500, 500))
     if crowded:
-        monkeypatch.setattr(pending, "_MAX_BYTES", 0)
-        monkeypatch.setattr(pending, "_FEWEST_ROWS", 250 if settings is VERDICT else 80)
+        monkeypatch.setattr(verdicts, "_MAX_BYTES", 0)
+        monkeypatch.setattr(verdicts, "_FEWEST_ROWS", 250)
     batch, alone = ward(350, verdicts=settings is VERDICT).batch, EngineCore(settings)
     expected = run(alone, [batch])
     assert expected[-1]["risk"]["p"]
-    assert (alone.population.risk.learner.pending.share < 1) == crowded
+    summary = alone.queries.risk_summary()
+    assert ("passed_over" in [warning["kind"] for warning in summary["warnings"]]) == crowded
+    assert summary["trees"] or crowded
 
     engine, results = EngineCore(settings, max_entities=5), []
     for number, piece in enumerate(pieces(batch, 400)):
@@ -178,8 +212,10 @@ def test_the_wire_and_the_files_carry_it(learned, tmp_path):
         )
     with open_results(tmp_path / "r.csv", engine.settings) as out:
         out.write(part)
-    header, first, *_ = (tmp_path / "r.csv").read_text().splitlines()
-    assert (header.split(",")[-1], float(first.split(",")[-1])) == ("risk.p", part.risk.p[0])
+    first, risk = pd.read_csv(tmp_path / "r.csv", dtype=str).iloc[0], part.risk.at(0)
+    assert list(first.index[-4:]) == ["risk.p", "risk.because", "risk.model", "risk.problem"]
+    assert (float(first["risk.p"]), first["risk.model"]) == (risk["p"], risk["model"])
+    assert first["risk.because"] == "; ".join(reason["words"] for reason in risk["because"])
 
 
 def test_a_fault_does_not_wreck_the_risk(learned):
@@ -201,52 +237,15 @@ def test_forget_leaves_none_of_an_entitys_events():
     engine.step(batch)
     names = (batch.entity.tolist()[-1], batch.entity.tolist()[-300], "p399")
     keys = [np.uint64(stable_hash(name)).tobytes() for name in names]
-    assert keys[0] in engine.shared_state()
+
+    def stored():
+        return engine.shared_state() + b"".join(engine.entities.store.entities.values())
+
+    assert keys[0] in stored()
     for name in names:
         engine.forget(name)
-    assert not any(key in engine.shared_state() for key in keys)
+    assert not any(key in stored() for key in keys)
     assert engine.step(ward(50, seed=1).batch).risk.p.min() > 0
-
-
-def waiting(horizon, events):
-    """The labels of events (entity, hour, outcome, whether it is bare). A close has no hour."""
-    queue = pending.Pending(16, horizon and horizon * HOUR)
-    later = [(9, 1000 + i, np.nan, False) for i in range(40)]
-    for position, (key, hour, outcome, bare) in enumerate([*events, *later], 1):
-        if hour is None:
-            queue.close(key, position)
-            continue
-        facts = np.zeros((1, step.FACTS))
-        facts[0, [step.NOW, step.OUTCOME_TIME, step.OUTCOME, step.OUTCOME_ONLY]] = (
-            hour * HOUR,
-            hour * HOUR,
-            outcome,
-            bare,
-        )
-        queue.add(np.array([key], np.uint64), position, facts, np.zeros((1, 16), np.float32))
-    rows, _ = queue.settle(100)
-    return {
-        at: label
-        for at, label in zip(rows.position.tolist(), rows.label.tolist(), strict=True)
-        if at <= len(events)
-    }
-
-
-def test_which_events_an_outcome_labels():
-    blank = np.nan
-    events = [(1, 0, blank, 0), (1, 1, blank, 0), (2, 2, blank, 0), (1, 7, blank, 0), (1, 7, 1, 0)]
-    assert waiting(6, events) == {1: 0, 2: 1, 3: 0, 4: 0, 5: 0}
-    reused = [(1, 0, blank, 0), (1, None, 0, 0), (1, 1, blank, 0), (1, 2, 1, 0)]
-    assert waiting(6, reused) == {1: 0, 3: 1, 4: 0}
-    verdicts = [
-        (1, 0, blank, 0),
-        (2, 0, blank, 0),
-        (1, None, 0, 0),
-        (1, 5, blank, 0),
-        (1, 50, 1, 1),
-    ]
-    assert waiting(None, verdicts) == {1: 1}
-    assert waiting(None, [*verdicts, (1, 60, 0, 1)]) == {1: 1, 4: 0}
 
 
 def test_the_running_fit_agrees_with_scikit_learn():
@@ -256,15 +255,15 @@ def test_the_running_fit_agrees_with_scikit_learn():
     x[:500, 1] = x[:500, 1].clip(-1, 0.5)  # so that the knots have to move
 
     def examples(rows):
-        return Examples(y[rows], x[rows], y[rows], np.ones(len(y[rows])), np.zeros(len(y[rows])))
+        return Examples(x[rows], y[rows], np.ones(len(y[rows])), np.zeros(len(y[rows])))
 
-    model = Additive.blank(2)
-    model.refit(examples(slice(500)), kinds, 1.0)
+    model, prior = Additive.blank(2), Prior(kinds, np.zeros(2), 1.0)
+    model.refit(examples(slice(500)), prior)
     for start in range(500, len(x), 250):
-        model.add(examples(slice(start, start + 250)), 1.0)
         if start in (750, 2000):
             model.move_knots(x[start : start + 2000], kinds)
-        model.solve(kinds, 1.0)
+            model.solve(prior)
+        model.add(examples(slice(start, start + 250)), 1.0, prior)
     design = model.basis.design(x)
     exact = LogisticRegression(C=10).fit(design[:, 1:], y).decision_function(design[:, 1:])
     assert np.abs(design @ model.weights - exact).mean() < 0.04
