@@ -183,16 +183,18 @@ class EngineCore:
 
         The ledgers' changed pages go into the entities' store, and belong with this state.
         """
-        return pack(
-            {
-                **self.population.snapshot(),
-                "entities": self.entities.total,
-                "schemas": self.entities.schemas,
-                "statistics": self._workers.statistics(),
-                "guards": self.guards.snapshot(),
-                "pages": self.pages.snapshot(),
-            }
-        )
+        return pack(self.shared_parts())
+
+    def shared_parts(self) -> dict[str, Any]:
+        """What `shared_state` packs. Its arrays are the engine's own, valid until the next call."""
+        return {
+            **self.population.snapshot(),
+            "entities": self.entities.total,
+            "schemas": self.entities.schemas,
+            "statistics": self._workers.statistics(),
+            "guards": self.guards.snapshot(),
+            "pages": self.pages.snapshot(),
+        }
 
     def snapshot(self) -> bytes:
         """The whole state of an engine that has no state directory."""

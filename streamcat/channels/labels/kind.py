@@ -104,6 +104,12 @@ class Labels(LabelModel):
         self._refresh(population)
         return population
 
+    def largest_population(self) -> Arrays:
+        """Blank arrays of the shapes that the population has once every code is in use."""
+        codes = 1 + self.most_codes(self.channel, self.options)
+        capacity = max(_FIRST_CAPACITY, 1 << (codes - 1).bit_length())
+        return zeros(self._population_layout(capacity, full=not self.channel.edges))
+
     def state_layout(self, population: Arrays) -> Layout:
         capacity, options = len(population["ids"]), self.options
         dims = min(capacity - 1, options.latent_labels)
