@@ -23,6 +23,7 @@ COMMANDS = {
     "regimes": "find the regimes of a count channel",
     "graph": "find which channels help to predict which",
     "simulate": "write a simulated log and its known truth",
+    "model": "save a model, describe one, or have a service change to one",
     "export": "write each entity's last time, concern, risk and forecasts",
     "backup": "copy the state of a service, running or not",
     "restore": "rebuild a state from a backup and the archive, up to a time",

@@ -1,5 +1,6 @@
 """Starting a service as a node of a pair."""
 
+import argparse
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.cli.compiling import compile_for
+from streamcat.cli.model import start_from_model
 from streamcat.cli.serving import Serving
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
@@ -32,13 +34,15 @@ class Pairing:
     """Call `open_state`, and `join` once the server is built.
 
     Only a primary may change a state, so the `given` settings wait until this node leads. They
-    apply when it goes on as the primary that it was, and after a takeover only if `may_change`.
+    apply when it goes on as the primary that it was, and after a takeover only with
+    `--change-settings`.
     """
 
     def __init__(
-        self, serving: Serving, given: Mapping[str, Any], may_change: bool, stack: ExitStack
+        self, args: argparse.Namespace, serving: Serving, given: Mapping[str, Any], stack: ExitStack
     ) -> None:
-        self._serving, self._given, self._may_change = serving, given, may_change
+        self._args, self._serving, self._given = args, serving, given
+        self._may_change = bool(args.change_settings)
         self._folder, self._stack = Path(serving.state), stack
         self._link = stack.enter_context(
             open_link(serving.replicate, serving.follow, serving.key, serving.insecure)
@@ -49,7 +53,8 @@ class Pairing:
         """Open the state, after fetching it from the primary if this node cannot begin one."""
         serving, folder = self._serving, self._folder
         is_empty = not (holds_state(folder) or has_seed(folder))
-        may_begin = serving.etcd and serving.replicate and Settings.from_dict(self._given).channels
+        has_settings = not Settings.from_dict(self._given).is_empty
+        may_begin = serving.etcd and serving.replicate and has_settings
         if is_empty and serving.follow and not may_begin:
             seed_empty_directory(folder, self._link)
             is_empty = False
@@ -94,6 +99,8 @@ class Pairing:
             if given and wanted != state.settings and (self._may_change or not is_takeover):
                 change_to(state, wanted, lambda note: log.warning("%s", note))
                 server.service.upkeep.ticks = Ticks(state, resume=False)
+            if not is_takeover:
+                start_from_model(self._args, state)
         except (SettingsError, WriteError) as error:
             log.error("going on with the stored settings: %s", error)
         self._given = {}  # they may be out of date by the time that this node leads again

@@ -16,6 +16,7 @@ from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_engine_arguments, engine_options
 from streamcat.cli.json_log import log_as_json
+from streamcat.cli.model import start_from_model
 from streamcat.cli.pairing import Pairing, leave_pair
 from streamcat.cli.reloading import Reloading
 from streamcat.cli.serving import Serving, add_serving_arguments, serving_from
@@ -89,13 +90,14 @@ def start(args: argparse.Namespace, serving: Serving | None = None) -> Iterator[
         )
         resources["readers"] = [archive.READER] if serving.archive else []
         if serving.is_paired:
-            pairing = Pairing(serving, given, args.change_settings, stack)
+            pairing = Pairing(args, serving, given, stack)
             state = pairing.open_state(resources)
         else:
             if args.change_settings:
                 resources["change_settings"] = lambda note: log.warning("%s", note)
             state = stack.enter_context(open_state(folder, given, **resources))
             leave_pair(folder)
+            start_from_model(args, state)
         compile_for([state.settings], memory=serving.memory)
         warm_up(state.settings)
 
@@ -128,6 +130,7 @@ def _open_page(server: Server, serving: Serving, access: Access | None, stack: E
             path.unlink(missing_ok=True)
         return
 
+    from streamcat.web.decisions import decision_route
     from streamcat.web.live import open_live
     from streamcat.web.posting import posts_for
     from streamcat.wire.posted import Posted
@@ -142,6 +145,7 @@ def _open_page(server: Server, serving: Serving, access: Access | None, stack: E
             epoch=state.epoch.id,
             engine=lambda: state.engine,
             may_acknowledge=serving.http_acknowledge,
+            routes={"/decision": decision_route(server.call)},
             posts=posts_for(Posted(server)) if serving.http_events else None,
         )
     )

@@ -9,7 +9,9 @@ from typing import Self
 
 from streamcat.errors import SettingsError
 
-_PROGRAM_BYTES = 280 * 10**6  # Python, the libraries and the compiled kernels
+PROGRAM_BYTES = 280 * 10**6  # Python, the libraries and the compiled kernels, with some slack
+BARE_PROGRAM_BYTES = 200 * 10**6  # the same without any
+LEAST_SHARED_BYTES = 40 * 10**6  # for all the shares together
 _LEAST_BYTES = 400 * 10**6
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *([KMGT])(I?)B?", re.IGNORECASE)
 
@@ -23,6 +25,9 @@ class Budget:
     """
 
     total: int
+    is_stated: bool = False  # whether the user gave it, so that what cannot fit is refused
+    reserved: int = 0  # before the rest is shared out; `footprint.py` works it out
+    pages: int = 0  # the part of that for the risks' waiting events and profiles
 
     @classmethod
     def of(cls, memory: object = None) -> Self:
@@ -39,7 +44,7 @@ class Budget:
         total = int(min(float(size[1]) * unit, 2**60))
         if total < _LEAST_BYTES:
             raise SettingsError(f"memory must be at least {_LEAST_BYTES // 10**6}MB, not {memory}")
-        return cls(total)
+        return cls(total, is_stated=True)
 
     @property
     def entities(self) -> int:
@@ -82,7 +87,8 @@ class Budget:
         return self._share(0.05, most=2**26)
 
     def _share(self, part: float, most: int = 2**60) -> int:
-        return min(int((self.total - _PROGRAM_BYTES) * part), most)
+        room = max(self.total - PROGRAM_BYTES - self.reserved, LEAST_SHARED_BYTES)
+        return min(int(room * part), most)
 
 
 def container_limit(root: Path = Path("/")) -> int | None:

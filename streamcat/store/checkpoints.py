@@ -12,6 +12,7 @@ from typing import Any
 
 from streamcat.engine.codec import pack, unpack
 from streamcat.store.failures import damaged, reading, verified, writing
+from streamcat.store.frozen import Frozen
 from streamcat.store.schema import SCHEMA, migrate
 from streamcat.store.spool import Spool
 from streamcat.store.sqlite import connect, empty_log, rewrite, tables
@@ -68,8 +69,15 @@ class Checkpoints:
             raise
 
     def meta(self) -> dict[str, Any]:
-        """The last checkpoint's `meta`. Empty before the first."""
-        return read_meta(self._reader, self._path)
+        """The last checkpoint's `meta` but for the `shared_state`. Empty before the first."""
+        return _meta_items(self._reader, self._path, "WHERE name != 'engine'")
+
+    def shared_state(self) -> bytes | None:
+        """The engine's, which may be large. None before the first checkpoint."""
+        shared: bytes | None = _meta_items(self._reader, self._path, "WHERE name = 'engine'")[
+            "engine"
+        ]
+        return shared
 
     def producers(self) -> dict[str, bytes]:
         """Every stored producer."""
@@ -209,7 +217,21 @@ class Checkpoints:
 
 def put_meta(connection: sqlite3.Connection, meta: Mapping[str, Any]) -> None:
     """Store some items of a checkpoint file's `meta`, within the open transaction."""
-    _put(connection, "meta", {name: zlib.compress(pack(value), 1) for name, value in meta.items()})
+    _put(connection, "meta", {name: _stored(value) for name, value in meta.items()})
+
+
+def _stored(value: Any) -> bytes:
+    return value.stored() if isinstance(value, Frozen) else zlib.compress(pack(value), 1)
+
+
+def _meta_items(connection: sqlite3.Connection, path: Path | None, where: str) -> dict[str, Any]:
+    blobs = _read_blobs(connection, path, f"SELECT * FROM meta {where}")
+    return {name: unpack(zlib.decompress(blob)) for name, blob in blobs.items()}
+
+
+def is_entity(name: str) -> bool:
+    """The table of entities also holds ledgers' pages and kept models, named with a space first."""
+    return not name.startswith(" ")
 
 
 def _put(connection: sqlite3.Connection, table: str, blobs: Blobs | Spool) -> None:
@@ -223,8 +245,7 @@ def _put(connection: sqlite3.Connection, table: str, blobs: Blobs | Spool) -> No
 
 def read_meta(connection: sqlite3.Connection, path: Path | None) -> dict[str, Any]:
     """The `meta` of a checkpoint file, which is empty before its first checkpoint."""
-    blobs = _read_blobs(connection, path, "SELECT * FROM meta")
-    meta = {name: unpack(zlib.decompress(blob)) for name, blob in blobs.items()}
+    meta = _meta_items(connection, path, "")
     if meta and not {"settings", "engine", "journal", "last_alert", "last_graph"} <= meta.keys():
         raise damaged(path, "part of its checkpoint is missing")
     return meta

@@ -84,6 +84,12 @@ def check(directory: Path) -> dict[str, Any] | None:
     return dict(changes[-1] if changes else meta["settings"])
 
 
+def format_of(directory: Path) -> int:
+    """The format of a state that has passed `check`."""
+    with inspect(directory / checkpoints.FILE_NAME) as connection:
+        return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
 def check_checkpoint(path: Path) -> dict[str, Any]:
     """Refuse a damaged checkpoint file. Returns its `meta`."""
     with inspect(path) as connection:

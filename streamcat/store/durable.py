@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
-from itertools import chain, filterfalse, islice
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from streamcat.engine.codec import pack
@@ -16,10 +16,9 @@ from streamcat.engine.model import Model
 from streamcat.engine.pool import ThreadPool, WorkerLost
 from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
-from streamcat.ledger.cache import is_page
 from streamcat.results.events import Results
 from streamcat.store.budget import Budget
-from streamcat.store.checkpoints import Checkpoints
+from streamcat.store.checkpoints import Checkpoints, is_entity
 from streamcat.store.cursors import Cursors, Progress
 from streamcat.store.entries import (
     SWEEPING,
@@ -35,6 +34,7 @@ from streamcat.store.entries import (
     Padding,
     Rearm,
     Tick,
+    UseModel,
     decode,
     is_sweeping,
     join_events,
@@ -42,8 +42,10 @@ from streamcat.store.entries import (
 )
 from streamcat.store.epoch import current_epoch, renew_marker
 from streamcat.store.failures import NotPrimary, StillHeld, WriteError
+from streamcat.store.frozen import Frozen
 from streamcat.store.journal import Journal
 from streamcat.store.lineage import Lineage, Run
+from streamcat.store.models import KeptModels, check_usable
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.pipeline import Pipeline
 from streamcat.store.producers import Event, Producers, Reply, Stamp, Submission, submission_from
@@ -125,6 +127,16 @@ class Durable:
         return self._state.lineage
 
     @property
+    def models(self) -> KeptModels:
+        """The latest changes of model, which can be undone."""
+        return self._state.models
+
+    @property
+    def memory_notice(self) -> str | None:
+        """A sentence while the process is over its `--memory`."""
+        return self._residency.notice
+
+    @property
     def differs(self) -> bool:
         """Whether this standby has come to other results than its primary."""
         return self._state.differs
@@ -180,6 +192,15 @@ class Durable:
             tell(note)
         if not tentative:
             self.checkpoint()
+
+    def use_model(self, file: bytes, by: str, token: str = "") -> list[str]:
+        """Change to the model in a file. Returns what could not be taken from it, in sentences.
+
+        A file that is damaged or does not fit is refused, and changes nothing.
+        """
+        check_usable(file, self.settings)  # an entry that cannot be applied must not be written
+        self.write(UseModel(file, by, token))
+        return self._state.notes
 
     def stop(self) -> None:
         """Take a last checkpoint, as a service does when it is told to stop."""
@@ -279,14 +300,8 @@ class Durable:
     def names(self, after: str, limit: int) -> list[str]:
         """The first entities, in order, whose names sort after this one."""
         resident, unsaved = self.engine.entities.names(), self._saver.entities
-        stored = (
-            name
-            for name in filterfalse(is_page, self.files.names(after))
-            if not unsaved.is_deleted(name)
-        )
-        found = {
-            name for name in chain(resident, filterfalse(is_page, unsaved.names())) if name > after
-        }
+        stored = (n for n in self.files.names(after) if is_entity(n) and not unsaved.is_deleted(n))
+        found = {n for n in chain(resident, unsaved.names()) if n > after and is_entity(n)}
         return heapq.nsmallest(limit, found.union(islice(stored, limit)))
 
     def retained(self, entity: str | None = None) -> Retained:
@@ -397,7 +412,10 @@ class Durable:
         """Fix what the checkpoint will hold. Scoring goes on between calls to `advance`."""
         assert not self.busy
         self._saver.settle()
-        shared, self._next_scores = self.ask(lambda e: (e.shared_state(), e.running_scores()))
+        self._residency.before_checkpoint()
+        self._next_scores = self.ask(lambda engine: engine.running_scores())
+        parts = self.ask(lambda engine: engine.shared_parts())
+        shared = Frozen(parts, self.files.folder, self.budget.unsaved // 2)
         if self._bypassed_journal:
             self._bypassed_journal = False
             self.journal.skip()
@@ -408,6 +426,7 @@ class Durable:
             "cursors": self.cursors.to_plain(),
             "lineage": self.lineage.runs,
             "differs": self.differs,
+            "models": self.models.changes,
         }
         checkpoint = self._saver.begin(meta, self.producers.take_changes())
         self.engine.entities.begin_copy(checkpoint.entities.update)
@@ -494,11 +513,14 @@ class Durable:
         meta, saver = self.files.meta(), self._saver
         settings = Settings.from_dict(meta["settings"])
         saver.reset(meta)
-        engine = EngineCore(settings, store=saver.entities, shared=meta["engine"], **self._options)
+        engine = EngineCore(
+            settings, store=saver.entities, shared=self.files.shared_state(), **self._options
+        )
         producers = Producers(self.files.producers(), saver.replies)
         cursors, lineage = Cursors(meta.get("cursors")), Lineage(meta.get("lineage", ()))
         self._state = State(engine, producers, cursors, saver.outputs, lineage, self._residency)
         self._state.differs = meta.get("differs", False)
+        self._state.models = KeptModels(meta.get("models", ()))
         self._residency.make_room(engine)
         if self._scores:
             engine.resume_scores(self._scores)

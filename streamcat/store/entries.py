@@ -87,6 +87,14 @@ class NewSettings(NamedTuple):
     after: Settings
 
 
+class UseModel(NamedTuple):
+    """A change to the model in a file. `token` tells a request that comes again from a new one."""
+
+    file: bytes
+    by: str
+    token: str
+
+
 class Check(NamedTuple):
     """The primary's `State.digest` for this entity, which a standby compares with its own."""
 
@@ -113,6 +121,7 @@ Entry = (
     | Rearm
     | NewGraph
     | NewSettings
+    | UseModel
     | Run
     | Check
     | Padding
@@ -120,8 +129,8 @@ Entry = (
 Dated = tuple[Entry, float]  # an entry, and when it was written
 
 # These reach into what a checkpoint is copying, so none may be under way when they are applied.
-SWEEPING = (Forget, NewSettings)
-_SWEEPING_TAGS = (pack("forget"), pack("settings"))
+SWEEPING = (Forget, NewSettings, UseModel)
+_SWEEPING_TAGS = (pack("forget"), pack("settings"), pack("model"))
 
 
 def to_plain(entry: Entry) -> list[Any]:
@@ -147,6 +156,8 @@ def to_plain(entry: Entry) -> list[Any]:
             return ["graph", graph]
         case NewSettings(before, after):
             return ["settings", [before.to_dict(), after.to_dict()]]
+        case UseModel(file, by, token):
+            return ["model", [file, by, token]]
         case Run(first, token, term):
             return ["run", [first, token, term]]
         case Check(entity, digest):
@@ -180,6 +191,8 @@ def from_plain(plain: list[Any], inputs: Sequence[Input]) -> Entry:
             return NewGraph(graph)
         case ["settings", [before, after]]:
             return NewSettings(Settings.from_dict(before), Settings.from_dict(after))
+        case ["model", change]:
+            return UseModel(*change)
         case ["run", run]:
             return Run(*run)
         case ["check", [entity, digest]]:

@@ -7,7 +7,7 @@ standby and a replay of the archive close the same ones at the same place.
 
 import time
 
-from streamcat.ledger.cache import is_page
+from streamcat.store.checkpoints import is_entity
 from streamcat.store.durable import Durable
 from streamcat.store.entries import Expire
 
@@ -33,7 +33,8 @@ class Expiry:
             name
             for name, active_at in page
             if now - active_at > self._idle_seconds
-            and not (is_page(name) or state.is_unsaved(name))
+            and is_entity(name)
+            and not state.is_unsaved(name)
         ]
         if idle:
             state.write(Expire(idle))

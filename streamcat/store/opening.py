@@ -15,11 +15,13 @@ from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.durable import Durable
+from streamcat.store.footprint import check_grown, fitted, without_trees_if_tight
 from streamcat.store.journal import Journal
 from streamcat.store.seed import install_seed
 from streamcat.store.stored_settings import reconcile, what_differs
 
 MAX_ENTITIES = 100_000  # resident, by default
+_FORMAT_WITH_TREES = 3
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +49,18 @@ def open_state(
     """
     with ExitStack() as stack:
         pool = stack.enter_context(closing(pool or ThreadPool()))
-        stored = None
+        stored, is_upgraded, budget = None, False, budget or Budget.of()
         if path is not None and (path.exists() or not Settings.from_dict(given).is_empty):
             stack.enter_context(directory.claim(path))
             install_seed(path)
             stored = directory.check(path)
+            is_upgraded = stored is not None and directory.format_of(path) < _FORMAT_WITH_TREES
         settings = reconcile(stored, given, path, may_change=change_settings is not None)
         if settings.is_empty:
             raise SettingsError("name the channels with --categorical, --count, --bins or --config")
+        if stored is None or is_upgraded:
+            settings = without_trees_if_tight(settings, budget)
+        budget = fitted(budget, settings, pool.size if isinstance(pool, ThreadPool) else 1)
         if path is not None and stored is None:
             stack.enter_context(directory.removed_if_unused(path))
         files = stack.enter_context(closing(Checkpoints(path and path / checkpoints.FILE_NAME)))
@@ -62,10 +68,9 @@ def open_state(
         entries = stack.enter_context(closing(Journal(path and path / journal.FILE_NAME, covered)))
         entries.holds = dict.fromkeys(readers, 0)
         options = {"pool": pool, "max_entities": max_entities, "details": details}
-        state = stack.enter_context(
-            closing(Durable(files, entries, budget or Budget.of(), options))
-        )
+        state = stack.enter_context(closing(Durable(files, entries, budget, options)))
         state.start(settings)
+        check_grown(budget, state.engine)
         if state.settings != settings:
             change_to(state, settings, change_settings or log.warning, tentative)
         yield state

@@ -23,8 +23,10 @@ from streamcat.store.entries import (
     Padding,
     Rearm,
     Tick,
+    UseModel,
 )
 from streamcat.store.lineage import Lineage, Run
+from streamcat.store.models import KeptModels
 from streamcat.store.outputs import Outputs
 from streamcat.store.producers import Event, Producers, Reply, events_of
 from streamcat.store.residency import Residency
@@ -48,6 +50,7 @@ class State:
     outputs: Outputs  # the numbered alerts and graphs
     lineage: Lineage  # which primary wrote which entries
     residency: Residency  # keeps the resident entities within `--memory`
+    models: KeptModels = field(default_factory=KeptModels)
     differs: bool = False  # whether a `Check` has found this state unlike the one that wrote it
     latest: Results | None = None  # of the last entry that had events
     latest_entity: str | None = None  # of the last event, unless it has been forgotten
@@ -91,6 +94,9 @@ class State:
                 self.outputs.add_graph(graph)
             case NewSettings(_, after):
                 self._adopt(after)
+            case UseModel():
+                self.notes = self.models.use(self.engine, entry, now)
+                self.residency.make_room(self.engine)
             case Run():
                 self.lineage.add(entry)
             case Check(entity, digest):

@@ -32,6 +32,11 @@ _GAUGES = (
     ("producers", "producers", "Producers whose sequence numbers are kept."),
     ("journal_entries", "journal_entries", "Commits since the last checkpoint."),
     ("last_graph", "graph_version", "The version of the latest Granger graph."),
+    (
+        "risk_warnings",
+        "risk_warnings",
+        "What is wrong with outcomes, such as that they have stopped.",
+    ),
     ("workers", "workers", "Workers that score events."),
 )
 

@@ -144,6 +144,10 @@ class Client(_Requests):
             reply = self._page(reply["after"]).result()
             yield from reply["entities"]
 
+    def decision(self, event_id: str) -> Message | None:
+        """An event's risk, reasons, action, model and verdict, or None if it is no longer kept."""
+        return self._ask("decision", "decision", event_id=event_id).result()
+
     def forget(self, entity: str) -> bool:
         """Erase an entity and its stored events. Returns whether it was known."""
         return self._ask("forget", "known", entity=entity).result()
@@ -230,6 +234,10 @@ class AsyncClient(_Requests):
             reply = await asyncio.wrap_future(self._page(reply["after"]))
             for row in reply["entities"]:
                 yield row
+
+    async def decision(self, event_id: str) -> Message | None:
+        """See `Client.decision`."""
+        return await asyncio.wrap_future(self._ask("decision", "decision", event_id=event_id))
 
     async def forget(self, entity: str) -> bool:
         """See `Client.forget`."""

@@ -79,6 +79,8 @@ class Forgetting:
                 f"Labels and items of {', '.join(worded)} that it brought, as words in the"
                 " channel's list, with nothing to say whose they were."
             )
+        if settings.parties:
+            remains.append(f"What it added to the profiles of its {', '.join(settings.parties)}.")
         if self.has_archive:
             remains.append("A SHA-256 digest of its name in the archive, which restores need.")
         remains.append("A short digest of its name in the audit trail.")

@@ -18,7 +18,14 @@ def shown_settings(settings: Settings) -> dict[str, Any]:
     """Later settings are left out while they have their defaults."""
     table, defaults = settings.to_dict(), Settings().to_dict()
     nested = {name: _in_use(table[name], defaults[name]) for name in ("alerts", "graph")}
+    if limits := nested["alerts"].get("limit"):
+        nested["alerts"]["limit"] = list(map(_shown_limit, limits))
     return _in_use(table, defaults) | nested
+
+
+def _shown_limit(limit: dict[str, Any]) -> dict[str, Any]:
+    """The second release's clients refuse the later keys, such as `worse_by`."""
+    return {key: value for key, value in limit.items() if value is not None}
 
 
 def _in_use(table: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ MAX_EVENTS = 16_384  # per message
 OPERATIONS = (
     *("score", "peek", "forecast", "close", "forget", "acknowledge", "unacknowledge"),
     *("hello", "state", "entities", "stats", "alerts", "graph", "refit", "cursors", "kept"),
-    "promote",
+    *("decision", "model", "models", "use_model", "promote"),
 )
 STAMPED = ("score", "close")  # those that a producer numbers
 

@@ -43,6 +43,8 @@ class Refits:
 
     def request(self, entity: str | None, done: Callback) -> None:
         """Fit one entity's graph, or the population's next version."""
+        if not self._state.settings.channels:
+            raise Refusal("refit_failed", "there are no channels to fit a graph to")
         if len(self._waiting) >= _MAX_WAITING:
             raise Refusal("unavailable", "too many graphs are waiting to be fitted")
         self._waiting.append((entity, done))
@@ -66,8 +68,8 @@ class Refits:
         by_time = fresh > 0 and 0 < schedule.every_seconds <= now - self._started
         # The first graph comes early, so that a new service soon has one to show.
         first = self._position == 0 and 0 < min(schedule.every_events, 1000) <= fresh
-        is_standby = self._state.is_standby  # it gets the primary's graphs
-        return (by_events or by_time or first) and now >= self._rest_until and not is_standby
+        may_fit = bool(engine.settings.channels) and not self._state.is_standby
+        return (by_events or by_time or first) and now >= self._rest_until and may_fit
 
     def _start(self, entity: str | None, done: Callback) -> None:
         engine, future = self._state.engine, Future[Any]()

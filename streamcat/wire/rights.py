@@ -5,13 +5,16 @@ from streamcat.wire.refusal import Refusal
 
 ANYONE = Caller("a client without a key")
 
-WRITES = frozenset(["score", "close", "forget", "acknowledge", "unacknowledge", "refit"])
+WRITES = frozenset(
+    ["score", "close", "forget", "acknowledge", "unacknowledge", "refit", "use_model"]
+)
 
 # An operation that is not listed here needs an administrator.
 _NEEDS = {
     **dict.fromkeys(("hello", "cursors", "peek", "forecast"), ()),
     **dict.fromkeys(("score", "close"), (SEND,)),
     **dict.fromkeys(("state", "entities", "stats", "alerts", "graph", "kept"), (READ,)),
+    **dict.fromkeys(("decision", "models"), (READ,)),
     **dict.fromkeys(("acknowledge", "unacknowledge"), (SEND, READ)),
 }
 

@@ -10,13 +10,24 @@ from typing import Any, Protocol
 
 import msgpack
 
+from streamcat.errors import SettingsError
 from streamcat.results.alerts import usual_severity
 from streamcat.results.columnar import encode_results
 from streamcat.results.events import Results
 from streamcat.store.archive_scrub import name_digest
 from streamcat.store.audit import audit
 from streamcat.store.durable import Durable
-from streamcat.store.entries import Acknowledge, Close, Entry, Events, Expire, Forget, NewSettings, Padding, Tick
+from streamcat.store.entries import (
+    Acknowledge,
+    Close,
+    Entry,
+    Events,
+    Expire,
+    Forget,
+    NewSettings,
+    Padding,
+    Tick,
+)
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
 from streamcat.store.producers import Event
@@ -30,6 +41,7 @@ from streamcat.wire.forgetting import Forgetting
 from streamcat.wire.gate import Gate
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
+from streamcat.wire.models import ModelRequests
 from streamcat.wire.progress import cursors_named, prefix_of
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
@@ -104,6 +116,7 @@ class Service:
         self._intake = Intake(state, self._respond, self.observers, self.counters)
         self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
         self._forgetting = Forgetting(state)
+        self._model_requests = ModelRequests(state, self._audit)
         self.reload_failures: list[str] = []  # of the latest reload, as sentences
         self._started = time.monotonic()
         self._caller = ANYONE  # of the request that is being answered
@@ -173,6 +186,7 @@ class Service:
         self.upkeep.poll(self.confirmed)
         self._intake.probe()
         self._forgetting.poll()
+        self._model_requests.poll()
         self._refits.poll()
 
     def limit_replies(self, tightly: bool) -> None:
@@ -335,6 +349,22 @@ class Service:
         entity = _entity(message)
         return {"state": self.state.ask(lambda engine: engine.queries.describe(entity))}
 
+    def _decision(self, message: Message, recipient: Recipient) -> Message:
+        event_id = _name(message, "event_id")
+        try:
+            return {"decision": self.state.ask(lambda engine: engine.queries.decision(event_id))}
+        except SettingsError as error:
+            raise Refusal("unfit", str(error)) from None
+
+    def _model(self, message: Message, recipient: Recipient) -> Message:
+        return self._model_requests.fetch(message)
+
+    def _models(self, message: Message, recipient: Recipient) -> Message:
+        return self._model_requests.listing()
+
+    def _use_model(self, message: Message, recipient: Recipient) -> Message:
+        return self._model_requests.use(message, self._caller.name)
+
     def _entities(self, message: Message, recipient: Recipient) -> Message:
         listed = map(lengths, self.state.engine.queries.listed().values())
         size = EventSize.listing(listed, len(self.state.settings.risks))
@@ -382,6 +412,7 @@ class Service:
             "store_error": self._intake.failure,
             "refit_error": self._refits.failure,
             "notices": self._notices(),
+            "risk_warnings": len(state.engine.queries.risk_warnings()),
             "role": "standby" if self.gate.is_standby else "primary",
             "standby": None,
             **(self.pair.stats() if self.pair else {}),
@@ -390,13 +421,14 @@ class Service:
         }
         if message.get("scores"):
             stats["channels"] = state.ask(lambda engine: engine.queries.scores())
-            if risk := state.ask(lambda engine: engine.queries.risk_summary()):
-                stats["risk"] = risk
+            stats |= state.ask(lambda engine: engine.queries.risk_summaries())
         self._respond_now(recipient, {"stats": stats})
 
     def _notices(self) -> list[str]:
         engine, archive = self.state.engine, self.upkeep.archive
         notices = engine.guards.notices(engine.queries.listed())
+        notices += [warning["message"] for warning in engine.queries.risk_warnings()]
+        notices += [self.state.memory_notice] if self.state.memory_notice else []
         notices += self.pair.notices() if self.pair else []
         return notices + self.reload_failures + (archive.notices() if archive else [])
 
@@ -440,10 +472,14 @@ class Service:
 
 
 def _entity(message: Message) -> str:
+    return _name(message, "entity")
+
+
+def _name(message: Message, field: str) -> str:
     try:
-        entity = as_text(message.get("entity"))
+        name = as_text(message.get(field))
     except Unusable as error:
-        raise Refusal("bad_message", f"entity: {error}") from None
-    if entity is None:
-        raise Refusal("bad_message", "the request needs an entity")
-    return entity
+        raise Refusal("bad_message", f"{field}: {error}") from None
+    if name is None:
+        raise Refusal("bad_message", f"the request needs an {field}")
+    return name

@@ -29,6 +29,7 @@ class Upkeep:
         self._checkpointed_at = self._hold_until = time.monotonic()
         self._checkpointed_position = state.engine.position
         self._erase_at = self._mark_at = 0.0
+        self._warned: set[tuple[str, str]] = set()
         self.ticks = Ticks(state)
         self.archive: Archive | None = None
         self.expiry: Expiry | None = None
@@ -59,6 +60,15 @@ class Upkeep:
         if now >= self._mark_at:
             self._mark_at = now + _MARK_SECONDS
             state.journal.sync_mark()
+            self._log_risk_warnings()
+
+    def _log_risk_warnings(self) -> None:
+        """Each is logged when it begins, and not again while it lasts."""
+        found = self._state.engine.queries.risk_warnings()
+        messages = {(warning["risk"], warning["kind"]): warning["message"] for warning in found}
+        for key in messages.keys() - self._warned:
+            log.warning("%s", messages[key], extra={"fields": {"risk": key[0], "kind": key[1]}})
+        self._warned = set(messages)
 
     def _pass_time(self) -> None:
         if self.ticks.poll():

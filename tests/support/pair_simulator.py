@@ -42,7 +42,7 @@ from streamcat.wire.ticks import Ticks
 from tests.support.simulator import LEAN, Crash, Producer, _begin_long_period, risky_batch
 
 _PATIENCE = 1.0  # simulated seconds
-_STORM_STEPS = 110
+_STORM_STEPS = 80
 _HEALING_STEPS = 1500
 
 
@@ -159,13 +159,13 @@ class PairStorm:
         self.random, self.now = random.Random(number), 0.0
         self.has_etcd, self.is_stormy = number % 5 != 0, False
         self.settings = self.random.choice(LEAN)
-        self.producers = {n: Producer(n, 40, 3 * number + i) for i, n in enumerate("ab")}
+        self.producers = {n: Producer(n, 28, 3 * number + i) for i, n in enumerate("ab")}
         self.machines = [Machine(self, folder / "a", None), Machine(self, folder / "b", "a")]
         first, second = (machine.wire for machine in self.machines)
         first.other, second.other = second, first
         self.record, self.stray_swaps = None, []
         self.running: Machine | None = None
-        self.links_heal_at = 0.0
+        self.links_heal_at, self.model = 0.0, b""
         self.written = {}  # each entry, by its run's token and its number
         self.replies, self.acknowledged = {}, set()  # that any node has ever given
         self.happened = Counter()
@@ -187,7 +187,7 @@ class PairStorm:
             self.settle(lambda: True)
             self.is_stormy = True
             for _ in range(_STORM_STEPS):
-                if self.random.random() < 0.06:
+                if self.random.random() < 0.08:
                     self.strike()
                 self.step(work=0.25)
             self.is_stormy = False
@@ -246,6 +246,10 @@ class PairStorm:
             service.flush()
         elif state.settings.alerts.silence and not state.is_standby and roll < 0.93:
             state.tick(self.random.uniform(0, 20))
+        elif roll > 0.98:  # go back to a model from earlier in the storm
+            self.model = self.model or state.engine.model_file()
+            change = {"op": "use_model", "token": str(self.now), "part": self.model}
+            service.receive("operator", msgpack.packb(change))
         elif state.outputs.last_alert:
             ids = [self.random.randint(1, state.outputs.last_alert)]
             service.receive("nurse", msgpack.packb({"op": "acknowledge", "alerts": ids}))
@@ -326,6 +330,9 @@ class PairStorm:
             kind, content, _ = self.written.get((primary.lineage.token_at(number), number), "   ")
             if kind == "tick":
                 alerts += [alert.reason for alert in engine.guards.tick(content)]
+            elif kind == "model":
+                engine.use_model(content[0])
+                self.happened["changes of model"] += 1
             elif kind == "rearm":
                 engine.guards.rearm()
             for plain in content if kind == "events" else [content] * (kind in ("event", "close")):
@@ -348,6 +355,7 @@ class PairStorm:
             assert {alert["id"] for alert in stored if "acknowledged" in alert} >= self.acknowledged
             for name, producer in self.producers.items():
                 assert state.cursors.positions.get(name) == producer.cursor_after(applied[name])
+            assert state.models.changes == primary.models.changes
             assert (state.epoch, state.differs) == (primary.epoch, False)
             assert state.engine.step(more).to_dicts() == expected
             assert not (self.has_etcd and list(state.files.folder.glob(f"{seed.SET_ASIDE}*")))

@@ -10,10 +10,11 @@ from streamcat import Client, SettingsError, Subscriber
 from streamcat.cli.main import main
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
-from streamcat.store import residency
+from streamcat.store import footprint, residency
 from streamcat.store.budget import Budget, container_limit
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
+from streamcat.values.events import batch_from_events
 from streamcat.wire import publisher
 from streamcat.wire.sizes import EventSize
 from tests.support.serving import connect, eventually, serving
@@ -161,3 +162,57 @@ def test_a_refit_takes_the_latest_events_that_fit(monkeypatch):
         monkeypatch.setattr(Budget, "refit", 1000)
         with pytest.raises(SettingsError, match="--memory"):
             state.retained()
+
+
+def test_settings_that_can_outgrow_a_stated_limit_are_refused_before_anything_is_stored(tmp_path):
+    wide = {"categorical": [f"c{i}" for i in range(20)]}
+    with pytest.raises(SettingsError, match=r"can take 1,\d+ MB .* --max-labels"):
+        open_state(tmp_path, wide, budget=Budget.of("400MB")).__enter__()
+    with open_state(tmp_path, wide | {"max_labels": 3}, budget=Budget.of("500MB")) as state:
+        assert 0 < state.budget.entities < Budget.of("500MB").entities
+
+
+def test_no_population_outgrows_what_is_counted_for_it():
+    engine = EngineCore(Settings(categorical=["x"], max_labels=20, timing=True))
+    engine.step(label_batch(range(100)))
+    largest = engine.population.model.parts["categorical:x"].largest_population()
+    reached = engine.population.arrays["categorical:x"]
+    assert {n: a.shape for n, a in reached.items()} == {n: a.shape for n, a in largest.items()}
+
+
+def test_a_catalogue_takes_room_from_the_entities_and_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(residency, "_CHECK_SECONDS", 0)
+    monkeypatch.setattr(residency, "resident_bytes", lambda: 300 * 10**6)
+    given, budget = {"basket": ["cart"]}, Budget.of("400MB")
+    carts = [{"entity": i, "cart": [f"item {i} {k}" for k in range(500)]} for i in range(200)]
+    with open_state(tmp_path, given, budget=budget) as state:
+        before = state.engine.entities.limit
+        state.commit([Submission(*batch_from_events(carts, state.settings.inputs))])
+        state.watch_memory()
+        assert state.engine.entities.limit < before / 2
+        monkeypatch.setattr(residency, "resident_bytes", lambda: 450 * 10**6)
+        for _ in range(5):
+            state.watch_memory()
+        assert "the catalogue of 'cart'" in state.memory_notice
+    monkeypatch.setattr(footprint, "BARE_PROGRAM_BYTES", 390 * 10**6)
+    with pytest.raises(SettingsError, match="because of the catalogue of 'cart'"):
+        open_state(tmp_path, {}, budget=budget).__enter__()
+
+
+def test_a_shared_state_that_waits_in_a_file_comes_back_the_same(tmp_path, monkeypatch):
+    monkeypatch.setattr(Budget, "unsaved", 1000)
+    with open_state(tmp_path, GIVEN) as state:
+        state.commit([Submission(LONG, [], [])])
+        state.checkpoint()
+        assert state.files.shared_state() == state.engine.shared_state()
+
+
+def test_a_tight_limit_records_the_trees_as_off_and_says_so(tmp_path, caplog):
+    given = {"measure": ["x"], "risk": "died"}
+    for memory in ("500MB", "2GB"):
+        with open_state(tmp_path / "tight", given, budget=Budget.of(memory)) as state:
+            assert state.settings.risk.trees is False
+    assert caplog.text.count("does without trees") == 1
+    with open_state(tmp_path / "roomy", given, budget=Budget.of("2GB")) as state:
+        assert state.settings.risk.trees is None
+        assert state.engine.pages.limit == state.budget.pages > 0

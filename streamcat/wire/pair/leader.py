@@ -132,9 +132,9 @@ class Leader:
             self._state.write_check()
             self._joined = self._state.journal.last
         elif standby and standby.applied >= (self._joined or 0):
+            seat.store(has_own_events=False)
             is_listed = seat.agree(seat.identity.term, partner)
             if is_listed and not self.is_in_sync:
-                seat.store(has_own_events=False)
                 self.is_in_sync = True
                 log.info("the standby is in sync")
 
