@@ -11,7 +11,7 @@ from streamcat.errors import SettingsError
 
 PROGRAM_BYTES = 280 * 10**6  # Python, the libraries and the compiled kernels, with some slack
 BARE_PROGRAM_BYTES = 200 * 10**6  # the same without any
-LEAST_SHARED_BYTES = 40 * 10**6  # for all the shares together
+_LEAST_SHARED_BYTES = 40 * 10**6  # for all the shares together
 _LEAST_BYTES = 400 * 10**6
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *([KMGT])(I?)B?", re.IGNORECASE)
 
@@ -87,7 +87,7 @@ class Budget:
         return self._share(0.05, most=2**26)
 
     def _share(self, part: float, most: int = 2**60) -> int:
-        room = max(self.total - PROGRAM_BYTES - self.reserved, LEAST_SHARED_BYTES)
+        room = max(self.total - PROGRAM_BYTES - self.reserved, _LEAST_SHARED_BYTES)
         return min(int(room * part), most)
 
 

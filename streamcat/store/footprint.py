@@ -6,6 +6,7 @@ traffic, which is the guards' lists and the catalogues of baskets, is counted as
 
 import dataclasses
 import logging
+import math
 
 from streamcat.channels.baskets.encoder import BasketEncoder
 from streamcat.channels.labels.kind import Labels
@@ -15,7 +16,7 @@ from streamcat.engine.core import EngineCore
 from streamcat.engine.model import Model
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
-from streamcat.store.budget import BARE_PROGRAM_BYTES, LEAST_SHARED_BYTES, PROGRAM_BYTES, Budget
+from streamcat.store.budget import BARE_PROGRAM_BYTES, PROGRAM_BYTES, Budget
 
 LEAST_ENTITIES = 16  # that are resident, however little room there is
 
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 def fitted(budget: Budget, settings: Settings, workers: int) -> Budget:
     """The budget with its shares cut to these settings. Refuses a stated one that is too small."""
     model, trees = _model_bytes(settings, workers), _TREES_BYTES * _has_trees(settings)
-    needed = PROGRAM_BYTES + model + trees + LEAST_SHARED_BYTES
+    needed = PROGRAM_BYTES + model + trees
     if needed > budget.total:
         remedies = ["fewer channels", "a lower --max-labels", *["risk.trees = false"] * bool(trees)]
         _refuse(
@@ -70,12 +71,15 @@ def grown_bytes(engine: EngineCore) -> dict[str, int]:
 
 def without_trees_if_tight(settings: Settings, budget: Budget) -> Settings:
     """A new or upgraded state's settings, whose trees are off unless they fit or are asked for."""
-    if budget.total >= _TREES_LEAST_BYTES or all(r.trees is not None for r in settings.risks):
+    if all(risk.trees is not None for risk in settings.risks):
+        return settings
+    needed = max(PROGRAM_BYTES + _model_bytes(settings, 1) + _TREES_BYTES, _TREES_LEAST_BYTES)
+    if budget.total >= needed:
         return settings
     log.warning(
         "the risk does without trees, which need a --memory of %d MB; to add them later, set"
-        " risk.trees = true",
-        _TREES_LEAST_BYTES // 10**6,
+        " risk.trees = true and pass --change-settings",
+        math.ceil(needed / 10**6),
     )
     risks = [{"trees": False} | risk.to_dict() for risk in settings.risks]
     return Settings.from_dict(settings.to_dict() | {"risk": risks})

@@ -3,14 +3,16 @@
 import logging
 import math
 import time
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 import msgpack
 
-from streamcat.errors import SettingsError
+from streamcat.errors import SettingsError, StreamcatError
 from streamcat.results.alerts import usual_severity
 from streamcat.results.columnar import encode_results
 from streamcat.results.events import Results
@@ -165,7 +167,7 @@ class Service:
                 raise Refusal("bad_message", "the PUSH input takes only events")
             self.flush()  # so that it sees every event sent before it
             self._caller = caller
-            body = getattr(self, f"_{operation}")(message, recipient)
+            body = self._answer(operation, message, recipient)
         except Refusal as refusal:
             body = self._confirmed_refusal(refusal).to_dict()
         except WriteError as error:
@@ -226,6 +228,20 @@ class Service:
                 self.observers.clear()  # they were built for other channels, and are built anew
             case Tick():
                 self._tell("raised")
+
+    def _answer(self, operation: str, message: Message, recipient: Recipient) -> Message | None:
+        """A bug in a question costs only its answer. One in a change stops the service, since the
+        state may be half changed, and a restart rebuilds it."""
+        try:
+            body: Message | None = getattr(self, f"_{operation}")(message, recipient)
+        except Exception as error:
+            if operation in WRITES or isinstance(error, StreamcatError):
+                raise
+            place = traceback.extract_tb(error.__traceback__)[-1]  # its message may name an entity
+            what = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}"
+            log.error("the operation %s failed with %s", operation, what)
+            raise Refusal("failed", f"streamcat has a bug: {operation} met {what}") from None
+        return body
 
     def _admit(self, operation: str, message: Message, recipient: Recipient) -> Recipient:
         """Refuse a change that this node of a pair cannot make now."""

@@ -121,3 +121,11 @@ def test_a_verdict_after_a_close_and_a_restart_still_reaches_its_episode(tmp_pat
         client.score_many([{"entity": "other", "rate": 80}] * 100)  # learning comes in rounds
         risks = [client.peek("new", {"rate": rate})["risk"]["p"] for rate in (61, 111)]
     assert risks[0] < 0.5 < risks[1]
+
+
+def test_a_bug_in_a_question_costs_only_its_answer(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("streamcat.wire.service.page", lambda *_: {}["patient-90210"])
+    with serving(tmp_path, {"count": ["n"]}) as server:
+        assert server.call({"op": "entities"})["error"]["code"] == "failed"
+        assert server.call({"entity": "a", "n": 1}, 120)["ok"]
+    assert ("KeyError" in caplog.text, "90210" in caplog.text) == (True, False)
