@@ -24,13 +24,26 @@ from streamcat.values.checks import check_range
 
 # Actors reserve next to no CPU, so the remaining nodes can take over a lost one's actors. A task
 # asks for a little under one, or it would never fit beside an actor on a node of one CPU.
-_ACTOR_CPUS = 0.001
+ACTOR_CPUS = 0.001
 _TASK_CPUS = 0.9
 _START_SECONDS = 300.0
 _MAX_HELD_BYTES = 32 * 2**20
 _WITH_POPULATION = ("publish", "begin_period")
 
 Chunk = tuple[Any, Callable[[], Any]]  # a small summary, and a way to fetch the rest
+
+
+def join_cluster(address: str) -> bool:
+    """Connect to a running cluster. Returns false if this process was connected already."""
+    if address == "local" or not address.strip():
+        raise SettingsError("--ray takes a running cluster's HOST:PORT; --workers needs none")
+    if ray.is_initialized():
+        return False
+    try:
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+    except (ConnectionError, ValueError, RuntimeError) as error:
+        raise ServiceError(f"cannot join a Ray cluster at {address}: {error}") from None
+    return True
 
 
 class RayPool:
@@ -41,20 +54,13 @@ class RayPool:
     """
 
     def __init__(self, address: str, size: int | None = None) -> None:
-        if address == "local" or not address.strip():
-            raise SettingsError("--ray takes a running cluster's HOST:PORT; --workers needs none")
         if size is not None:
             check_range("workers", size, 1, KEY_GROUPS)
-        self._connected = not ray.is_initialized()
-        try:
-            if self._connected:
-                ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
-        except (ConnectionError, ValueError, RuntimeError) as error:
-            raise ServiceError(f"cannot join a Ray cluster at {address}: {error}") from None
+        self._connected = join_cluster(address)
         self.size = size or min(max(int(ray.cluster_resources().get("CPU", 1)), 1), KEY_GROUPS)
-        actor: Any = ray.remote(
-            num_cpus=_ACTOR_CPUS, max_restarts=-1, scheduling_strategy="SPREAD"
-        )(FencedShard)
+        actor: Any = ray.remote(num_cpus=ACTOR_CPUS, max_restarts=-1, scheduling_strategy="SPREAD")(
+            FencedShard
+        )
         self._actors = [actor.remote() for _ in range(self.size)]
         self._generation = 0
 

@@ -113,6 +113,10 @@ class Results:
         alerts = [a._replace(row=int(rows[a.row])) for a in self.alerts if kept[a.row]]
         return self._select(kept, alerts)
 
+    def taken(self, rows: NDArray[np.int64], alerts: list[Alert]) -> "Results":
+        """The results of these rows, in this order, with the alerts that belong to them there."""
+        return self._select(rows, alerts)
+
     def without_details(self) -> "Results":
         """Only the columns that are always there."""
         plain = {name: c.without_details() for name, c in self.channels.items()}

@@ -63,7 +63,7 @@ class ExampleStore:
         rows, pieces = self._rows.read(start, stop), []
         for begin in range(start, max(stop, start + 1), 2048):
             features = self._features.read(begin, min(begin + 2048, stop))
-            self._blank(features, rows["number"][begin - start :][: len(features)], born)
+            self.blank(features, rows["number"][begin - start :][: len(features)], born)
             pieces.append(features if columns is None else features[:, columns])
         weight = rows["weight"].astype(np.float64)
         for row in np.flatnonzero(weight < 0.0).tolist():
@@ -100,8 +100,9 @@ class ExampleStore:
         self._features.ledger.erase(theirs)
         return len(theirs) > 0
 
-    def _blank(self, features: Array, numbers: Array, born: Array) -> None:
+    def blank(self, features: Array, numbers: Array, born: Array | None = None) -> None:
         """Blank the features that the settings leave out, and codes that have changed meaning."""
+        born = self.born if born is None else born
         if not self._table.is_used.all():
             features[:, np.flatnonzero(~self._table.is_used)] = np.nan
         for row in np.flatnonzero(born.any(axis=1)).tolist():

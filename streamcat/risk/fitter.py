@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.channels.layout import Arrays
+from streamcat.channels.layout import Array, Arrays
 from streamcat.risk import calibration, publishing
 from streamcat.risk.additive import Additive, Prior, one_thread
 from streamcat.risk.examples import EXAMPLE, ExampleStore
@@ -42,6 +42,12 @@ class Counts:
     unused: int = 0  # the latest of them, which no step has taken in
     knots_at: int = 0  # the examples when the knots were last chosen
     spread: float = 0.0  # of the scores; 0 until the first fit
+
+
+def chosen_as_examples(facts: Array, label: Array, chance: float) -> Array:
+    """The places of the judged events that become examples: each yes, and a no with this chance."""
+    is_chosen = (label == 1.0) | (draws(facts["number"], 3) < chance)
+    return np.flatnonzero(is_chosen & facts["teaches"] & (facts["weight"] > 0.0))
 
 
 class Fitter:
@@ -88,12 +94,17 @@ class Fitter:
         """The chance of a yes, knowing nothing of the event."""
         return (self.counts.yes + 0.5) / (self.counts.yes + self.counts.no + 1.0)
 
-    def take(self, judged: Judged) -> None:
-        """Count judged events, and keep some of them as examples."""
+    @property
+    def chance_of_a_no(self) -> float:
+        """The chance with which a no is kept as an example now."""
+        odds = self.base_rate / (1.0 - self.base_rate)
+        return min(max(_NOES_PER_YES * odds, 0.002 if self.counts.yes else 0.05), 1.0)
+
+    def take(self, judged: Judged, chance: float | None = None) -> None:
+        """Count judged events, and keep some as examples. A shard gives its own `chance`."""
         facts, counts, label = judged.facts, self.counts, judged.label
         weight = np.where(facts["teaches"], facts["weight"], 0.0).astype(np.float64)
-        odds = self.base_rate / (1.0 - self.base_rate)
-        chance = min(max(_NOES_PER_YES * odds, 0.002 if counts.yes else 0.05), 1.0)
+        chance = chance or self.chance_of_a_no
         # Earlier scores came from a model that knew less, so they fade as the stream grows.
         kept = math.exp(-max(weight.sum(), 0.0) / (_SCORE_MEMORY * (counts.yes + counts.no) + 1.0))
         calibration.count(self._scores, facts["score"], label, weight, kept)
@@ -104,8 +115,7 @@ class Fitter:
         before = self.examples.end
         if (weight < 0.0).any():
             self.examples.take_back(facts["number"][weight < 0.0])
-        is_chosen = (label == 1.0) | (draws(facts["number"], 3) < chance)
-        places = np.flatnonzero(is_chosen & (weight > 0.0))
+        places = chosen_as_examples(facts, label, chance)
         rows = np.empty(len(places), EXAMPLE)
         rows["key"], rows["number"] = facts["key"][places], facts["number"][places]
         rows["label"], rows["weight"], rows["offset"] = (

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,12 +26,22 @@ from streamcat.risk.shelf import Shelf
 from streamcat.risk.tally import Tally
 from streamcat.risk.waiting.events import EventWaiting
 from streamcat.risk.waiting.horizon import HorizonWaiting
-from streamcat.risk.waiting.judged import Waiting
+from streamcat.risk.waiting.judged import Judged, Waiting
 from streamcat.risk.waiting.verdicts import VerdictWaiting
 
 _FEWEST_NEW_EVENTS = 16  # that are worth going to the events that wait
 _RARE_SHARE = 0.2  # of the events being followed by an outcome
 _PACE_MEMORY_EVENTS = 200_000.0
+
+
+class Outbox(Protocol):
+    """Takes what a risk would learn from, where one of several shards learns for them all."""
+
+    def take(self, judged: Judged) -> None:
+        """Take events whose outcome has become known."""
+
+    def spend(self, raised: int, priorities: Array, days: float) -> None:
+        """Take a period's alerts, its histogram of priorities, and its length."""
 
 
 class RiskFront(Front):
@@ -45,6 +55,7 @@ class RiskFront(Front):
 
     part: Risk
     tally: Tally
+    outbox: Outbox | None = None
 
     def __init__(self, part: Risk, pages: PageCache, stored: dict[str, Any] | None) -> None:
         super().__init__(part)
@@ -114,17 +125,24 @@ class RiskFront(Front):
             self.tally.days += days
             self.clock.move_to(now)
             self._judge(now)
-        earlier_model = self.model_id
+        raised, priorities = int(statistics["tally"][0]), statistics["priorities"]
+        if self.outbox:
+            self.outbox.spend(raised, priorities, days)
+        else:
+            self.learn(self.events, raised, priorities, days)
+        return []
+
+    def learn(self, events: int, raised: int, priorities: Array, days: float) -> None:
+        """Do the learning that is due after so many events, and move the alerts' threshold."""
+        is_learning, earlier_model = not self.part.is_frozen, self.model_id
         if is_learning or self.shadow:
-            self.fitter.learn(self.events, self.shadow or self.served)
+            self.fitter.learn(events, self.shadow or self.served)
         if self.model_id != earlier_model:  # this is part of the model, so it changes only with it
             self.status[status.OUTCOMES_ARE_RARE] = self.fitter.base_rate < _RARE_SHARE
         if is_learning:
             if self.model_id:
-                raised = int(statistics["tally"][0])
-                self.budget.spend(raised, statistics["priorities"], days, self.fitter.base_rate)
+                self.budget.spend(raised, priorities, days, self.fitter.base_rate)
             self._write_status()
-        return []
 
     def feed(self, now: float) -> Feed:
         """Whether outcomes are arriving as they used to."""
@@ -226,7 +244,7 @@ class RiskFront(Front):
                 continue
             self.tally.note_judged(judged, self.settings.question is Question.ENTITY)
             if self.shadow or not self.part.is_frozen:
-                self.fitter.take(judged)
+                (self.outbox or self.fitter).take(judged)
 
     def _write_status(self) -> None:
         counts, base_rate = self.fitter.counts, self.fitter.base_rate
