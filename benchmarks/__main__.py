@@ -19,7 +19,7 @@ import psutil
 NAMES = (
     *("risk", "measures", "offers", "processes", "baskets"),
     *("forecasts", "speed", "single", "reading", "service", "feeds", "memory", "workers"),
-    "standby",
+    *("standby", "shards"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"

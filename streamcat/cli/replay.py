@@ -27,6 +27,7 @@ from streamcat.errors import InputError, StreamcatError
 from streamcat.logs import atomic_output, open_results
 from streamcat.report import findings
 from streamcat.results.events import FLAGS, Results
+from streamcat.shards.layout import stored_positions
 from streamcat.store.durable import Durable
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Submission
@@ -49,6 +50,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--state", metavar="DIR", help="start from the state stored here, and add this log to it")
     add_change_argument(add)
     add_engine_arguments(parser)
+    parser.add_argument_group("shards").add_argument(
+        "--shards", type=int, metavar="N", help="divide the entities among N engines with one risk"
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -62,6 +66,12 @@ def run(args: argparse.Namespace) -> None:
 def replay(args: argparse.Namespace) -> dict[str, Any]:
     """Do all that the flags ask, and return the summary."""
     _check_outputs(args)
+    if getattr(args, "shards", None) is not None:
+        from streamcat.cli.sharded import replay_in_shards
+
+        return replay_in_shards(args)
+    if args.state:
+        stored_positions(Path(args.state), None)  # which refuses a state that has shards
     inputs = options.input_paths(args)
     with ExitStack() as stack:
         # Claimed first, so that a path that cannot be written fails before the work.
