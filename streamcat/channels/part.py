@@ -27,6 +27,15 @@ from streamcat.values.batch import Column
 SCORE = "score."
 LARGEST = "largest."  # statistics that combine by their maximum, which is as exact as a sum
 
+# The topics of features, by which `risk.exclude` can name them.
+ELAPSED, ORDERING, SURPRISE, LATENT, REGIME = TOPICS = (
+    "elapsed",
+    "ordering",
+    "surprise",
+    "latent",
+    "regime",
+)
+
 
 class Binding(NamedTuple):
     """The arrays that a part's kernels work on."""
@@ -155,6 +164,9 @@ class Encoder(Front):
     def open(self, column: Column) -> None:
         """Start on a batch's column."""
         self._column: Any = column
+
+    def mark(self, marks: Array | None) -> None:
+        """After `open`, take the column's marks if it has any. See `values.marks`."""
 
     def admit(self, row: int) -> bool:
         """Make room for whatever this row introduces. Returns whether the population changed."""

@@ -70,3 +70,10 @@ def report_feature(writer: SignalWriter, e: int, which: int, value: float) -> No
     """Give the channel's feature number `which`. It holds until it is given again."""
     if writer.feature >= 0:
         writer.signals.features[e, writer.feature + which] = min(max(value, -1e30), 1e30)
+
+
+@hot
+def clear_feature(writer: SignalWriter, e: int, which: int) -> None:
+    """Say that the channel's feature number `which` is missing again, until it is given."""
+    if writer.feature >= 0:
+        writer.signals.features[e, writer.feature + which] = math.inf

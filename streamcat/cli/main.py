@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "see streamcat at work on the bundled logs",
     "init": "look at a log and write a settings file for it",
     "replay": "score a log event by event and summarise the forecasts",
+    "evaluate": "replay a log, and say how good the risks and forecasts were, with intervals",
     "serve": "score live events over ZeroMQ",
     "send": "feed a log to a running service",
     "bridge": "feed a service from Kafka, MQTT or MLLP, and pass its alerts on",

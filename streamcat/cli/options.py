@@ -40,7 +40,7 @@ __all__ = [
 ]
 
 _PLAIN_FLAGS = ("timing", "seed", "particles", "states", "phi", "max_labels")
-_OTHER_KEYS = ("entity", "time", "log", "messages", "source", "serve", "bridge")
+OTHER_KEYS = ("entity", "time", "log", "messages", "source", "serve", "bridge")
 
 
 def add_settings_arguments(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +91,7 @@ def given_settings(args: argparse.Namespace, from_archive: bool = True) -> dict[
     If the log is an archive and no channel is named, they are laid over the archive's settings.
     """
     given = settings_of_model(args)
-    given |= {key: value for key, value in _config(args).items() if key not in _OTHER_KEYS}
+    given |= {key: value for key, value in _config(args).items() if key not in OTHER_KEYS}
     flags = {key: kind.read_flag(getattr(args, key) or []) for key, kind in KINDS.items()}
     flagged = {name for names in flags.values() for name in names}
     for key in KINDS:
@@ -256,7 +256,7 @@ def _read_config(path: str) -> dict[str, Any]:
         raise SettingsError(f"{path} is not UTF-8, which TOML requires") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise SettingsError(f"{path} is not valid TOML: {error}") from None
-    known = [*Settings().to_dict(), *KINDS, *_OTHER_KEYS]
+    known = [*Settings().to_dict(), *KINDS, *OTHER_KEYS]
     for key in config:
         if key not in known:
             raise SettingsError(f"{path}: unknown setting {key!r}{did_you_mean(key, known)}")

@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
@@ -21,6 +21,7 @@ from streamcat.cli.engine_options import add_change_argument, add_engine_argumen
 from streamcat.cli.model import start_from_model
 from streamcat.cli.summary import counted, render
 from streamcat.cli.terminal import progress
+from streamcat.config.channel import Channel
 from streamcat.engine.graph import refit
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, StreamcatError
@@ -114,6 +115,23 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
     return summary
 
 
+def score_log(
+    args: argparse.Namespace,
+    start: Callable[[Settings], Callable[[Batch, Results], None]],
+    extra: Sequence[Channel],
+) -> dict[str, Any]:
+    """Replay a log for another command, without a graph or any output. Returns the summary.
+
+    `start` is given the settings, and returns what is to be called with each batch and its results.
+    The batches also hold the `extra` columns. `args.log_files` is left with the files read.
+    """
+    unused = dict.fromkeys(("out", "outcome", "state", "change_settings"))
+    vars(args).update(unused, details=True, no_graph=True, extra_channels=extra)
+    with _open_state(args) as state:
+        start_from_model(args, state)
+        return _score(args, state, start(state.settings))
+
+
 def _open_state(args: argparse.Namespace) -> Any:
     given = options.given_settings(args)
     stored = args.state and Path(args.state).is_dir() and any(Path(args.state).iterdir())
@@ -135,6 +153,7 @@ def _score(
     closed: set[str] = set()
     with ExitStack() as stack:
         log = stack.enter_context(_open_log(args, state))
+        args.log_files = getattr(log, "files", ())
         compile_for([state.settings], not args.no_graph, args.memory)
         show = stack.enter_context(
             progress("Replaying", args.out != "-" or not sys.stdout.isatty())
@@ -182,6 +201,7 @@ def _score(
 
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
+    extra += getattr(args, "extra_channels", ())
     spread = (
         args.ray and os.path.isdir(args.file or "") and not state.settings.basket
     )  # one may span files

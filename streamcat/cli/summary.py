@@ -6,7 +6,7 @@ from typing import Any
 from streamcat.cli.terminal import table
 from streamcat.granger.export import to_table
 from streamcat.report import findings
-from streamcat.report.scores import SCORE_COLUMNS, best_baseline
+from streamcat.report.scores import SCORE_COLUMNS, best_baseline, is_scored
 from streamcat.text import counted, printable
 
 __all__ = ["counted", "prose", "render"]
@@ -32,11 +32,14 @@ def render(summary: dict[str, Any], tables: bool = False) -> str:
     """A line for each channel, or with `tables` every model's scores and the graph's edges."""
     channels, graph = summary["channels"], summary.get("graph")
     blocks = [_headline(summary)]
-    if "risk" in summary and summary["risk"]["ready"]:
-        blocks.append(prose(findings.risk_findings(summary["risk"] | {"note": None})))
+    for risk in findings.every_risk(summary):
+        said = findings.risk_findings(risk | {"note": None}) if risk["ready"] else []
+        blocks.append(
+            prose(said + [f"Warning: {warning['message']}" for warning in risk["warnings"]])
+        )
     if tables:
         blocks += [_channel(name, entry) for name, entry in channels.items()]
-    elif summary["events"]:
+    elif summary["events"] and channels:
         blocks.append(table([_HEADINGS, *(_line(name, channels[name]) for name in channels)], ""))
     found = findings.context_findings(channels)
     blocks.append(prose(found + ([] if tables else findings.link_findings(graph))))
@@ -71,8 +74,15 @@ def _headline(summary: dict[str, Any]) -> str:
 
 
 def _line(name: str, entry: dict[str, Any]) -> list[str]:
-    if not entry["events"]:
-        return [name, "0", "", "", "", ""]
+    if not is_scored(entry):
+        return [
+            name,
+            f"{entry['events']:,}",
+            "",
+            "",
+            "",
+            "nothing to score" * bool(entry["events"]),
+        ]
     both = [entry["models"][model] for model in ("served", best_baseline(entry))]
     gain, compared = findings.gain_of(entry), ""
     for key in _HEADLINE_SCORES:
@@ -91,7 +101,7 @@ def _line(name: str, entry: dict[str, Any]) -> list[str]:
 
 def _channel(name: str, entry: dict[str, Any]) -> str:
     title = f"{printable(name)}: {counted(entry['events'], 'value')}"
-    if not entry["events"]:
+    if not is_scored(entry):
         return title
     title += f", {entry['about']}" if "about" in entry else ""
 

@@ -84,7 +84,7 @@ def _check_time(clock: Array, time: float) -> int:
     elif abs(behind) > _MAX_JUMP_SECONDS:
         # Two such times in a row that agree mean that the clock itself was wrong, or a long gap.
         agreed = clock[_HAS_SUSPECT] and 0 <= time - clock[_SUSPECT] <= _DAY_SECONDS * 400
-        if not agreed and not (clock[_STAMPS] == 1 and behind > 0):
+        if not agreed:
             clock[_SUSPECT], clock[_HAS_SUSPECT] = time, 1.0
             return _WILD
         previous = time

@@ -63,6 +63,7 @@ class BatchScorer:
     def _open(self, batch: Batch, remember: bool) -> None:
         for item in self._model.settings.encoded_inputs:
             self._encoders[item.part_name].open(batch.channels[item.name])
+            self._encoders[item.part_name].mark(batch.marks.get(item.name))
         for risk in self._population.risks:
             risk.reader.open(batch.channels, remember)
         self._verdicts = self._population.risks.lone_verdicts(batch.channels)

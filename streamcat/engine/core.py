@@ -12,7 +12,7 @@ from streamcat.engine.changes import carry_over, follow_features
 from streamcat.engine.codec import pack
 from streamcat.engine.entities import EntityStore, EntityTable, MemoryStore
 from streamcat.engine.model import Model
-from streamcat.engine.model_file import read_model, write_model
+from streamcat.engine.model_file import ModelFile, read_model, write_model
 from streamcat.engine.model_use import lay_model_over
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.population import Population
@@ -156,7 +156,10 @@ class EngineCore:
 
         Entities and waiting events go on. A file that is refused changes nothing.
         """
-        model = read_model(file)
+        return self.adopt(read_model(file))
+
+    def adopt(self, model: ModelFile) -> list[str]:
+        """`use_model`, for a file that has been read. Its arrays become the engine's."""
         model.check_fits(self.settings)
         self._store_changed_entities()
         shared, scores = read_shared(self.shared_state(), self.settings), self.running_scores()

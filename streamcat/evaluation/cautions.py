@@ -47,12 +47,10 @@ def barely_beats_clock(
     return {"kind": "clock", "message": message}
 
 
-def miscalibrated(
-    forecast: float, observed: float, interval: tuple[float, float], where: str = ""
-) -> Caution:
-    """When the mean risk is well off the rate, and the `interval` of their ratio rules out luck."""
+def miscalibrated(forecast: float, observed: float, is_sure: bool, where: str = "") -> Caution:
+    """When the mean risk is well off the rate, and it `is_sure` that this is not luck."""
     ratio = forecast / observed if observed else math.inf
-    if _CALIBRATED[0] <= ratio <= _CALIBRATED[1] or interval[0] <= 1.0 <= interval[1]:
+    if _CALIBRATED[0] <= ratio <= _CALIBRATED[1] or not is_sure:
         return None
     message = (
         f"The risk is too {'high' if ratio > 1.0 else 'low'}{where}: it averaged"

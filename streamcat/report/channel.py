@@ -9,7 +9,7 @@ from streamcat.report.charts import Axis, Chart, percent_axis
 from streamcat.report.context import context_figures
 from streamcat.report.persistence import persistence_figures
 from streamcat.report.recorder import Recorder
-from streamcat.report.scores import SCORE_COLUMNS, best_baseline, ranked
+from streamcat.report.scores import SCORE_COLUMNS, best_baseline, is_scored, ranked
 from streamcat.values.durations import span
 
 __all__ = ["channel_section"]
@@ -25,6 +25,8 @@ def channel_section(name: str, entry: Entry, recorder: Recorder, phi: Any) -> li
     """The charts, and the models beside the baselines."""
     if not entry["events"]:
         return [tag("p.empty", "No event had a value for this channel.")]
+    if not is_scored(entry):
+        return [tag("p.empty", "No entity had a second value, so no forecast could be scored.")]
     charts: list[Markup | None] = [_learning(name, entry, recorder)]
     if entry["kind"] == "measure":
         charts = [_measurement(entry), *_traces(name, recorder)]

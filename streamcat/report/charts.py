@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamcat.formats.markup import Markup, shortened, tag
 
-__all__ = ["Axis", "Chart", "compact", "percent_axis", "ranked_bars"]
+__all__ = ["Axis", "Chart", "compact", "log_percent_axis", "percent_axis", "ranked_bars"]
 
 _WIDTH, _HEIGHT = 300, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 50, 16, 8, 36
@@ -48,8 +48,13 @@ class Axis:
     def ticks(self) -> list[float]:
         """A few round numbers."""
         if self.log:
-            powers = range(math.ceil(math.log10(self.low)), int(math.log10(self.high)) + 1)
-            return [10.0**power for power in powers[:: len(powers) // 7 + 1]]
+            powers = range(math.ceil(math.log10(self.low)), math.floor(math.log10(self.high)) + 1)
+            if len(powers) > 2:
+                return [10.0**power for power in powers[:: len(powers) // 7 + 1]]
+            steps = (
+                m * 10.0**power for power in range(powers.start - 1, powers.stop) for m in (1, 2, 5)
+            )
+            return [step for step in steps if self.low <= step <= self.high]
         rough = max((self.high - self.low) / 5, self.finest, 1e-9)
         unit = 10.0 ** math.floor(math.log10(rough))
         step = next(m * unit for m in (1, 2, 5, 10) if m * unit >= rough * 0.999)
@@ -60,6 +65,13 @@ class Axis:
 def percent_axis(title: str, top: float = 1.0) -> Axis:
     """An axis from 0%."""
     return Axis(title, 0.0, top, label=lambda share: f"{100 * share:.3g}%")
+
+
+def log_percent_axis(title: str, shares: Sequence[float]) -> Axis:
+    """A logarithmic axis around these shares, which suits the chances of rare outcomes."""
+    shown = [share for share in shares if share > 0.0] or [0.01]
+    low, high = min(shown) / 1.5, min(1.5 * max(shown), 1.0)
+    return Axis(title, low, high, log=True, label=lambda share: f"{100 * share:.3g}%")
 
 
 class Chart:
@@ -86,6 +98,13 @@ class Chart:
         places = zip(across + across[::-1], self._up(lows) + self._up(highs)[::-1], strict=True)
         self._marks.append(
             tag("polygon.band", points=" ".join(f"{x:.1f},{y:.1f}" for x, y in places))
+        )
+
+    def whiskers(self, xs: ArrayLike, lows: ArrayLike, highs: ArrayLike) -> None:
+        """An upright line for each interval."""
+        ends = zip(self._across(xs), self._up(lows), self._up(highs), strict=True)
+        self._marks.append(
+            tag("path.whisker", d="".join(f"M{x:.1f} {a:.1f}V{b:.1f}" for x, a, b in ends))
         )
 
     def dots(self, xs: ArrayLike, ys: ArrayLike, radii: ArrayLike, tips: Sequence[str]) -> None:

@@ -4,54 +4,84 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from streamcat.evaluation.cautions import OF_THE_FIGURES
-from streamcat.report.scores import best_baseline
-from streamcat.results.reasons import written
+from streamcat.evaluation.cautions import LEAST_AUROC, OF_THE_FIGURES
+from streamcat.report.scores import best_baseline, is_scored
+from streamcat.results.reasons import percent, roughly, written
+from streamcat.text import counted
 from streamcat.values.durations import span
 
 Summary = Mapping[str, Any]
 
 _NOTABLE = 0.01  # of the log-loss
-_LEAST_AUROC = 0.55
+_GRADES = (
+    (0.9, "very well"),
+    (0.8, "well"),
+    (0.7, "fairly well"),
+    (LEAST_AUROC, "poorly"),
+    (0.0, "little better than chance"),
+)
 _LEAST_SHARE = 0.1  # of what the context has learned
 
 
 def risk_findings(risk: Summary) -> list[str]:
-    """How well the outcome was foretold, what the alerts caught, and what drives the risk."""
+    """How well the outcome was foretold, what the alerts did, and what drives the risk."""
     found = [risk["note"]] if risk["note"] else []
     if risk["models"]:
-        served = risk["models"]["served"]["auroc"]
-        rivalling, rival = _best_ranking(risk["models"])
-        last = risk["at_last_event"]
-        found.append(
-            f"Of two events, one followed by {risk['question']} and one not, the first had the"
-            f" higher risk {served:.0%} of the time (AUROC {served:.3f}"
-            + (f", and {last['auroc']:.3f} at the last event" if last else "")
-            + f"; {rivalling:.3f} for {rival} alone). The risk averaged"
-            f" {risk['mean_forecast']:.1%}, and the outcome followed {risk['observed_rate']:.1%}"
-            " of the events."
-        )
-        if beside := risk["scored_with_verdict"]:
-            found.append(
-                f"Of the {risk['scored']:,} events scored, {beside:,} carried the verdict beside"
-                " other values. If such an event gives the verdict away, these figures flatter."
-            )
-        if is_chance(risk):
-            return [*found, "That is little better than chance, so do not rely on this risk."]
-    alerts = risk["alerts"]
-    if None not in (alerts["recall"], alerts["per_1000"]) and alerts["budget_per_1000"]:
-        lead = alerts["lead_seconds"]
-        found.append(
-            f"At {alerts['per_1000']:.1f} risk alerts per 1,000 events, {alerts['recall']:.0%} of"
-            f" the {alerts['outcomes']:,} outcomes since the first risk had one"
-            + (f" in the {span(risk['horizon_seconds'])} before" if risk["horizon_seconds"] else "")
-            + ("." if lead is None else f", on average {span(lead)} ahead.")
-        )
+        found += _quality(risk)
+    if risk["ready"] and (alerts := _alerts(risk)):
+        found.append(alerts)
     worst = {effect["name"]: effect["worst"] for effect in reversed(risk["effects"])}
-    names = list(dict.fromkeys(effect["name"] for effect in risk["effects"]))[:5]
-    if names:
+    names = list(dict.fromkeys(effect["name"] for effect in risk["effects"]))[:4]
+    if names and not is_chance(risk):
         found.append(f"The risk is highest when {'; '.join(worst[name] for name in names)}.")
     return found
+
+
+def _quality(risk: Summary) -> list[str]:
+    served, (rivalling, rival) = risk["models"]["served"]["auroc"], _best_ranking(risk["models"])
+    grade = next(word for least, word in _GRADES if served >= least)
+    last, shadow = risk["at_last_event"], risk["models"].get("shadow")
+    found = [
+        f"The risk of {risk['question']} ranks events {grade} (AUROC {served:.3f}"
+        + (f", and {last['auroc']:.3f} at the last event" if last else "")
+        + f"; {rivalling:.3f} for {rival} alone"
+        + (f"; {shadow['auroc']:.3f} for the shadow" if shadow else "")
+        + f"). It averaged {percent(risk['mean_forecast'])}, and the outcome followed"
+        f" {percent(risk['observed_rate'])} of the events."
+    ]
+    if beside := risk["scored_with_verdict"]:
+        found.append(
+            f"Of the {risk['scored']:,} events scored, {beside:,} carried the verdict beside"
+            " other values. If such an event gives the verdict away, these figures flatter."
+        )
+    return found
+
+
+def _alerts(risk: Summary) -> str | None:
+    alerts = risk["alerts"]
+    if not alerts["on"] or alerts["per_1000"] is None:
+        return None
+    rates = [f"{alerts['per_1000']:.1f} per 1,000 events"]
+    if alerts["budget_per_1000"] is not None:
+        rates[0] += f" (the budget is {alerts['budget_per_1000']:g})"
+    if alerts["per_day"] is not None:
+        budget = (
+            ""
+            if alerts["budget_per_day"] is None
+            else f" (the budget is {alerts['budget_per_day']:g})"
+        )
+        rates.append(f"{roughly(alerts['per_day'])} a day{budget}")
+    found = f"It raised {counted(alerts['raised'], 'alert')}: {', or '.join(rates)}."
+    if risk["blocked"]:
+        found += f" It blocked {counted(risk['blocked'], 'event')}."
+    if alerts["recall"] is None or not risk["models"]:
+        return found
+    found += f" The alerts caught {percent(alerts['recall'])} of {counted(alerts['outcomes'], 'outcome')}"
+    if alerts["lead_seconds"] is not None:
+        found += f", on average {span(alerts['lead_seconds'])} ahead"
+    if alerts["precision"] is not None:
+        found += f", and the outcome followed {percent(alerts['precision'])} of them"
+    return f"{found}."
 
 
 def every_risk(summary: Summary) -> list[Summary]:
@@ -72,7 +102,7 @@ def risk_notices(summary: Summary) -> list[str]:
 
 def is_chance(risk: Summary) -> bool:
     """Whether the risk has been scored, and ranked events little better than a coin."""
-    return bool(risk["models"]) and risk["models"]["served"]["auroc"] < _LEAST_AUROC
+    return bool(risk["models"]) and risk["models"]["served"]["auroc"] < LEAST_AUROC
 
 
 def alert_findings(kinds: Mapping[str, int], severities: Mapping[str, int]) -> list[str]:
@@ -139,7 +169,7 @@ def basket_findings(channels: Mapping[str, Summary]) -> list[str]:
 
 def forecast_findings(channels: Mapping[str, Summary]) -> list[str]:
     """How the forecasts compare with the best simple rule for each channel."""
-    gains = {name: gain_of(entry) for name, entry in channels.items() if entry["events"]}
+    gains = {name: gain_of(entry) for name, entry in channels.items() if is_scored(entry)}
     known = {name: gain for name, gain in gains.items() if gain is not None}
     if len(known) == 1:
         ((name, gain),) = known.items()
@@ -176,7 +206,7 @@ def gain_of(entry: Summary) -> float | None:
 
 def _best_ranking(models: Summary) -> tuple[float, str]:
     """The AUROC of the best simple ranking, which may run either way, and its name."""
-    rivals = [(own["auroc"], name) for name, own in models.items() if name != "served"]
+    rivals = [(own["auroc"], name) for name, own in models.items() if own["baseline"]]
     turned = [(1.0 - auroc, f"fewer {name}") for auroc, name in rivals if name == "events so far"]
     return max(rivals + turned)
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from streamcat.channels.layout import Array
+from streamcat.config.words import Words
 from streamcat.formats.markup import Markup, shortened, table, tag
 from streamcat.formats.results.graph import describe_graph
 from streamcat.report import findings
 from streamcat.report.channel import channel_section
+from streamcat.report.layout import document, section, warning_list
 from streamcat.report.recorder import Recorder
 from streamcat.report.risk import risk_section
-from streamcat.report.scores import best_baseline
+from streamcat.report.scores import best_baseline, is_scored
 from streamcat.values.durations import span
 from streamcat.version import __version__
 
@@ -20,12 +21,6 @@ __all__ = ["render_report"]
 
 Summary = Mapping[str, Any]
 
-_STATIC = Path(__file__).with_name("static")
-_HEAD = Markup(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; style-src'
-    " 'unsafe-inline'\">"
-)
 _OPEN_CHANNELS = 6
 _ENTITIES_SHOWN = 10
 _ALERTS_SHOWN = 5
@@ -41,7 +36,7 @@ def render_report(
         for index, (name, e) in enumerate(summary["channels"].items())
     ]
     shared = _across_channels(summary, recorder) if summary["events"] else []
-    if len(channels) == 1:
+    if len(channels) <= 1:
         sections = channels + shared
     else:
         overview = _section("Forecasts beside the baselines", None, _overview(summary))
@@ -49,44 +44,40 @@ def render_report(
             folded = tag("summary", f"Each of the {len(channels)} channels in detail")
             channels = [tag("details.channels", folded, channels)]
         sections = [*shared, overview, *channels]
-    if risk := summary.get("risk"):
-        sections.insert(0, _section(f"The risk of {risk['question']}", None, risk_section(risk)))
-
-    styles = "".join((_STATIC / name).read_text("utf-8") for name in ("theme.css", "report.css"))
-    head = tag("head", _HEAD, tag("title", f"{log_name} · streamcat"), tag("style", Markup(styles)))
-    header = tag(
-        "header",
-        tag("p.note", "streamcat replay report"),
-        tag("h1", log_name),
-        tag("p", "Every forecast was made before its event was seen, from earlier events alone."),
-    )
+    risks = [
+        _section(f"The risk of {risk['question']}", None, risk_section(risk))
+        for risk in findings.every_risk(summary)
+    ]
     settings = recorder.settings
-    footer = tag(
-        "footer",
+    return document(
+        "replay report",
+        log_name,
+        "Every forecast was made before its event was seen, from earlier events alone.",
+        [_findings(summary, recorder), _tiles(summary, settings.words), risks, sections],
         f"streamcat {__version__}, seed {settings.seed}, {settings.particles:,} particles."
         " streamcat is not a certified medical device.",
     )
-    body = tag(
-        "body", header, tag("main", _findings(summary, recorder), _tiles(summary), sections), footer
-    )
-    return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
 def _findings(summary: Summary, recorder: Recorder) -> Markup | None:
     channels, outcome = summary["channels"], summary.get("outcome")
-    found = findings.risk_findings(summary["risk"]) if "risk" in summary else []
+    risks = findings.every_risk(summary)
+    found = [text for risk in risks for text in findings.risk_findings(risk)]
+    warnings = warning_list([warning["message"] for risk in risks for warning in risk["warnings"]])
     found += [outcome["sentence"]] if outcome else []
     found += findings.alert_findings(summary["alerts"], recorder.severities)
     found += findings.context_findings(channels) + findings.basket_findings(channels)
     found += findings.forecast_findings(channels) + findings.link_findings(summary.get("graph"))
     listing = tag("ul.findings", [tag("li", text) for text in found])
-    return _section("Findings", None, listing) if found else None
+    return _section("Findings", None, [listing, warnings]) if found else None
 
 
 def _across_channels(summary: Summary, recorder: Recorder) -> list[Markup]:
     alerts = _section("Alerts", None, _alerts(summary, recorder))
-    entities = _section("Most surprising entities", None, _entities(recorder))
-    sections = [tag("div.pair", alerts, entities)]
+    entities = _section(
+        f"Most surprising {recorder.settings.words.entities}", None, _entities(recorder)
+    )
+    sections = [tag("div.pair", alerts, entities) if summary["channels"] else alerts]
     graph = summary.get("graph")
     if graph and (len(summary["channels"]) > 1 or any(edge["within"] for edge in graph["edges"])):
         title = "Which channels help to predict which"
@@ -95,8 +86,7 @@ def _across_channels(summary: Summary, recorder: Recorder) -> list[Markup]:
 
 
 def _section(title: str, note: str | None, body: Any, channel: int | None = None) -> Markup:
-    heading = tag("div.heading", tag("h2", title), note and tag("span.note", note))
-    return tag("section.card", heading, body, id=None if channel is None else f"channel-{channel}")
+    return section(title, note, body, None if channel is None else f"channel-{channel}")
 
 
 def _about(entry: Mapping[str, Any]) -> str:
@@ -107,15 +97,19 @@ def _tile(name: str, figure: str, note: str) -> Markup:
     return tag("div.card", tag("dt", name), tag("dd", figure), tag("dd.note", note))
 
 
-def _tiles(summary: Summary) -> Markup:
+def _tiles(summary: Summary, words: Words) -> Markup:
     events, alerts = summary["events"], sum(summary["alerts"].values())
     flagged = [f"{count:,} flagged {flag}" for flag, count in summary["flagged"].items() if count]
     tiles = [
         _tile("Events", f"{events:,}", ", ".join([f"{summary['rejected']:,} rejected", *flagged])),
-        _tile("Entities", f"{summary['entities']:,}", f"replayed in {summary['seconds']:.1f} s"),
-        _tile("Alerts", f"{alerts:,}", f"{1000 * alerts / max(events, 1):.1f} per 1,000 events"),
+        _tile(
+            words.entities.capitalize(),
+            f"{summary['entities']:,}",
+            f"replayed in {summary['seconds']:.1f} s",
+        ),
+        _tile("Alerts", f"{alerts:,}", "of all kinds"),
     ]
-    if entries := [entry for entry in summary["channels"].values() if entry["events"]]:
+    if entries := [entry for entry in summary["channels"].values() if is_scored(entry)]:
         served = sum(e["events"] * e["models"]["served"]["log_loss"] for e in entries)
         rival = sum(e["events"] * e["models"][best_baseline(e)]["log_loss"] for e in entries)
         loss = f"{served / sum(entry['events'] for entry in entries):.3f}"
@@ -132,7 +126,7 @@ def _change(served: float, baseline: float) -> str:
 def _overview(summary: Summary) -> list[Markup]:
     rows = []
     for index, (name, entry) in enumerate(summary["channels"].items()):
-        if entry["events"]:
+        if is_scored(entry):
             rival = best_baseline(entry)
             served, baseline = (entry["models"][model]["log_loss"] for model in ("served", rival))
             losses = (f"{served:.4f}", f"{baseline:.4f}", _change(served, baseline))
@@ -148,10 +142,11 @@ def _overview(summary: Summary) -> list[Markup]:
 
 def _alerts(summary: Summary, recorder: Recorder) -> list[Any]:
     outcome, rows = summary.get("outcome"), []
+    rates = {kind: 1000 * count / summary["events"] for kind, count in summary["alerts"].items()}
+    # A risk's rate is among the events that had a risk, here as everywhere.
+    rates["risk"] = sum(risk["alerts"]["per_1000"] or 0.0 for risk in findings.every_risk(summary))
     for kind, count in summary["alerts"].items():
-        rows.append(
-            [kind.replace("_", " "), f"{count:,}", f"{1000 * count / summary['events']:.1f}"]
-        )
+        rows.append([kind.replace("_", " "), f"{count:,}", f"{rates[kind]:.1f}"])
         if outcome:
             rows[-1].append(_share(outcome["kinds"].get(kind, {}).get("precision")))
     headings = ["Kind", "Alerts", "Per 1,000 events", *["Precision"] * bool(outcome)]

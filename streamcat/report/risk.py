@@ -1,14 +1,15 @@
 """The report's section on the risk: how good it was, and what it has learned."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamcat.formats.markup import Markup, table, tag
-from streamcat.report.charts import Axis, Chart, percent_axis, ranked_bars
+from streamcat.report.charts import Axis, Chart, log_percent_axis, percent_axis, ranked_bars
 from streamcat.report.findings import is_chance
+from streamcat.results.reasons import percent
 
 Risk = Mapping[str, Any]
 
@@ -20,7 +21,7 @@ def risk_section(risk: Risk) -> list[Any]:
     """The evaluation, then each feature's effect."""
     parts: list[Any] = [tag("p", risk["note"])] if risk["note"] else []
     if risk["models"]:
-        charts = [_rankings(risk), _calibration(risk), *_alert_curves(risk)]
+        charts = [_rankings(risk), calibration_chart(risk["calibration"]), *_alert_curves(risk)]
         parts.append(tag("div.charts", charts))
     if effects := risk["effects"]:
         reach = max(
@@ -47,25 +48,32 @@ def _rankings(risk: Risk) -> Markup:
         models = {"the risk, at the last event": risk["at_last_event"]} | models
     rows = [(name, f"{own['auroc']:.3f}", f"{own['auprc']:.3f}") for name, own in models.items()]
     caption = f"Over {risk['scored']:,} events, each ranked before its outcome was known."
-    if not risk["horizon_seconds"]:
+    if not (risk["horizon_seconds"] or risk["event_id"]):
         caption += " They are each entity's last before its verdict, and up to three earlier ones."
     listing = table(("Ranked by", "AUROC", "AUPRC"), rows, range(1, 3))
     return tag("figure", tag("h3", "Beside simple rankings"), listing, tag("figcaption", caption))
 
 
-def _calibration(risk: Risk) -> Markup:
-    groups = risk["calibration"]
-    said, came, events = (
-        np.array([g[key] for g in groups]) for key in ("forecast", "observed", "events")
+def calibration_chart(
+    groups: Sequence[Risk], intervals: Sequence[tuple[float, float]] = ()
+) -> Markup:
+    """Each group's `forecast` against what was `observed`, with its number of `events`."""
+    said, came = (np.array([group[key] for group in groups]) for key in ("forecast", "observed"))
+    shares = [*said, *came, *(high for _, high in intervals)]
+    x = log_percent_axis("risk given (log scale)", shares)
+    chart = Chart("Calibration", x, log_percent_axis("outcome followed (log scale)", shares))
+    chart.line([x.low, x.high], [x.low, x.high], kind="guide")
+    if intervals:
+        chart.whiskers(said, *zip(*intervals, strict=True))
+    tips = [
+        f"{g['events']:,} risks of {percent(g['forecast'])}: {percent(g['observed'])}"
+        for g in groups
+    ]
+    chart.dots(said, came, [3.0] * len(groups), tips)
+    caption = "Honest risks lie on the diagonal." + " Lines are 95% intervals." * bool(intervals)
+    return chart.figure(
+        caption + " A group without an outcome lies on the lower edge." * (not came.all())
     )
-    top = min(1.1 * max(said.max(), came.max()), 1.0)
-    chart = Chart(
-        "Calibration", percent_axis("risk given", top), percent_axis("outcome followed", top)
-    )
-    chart.line([0, top], [0, top], kind="guide")
-    tips = [f"{g['events']:,} risks of {g['forecast']:.1%}: {g['observed']:.1%}" for g in groups]
-    chart.dots(said, came, 2.5 + 3.5 * np.sqrt(events / events.max()), tips)
-    return chart.figure("Honest risks lie on the diagonal. Larger dots hold more events.")
 
 
 def _alert_curves(risk: Risk) -> list[Markup]:
@@ -85,7 +93,7 @@ def _alert_curves(risk: Risk) -> list[Markup]:
             "lead_seconds",
             size,
         )
-    ] * any(leads)
+    ] * all(leads)
     for title, y, key, scale in curves:
         chart = Chart(title, x, y)
         chart.line(rates, [(point[key] or 0.0) / scale for point in points], kind="series.s0")
@@ -107,8 +115,12 @@ def _effect(effect: Risk, reach: float) -> Markup:
     size, unit = _unit(effect["points"][-1]) if effect["form"] == "duration" else (1.0, "")
     size, unit = (0.01, "%") if effect["form"] == "share" else (size, unit)
     points, reach = np.array(effect["points"]) / size, max(reach, np.abs(heights).max(), 0.2)
-    y = Axis("log-odds", -1.05 * reach, 1.05 * reach)
-    chart = Chart(effect["title"], Axis(unit, points[0], points[-1]), y)
+    y = Axis("effect on the log-odds", -1.05 * reach, 1.05 * reach)
+    chart = Chart(
+        effect["title"],
+        Axis(effect["feature"] + f", {unit}" * bool(unit), points[0], points[-1]),
+        y,
+    )
     chart.line(points[[0, -1]], [0.0, 0.0], kind="guide")
     chart.line(points, heights, kind="series.s0")
     return chart.figure()

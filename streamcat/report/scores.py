@@ -16,6 +16,11 @@ SCORE_COLUMNS = {
 }
 
 
+def is_scored(entry: Mapping[str, Any]) -> bool:
+    """Whether any forecast of a channel has been scored. An entity's first measurement is not."""
+    return bool(entry.get("scored", entry["events"]))
+
+
 def ranked(entry: Mapping[str, Any], baseline: bool) -> list[str]:
     """A channel's baselines, or its other members, from the least log-loss up."""
     models = entry["models"]

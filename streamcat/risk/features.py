@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcat.channels.part import Feature
+from streamcat.channels.part import ELAPSED, LATENT, ORDERING, REGIME, SURPRISE, TOPICS, Feature
 from streamcat.config.channel import Channel
 from streamcat.config.risk import Question, RiskSettings
 from streamcat.config.words import Words
@@ -20,9 +20,6 @@ from streamcat.results.reasons import TIMES, Phrase
 from streamcat.risk import history
 from streamcat.risk.profile_features import profile_features
 from streamcat.values.checks import did_you_mean
-
-# Sets of features that `risk.exclude` may name, besides columns.
-ELAPSED, ORDERING, SURPRISE, LATENT = TOPICS = ("elapsed", "ordering", "surprise", "latent")
 
 TIMING = "timing"  # the name of the last reason, which sums up the elapsed time and the ordering
 
@@ -131,7 +128,7 @@ class Features:
         topic = source.feature.topic
         if topic in exclude or any(column in exclude for column in source.columns):
             return False
-        if topic in (SURPRISE, LATENT) and (monotone or set(exclude) - set(TOPICS)):
+        if topic in (SURPRISE, LATENT, REGIME) and (monotone or set(exclude) - set(TOPICS)):
             return False  # forecasts read other columns, which would reach the risk through them
         is_constrained = topic != ORDERING and any(name in monotone for name in source.columns)
         return source.feature.rises or not is_constrained

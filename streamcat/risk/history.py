@@ -55,7 +55,7 @@ def take_reported(x: Array, places: Places, signals: Signals, e: int) -> None:
     """Copy what the parts have reported of event e. A feature holds until it is reported again."""
     for f in range(places.channels):
         given = signals.features[e, f]
-        x[f] = x[f] if np.isnan(given) else given
+        x[f] = x[f] if np.isnan(given) else np.float32(np.nan) if given == np.inf else given
 
 
 @hot
@@ -86,17 +86,17 @@ def follow_channels(
         channel = x[places.channels + PER_CHANNEL * j :]
         working = x[places.working + _WORKING * j :]
         is_here = signals.code[j, e] >= 0
-        channel[SINCE] = just_now if is_here else channel[SINCE] + elapsed
+        place = places.values[j]
+        # A channel reports no number that is a device's code, or older than its latest.
+        is_fresh = is_here and not (place >= 0 and np.isnan(signals.features[e, place]))
+        channel[SINCE] = just_now if is_fresh else channel[SINCE] + elapsed
         share = channel[SHARE] + rate * (np.float32(is_here) - channel[SHARE])
         channel[SHARE] = share if share > 1e-6 else 0.0  # a subnormal number would be slow
         working[_OLDER_AGE] += elapsed
         working[_NEWER_AGE] += elapsed
-        if not is_here:
+        if not is_fresh:
             continue
         surprise, usual = min(signals.surprise[j, e], _MOST_SURPRISE), channel[SURPRISE]
-        place = places.values[j]
-        if place >= 0 and np.isnan(signals.features[e, place]):
-            continue  # its channel does not believe the value, which may be a device's code
         channel[SURPRISE] = (
             surprise if np.isnan(usual) else usual + _SURPRISE_RATE * (surprise - usual)
         )

@@ -5,35 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_64_intdigest
 
 from streamcat.channels.layout import Array, Arrays
 from streamcat.config.channel import VERDICT_TIME, Channel
-from streamcat.ledger.keyed import NO_KEY
 from streamcat.risk.front import RiskFront
 from streamcat.risk.waiting.cases import Rows
 from streamcat.risk.waiting.events import EventWaiting
 from streamcat.values.batch import Column, Text
+from streamcat.values.keys import key_of, keys_of
 from streamcat.values.outcomes import YES, is_guessed_yes, read_outcome, read_outcomes
-
-
-def key_of(text: str | None, seed: int = 0) -> int:
-    """The key by which an id or a party is found. It is part of the stored format."""
-    return (
-        NO_KEY
-        if text is None
-        else xxh3_64_intdigest(text.encode("utf-8", "surrogatepass"), seed) or 1
-    )
-
-
-def _keys_of(column: Any, seed: int = 0) -> Array:
-    assert isinstance(column, Text), "ids and parties are read as text"
-    column = column.compact() if len(column.values) > len(column) else column
-    try:
-        keys = [xxh3_64_intdigest(text.encode(), seed) or 1 for text in column.values]
-    except UnicodeEncodeError:
-        keys = [key_of(text, seed) for text in column.values]
-    return np.array([*keys, NO_KEY], np.uint64)[column.codes]
 
 
 class OutcomeReader:
@@ -110,9 +90,9 @@ class CaseReader(OutcomeReader):
     def open(self, columns: Mapping[str, Any], remember: bool) -> None:
         super().open(columns, remember)
         size = len(self._columns["value"])
-        parties = [_keys_of(columns[name], seed) for name, _, seed in self._parties]
+        parties = [keys_of(columns[name], seed) for name, _, seed in self._parties]
         self._columns |= {
-            "event_id": _keys_of(columns[self._id_name]),
+            "event_id": keys_of(columns[self._id_name]),
             "parties": np.stack(parties, axis=1) if parties else np.zeros((size, 1), np.uint64),
             "amount": columns[self._amount_name] if self._amount_name else np.full(size, np.nan),
             "verdict_time": columns[VERDICT_TIME],

@@ -14,11 +14,12 @@ from streamcat.results.reasons import REASONS
 from streamcat.results.risks import RiskResults, add_extras, column_names, entry
 from streamcat.risk import facts, history, step
 from streamcat.risk.front import RiskFront
-from streamcat.risk.reading import CaseReader, OutcomeReader, key_of
+from streamcat.risk.reading import CaseReader, OutcomeReader
 from streamcat.risk.waiting import cases
 from streamcat.risk.waiting.events import EventWaiting
 from streamcat.risk.words import Phrasebook, alert_reason
-from streamcat.values.batch import Column, Items, Text
+from streamcat.values.batch import Column, is_given
+from streamcat.values.keys import key_of
 
 _BUFFERED_EVENTS = 256
 # The kernel's outputs that a front takes: always, and for a risk of single events.
@@ -206,10 +207,10 @@ class Risks(list[OneRisk]):
         """Which rows of a batch are verdicts on earlier events. None if no risk takes any."""
         if not self._pairs:
             return None
-        pairs = (_is_given(columns[one]) & _is_given(columns[other]) for one, other in self._pairs)
+        pairs = (is_given(columns[one]) & is_given(columns[other]) for one, other in self._pairs)
         lone = np.logical_or.reduce(list(pairs))
         for name in self._others:
-            lone &= ~_is_given(columns[name])
+            lone &= ~is_given(columns[name])
         return lone
 
     def is_lone_verdict(self, values: Sequence[Any]) -> bool:
@@ -217,9 +218,3 @@ class Risks(list[OneRisk]):
         if all(values[one] is None or values[other] is None for one, other in self._pair_places):
             return False
         return all(values[k] is None or values[k] != values[k] for k in self._other_places)
-
-
-def _is_given(column: Column) -> Array:
-    if isinstance(column, Items):
-        return column.sizes > 0
-    return column.codes >= 0 if isinstance(column, Text) else ~np.isnan(column)

@@ -122,16 +122,14 @@ def _cautions(scores: dict[str, Any], outcomes: int) -> list[dict[str, str]]:
         return []
     served, clock = (scores["models"][name]["auroc"] for name in ("served", "events so far"))
     forecast, observed = scores["mean_forecast"], scores["observed_rate"]
-    luck = math.exp(2.5 / math.sqrt(max(outcomes, 1)))  # in a count of so many outcomes
+    is_sure = abs(math.log(forecast / observed)) > 2.5 / math.sqrt(max(outcomes, 1))
     found = [
         cautions.few_outcomes(outcomes),
         cautions.no_better_than_chance(served)
         or cautions.barely_beats_clock(
             served, max(clock, 1.0 - clock), "the number of events so far"
         ),
-        cautions.miscalibrated(
-            forecast, observed, (forecast / observed / luck, forecast / observed * luck)
-        ),
+        cautions.miscalibrated(forecast, observed, is_sure),
     ]
     return [caution for caution in found if caution]
 

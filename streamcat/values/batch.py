@@ -210,6 +210,13 @@ def concat(parts: Sequence[Column]) -> Column:
     return parts[0].concat(parts)  # type: ignore[arg-type]
 
 
+def is_given(column: Column) -> NDArray[np.bool_]:
+    """Which rows of a column have a value."""
+    if isinstance(column, Items):
+        return column.sizes > 0
+    return column.codes >= 0 if isinstance(column, Text) else ~np.isnan(column)
+
+
 def compact(column: Column) -> Column:
     """The same column, holding no text that it does not use."""
     return column if isinstance(column, np.ndarray) else column.compact()

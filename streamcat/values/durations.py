@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from numbers import Real
 from typing import Any
 
@@ -48,3 +48,14 @@ def span(seconds: float) -> str:
     units = ((86_400, "days"), (3600, "h"), (60, "min"))
     size, unit = next(((s, u) for s, u in units if abs(seconds) >= 2 * s), (1, "s"))
     return f"{round(seconds / size, 1 if abs(seconds) < 10 * size else None):,g} {unit}"
+
+
+def moment(seconds: float) -> str:
+    """A time as a date in UTC, unless it is so small that it must be a log's own number.
+
+    >>> moment(1_700_000_000), moment(3600)
+    ('2023-11-14 22:13 UTC', 'time 3,600')
+    """
+    if not 1e8 < seconds < 2.5e11:
+        return f"time {seconds:,.15g}"
+    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M} UTC"

@@ -55,7 +55,11 @@ class Views:
 
         def read() -> list[Document]:
             channels = self._ask("stats", scores=True)["stats"]["channels"]
-            return [_quality(name, entry) for name, entry in channels.items() if entry["events"]]
+            return [
+                _quality(name, entry)
+                for name, entry in channels.items()
+                if entry.get("scored", entry["events"])
+            ]
 
         return self.cache.get("quality", read, 2.0, thrift=200)
 

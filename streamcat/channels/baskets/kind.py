@@ -67,9 +67,11 @@ class Baskets(Kind):
             "size": (np.int64, ()),
             CHANCE: (np.float64, ()),
             TAG: (np.int32, ()),
+            **({"losses": (np.int64, (len(ranking.MODELS),))} if self.details else {}),
         }
 
     def calls(self, arrays: Binding) -> list[Call]:
+        unread = () if self.details else (np.zeros((0, len(ranking.MODELS)), np.int64),)
         arguments = (
             pick(memory.Memory, arrays.state),
             pick(BasketPopulation, arrays.population),
@@ -78,7 +80,9 @@ class Baskets(Kind):
             memory.new_workspace(len(arrays.population["items"])),
             arrays.events,
             *arrays.inputs.values(),
-            step.Output(*(arrays.outputs[name] for name in self.output_layout(arrays.population))),
+            step.Output(
+                *(arrays.outputs[name] for name in self.output_layout(arrays.population)), *unread
+            ),
             arrays.writer,
         )
         return [Call(step.step, arguments)]

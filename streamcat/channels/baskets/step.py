@@ -41,7 +41,7 @@ _ITEM_CORRELATION = 0.1  # the correlation of the surprises of one basket's item
 
 
 class Output(NamedTuple):
-    """The kernel's outputs. The first four have a row per event, and the last two one per item."""
+    """The kernel's outputs. `chances` and `tags` have a row per item, and the others per event."""
 
     next_tags: Array
     next_chances: Array
@@ -49,6 +49,7 @@ class Output(NamedTuple):
     size: Array
     chances: Array  # of the basket's items; or of those that a forecast lists
     tags: Array  # of the items that a forecast lists
+    losses: Array  # (E, 3) what each model's sum on the board gained; it is empty without details
 
 
 @hot
@@ -91,7 +92,11 @@ def step(
                 variance * (1.0 / len(basket) + _ITEM_CORRELATION) + 0.01
             )
             tail = _tail(deviation, population, sums)
+            for k in range(len(board) if len(out.losses) else 0):
+                out.losses[e, k] = -board[k, ranking.LOSS]
             _add_to_board(memory, row, population, work, basket, surprise, board, counts)
+            for k in range(len(board) if len(out.losses) else 0):
+                out.losses[e, k] += board[k, ranking.LOSS]
             _learn(memory.tags[row, : memory.totals[row, HELD]], basket, total, work, sums)
             repeated = remember(memory, row, basket, work)
             code = (repeated > 0) + (2 * repeated > len(basket))

@@ -85,8 +85,10 @@ def step(
             detector = shifts.entities[rows[e]]
             level, run = watch(detector, values[e], tuning, rarity, wait, sums, out.shift[e])
             report_trigger(writer, e, 0, level, run)
+            report_feature(writer, e, 4, level)
         for which, value in enumerate((values[e], table[_MEAN, e], table[_AVERAGE, e])):
             report_feature(writer, e, which, value)
+        report_feature(writer, e, 3, float(regime))
         scores.score(table, e, values[e], regime, board)
         if len(out.renes):
             out.renes[e] = labels[1, e]

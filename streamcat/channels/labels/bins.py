@@ -14,7 +14,7 @@ from streamcat.channels.layout import Array, Arrays, Layout, zeros
 from streamcat.channels.measures import tracker
 from streamcat.channels.measures.kind import Measure
 from streamcat.channels.measures.units import UNITS, bend
-from streamcat.channels.part import NUMBER_INPUT, Binding, Encoder, Feature
+from streamcat.channels.part import Binding, Encoder, Feature
 from streamcat.channels.signals import Signals, SignalWriter
 from streamcat.config.channel import Channel
 from streamcat.config.model import ModelOptions
@@ -35,8 +35,6 @@ class Bins(Labels):
 
     The labels are known from the start, so none is ever unlisted. One member of the blend is a
     whole `Measure` model of the number itself, whose arrays are kept under names with a suffix.
-
-    One member of its blend models the number itself, as a measurement.
     """
 
     setting = "bins"
@@ -45,7 +43,7 @@ class Bins(Labels):
 
     def __init__(self, channel: Channel, options: ModelOptions, details: bool) -> None:
         super().__init__(channel, options, details)
-        self._measure = Measure(channel, options, details)
+        self._measure = Measure(channel, options, details=False)
 
     @classmethod
     def read_flag(cls, flags: list[str]) -> Any:
@@ -69,7 +67,7 @@ class Bins(Labels):
         )
 
     def input_layout(self, population: Arrays) -> Layout:
-        return super().input_layout(population) | NUMBER_INPUT
+        return super().input_layout(population) | self._measure.input_layout({})
 
     def new_population(self) -> Arrays:
         return super().new_population() | _with_suffix(self._measure.new_population())
@@ -119,8 +117,12 @@ class _BinEncoder(LabelEncoder):
         super().open(column)
         self._numbers = cast(Array, column)
 
+    def mark(self, marks: Array | None) -> None:
+        self._marks = np.zeros(len(self._numbers), np.uint8) if marks is None else marks
+
     def inputs(self, start: int, stop: int) -> Arrays:
-        return super().inputs(start, stop) | {"value": self._numbers[start:stop]}
+        measured = {"value": self._numbers[start:stop], "mark": self._marks[start:stop]}
+        return super().inputs(start, stop) | measured
 
     def is_new(self, value: Any) -> bool:
         return False

@@ -11,7 +11,7 @@ from streamcat.channels.kind import Feature, Trigger
 from streamcat.channels.labels import blend, members, scores, stages, step, unlisted
 from streamcat.channels.labels.encoder import LabelEncoder, LabelModel
 from streamcat.channels.layout import Array, Arrays, Layout, pick, stable_hash, widen, zeros
-from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.channels.part import LATENT, SCORE, Binding, Encoder
 from streamcat.config.channel import Channel
 from streamcat.config.model import ModelOptions
 from streamcat.granger.online import merge_mtd, solve_mtd
@@ -77,6 +77,8 @@ class Labels(LabelModel):
             Feature("label", f"{name} is ", form="label"),
             Feature("before", f"{name} has changed from ", form="label"),
             Feature("run", f"{name} has been the same for ", " events"),
+            Feature("latent", f"the latent mean of {name} is ", topic=LATENT, told_as="lead"),
+            Feature("phi", f"the persistence of {name} is ", topic=LATENT, told_as="lead"),
         ]
 
     def forecast(self, outputs: Arrays, front: Encoder) -> dict[str, Any]:

@@ -36,7 +36,9 @@ def bind(
 
     pooled = sums["latent_slopes"].reshape(len(sums["latent_slopes"]), -1)
     filtering = (pooled, stream.new_workspace(state.latent), scratch.column, salt)
-    latent = Call(step.step_latent, (state, population, *filtering, events, given.code))
+    latent = Call(
+        step.step_latent, (state, population, *filtering, events, given.code, arrays.writer)
+    )
     forecast = Program(
         [Call(step.forecast, (state, population, scratch, hints, events, given.code))]
     )

@@ -336,8 +336,9 @@ def step_latent(
     salt: int,
     events: Events,
     codes: Array,
+    writer: SignalWriter,
 ) -> None:
-    """Step the entity's filter, and leave its forecast in `column`."""
+    """Step the entity's filter, leave its forecast in `column`, and report it to the risk."""
     latent, row, key = state.latent, events.row[e], derive(events.key[e], salt)
     ahead = events.row[min(e + 1, len(events.row) - 1)]
     code, step = codes[e] % JUST_LISTED, state.counts.history[row, STEPS] - 1
@@ -345,6 +346,10 @@ def step_latent(
     stream.advance(
         latent, row, ahead, code, step, key, counts, frequency, prior, pooled, work, column
     )
+    for d in range(latent.dims[row] if writer.feature >= 0 else 0):
+        if latent.tracks[row, stream.LABEL, d] == code:
+            report_feature(writer, e, 3, latent.expected[row, d])
+            report_feature(writer, e, 4, work.model[d, 1 if work.model.shape[1] == 2 else 1 + d])
 
 
 @hot

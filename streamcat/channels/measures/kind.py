@@ -12,7 +12,7 @@ from streamcat.channels.layout import Array, Arrays, Layout, pick
 from streamcat.channels.measures import filter as kalman
 from streamcat.channels.measures import issue, learning, scores, step, tracker
 from streamcat.channels.measures.units import UNITS
-from streamcat.channels.part import SCORE, Binding, Encoder
+from streamcat.channels.part import NUMBER_INPUT, SCORE, Binding, Encoder
 from streamcat.kernels.jit import kernel
 from streamcat.kernels.program import Call
 
@@ -45,14 +45,25 @@ class Measure(Kind):
         board = {SCORE + name: entry for name, entry in scores.scores_layout().items()}
         return learning.statistics_layout() | issue.statistics_layout() | board
 
+    def input_layout(self, population: Arrays) -> Layout:
+        return NUMBER_INPUT | {"mark": (np.uint8, ())}
+
+    def front(self) -> Encoder:
+        return _MarkEncoder(self)
+
     def output_layout(self, population: Arrays) -> Layout:
         return {
+            **({"losses": (np.int64, (3,))} if self.details else {}),
             "level": (np.float64, ()),
             "mean": (np.float64, ()),
             "quantiles": (np.float64, (3,)),
         }
 
     def calls(self, arrays: Binding) -> list[Call]:
+        unread = {
+            "modelled": np.zeros((len(arrays.events.row), 2)),
+            "losses": np.zeros((0, 3), np.int64),
+        }
         arguments = (
             *tracker.bind(arrays.state, arrays.population),
             learning.bind(arrays.statistics),
@@ -62,7 +73,8 @@ class Measure(Kind):
             pick(scores.Scores, arrays.statistics, SCORE),
             arrays.events,
             arrays.inputs["value"],
-            pick(step.Output, {"modelled": np.zeros((len(arrays.events.row), 2))} | arrays.outputs),
+            arrays.inputs["mark"],
+            pick(step.Output, unread | arrays.outputs),
             arrays.writer,
         )
         return [Call(step.step, arguments)]
@@ -100,6 +112,16 @@ class Measure(Kind):
             "timed": bool(units["gaps"]),
             "half_lives": halves.tolist(),
         }
+
+
+class _MarkEncoder(Encoder):
+    """Gives the kernel each number with its mark, which says whether it corrects an earlier one."""
+
+    def mark(self, marks: Array | None) -> None:
+        self._marks = np.zeros(len(self._column), np.uint8) if marks is None else marks
+
+    def inputs(self, start: int, stop: int) -> Arrays:
+        return {"value": self._column[start:stop], "mark": self._marks[start:stop]}
 
 
 @kernel

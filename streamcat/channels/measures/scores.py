@@ -44,7 +44,7 @@ def summarise(scores: Scores) -> dict[str, Any]:
     )
     models = {
         name: {
-            "log_loss": loss,
+            "log_loss": loss if scored else None,
             "rmse": math.sqrt(squares) if scored else None,
             "coverage_90": covered if scored else None,
             "baseline": name != "served",
@@ -52,6 +52,7 @@ def summarise(scores: Scores) -> dict[str, Any]:
         for name, (loss, squares, covered) in zip(_MODELS, means.tolist(), strict=True)
     }
     entry = {"kind": "measure", "events": int(scores.counts.sum()), "models": models}
+    entry["scored"] = scored
     about = {"about": f"{doubted:,} of them taken for faults"} if doubted else {}
     return entry | {"doubted": doubted} | about
 

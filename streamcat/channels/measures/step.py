@@ -8,8 +8,16 @@ from streamcat.channels.measures import issue, scores, tracker
 from streamcat.channels.measures.issue import Course, within
 from streamcat.channels.measures.learning import Sums
 from streamcat.channels.measures.units import Units, unbend
-from streamcat.channels.signals import Events, SignalWriter, report, report_feature, report_forecast
+from streamcat.channels.signals import (
+    Events,
+    SignalWriter,
+    clear_feature,
+    report,
+    report_feature,
+    report_forecast,
+)
 from streamcat.kernels.jit import hot
+from streamcat.values.marks import CORRECTED, WITHDRAWN
 
 _LARGEST = 1e30  # beyond it, a value counts as that
 _AVERAGE_RATE, _USUAL_RATE = 0.01, 0.1
@@ -22,6 +30,7 @@ class Output(NamedTuple):
     mean: Array
     quantiles: Array
     modelled: Array  # (E, 2) the forecast's centre and scale, before it is unbent
+    losses: Array  # (E, 3) what each model's sum in `scores` gained; it is empty without details
 
 
 @hot
@@ -36,6 +45,7 @@ def step(
     board: scores.Scores,
     events: Events,
     values: Array,
+    marks: Array,
     out: Output,
     writer: SignalWriter,
 ) -> None:
@@ -45,11 +55,16 @@ def step(
         if events.asking:
             _ask(entities, population, courses[events.row[e]], tuning, events, e, out)
             report_forecast(writer, e)
+        row, mark = events.row[e], marks[e]
+        track, course = entities.tracks[row], courses[row]
+        marks[e] = 0  # a single event without a mark leaves this buffer alone
+        if mark & (CORRECTED | WITHDRAWN) and track.values and events.time[e] == track.time:
+            _take_back(entities, population, course, tuning, row, e, out, writer)
         if events.asking or math.isnan(values[e]):
             continue
-        row, value = events.row[e], min(max(values[e], -_LARGEST), _LARGEST)
-        track, course = entities.tracks[row], courses[row]
-        is_first = track.values == 0.0
+        value, is_first = min(max(values[e], -_LARGEST), _LARGEST), track.values == 0.0
+        is_late = events.time[e] < track.time <= events.now[e] and track.timed and not is_first
+        latest, latest_level = course.last, unbend(track.anchor, track.knee)
         p, tail, believed = tracker.observe(entities, population, sums, events, e, value)
         level = out.level[e] = within(unbend(track.anchor, units.knee), units)
         report(
@@ -58,13 +73,50 @@ def step(
         surprise = writer.signals.surprise[writer.channel, e]
         if believed and not is_first and tracker.teaches(units, events, e):
             issue.review(course, units, value, reviews)
+        for k in range(len(board.losses) if len(out.losses) else 0):
+            out.losses[e, k] = -board.losses[k]
         scores.score(course, units, value, surprise, believed, is_first, board)
-        if believed:
+        for k in range(len(board.losses) if len(out.losses) else 0):
+            out.losses[e, k] += board.losses[k]
+        if believed and not is_late:
+            track.earlier, track.earlier_level, track.has_earlier = (
+                latest,
+                latest_level,
+                not is_first,
+            )
             _follow(course, track.values, value, level, writer, e)
+        elif not (is_late or tracker.looks_like_a_code(value, units)):
+            report_feature(
+                writer, e, 0, value
+            )  # the level waits for another, and the risk does not
 
         _forecast(
             entities, population, course, tuning, row, tracker.usual_gap(track, units), e, out
         )
+
+
+@hot
+def _take_back(
+    entities: tracker.Entities,
+    population: tracker.Population,
+    course: Course,
+    tuning: issue.Tuning,
+    row: int,
+    e: int,
+    out: Output,
+    writer: SignalWriter,
+) -> None:
+    """Undo the entity's latest value, which this event corrects or withdraws."""
+    track = entities.tracks[row]
+    for which in range(3):
+        clear_feature(writer, e, which)
+    if tracker.take_back(entities, population, row):
+        course.average += _AVERAGE_RATE * (track.earlier - course.last)
+        course.usual += _USUAL_RATE * (track.earlier - course.last)
+        course.last = course.smoothed = track.earlier
+        report_feature(writer, e, 0, track.earlier)
+    gap = tracker.usual_gap(track, population.units[0])
+    _forecast(entities, population, course, tuning, row, gap, e, out)
 
 
 @hot

@@ -27,6 +27,7 @@ TRACK = np.dtype(
             "gap",  # its usual time between values; 0 until it has had two times
             "scale",  # of its forecasts' variance, against the population's
             *("doubted", "doubt"),  # the last value, if it was far off; and on which side
+            *("earlier", "earlier_level", "has_earlier"),  # the value before the latest
         )
     ]
 )
@@ -212,7 +213,7 @@ def _status(track: Track, units: Units, value: float, y: float, z: float) -> int
     """Whether a value is ordinary, a jump of the level, or a fault to be ignored.
 
     A value far from both the entity and the population is a fault, unless the next one bears it
-    out by being near it yet not the same: a device's code for "no signal" never varies.
+    out by being near it. Only a device's code for "no signal" does not bear itself out.
     """
     side, earlier, earlier_side = math.copysign(1.0, z), track.doubted, track.doubt
     track.doubted, track.doubt = value, side * (abs(z) > _FAR)
@@ -225,7 +226,36 @@ def _status(track: Track, units: Units, value: float, y: float, z: float) -> int
         return _JUMP
     if abs(y - units.centre) <= reach:
         return _JUMP if borne_out or abs(track.anchor - units.centre) > reach else _ORDINARY
-    return _JUMP if borne_out and value != earlier else _FAULT
+    is_repeated_code = value == earlier and looks_like_a_code(value, units)
+    return _JUMP if borne_out and not is_repeated_code else _FAULT
+
+
+@hot
+def looks_like_a_code(value: float, units: Units) -> bool:
+    """Whether an outlier is of the kind that devices send in place of a reading.
+
+    Those are 0, negative numbers where readings are positive, runs of nines, the ends of binary
+    integers such as 255 and 65,535, and numbers of quite another size than the readings.
+    """
+    usual, size = unbend(units.centre, units.knee), abs(value)
+    if value == 0.0 or (value < 0.0 < usual) or size > 1000.0 * abs(usual):
+        return True
+    if size >= 99.0 and size + 1.0 >= 10.0 ** round(math.log10(size)) > size:
+        return True
+    return size >= 127.0 and size + 1.0 >= 2.0 ** round(math.log2(size)) >= size
+
+
+@hot
+def take_back(entities: Entities, population: Population, row: int) -> bool:
+    """Return the level to where it was before the latest value. False if that was the first."""
+    track, stored = entities.tracks[row], entities.moments[row]
+    if not track.has_earlier:
+        track.values = 0.0
+        return False
+    track.anchor, track.values = bend(track.earlier_level, track.knee), track.values - 1.0
+    for lane in range(LANES):
+        stored[0, lane] = stored[1, lane] = 0.0
+    return True
 
 
 @hot

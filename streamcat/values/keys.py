@@ -1,0 +1,25 @@
+"""The 64-bit keys by which an event's id or a party is found. They are part of the stored format."""
+
+import numpy as np
+from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest
+
+from streamcat.values.batch import Column, Text
+
+
+def key_of(text: str | None, seed: int = 0) -> int:
+    """The key of a text, or 0 if there is none."""
+    if text is None:
+        return 0
+    return xxh3_64_intdigest(text.encode("utf-8", "surrogatepass"), seed) or 1
+
+
+def keys_of(column: Column, seed: int = 0) -> NDArray[np.uint64]:
+    """`key_of` each row of a column of text."""
+    assert isinstance(column, Text), "ids and parties are read as text"
+    column = column.compact() if len(column.values) > len(column) else column
+    try:
+        keys = [xxh3_64_intdigest(text.encode(), seed) or 1 for text in column.values]
+    except UnicodeEncodeError:
+        keys = [key_of(text, seed) for text in column.values]
+    return np.array([*keys, 0], np.uint64)[column.codes]
