@@ -33,7 +33,7 @@ def render(summary: dict[str, Any], tables: bool = False) -> str:
     channels, graph = summary["channels"], summary.get("graph")
     blocks = [_headline(summary)]
     for risk in findings.every_risk(summary):
-        said = findings.risk_findings(risk | {"note": None}) if risk["ready"] else []
+        said = findings.risk_findings({**risk, "note": None}) if risk["ready"] else []
         blocks.append(
             prose(said + [f"Warning: {warning['message']}" for warning in risk["warnings"]])
         )

@@ -81,8 +81,10 @@ def _losses(channel: ChannelResults, rows: Array) -> dict[str | int, Array]:
         counts = channel.value.sizes[rows] if is_basket else losses.any(axis=1)
         return {_COUNT: counts, **dict(enumerate(losses.T))}
     chances = {"models.served": channel.p, **channel.details}
-    return {_COUNT: np.ones(len(rows))} | {
-        key.removeprefix("models."): -np.log(np.maximum(p[rows].astype(np.float64), 1e-100))
-        for key, p in chances.items()
-        if key.startswith("models.")
-    }
+    by_name: dict[str | int, Array] = {_COUNT: np.ones(len(rows))}
+    for key, p in chances.items():
+        if key.startswith("models."):
+            by_name[key.removeprefix("models.")] = -np.log(
+                np.maximum(p[rows].astype(float), 1e-100)
+            )
+    return by_name

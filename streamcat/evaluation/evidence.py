@@ -17,7 +17,7 @@ from streamcat.values.durations import moment
 Document = dict[str, Any]
 
 _FEWEST_EXPECTED = 10  # outcomes, observed or forecast, for a subgroup to be called miscalibrated
-_NO_RISK = {"outcomes": None, "models": {}, "differences": {}, "by": {}}
+_NO_RISK: Document = {"outcomes": None, "models": {}, "differences": {}, "by": {}}
 
 
 def evidence(
@@ -56,7 +56,7 @@ def evidence(
         **next(iter(risks.values()), _NO_RISK),
         "warnings": warnings,
         "channels": recording.losses.figures(
-            summary["channels"], weights, versus and versus.losses
+            summary["channels"], weights, versus.losses if versus else None
         ),
         **({"risks": risks} if "risks" in summary else {}),
     }
@@ -160,7 +160,8 @@ def _alerts_like_a_clock(
         return None
     message = (
         f"The alerts {'barely beat' if ours > theirs else 'do not beat'} a clock: they caught"
-        f" {ours:.0%} of the outcomes, and as many alerts by elapsed time alone caught {theirs:.0%}."
+        f" {ours:.0%} of the outcomes, and as many alerts by elapsed time alone caught"
+        f" {theirs:.0%}."
     )
     return {"kind": "clock", "message": message}
 

@@ -26,8 +26,8 @@ class LeakSample:
     def __init__(self, names: Sequence[str], events: int) -> None:
         self._names, self._no_share = names, min(_SAMPLE_EVENTS / max(events, 1), 1.0)
         self._yes_share, self._rng = 1.0, np.random.default_rng(0)
-        # Each has the values, the label, whether a yes ever follows, the entity, and a random number.
-        self._columns = [
+        # The values, the label, whether a yes ever follows, the entity, and a random number.
+        self._columns: list[Array] = [
             np.zeros((0, len(names)), np.float32),
             *np.zeros((2, 0), np.bool_),
             np.zeros(0, np.int64),
@@ -72,7 +72,8 @@ class LeakSample:
             findings = (_finding(bins, target, half, weights) for target in targets)
             if finding := next(filter(None, findings), None):
                 message = (
-                    f"{name!r} may give {outcome} away: {finding}. If it is not known at the time of"
+                    f"{name!r} may give {outcome} away: {finding}. If it is not known"
+                    " at the time of"
                     " the event, leave it out (risk.exclude), since these figures then flatter."
                 )
                 warnings.append({"kind": "leak", "message": message})
@@ -106,5 +107,8 @@ def _finding(bins: Array, target: Array, half: Array, weights: Array) -> str | N
         yes[sure].sum() / max((no + yes)[sure].sum(), 1e-9),
     )
     if overall < 0.5 and coverage >= _LEAST_COVERAGE and precision >= _LEAST_PRECISION:
-        return f"some of its values are followed by it {precision:.0%} of the time, and cover {coverage:.0%} of the cases"
+        return (
+            f"some of its values are followed by it {precision:.0%} of the time, and cover"
+            f" {coverage:.0%} of the cases"
+        )
     return None

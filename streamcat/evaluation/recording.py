@@ -143,7 +143,9 @@ class Recording:
             np.fmax.reduce(times, initial=self.span[1]),
         ]
         if KNOWN_AT in batch.channels:
-            self.known_until = np.fmax.reduce(batch.channels[KNOWN_AT], initial=self.known_until)
+            self.known_until = np.fmax.reduce(
+                np.asarray(batch.channels[KNOWN_AT]), initial=self.known_until
+            )
         self.losses.add(results, rows["bucket"], ~(times < self.plan.since))
         if self.plan.risks:
             rows["is_verdict"] = False if results.is_verdict is None else results.is_verdict

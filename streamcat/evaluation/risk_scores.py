@@ -35,7 +35,7 @@ _DAY_SECONDS = 86_400.0
 
 
 class _ModelSums:
-    """One model's ranking and calibration, over the events that have all of the `needed` scores."""
+    """One model's ranking and calibration, over the events that the `needed` model scored."""
 
     def __init__(self, scored: Scored, model: str, needed: str, group_counts: list[int]) -> None:
         self._column, self._needed = scored.models.index(model), scored.models.index(needed)
@@ -50,9 +50,10 @@ class _ModelSums:
         rows = np.flatnonzero(~np.isnan(events["scores"][:, self._needed]))
         bucket, label = (events[name][rows].astype(np.int64) for name in ("bucket", "label"))
         score = events["scores"][rows, self._column]
-        for every in (self.rankings, self.chances):
-            for sums, group in zip(every, groups, strict=False):
-                sums.add(group[rows], bucket, label, score)
+        for ranking, group in zip(self.rankings, groups, strict=False):
+            ranking.add(group[rows], bucket, label, score)
+        for chances, group in zip(self.chances, groups, strict=False):
+            chances.add(group[rows], bucket, label, score)
         if self._last:
             last = events["is_last"][rows]
             self._last.add(groups[0][rows][last], bucket[last], label[last], score[last])
@@ -67,7 +68,7 @@ class _ModelSums:
 
 
 class RiskScores:
-    """Goes through a risk's scored events once. Grouping 0 holds all events, and the rest `--by`."""
+    """Adds up a risk's scored events. Grouping 0 holds them all, and the rest are `--by`."""
 
     def __init__(self, scored: Scored, weights: Array, top: int) -> None:
         self._scored, self._weights = scored, weights

@@ -1,6 +1,6 @@
 """Turning any score into alerts, so that it can be set beside a risk at the same rate of alerts.
 
-A score alerts when it reaches a threshold. With a horizon, the entity is then quiet for one horizon.
+A score alerts when it reaches a threshold. With a horizon, the entity is then quiet for that long.
 Before an entity's verdict it alerts once. Single events each alert for themselves.
 """
 

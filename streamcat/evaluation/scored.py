@@ -59,13 +59,11 @@ class Scored:
             self._note(events, values)
             samples.append(events[::stride].copy())
         self.sample = np.concatenate(samples)
-        self.subgroups = {
-            name: Subgroups(
-                *np.array(sorted(counts.items())).reshape(-1, 2).T,
-                None if name == MONTH else recording.codings[name],
-            )
-            for name, counts in zip(plan.by, values, strict=True)
-        }
+        self.subgroups: dict[str, Subgroups] = {}
+        for name, counts in zip(plan.by, values, strict=True):
+            distinct, sizes = np.array(sorted(counts.items())).reshape(-1, 2).T
+            coding = None if name == MONTH else recording.codings[name]
+            self.subgroups[name] = Subgroups(distinct, sizes, coding)
 
     def __len__(self) -> int:
         return self._events.size

@@ -64,7 +64,7 @@ class RankingSums:
         }
 
     def curves(self) -> dict[str, list[float]]:
-        """Points of the first group's ROC and precision-recall curves, from the highest score down."""
+        """The first group's ROC and precision-recall curves, from the highest score down."""
         false, true = self._counts[0].sum(axis=0, dtype=np.float64)[:, ::-1].cumsum(axis=1)
         if not (false[-1] and true[-1]):
             return {"false_positive_rate": [], "recall": [], "precision": []}
@@ -122,7 +122,7 @@ class ChanceSums:
     def curve(self, weights: Array) -> list[tuple[int, float, Array]]:
         """Groups of events by rising risk: their number, mean risk, and estimates of their rate.
 
-        Each group was forecast about the same number of outcomes, which suits rare ones.
+        Groups are narrower where the risk is high, which suits rare outcomes.
         """
         no, yes, p, _ = self.binned
         expected, outcomes = p.sum(axis=0), yes.sum()
@@ -130,7 +130,9 @@ class ChanceSums:
             return []
         count = int(np.clip(outcomes // 20, 3, 12))
         events = (no + yes).sum(axis=0)
-        ranks = sum((own.cumsum() - own / 2) / own.sum() for own in (expected, events)) / 2
+        ranks = np.mean(
+            [(own.cumsum() - own / 2) / own.sum() for own in (expected, events)], axis=0
+        )
         members = (ranks * count).astype(np.int64)[:, None] == np.arange(count)
         sizes, came = weights @ (no + yes) @ members, weights @ yes @ members
         return [

@@ -91,7 +91,7 @@ class Truth:
         return label.astype(np.int8), np.where(values == 1.0, found, -1), ahead
 
     def _next_answer(self, start: int, events: Array) -> Array:
-        """The episode's first outcome after each event's time, or its first verdict from its row on."""
+        """The first outcome after each event's time, or the first verdict from its row on."""
         if self._risk.horizon:
             found = np.searchsorted(
                 self._order, events["episode"] + 1j * np.nan_to_num(events["time"]), "right"

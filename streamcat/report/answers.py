@@ -117,8 +117,10 @@ def _trust(risk: Document) -> tuple[str, str]:
     )
     return verdict, (
         f"The figures rest on {counted(risk['outcomes'], 'outcome')} after"
-        f" {counted(risk['scored'], 'event')}. The risk's AUROC is {shown(model['auroc'], '{:.3f}'.format)},"
-        f" where 0.5 is chance and 1 is perfect. It averaged {percent(model['mean_forecast']['value'])},"
+        f" {counted(risk['scored'], 'event')}. The risk's AUROC is"
+        f" {shown(model['auroc'], '{:.3f}'.format)},"
+        " where 0.5 is chance and 1 is perfect. It averaged"
+        f" {percent(model['mean_forecast']['value'])},"
         f" and the outcome followed {percent(model['observed_rate']['value'])} of the events."
         + " See the warnings."
         * bool(kinds)
@@ -162,7 +164,10 @@ def _comparison(risk: Document) -> tuple[str, str]:
             continue
         name, theirs = model_name(model), risk["models"][model]
         by_way.setdefault(_direction(difference["auroc"]), []).append(name)
-        text = f"Against {name}, its AUROC differs by {shown(difference['auroc'], '{:.3f}'.format, True)}"
+        text = (
+            f"Against {name}, its AUROC differs by"
+            f" {shown(difference['auroc'], '{:.3f}'.format, True)}"
+        )
         if difference["caught"]:
             ours = percent(risk["models"]["risk"]["caught"]["value"])
             rate = "" if model == "versus" else " with as many alerts"

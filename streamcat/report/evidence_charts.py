@@ -44,20 +44,10 @@ def _roc(risk: Risk) -> Markup:
 
 def _precision(risk: Risk) -> Markup:
     # Precision among the first few events flagged is mostly noise.
-    curves = [
-        (
-            name,
-            *zip(
-                *(
-                    (r, p)
-                    for r, p in zip(own["recall"], own["precision"], strict=True)
-                    if r >= 0.02
-                ),
-                strict=True,
-            ),
-        )
-        for name, own in _curves(risk)
-    ]
+    curves = []
+    for name, curve in _curves(risk):
+        first = sum(recall < 0.02 for recall in curve["recall"])
+        curves.append((name, curve["recall"][first:], curve["precision"][first:]))
     top = min(1.1 * max(max(precision) for _, _, precision in curves), 1.0)
     chart = Chart(
         "Precision and recall",
@@ -94,7 +84,7 @@ def _caught(risk: Risk) -> Markup | None:
     rates = [rate for rate, _ in points + dots]
     x = Axis("alerts a day (log scale)", min(rates) / 1.3, max(rates) * 1.3, log=True)
     chart = Chart("What more alerts would catch", x, percent_axis("outcomes caught"))
-    chart.line(*zip(*points, strict=True), kind="series.s0")
+    chart.line(rates[: len(points)], [caught for _, caught in points], kind="series.s0")
     for rate, caught in dots:
         chart.dots([rate], [caught], [5], [f"as it ran: {percent(caught)}"])
     return chart.figure("The line is for fixed thresholds, and the dot is the risk as it ran.")
@@ -122,5 +112,6 @@ def _decision_curve(risk: Risk) -> Markup | None:
             *([1000 * row["net_benefit"][end] for row in rows] for end in ("low", "high")),
         )
     return chart.figure(
-        "True alarms, less false ones weighed by the odds of the threshold. The highest line is the best policy."
+        "True alarms, less false ones weighed by the odds of the threshold. The highest line is"
+        " the best policy."
     )

@@ -1,4 +1,4 @@
-"""The report of `streamcat evaluate`: answers first, then charts and tables, then how to repeat it."""
+"""The report of `streamcat evaluate`: answers, then charts and tables, then how to repeat it."""
 
 import json
 from collections.abc import Mapping
@@ -58,7 +58,8 @@ def render_evidence(found: Document) -> str:
         section("To repeat this", None, _facts(found, risks)),
     ]
     lead = (
-        f"{counted(found['events'], 'event')} of {counted(found['entities'], words.entity, words.entities)}."
+        f"{counted(found['events'], 'event')} of"
+        f" {counted(found['entities'], words.entity, words.entities)}."
         " What was said of each event at the time is scored against what the whole log later shows."
         f" Brackets hold 95% intervals, from resampling {words.entities}."
     )
@@ -118,7 +119,10 @@ def _models(risk: Document, words: Words) -> list[Markup]:
         ]
         for name in compared
     ]
-    note = "A rival score alerts at the one threshold that, with hindsight, raises as many alerts as the risk did."
+    note = (
+        "A rival score alerts at the one threshold that, with hindsight, raises as many alerts"
+        " as the risk did."
+    )
     if "top" in risk:
         note += f" Each day's top is its {risk['top']:,} {words.entities} with the highest score."
     return [
@@ -197,7 +201,10 @@ def _channels(channels: Document) -> Markup | None:
         ]
         for name, own in channels.items()
     ]
-    note = "Log-loss is the mean surprise in nats; lower is better. The best baseline is chosen with hindsight."
+    note = (
+        "Log-loss is the mean surprise in nats; lower is better. The best baseline is chosen"
+        " with hindsight."
+    )
     return section(
         "Forecasts of the channels",
         None,

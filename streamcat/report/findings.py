@@ -76,7 +76,10 @@ def _alerts(risk: Summary) -> str | None:
         found += f" It blocked {counted(risk['blocked'], 'event')}."
     if alerts["recall"] is None or not risk["models"]:
         return found
-    found += f" The alerts caught {percent(alerts['recall'])} of {counted(alerts['outcomes'], 'outcome')}"
+    found += (
+        f" The alerts caught {percent(alerts['recall'])} of"
+        f" {counted(alerts['outcomes'], 'outcome')}"
+    )
     if alerts["lead_seconds"] is not None:
         found += f", on average {span(alerts['lead_seconds'])} ahead"
     if alerts["precision"] is not None:

@@ -33,7 +33,8 @@ def describe_model(model: ModelFile) -> tuple[dict[str, Any], str]:
     plain = {"written_by": model.written_by, "events": model.events, "entities": model.entities}
     words = settings.words
     lines = [
-        f"A model that streamcat {model.written_by} learned from {counted(model.events, 'event')} of"
+        f"A model that streamcat {model.written_by} learned from"
+        f" {counted(model.events, 'event')} of"
         f" {counted(model.entities, words.entity, words.entities)}. It holds none of them.",
         "",
         "It reads:",
@@ -52,12 +53,14 @@ def describe_model(model: ModelFile) -> tuple[dict[str, Any], str]:
 def _risk_lines(risk: dict[str, Any]) -> list[str]:
     if not risk["model"]:
         return [
-            f"The risk of {risk['question']} has no model yet, after {counted(risk['outcomes'], 'outcome')}."
+            f"The risk of {risk['question']} has no model yet, after"
+            f" {counted(risk['outcomes'], 'outcome')}."
         ]
     trees = f" with {risk['trees']} trees" if risk["trees"] else ""
     lines = [
         f"The risk of {risk['question']} is model {risk['model']}: an additive model{trees}.",
-        f"  It learned from {counted(risk['outcomes'], 'outcome')}, which followed {percent(risk['rate'])} of the events.",
+        f"  It learned from {counted(risk['outcomes'], 'outcome')}, which followed"
+        f" {percent(risk['rate'])} of the events.",
     ]
     if (threshold := risk["threshold"]) is not None:
         edge = (

@@ -8,6 +8,7 @@ called its details. The phrase's form says how they are told:
 | number | | age is 81 |
 | reading | its age | lactate was 4.1, 9 h ago |
 | change | where it ended, and its span | resp_rate rose from 16 to 27 in 3 h |
+| count | | about 12 events at this terminal in recent hours |
 | share, duration, weekday | | the last fall was 2 days ago |
 | label | | rhythm is AF |
 | ratio | the amount | amount 412 is 9 times this card's usual |
@@ -57,6 +58,8 @@ class Phrase(NamedTuple):
         if form == "duration":
             is_now = value == 0.0 and after == " ago"
             return f"{before}just now" if is_now else f"{before}{span(value)}{after}"
+        if form == "count":
+            return f"about {_counted(f'{value:,.0f}', after)}" if value >= 0.5 else f"few{after}"
         if form == "share":
             return f"{before}{value:.0%}{after}"
         if form == "weekday":

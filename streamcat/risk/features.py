@@ -6,7 +6,7 @@ after the `width` that is learned from, working values that only reasons quote.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,13 +87,18 @@ class Features:
         zeros = {source.key for source in self.sources if source.feature.form == "share"}
         return [0.0 if key in zeros else np.nan for key in self.keys]
 
-    def plain_phrase(self, f: int) -> Phrase:
-        """How one feature is told by itself."""
-        return Phrase(self.sources[f].name, *self.sources[f].feature[1:4])
+    def in_words(self, f: int, value: Any, is_high: bool) -> str:
+        """A value of a feature, for a summary. One that no chart shows is called high or low."""
+        source, feature = self.sources[f], self.sources[f].feature
+        if feature.form == "label":
+            return feature.before + value
+        if feature.told_as and feature.before.endswith(" is ") and not feature.rises:
+            return feature.before + ("high" if is_high else "low")
+        return Phrase(source.name, *feature[1:4]).words(value)
 
     def phrases(self) -> list[Phrase]:
         """How a reason tells each feature."""
-        phrases = [self.plain_phrase(f) for f in range(len(self.sources))]
+        phrases = [Phrase(source.name, *source.feature[1:4]) for source in self.sources]
         elapsed = self.first_of_entity + history.ELAPSED
         phrases[elapsed : elapsed + 2] = self._timing_phrases()
         return phrases
@@ -180,7 +185,7 @@ def _of_channel(channel: Channel, has_number: bool) -> list[Source]:
             "share", f"{name} has been {verb} in ", " of recent events", "share", topic=ORDERING
         ),
         Feature("change", f"{name} has ", form="change", rises=has_number, quotes=("", "span")),
-        Feature("surprise", f"{name} has surprised by ", " nats", topic=SURPRISE, told_as="lead"),
+        Feature("surprise", f"the surprise of {name} is ", topic=SURPRISE, told_as="lead"),
     ]
     return [Source(f"{name}:{feature.key}", name, feature, (name,)) for feature in features]
 

@@ -44,7 +44,7 @@ def profile_features(
     ]
     owners = [("profile", words.entity, ()), *((f"party {p}", p, (p,)) for p in parties)]
     for prefix, name, columns in owners:
-        where = f" {'at' if columns else 'of'} this {name}"
+        where = f" {'at' if columns else 'for'} this {name}"
         groups = [
             ("pace", name, _pace(where), columns),
             ("amount", amount or "amount", _amounts(amount, name, where), columns + money),
@@ -57,7 +57,7 @@ def profile_features(
                 grouped = feature._replace(group=group)
                 described.append((f"{prefix}:{feature.key}", reason, grouped, made_from))
     for party in parties:
-        for feature in _of_pair(yeses, f" of this {words.entity} at this {party}"):
+        for feature in _of_pair(yeses, f" for this {words.entity} at this {party}"):
             grouped = feature._replace(group=f"pair {party}")
             described.append((f"pair {party}:{feature.key}", party, grouped, (party,)))
     return described, [f"{prefix}:last week" for prefix, _, _ in owners]
@@ -73,7 +73,7 @@ def _yeses(own_words: str | None, column: str) -> str:
 
 def _pace(where: str) -> list[Feature]:
     counts = [
-        Feature(f"count {key}", "about ", f" events{where} in recent {unit}", fine=key == "1h")
+        Feature(f"count {key}", "", f" events{where} in recent {unit}", "count", fine=key == "1h")
         for key, unit in _SPANS.items()
     ]
     return [
@@ -104,10 +104,10 @@ def _verdicts(yeses: str, where: str) -> list[Feature]:
     """Whichever of these matters, a reason quotes the plain count."""
     things = yeses + where
     rates = [
-        Feature(f"rate {key}", f"the log of the rate of{things} in {span} is ", told_as="yeses")
+        Feature(f"rate {key}", f"the rate of{things} in {span} is ", told_as="yeses")
         for key, span in [
             *((k, f"recent {_SPANS[k]}") for k in ("1d", "7d", "30d")),
-            ("all", "all"),
+            ("all", "all its time"),
         ]
     ]
     latest = [

@@ -157,14 +157,14 @@ def effects_of(risk: OneRisk) -> list[dict[str, Any]]:
             heights = np.r_[0.0, (slope * (end - start)).cumsum()] - shift
         if not points:
             continue
-        worst, phrase = points[heights.argmax()], table.plain_phrase(f)
+        worst = points[heights.argmax()]
         effects.append(
             {
                 "name": source.name,
                 "feature": feature.key,
                 "form": {"reading": "number"}.get(feature.form, feature.form),
                 "title": f"{source.name}: {feature.key}" if feature.key != "value" else source.name,
-                "worst": feature.before + worst if f in table.labels else phrase.words(worst),
+                "worst": table.in_words(f, worst, is_high=worst == points[-1]),
                 "importance": float(importance[f]),
                 "points": points,
                 "effects": (

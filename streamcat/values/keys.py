@@ -1,4 +1,4 @@
-"""The 64-bit keys by which an event's id or a party is found. They are part of the stored format."""
+"""The 64-bit keys by which an event's id or a party is found, as part of the stored format."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -93,7 +93,9 @@ def test_a_state_with_every_kind_of_channel_opens(version, tmp_path):
         assert state.producers.kept(Stamp("p", 1, 0, 7))[1].results.to_dicts() == expected["reply"]
         assert state.outputs.alerts(0, 2) == expected["alerts"]
         assert all(alert["acknowledged"] for alert in expected["alerts"])
-        assert state.engine.queries.risk_summary()["outcomes"] == expected["outcomes"] > 10
+        # The second release counted an outcome as it came, and later ones do as it is learned from.
+        outcomes = state.engine.queries.risk_summary()["outcomes"]
+        assert 10 < expected["outcomes"] - 3 * (version == 2) <= outcomes <= expected["outcomes"]
         assert np.isfinite(state.load(everything(800)[710:]).risk.p).all()
         state.checkpoint()
 

@@ -10,7 +10,7 @@ from streamcat.channels.counts import scores, step
 from streamcat.channels.fields import SCORES, ChannelResults, Field, Shape, interval
 from streamcat.channels.kind import Feature, Kind, Trigger
 from streamcat.channels.layout import Arrays, Layout, pick
-from streamcat.channels.part import REGIME, SCORE, Binding, Encoder
+from streamcat.channels.part import SCORE, Binding, Encoder
 from streamcat.config.channel import Channel
 from streamcat.config.model import ModelOptions
 from streamcat.kernels.program import Call
@@ -60,9 +60,9 @@ class Counts(Kind):
             Feature("value", f"{name} is ", form="reading", rises=True, quotes=("since", "")),
             Feature("level", f"{name} is running near "),
             Feature("mean", f"{name} has averaged "),
-            Feature("regime", f"{name} is in regime ", topic=REGIME, told_as="level"),
+            Feature("regime", f"{name} is in regime ", topic="regime", told_as="level"),
             Feature(
-                "shift", f"the evidence of a shift in {name} is ", topic=REGIME, told_as="level"
+                "shift", f"the evidence of a shift in {name} is ", topic="regime", told_as="level"
             ),
         ]
 
