@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.cli import options
-from streamcat.cli.risk_options import model_bytes, read_model_file
+from streamcat.cli.first_model import start_from_model as start_from_model
+from streamcat.cli.risk_options import read_model_file
 from streamcat.cli.send import add_key_arguments
 from streamcat.engine.core import EngineCore
 from streamcat.engine.model_file import read_model
@@ -20,7 +21,6 @@ from streamcat.logs import atomic_output
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.copies import open_copy
-from streamcat.store.durable import Durable
 from streamcat.text import printable_lines
 from streamcat.wire.connection import Connection
 from streamcat.wire.models import PART_BYTES
@@ -66,20 +66,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     args.action(args)
-
-
-def start_from_model(args: argparse.Namespace, state: Durable) -> None:
-    """Give a new state the model of `--from-model`. One that has had events keeps its own."""
-    if (file := model_bytes(args)) is None:
-        return
-    if state.engine.position:
-        options.report(
-            f"{state.files.folder} has had events, so it goes on with its own model and not with"
-            f" {args.from_model}; `streamcat model use` changes the model of a service"
-        )
-        return
-    state.use_model(file, local_user())
-    audit(state.files.folder, local_user(), "use model", sha256=hashlib.sha256(file).hexdigest())
 
 
 def _save(args: argparse.Namespace) -> None:

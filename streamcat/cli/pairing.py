@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from streamcat.cli.compiling import compile_for
-from streamcat.cli.model import start_from_model
+from streamcat.cli.first_model import start_from_model
 from streamcat.cli.serving import Serving
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError

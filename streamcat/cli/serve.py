@@ -15,8 +15,8 @@ from urllib.parse import urlsplit
 from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.engine_options import add_engine_arguments, engine_options
+from streamcat.cli.first_model import start_from_model
 from streamcat.cli.json_log import log_as_json
-from streamcat.cli.model import start_from_model
 from streamcat.cli.pairing import Pairing, leave_pair
 from streamcat.cli.reloading import Reloading
 from streamcat.cli.serving import Serving, add_serving_arguments, serving_from

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from streamcat import Client
 from streamcat.cli.main import main
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
@@ -22,6 +23,8 @@ from streamcat.store.producers import Submission
 from streamcat.store.restore import restore
 from streamcat.store.segments import segments_in
 from streamcat.values.batch import Batch
+from tests.support.processes import ServeProcess
+from tests.support.serving import eventually
 from tests.support.streams import label_batch, mixed_batch
 
 GIVEN = {"categorical": ["rhythm"], "count": ["alarms"], "particles": 16}
@@ -240,3 +243,23 @@ def test_idle_entities_expire_and_stay_so_after_a_crash(tmp_path, monkeypatch):
         assert expiry.poll() == []
     with open_state(tmp_path, {}) as state:
         assert state.names("", 10) == ["not yet stored", "stored since"]
+
+
+def test_a_served_archive_has_every_event_after_a_kill_and_the_expiries_too(tmp_path):
+    flags = ("--count", "n", "--archive", tmp_path / "archive", "--checkpoint-seconds", 0.1)
+    with (
+        ServeProcess(tmp_path, *flags, "--expire", "1s") as service,
+        Client(service.endpoint) as client,
+    ):
+        client.score_many({"entity": name, "n": 1} for name in ("idle", "patient-90210"))
+        assert client.forget("patient-90210")
+        assert eventually(lambda: client.state("idle") is None)
+        assert client.score("idle", {"n": 2})["n"] == 1
+        service.kill()
+        service.arguments = service.arguments[:-2]
+        assert service.start().stop() == 0
+    folder = tmp_path / "archive"
+    steps = [step for step, _ in archived_steps(folder, archived_settings(folder).inputs, print)]
+    names = [step if isinstance(step, str) else step.entity.tolist() for step in steps]
+    assert names[:3] == [["idle"], "idle", ["idle"]]
+    assert not any(b"90210" in path.read_bytes() for path in folder.iterdir())

@@ -14,6 +14,7 @@ import zmq
 from streamcat import AsyncClient, Client, Engine, InputError, ServiceError, Subscriber
 from streamcat.cli.main import main
 from streamcat.wire.monitor import Monitor
+from tests.support.pairs import http_status
 from tests.support.processes import COMMAND, ServeProcess, free_port, streamcat
 from tests.support.serving import ANY_PORT, connect, eventually
 
@@ -189,7 +190,8 @@ def test_sigkill_at_random_moments_loses_and_repeats_nothing(tmp_path, data):
 
 def test_a_full_disk_refuses_events_and_loses_none(tmp_path):
     stream, results, unlimited = events(40_000), [], resource.RLIM_INFINITY
-    with ServeProcess(tmp_path, *CHANNELS, "--checkpoint-seconds", 0.2) as service:
+    with ServeProcess(tmp_path, *CHANNELS, "--checkpoint-seconds", 0.2, "--http", 0) as service:
+        health = service.listening()["http"] + "healthz"
         resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (200_000, unlimited))
         with Client(service.endpoint, timeout=5) as client:
 
@@ -201,7 +203,9 @@ def test_a_full_disk_refuses_events_and_loses_none(tmp_path):
                 send_the_rest()
             assert client.stats()["position"] == len(results) > 0
             assert client.stats()["store_error"]
+            assert http_status(health) == 503
             resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+            assert eventually(lambda: http_status(health) == 200)  # with no event to show it
             send_the_rest()
         service.kill()
         with Client(service.start().endpoint) as client:
