@@ -44,6 +44,11 @@ def run(args: argparse.Namespace) -> None:
         print(f"Its last entry was written at {moment}.")
     if done.forgotten:
         print(f"{counted(done.forgotten, 'entity', 'entities')} had been forgotten, and stay so.")
+    if done.is_renumbered:
+        print(
+            "The archive lacks the events of forgotten entities, so later results may differ a"
+            " little, and later alerts have new ids and are not acknowledged."
+        )
     for shortfall in done.shortfalls:
         options.report(f"not everything could be restored: {shortfall}")
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
-from streamcat.engine.codec import unpack
+from streamcat.engine.codec import pack, unpack
 from streamcat.errors import InputError, StateError
 from streamcat.store import checkpoints, journal
 from streamcat.store.archive_scrub import TOMBSTONE, name_digest
@@ -39,6 +39,7 @@ class Restored:
     added: int = 0  # of those, after the checkpoint
     reached: float | None = None  # when its last entry was written
     forgotten: int = 0  # entities of the checkpoint that have since been forgotten
+    is_renumbered: bool = False  # whether later alerts may have other ids than they first had
     shortfalls: list[str] = field(default_factory=list)  # why it has less than was asked for
 
 
@@ -82,6 +83,7 @@ class _Rebuilding:
     def __init__(self, state: Durable, until: float) -> None:
         self._state, self._until = state, until
         self._outcome, self._is_done = Restored(), False
+        self._last_certain_alert = 0  # the last that was raised before the archive's entries
 
     def run(self, source: Path | None, segments: list[Path]) -> Restored:
         state, outcome = self._state, self._outcome
@@ -126,7 +128,15 @@ class _Rebuilding:
         after = self._state.journal.last
         for number, body, _ in read_records(segment):
             if number > after:
-                yield journal.VOID if has_tag(body, TOMBSTONE) else body
+                yield self._as_restored(body)
+
+    def _as_restored(self, body: bytes) -> bytes:
+        """Without a forgotten entity's events, an acknowledgement's id may be another alert's."""
+        if self._outcome.is_renumbered and has_tag(body, "acknowledge"):
+            tag, (ids, note), *written_at = unpack(body)
+            certain = [number for number in ids if number <= self._last_certain_alert]
+            return pack([tag, [certain, note], *written_at])
+        return journal.VOID if has_tag(body, TOMBSTONE) else body
 
     def _apply(self, bodies: Iterable[bytes]) -> None:
         waiting, size = list[bytes](), 0
@@ -170,7 +180,8 @@ class _Rebuilding:
         )
         for name in sorted(names):
             state.forget_without_entry(name)
-        self._outcome.forgotten = len(names)
+        self._outcome.forgotten, self._outcome.is_renumbered = len(names), bool(digests)
+        self._last_certain_alert = state.outputs.last_alert
 
 
 def _names_in(state: Durable) -> Iterator[str]:

@@ -15,8 +15,8 @@ from streamcat.results.events import Results
 from streamcat.store.durable import Durable
 from streamcat.wire import security
 from streamcat.wire.gate import Gate
+from streamcat.wire.observers import Observer
 from streamcat.wire.protocol import VERSION, Message
-from streamcat.wire.service import Observer
 from streamcat.wire.sizes import EventSize
 from streamcat.wire.unsent import Unsent
 

@@ -11,7 +11,8 @@ from streamcat.wire.link import Link
 PING = msgpack.packb({"op": "hello"})
 
 _ASK_SECONDS = 0.1
-_SILENT_SECONDS = 2.0  # after which a node's connection is replaced, and the node asked again
+# A node that is silent for so long is asked again on a new connection, and given twice as long.
+_PATIENCE_SECONDS, _MAX_PATIENCE_SECONDS = 2.0, 16.0
 
 
 class Seeker:
@@ -24,6 +25,7 @@ class Seeker:
     def __init__(self, links: list[Link]) -> None:
         self._links = links
         self._asked_at: dict[Link, float] = {}  # of those that have yet to answer
+        self._patience = dict.fromkeys(links, _PATIENCE_SECONDS)
         self._ask_at = 0.0
         self._terms: dict[str, int] = {}  # the latest of each epoch
         self._epoch = ""  # the primary's
@@ -64,7 +66,9 @@ class Seeker:
             self._refusing.add(link)
         elif zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL in events:
             self.trouble = "the handshake failed; do both sides have the right keys?"
-        is_silent = now - self._asked_at.get(link, now) > _SILENT_SECONDS
+        is_silent = now - self._asked_at.get(link, now) > self._patience[link]
+        if is_silent:
+            self._patience[link] = min(2 * self._patience[link], _MAX_PATIENCE_SECONDS)
         if is_silent or zmq.EVENT_DISCONNECTED in events:
             link.replace()
             self._asked_at.pop(link, None)
@@ -73,13 +77,14 @@ class Seeker:
             try:
                 link.socket.send(PING, zmq.DONTWAIT)
             except zmq.Again:  # ZeroMQ has given the connection up, so it is replaced next time
-                self._asked_at[link] = now - _SILENT_SECONDS
+                self._asked_at[link] = now - self._patience[link]
 
     def _has_become_primary(self, link: Link) -> bool:
         while link.socket.get(zmq.EVENTS) & zmq.POLLIN:
             hello = msgpack.unpackb(link.socket.recv())
             link.heard()
             self._asked_at.pop(link, None)
+            self._patience[link] = _PATIENCE_SECONDS
             self._refusing.discard(link)
             epoch, term = hello.get("epoch", ""), hello.get("term", 0)
             latest = self._terms.get(epoch, 0)

@@ -6,29 +6,18 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
-
-import msgpack
 
 from streamcat.errors import SettingsError, StreamcatError
 from streamcat.results.alerts import usual_severity
 from streamcat.results.columnar import encode_results
-from streamcat.results.events import Results
 from streamcat.store.archive_scrub import name_digest
 from streamcat.store.audit import audit
 from streamcat.store.durable import Durable
 from streamcat.store.entries import (
-    Acknowledge,
-    Close,
     Entry,
     Events,
-    Expire,
-    Forget,
-    NewSettings,
-    Padding,
-    Tick,
 )
 from streamcat.store.failures import WriteError
 from streamcat.store.listing import page
@@ -44,10 +33,12 @@ from streamcat.wire.gate import Gate
 from streamcat.wire.greeting import shown_settings
 from streamcat.wire.intake import Intake
 from streamcat.wire.models import ModelRequests
+from streamcat.wire.observers import Observers
 from streamcat.wire.progress import cursors_named, prefix_of
 from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.responder import Responder, Sender
 from streamcat.wire.rights import ANYONE, WRITES, check_right
 from streamcat.wire.sizes import EventSize, lengths
 from streamcat.wire.ticks import Ticks
@@ -58,35 +49,6 @@ _EXPORT_SECONDS = 60.0  # within which a caller's further pages belong to the sa
 _AUDIT_DIGEST_CHARACTERS = 16
 
 log = logging.getLogger(__name__)
-
-
-class Observer:
-    """Hears of what the service does, in the service's own thread, and so must be quick."""
-
-    def scored(self, results: Results, seconds: float) -> None:
-        """Events were committed, `seconds` after the first of them was read."""
-
-    def forgot(self, entity: str) -> None:
-        """An entity was forgotten."""
-
-    def closed(self, entity: str) -> None:
-        """An entity's episode was ended."""
-
-    def raised(self) -> None:
-        """Alerts were raised without an event."""
-
-    def acknowledged(self, ids: list[int], note: Message | None) -> None:
-        """Alerts were acknowledged. Without a `note`, that was taken back."""
-
-    def refitted(self, outcome: Message) -> None:
-        """A refit ended, with a `graph` or an `error`."""
-
-
-class Sender(Protocol):
-    """Delivers replies."""
-
-    def __call__(self, address: Any, reply: Any) -> None:
-        """`address` is what came with the request. A reply that had to wait is already packed."""
 
 
 class Pair(Protocol):
@@ -108,15 +70,16 @@ class Service:
     """Feed it with `receive`, then `flush`, and call `poll` often."""
 
     def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
-        self.state, self._send = state, send
-        self.observers: list[Any] = []  # each with `scored`, and any other method of `Observer`
+        self.state = state
+        self.observers = Observers()
         self.endpoints: dict[str, str] = {}
         self.gate = Gate(lambda: state.journal.last)
         self.pair: Pair | None = None
         self.counters = Counter(dict.fromkeys(_COUNTERS, 0))
-        self.upkeep = Upkeep(state, checkpoint_seconds, self._tell)
-        self._intake = Intake(state, self._respond, self.observers, self.counters)
-        self._refits = Refits(state, lambda outcome: self._tell("refitted", outcome))
+        self._responder = Responder(state, self.gate, send, self.counters)
+        self.upkeep = Upkeep(state, checkpoint_seconds, self.observers.tell)
+        self._intake = Intake(state, self._responder.send, self.observers, self.counters)
+        self._refits = Refits(state, lambda outcome: self.observers.tell("refitted", outcome))
         self._forgetting = Forgetting(state)
         self._model_requests = ModelRequests(state, self._audit)
         self.reload_failures: list[str] = []  # of the latest reload, as sentences
@@ -152,14 +115,16 @@ class Service:
             message = protocol.decode(payload)
             recipient = Recipient(address, protocol.request_id(message))
         except Refusal as refusal:
-            self._respond(Recipient(address, protocol.salvage_id(payload)), refusal.to_dict())
+            self._responder.send(
+                Recipient(address, protocol.salvage_id(payload)), refusal.to_dict()
+            )
             return
         try:
             operation = protocol.check_envelope(message)
             if caller is not ANYONE:
                 check_right(caller, operation)
             if self.pair:
-                recipient = self._admit(operation, message, recipient)
+                recipient = self._responder.admit(operation, message, recipient)
             if operation == "score":
                 self._intake.add(message, recipient)
                 return
@@ -169,11 +134,11 @@ class Service:
             self._caller = caller
             body = self._answer(operation, message, recipient)
         except Refusal as refusal:
-            body = self._confirmed_refusal(refusal).to_dict()
+            body = self._responder.vouched(refusal, self.flush).to_dict()
         except WriteError as error:
             body = Refusal("unavailable", str(error)).to_dict()
         if body is not None:
-            self._respond(recipient, body)
+            self._responder.send(recipient, body)
 
     def flush(self) -> None:
         """Commit and answer the events received so far."""
@@ -211,23 +176,9 @@ class Service:
 
     def followed(self, entry: Entry) -> None:
         """Tell the observers of an entry that this standby has applied."""
-        match entry:
-            case Event() | Events() if self.state.latest:
-                self.counters["events"] += len(self.state.latest)
-                self._tell("scored", self.state.latest, 0.0)
-            case Close(entity):
-                self._tell("closed", entity)
-            case Expire(entities):
-                for entity in entities:
-                    self._tell("closed", entity)
-            case Forget(entity):
-                self._tell("forgot", entity)
-            case Acknowledge(ids, note):
-                self._tell("acknowledged", ids, note)
-            case NewSettings(before, after) if before.inputs != after.inputs:
-                self.observers.clear()  # they were built for other channels, and are built anew
-            case Tick():
-                self._tell("raised")
+        if isinstance(entry, Event | Events) and self.state.latest:
+            self.counters["events"] += len(self.state.latest)
+        self.observers.tell_of(entry, self.state.latest)
 
     def _answer(self, operation: str, message: Message, recipient: Recipient) -> Message | None:
         """A bug in a question costs only its answer. One in a change stops the service, since the
@@ -243,66 +194,8 @@ class Service:
             raise Refusal("failed", f"streamcat has a bug: {operation} met {what}") from None
         return body
 
-    def _admit(self, operation: str, message: Message, recipient: Recipient) -> Recipient:
-        """Refuse a change that this node of a pair cannot make now."""
-        if operation in WRITES and self.state.is_standby:
-            self.counters["refused"] += recipient.address is None  # nobody else hears of it
-            raise Refusal("unavailable", "nothing was applied: this node is the standby")
-        is_crowded = self.gate.waiting_bytes > self.state.budget.replies
-        if is_crowded and operation not in ("hello", "stats", "promote"):
-            self.counters["refused"] += recipient.address is None
-            raise Refusal("unavailable", "nothing was applied: replies wait for the standby")
-        if operation in protocol.STAMPED and message.get("seq") is None:
-            return recipient._replace(may_repeat=False)
-        return recipient
-
-    def _confirmed_refusal(self, refusal: Refusal) -> Refusal:
-        """A deposed primary that does not know it yet must not tell a sender of a loss.
-
-        So such a refusal waits, behind an empty entry, for the standby to vouch for this node.
-        """
-        if refusal.code in ("replaced", "moved") and self.gate.confirmed < math.inf:
-            self.flush()
-            try:
-                self.state.write(Padding(0))
-            except WriteError as error:
-                return Refusal("unavailable", f"nothing was applied: {error}")
-        return refusal
-
-    def _respond(self, recipient: Recipient, body: Message) -> None:
-        code = body["error"]["code"] if "error" in body else None
-        if code in ("bad_message", "bad_version", "too_large", "forbidden"):
-            self.counters["bad_messages"] += 1
-            # Ever more rarely, and without the reason, which may quote the sender's data.
-            if (count := self.counters["bad_messages"]).bit_count() == 1:
-                log.warning("refused a message as %s (%d so far)", code, count)
-        if code == "unavailable" or self.gate.is_open:
-            self._respond_now(recipient, body)
-        elif recipient.address is not None:
-            reply = msgpack.packb(recipient.answer(body, self.state.epoch.id))
-            send = partial(self._send, recipient.address, reply)
-            self.gate.pass_on(send, len(reply), partial(self._abandon, recipient))
-
-    def _respond_now(self, recipient: Recipient, body: Message) -> None:
-        """Pass the gate by, with a reply that promises nothing about the journal."""
-        if recipient.address is not None:
-            reply = recipient.answer(body, self.state.epoch.id)
-            if self.state.is_standby and (self.gate.is_standby or "error" in body):
-                reply["role"] = "standby"
-            self._send(recipient.address, reply)
-
-    def _abandon(self, recipient: Recipient) -> None:
-        why = "this node is no longer the primary, and the other may or may not have the request"
-        code = "unavailable" if recipient.may_repeat else "in_doubt"
-        self._respond_now(recipient, Refusal(code, why).to_dict())
-
     def _audit(self, action: str, **details: Any) -> None:
         audit(self.state.files.folder, self._caller.name, action, **details)
-
-    def _tell(self, what: str, *arguments: Any) -> None:
-        for observer in self.observers:
-            if hear := getattr(observer, what, None):
-                hear(*arguments)
 
     def _hello(self, message: Message, recipient: Recipient) -> Message | None:
         producer = protocol.producer_of(message) or ""
@@ -323,7 +216,7 @@ class Service:
         }
         if producer:
             return greeting
-        self._respond_now(recipient, greeting)
+        self._responder.send_now(recipient, greeting)
         return None
 
     def _promote(self, message: Message, recipient: Recipient) -> None:
@@ -334,7 +227,7 @@ class Service:
         def done(body: Message) -> None:
             if body.get("promoted"):
                 audit(self.state.files.folder, who, "promote", term=body["term"], force=force)
-            self._respond_now(recipient, body)
+            self._responder.send_now(recipient, body)
 
         self.pair.promote(force, done)
 
@@ -399,14 +292,14 @@ class Service:
         if (
             self.state.ask(lambda engine: engine.queries.describe(entity)) is None
         ):  # unless sent again late
-            self._tell("closed", entity)
+            self.observers.tell("closed", entity)
         return reply
 
     def _forget(self, message: Message, recipient: Recipient) -> None:
         entity, forgetting = _entity(message), self._forgetting
         if not self.state.is_being_forgotten(entity):
             self._audit("forget", entity_sha256=name_digest(entity)[:_AUDIT_DIGEST_CHARACTERS])
-        self._tell("forgot", entity)
+        self.observers.tell("forgot", entity)
         forgetting.standby_has_erased = self.pair.has_erased if self.pair else None
         forgetting.has_archive = self.upkeep.archive is not None
         forgetting.request(entity, self._later(recipient))
@@ -438,7 +331,7 @@ class Service:
         if message.get("scores"):
             stats["channels"] = state.ask(lambda engine: engine.queries.scores())
             stats |= state.ask(lambda engine: engine.queries.risk_summaries())
-        self._respond_now(recipient, {"stats": stats})
+        self._responder.send_now(recipient, {"stats": stats})
 
     def _notices(self) -> list[str]:
         engine, archive = self.state.engine, self.upkeep.archive
@@ -464,13 +357,13 @@ class Service:
         ids, by = protocol.acknowledgement_of(message)
         note = {"time": time.time(), "by": by}
         done = self.state.acknowledge(ids, note)
-        self._tell("acknowledged", done, note)
+        self.observers.tell("acknowledged", done, note)
         return {"acknowledged": done}
 
     def _unacknowledge(self, message: Message, recipient: Recipient) -> Message:
         ids, _ = protocol.acknowledgement_of(message)
         done = self.state.acknowledge(ids, None)
-        self._tell("acknowledged", done, None)
+        self.observers.tell("acknowledged", done, None)
         return {"unacknowledged": done}
 
     def _graph(self, message: Message, recipient: Recipient) -> Message | None:
@@ -484,7 +377,7 @@ class Service:
         self._refits.request(None, self._later(recipient))
 
     def _later(self, recipient: Recipient) -> Callable[[Message], None]:
-        return lambda body: self._respond(recipient, body)
+        return lambda body: self._responder.send(recipient, body)
 
 
 def _entity(message: Message) -> str:

@@ -131,6 +131,19 @@ def test_a_forgotten_entity_leaves_the_archive_and_stays_out_of_a_restore(tmp_pa
         assert state.engine.queries.describe("other")["n"] == 2
 
 
+def test_a_restore_without_a_forgotten_entity_acknowledges_no_other_alert_in_its_place(tmp_path):
+    given = {"categorical": ["x"], "alerts": {"limit": [{"channel": "x", "label": "b"}]}}
+    with archiving(tmp_path, given) as (state, archive):
+        commit(state, label_batch("bb", ["forgotten", "unseen"]))
+        assert state.acknowledge([1], {"by": "nurse"}) == [1]
+        with pytest.raises(StillHeld):
+            state.forget("forgotten")
+    assert restore(None, [archive.folder], tmp_path / "new").is_renumbered
+    with open_state(tmp_path / "new", {}) as state:
+        (alert,) = state.outputs.alerts(0, 10)
+        assert (alert["id"], alert["entity"], "acknowledged" in alert) == (1, "unseen", False)
+
+
 def test_old_segments_go_and_the_gap_is_told(tmp_path):
     for seed in range(3):
         with archiving(tmp_path, age=3600) as (state, _):
