@@ -13,7 +13,7 @@ from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
 from streamcat.store import checkpoints, journal
 from streamcat.store.budget import Budget
-from streamcat.store.directory import check, check_end, claim
+from streamcat.store.directory import check, check_end, claim, refuse_shards
 from streamcat.store.durable import Durable
 from streamcat.store.end_mark import EndMark, read_end_mark
 from streamcat.store.failures import ReadError, writing
@@ -85,6 +85,7 @@ def open_copy(directory: Path, budget: Budget) -> Iterator[Durable]:
 
 def _check_present(directory: Path) -> None:
     """Refuse a directory that is not a state."""
+    refuse_shards(directory)
     if not all((directory / name).exists() for name in (checkpoints.FILE_NAME, journal.FILE_NAME)):
         raise StateError(f"{directory} holds no streamcat state")
 

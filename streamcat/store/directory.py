@@ -32,6 +32,7 @@ _WITH_CHECKPOINT = (
 @contextmanager
 def claim(directory: Path) -> Iterator[None]:
     """Create the directory if need be, and keep other processes out of it."""
+    refuse_shards(directory)
     try:
         directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         descriptor = os.open(directory, os.O_RDONLY)
@@ -45,6 +46,15 @@ def claim(directory: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def refuse_shards(directory: Path) -> None:
+    """Refuse the folder that `replay --shards` leaves, which is not itself a state."""
+    if os.path.isfile(directory / "shards.json"):
+        raise StateError(
+            f"{directory} is divided into shards, which only `replay --shards` opens; each of its"
+            " shard-K folders is an ordinary state"
+        )
 
 
 def holds_state(directory: Path) -> bool:

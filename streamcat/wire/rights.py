@@ -4,6 +4,7 @@ from streamcat.values.roles import ADMIN, READ, SEND, Caller
 from streamcat.wire.refusal import Refusal
 
 ANYONE = Caller("a client without a key")
+OWN_PAGE = Caller("the service's own HTTP side")  # which has checked its client's token
 
 WRITES = frozenset(
     ["score", "close", "forget", "acknowledge", "unacknowledge", "refit", "use_model"]

@@ -26,7 +26,7 @@ from streamcat.wire.outbox import Address, Outbox
 from streamcat.wire.pair.node import Node
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_MESSAGE_BYTES, Message
 from streamcat.wire.publisher import QUEUE_MESSAGES, Publisher
-from streamcat.wire.rights import ANYONE
+from streamcat.wire.rights import ANYONE, OWN_PAGE
 from streamcat.wire.service import Service
 from streamcat.wire.unsent import SMALL_BYTES
 
@@ -164,7 +164,7 @@ class Server:
     def call(self, message: Message, timeout: float = 5.0) -> Message:
         """Make a request from another thread of this process, and wait for its reply."""
         try:
-            return self.submit(msgpack.packb(message)).result(timeout)
+            return self.submit(msgpack.packb(message), OWN_PAGE).result(timeout)
         except TimeoutError:
             raise ServiceError(f"the service did not answer within {timeout:g} s") from None
 

@@ -39,7 +39,7 @@ from streamcat.wire.protocol import Message, Recipient
 from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.responder import Responder, Sender
-from streamcat.wire.rights import ANYONE, WRITES, check_right
+from streamcat.wire.rights import ANYONE, OWN_PAGE, WRITES, check_right
 from streamcat.wire.sizes import EventSize, lengths
 from streamcat.wire.ticks import Ticks
 from streamcat.wire.upkeep import Upkeep
@@ -197,6 +197,12 @@ class Service:
     def _audit(self, action: str, **details: Any) -> None:
         audit(self.state.files.folder, self._caller.name, action, **details)
 
+    def _audit_export(self, is_first_page: bool) -> None:
+        now, who = time.monotonic(), self._caller.name
+        if is_first_page or now - self._exported_at.get(who, -math.inf) > _EXPORT_SECONDS:
+            self._audit("export")
+        self._exported_at[who] = now
+
     def _hello(self, message: Message, recipient: Recipient) -> Message | None:
         producer = protocol.producer_of(message) or ""
         acknowledged = protocol.whole(message, "ack", 0, 0)
@@ -279,10 +285,9 @@ class Service:
         size = EventSize.listing(listed, len(self.state.settings.risks))
         fitting = self._intake.most_bytes // size.memory(as_columns=False)
         limit = min(protocol.whole(message, "limit", 200, 1, 1000), max(fitting, 1))
-        start, now = protocol.after_of(message), time.monotonic()
-        if not start or now - self._exported_at.get(self._caller.name, -math.inf) > _EXPORT_SECONDS:
-            self._audit("export")
-        self._exported_at[self._caller.name] = now
+        start = protocol.after_of(message)
+        if self._caller is not OWN_PAGE:  # which lists entities only to rank them
+            self._audit_export(is_first_page=not start)
         rows, after = page(self.state, start, limit)
         return {"entities": rows, "after": after}
 

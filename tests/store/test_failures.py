@@ -142,3 +142,14 @@ def test_no_page_keeps_a_copy_of_a_forgotten_name(tmp_path):
         for name in copied[:3]:
             assert state.forget(f"patient-{name.decode()}")
             assert b"patient-" + name not in contents(tmp_path)
+
+
+def test_a_folder_of_shards_is_not_taken_for_a_new_state(tmp_path):
+    (tmp_path / "shards.json").write_text("{}")
+    for attempt in (
+        open_state(tmp_path, GIVEN).__enter__,
+        lambda: backup(tmp_path, tmp_path / "b"),
+    ):
+        with pytest.raises(StateError, match="divided into shards"):
+            attempt()
+    assert os.listdir(tmp_path) == ["shards.json"]

@@ -70,6 +70,7 @@ def test_keys_do_what_their_folder_allows_until_they_are_taken_out(tmp_path, key
             for call in (till.stats, lambda: board.score("a", {}), lambda: board.forget("a")):
                 with pytest.raises(ServiceError, match="may only"):
                     call()
+            assert server.call({"op": "entities"})["entities"]  # the page's, which is no export
             assert owner.forget("patient-90210")
 
             assert feed.receive(30)
