@@ -9,21 +9,22 @@ import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamcat.channels.registry import KINDS
 from streamcat.cli.format_options import add_format_arguments
 from streamcat.cli.risk_options import add_risk_arguments, lay_risk_flags_over, settings_of_model
 from streamcat.config.channel import Channel
+from streamcat.config.log_format import LogFormat
 from streamcat.config.sources import SourceSettings, read_sources
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError
-from streamcat.logs import Log, LogFormat, open_log
-from streamcat.logs.output import check_output
-from streamcat.logs.sources import files_of, open_sources
 from streamcat.store.archive_log import archived_settings, is_archive
 from streamcat.text import printable_lines
 from streamcat.values.checks import did_you_mean, from_table, names_in, numbers_in
+
+if TYPE_CHECKING:  # `logs` brings pyarrow, whose 35 MB a service has no use for
+    from streamcat.logs import Log
 
 __all__ = [
     "add_format_arguments",
@@ -143,11 +144,14 @@ def log_format_from(args: argparse.Namespace) -> LogFormat:
 
 
 @contextmanager
-def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel) -> Iterator[Log]:
+def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel) -> Iterator["Log"]:
     """Open the command's log, and report its bad rows on standard error.
 
     The `extra` channels are read beside those of the settings.
     """
+    from streamcat.logs import open_log
+    from streamcat.logs.sources import open_sources
+
     how = log_format_from(args)
     sources = [] if args.file else _sources(args)
     event_ids = [risk.event_id for risk in settings.risks if risk.event_id]
@@ -175,6 +179,8 @@ def open_log_from(args: argparse.Namespace, settings: Settings, *extra: Channel)
 
 def input_paths(args: argparse.Namespace) -> list[Any]:
     """All that a command reads, so that none of it is overwritten."""
+    from streamcat.logs.sources import files_of
+
     sources = [] if args.file else _sources(args)
     files = (path for source in sources for path in files_of(source, _folder(args)))
     return [args.file, args.config, *files]
@@ -218,6 +224,8 @@ def _ask_for_channels(file: str | None, how: LogFormat) -> str:
 
 
 def _check_rejects(args: argparse.Namespace) -> None:
+    from streamcat.logs.output import check_output
+
     if args.rejects == "-":
         raise InputError("--rejects needs a file's name")
     check_output(args.rejects, [args.config])
