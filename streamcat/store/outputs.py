@@ -66,6 +66,8 @@ class Outputs:
                 "n": int(results.n[alert.row]),
                 "time": None if math.isnan(time) else time,
             }
+            if alert.kind == "risk" and (event_id := _event_id(results, alert)):
+                event["event_id"] = event_id
             self.add_alert(alert, event | mark)
 
     def add_alert(self, alert: Alert, event: Document) -> None:
@@ -204,6 +206,15 @@ class Outputs:
         if correction and original < correction["id"] and alert["kind"] != "correction":
             alert = alert | {"corrected": correction}
         return alert
+
+
+def _event_id(results: Results, alert: Alert) -> str | None:
+    """The id by which a verdict can name the event of a risk's alert, if that risk takes any."""
+    risk = results.every_risk()[alert.channel or ""]
+    if "action" not in risk.columns:
+        return None
+    event_id: str | None = results.inputs[risk.subject][alert.row : alert.row + 1].tolist()[0]
+    return event_id
 
 
 def _reading_of(alert: Document) -> tuple[Any, ...]:

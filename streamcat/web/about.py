@@ -7,9 +7,8 @@ from streamcat.config.channel import Channel
 from streamcat.config.risk import RiskSettings
 from streamcat.config.words import Words
 from streamcat.engine.settings import Settings
-from streamcat.values.durations import span
 
-__all__ = ["about", "risks_of"]
+__all__ = ["about"]
 
 Document = dict[str, Any]
 
@@ -23,16 +22,13 @@ def about(settings: Settings) -> Document:
         "channels": [_channel(channel, settings) for channel in settings.channels],
         "risks": [
             _risk(risk, words.outcome if place == 0 else None)
-            for place, risk in enumerate(risks_of(settings))
+            for place, risk in enumerate(settings.risks)
         ],
+        "amount": settings.amount,
+        "parties": settings.parties,
         "words": {"entity": words.entity, "entities": words.entities},
         "clinical": _may_be_clinical(settings),
     }
-
-
-def risks_of(settings: Settings) -> list[RiskSettings]:
-    """Every risk, with the one that orders the list first."""
-    return [settings.risk] if settings.risk else []
 
 
 def _channel(channel: Channel, settings: Settings) -> Document:
@@ -47,12 +43,12 @@ def _channel(channel: Channel, settings: Settings) -> Document:
 
 
 def _risk(risk: RiskSettings, word: str | None) -> Document:
-    within = f" within {span(risk.horizon)}" if risk.horizon else ""
-    return {"name": risk.outcome, "outcome": risk.outcome, "asks": (word or risk.outcome) + within}
+    own = {"name": risk.title, "asks": risk.asks(word), "event_id": risk.event_id}
+    return own | {"word": word or risk.outcome}
 
 
 def _may_be_clinical(settings: Settings) -> bool:
     """Whether to say that this is no medical device. It is said unless something speaks against."""
     if settings.words.entity != Words.entity:
         return bool(_CLINICAL.search(settings.words.entity.casefold()))
-    return not (settings.offers or settings.basket)
+    return not (settings.offers or settings.basket or settings.amount)

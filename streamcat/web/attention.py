@@ -6,6 +6,7 @@ acknowledged them. A recent outcome is one too, and so is a risk that has alerte
 Entities are listed by their gravest trouble, and then in the order of the ranking.
 """
 
+import math
 import re
 from collections.abc import Callable, Collection, Sequence
 from itertools import islice
@@ -13,12 +14,13 @@ from typing import Any
 
 from streamcat.alerts.guards import Guards
 from streamcat.config.alerts import SEVERITIES
+from streamcat.config.risk import RiskSettings, are_named
 from streamcat.engine.settings import Settings
 from streamcat.results.alerts import usual_severity
-from streamcat.values.outcomes import read_outcome
-from streamcat.web.about import risks_of
+from streamcat.values.outcomes import YES, read_outcome
 from streamcat.web.alerts import Alerts, is_open
 from streamcat.web.memory import Memory
+from streamcat.web.reviewing import risk_of_alert
 from streamcat.web.signs import RARE, said
 
 __all__ = ["Attention"]
@@ -30,7 +32,7 @@ _TROUBLED_ROWS = 150
 _MAX_SIGNS = 12  # on a row
 _OUTCOME_EVENTS = 12  # for which an outcome without a time counts as recent
 _BARE_YES = re.compile(r"(?i)y|yes|t|true|[\d.,]+")  # which does not say what happened
-_OF_ITS_ALERT = ("id", "acknowledged", "escalated", "event_id")
+_OF_ITS_ALERT = ("id", "acknowledged", "escalated")
 
 
 class Attention:
@@ -40,7 +42,7 @@ class Attention:
         self, settings: Settings, memory: Memory, alerts: Alerts, guards: Callable[[], Guards]
     ) -> None:
         self._settings, self._memory, self._alerts, self._guards = settings, memory, alerts, guards
-        self._risks = risks_of(settings)
+        self._risks = {risk.title: risk for risk in settings.risks}
         self._order = {item.name: place for place, item in enumerate(settings.inputs)}
 
     def listed(self) -> tuple[list[Document], bool]:
@@ -50,7 +52,10 @@ class Attention:
         troubled = self._guards().troubled(_TROUBLED_ROWS + 1)
         outcomes = reversed(memory.outcomes().items())
         troubled.update([e for e, x in outcomes if self._is_recent(x, now)][: _TROUBLED_ROWS + 1])
-        others = memory.rows_of(troubled - ranked.keys())
+        # The ranking is by the first risk, so it knows nothing of who is high by another.
+        alerted = list(memory.alerted_risks())[-_TROUBLED_ROWS:] if len(self._risks) > 1 else []
+        others = memory.rows_of(troubled.union(alerted) - ranked.keys())
+        others = [row for row in others if row["entity"] in troubled or not row.get("overdue")]
         rows = self.explained([*ranked.values(), *others])
         rows = [row for row in rows if row["troubles"] or row["entity"] in ranked]
         rows.sort(key=lambda row: -_gravity(row["troubles"]))
@@ -61,20 +66,22 @@ class Attention:
         """Rows of the ranking, each with its troubles, its signs, its risks and a reason."""
         memory, names = self._memory, [row["entity"] for row in rows]
         events, signs, alerts = memory.latest(names), memory.signs(names), self._alerts.of(names)
-        outcomes, now, explained = memory.outcomes(), memory.present(), []
+        outcomes, alerted, now = memory.outcomes(), memory.alerted_risks(), memory.present()
+        explained = []
         for row in rows:
             name = row["entity"]
             event = events.get(name) or {}
             row = {"n": event.get("n"), "time": event.get("time")} | row
             if event.get("n") != row["n"]:  # the state has later events than the page has seen
                 event = {}
-            chances = _chances(event, self._risks) or row.get("risks", [])
-            row |= {"risks": chances, "outcome": None}
+            stored = row.pop("stored", None) or {}
+            event = event or (stored if stored.get("n") == row["n"] else {})
+            row |= {"risks": _chances(event, list(self._risks)), "outcome": None}
             if outcome := outcomes.get(name):
                 row["outcome"] = outcome | {
-                    "text": self._outcome_words(outcome["name"], outcome["value"])
+                    "text": self._outcome_words(self._risks[outcome["risk"]], outcome["value"])
                 }
-            troubles = self._troubles(row, alerts.get(name, []), now)
+            troubles = self._troubles(row, alerts[name], alerted.get(name, {}), now)
             broken = {trouble["channel"] for trouble in troubles if trouble["kind"] == "limit"}
             row["values"] = self._values(signs[name], event, broken)
             explained.append(row | {"troubles": troubles, "reason": _reason(row, event, troubles)})
@@ -97,22 +104,37 @@ class Attention:
             is_pending = is_open(alert) and "corrected" not in alert
             if is_pending and subject not in told and is_of_this_episode(alert):
                 told.add(subject)
-                items.append(alert | {"past": True})
+                items.append(self.with_verdict(alert) | {"past": True})
         return sorted(items, key=lambda item: -_gravity([item]))
 
+    def with_verdict(self, alert: Document) -> Document:
+        """An alert, which if it is about a single event, names its `risk` and has its `verdict`."""
+        risk = risk_of_alert(self._settings.risks, alert["channel"])
+        if "event_id" not in alert or not (risk and risk.event_id):
+            return alert
+        verdict = self._memory.verdict(alert["entity"], risk.title, alert["event_id"])
+        return alert | {"risk": risk.title, "verdict": verdict}
+
     def with_outcomes(self, events: Sequence[Document]) -> list[Document]:
-        """A timeline in which each event that reports an outcome has the words for it."""
+        """A timeline whose events have the words for any `outcome`, and their `verdicts`."""
 
         def marked(event: Document) -> Document:
-            for risk in self._risks:
-                value = event.get("inputs", {}).get(risk.outcome)
-                if read_outcome(value) > 0.0:
-                    return event | {"outcome": self._outcome_words(risk.outcome, value)}
-            return event
+            inputs, found = event.get("inputs", {}), dict[str, Any](verdicts={})
+            for title, risk in self._risks.items():
+                value = inputs.get(risk.outcome)
+                is_yes: bool | None = read_outcome(value, tuple(risk.yes)) == YES
+                if risk.event_id:
+                    is_yes = self._memory.verdict(event["entity"], title, inputs.get(risk.event_id))
+                    found["verdicts"][title] = is_yes
+                if is_yes:
+                    found["outcome"] = self._outcome_words(risk, value or "yes")
+            return event | found
 
         return list(map(marked, events))
 
-    def _troubles(self, row: Document, alerts: list[Document], now: float | None) -> list[Document]:
+    def _troubles(
+        self, row: Document, alerts: list[Document], alerted: dict[str, float], now: float | None
+    ) -> list[Document]:
         """The gravest first. Each has the id and the acknowledgement of its latest alert."""
         troubles = [found._asdict() for found in self._guards().unresolved(row["entity"])]
         if all(trouble["kind"] != "silence" for trouble in troubles):
@@ -123,10 +145,12 @@ class Attention:
         if (outcome := row["outcome"]) and self._is_recent(outcome, now, row["n"]):
             reason = f"{outcome['text'][0].upper()}{outcome['text'][1:]}."
             troubles.append(outcome | high | {"kind": "outcome", "reason": reason})
-        alerted, p = self._memory.alerted_risk(row["entity"]), next(iter(row["risks"]), None)
-        if alerted is not None and p is not None and p >= alerted / 2:
-            reason = "The risk has raised an alert, and is still high."
-            troubles.append(high | {"kind": "risk", "reason": reason, "n": row["n"], "time": None})
+        for risk, p in zip(self._risks.values(), row["risks"], strict=False):
+            if p is not None and p >= alerted.get(risk.title, math.inf) / 2:
+                channel = risk.title if are_named(self._settings.risks) else None
+                reason = f"The risk of {self._name_of(risk)} has alerted, and is still high."
+                own_part = {"kind": "risk", "channel": channel, "reason": reason}
+                troubles.append(high | own_part | {"n": row["n"], "time": None})
         for trouble in troubles:
             subject = (trouble["kind"], trouble["channel"])
             own = [alert for alert in alerts if (alert["kind"], alert["channel"]) == subject]
@@ -134,10 +158,13 @@ class Attention:
             trouble |= {key: latest[key] for key in _OF_ITS_ALERT if key in latest}
         return sorted(troubles, key=lambda trouble: -_gravity([trouble]))
 
-    def _outcome_words(self, name: str, value: str) -> str:
-        """What happened, given the outcome's column and the value there that means yes."""
-        if name == self._risks[0].outcome:
-            name = self._settings.words.outcome or name
+    def _name_of(self, risk: RiskSettings) -> str:
+        """What the user calls a risk's outcome."""
+        return (risk is self._settings.risks[0] and self._settings.words.outcome) or risk.outcome
+
+    def _outcome_words(self, risk: RiskSettings, value: str) -> str:
+        """What happened, given a value of the outcome's column that means yes."""
+        name = self._name_of(risk)
         is_said = _BARE_YES.fullmatch(value) or value.casefold() in name.casefold()
         return name if is_said else value
 
@@ -146,7 +173,7 @@ class Attention:
 
         Just after one, the risk of the next can be low although the entity is at its worst.
         """
-        horizon = max(x.horizon or 0.0 for x in self._risks if x.outcome == outcome["name"])
+        horizon = self._risks[outcome["risk"]].horizon
         if horizon and now is not None and outcome["time"] is not None:
             return bool(now - outcome["time"] <= horizon)
         return bool(horizon) and (n is None or n - outcome["n"] <= _OUTCOME_EVENTS)
@@ -170,8 +197,10 @@ def _gravity(troubles: Sequence[Document]) -> int:
     return SEVERITIES.index(troubles[0]["severity"]) if troubles else -1
 
 
-def _chances(event: Document, risks: Sequence[Any]) -> list[float | None]:
+def _chances(event: Document, titles: Sequence[str]) -> list[float | None]:
     """An event's `p` for each risk."""
+    if "risks" in event:
+        return [event["risks"].get(title, {}).get("p") for title in titles]
     return [event["risk"]["p"]] if "risk" in event else []
 
 
@@ -192,7 +221,7 @@ def _reason(row: Document, event: Document, troubles: Sequence[Document]) -> str
             return f"{name} was {said(entries[name]['value'])}, which comes {odds}."
     if row.get("concern", 0.0) >= 0.5 and not any(p is not None for p in row["risks"]):
         return "Its last few events were not as forecast."
-    if not event:
+    if "channels" not in event:
         return "Its last event is older than this page remembers."
     is_usable = entries or (event.get("inputs") and not event.get("marks"))
     return "Nothing unusual." if is_usable else "Its last event had no usable reading."

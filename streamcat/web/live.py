@@ -13,7 +13,6 @@ from streamcat.alerts.guards import Guards
 from streamcat.engine.settings import Settings
 from streamcat.errors import ServiceError
 from streamcat.results.events import Results
-from streamcat.web.about import risks_of
 from streamcat.web.access import Access
 from streamcat.web.acknowledging import acknowledgement, act
 from streamcat.web.exchange import JSON, Response
@@ -21,6 +20,7 @@ from streamcat.web.health import health_route
 from streamcat.web.memory import Memory
 from streamcat.web.metrics import new_registry
 from streamcat.web.page_store import PageStore
+from streamcat.web.reviewing import verdict
 from streamcat.web.server import Post, Route, serve_http
 from streamcat.web.views import Call, Views
 
@@ -109,7 +109,7 @@ def open_live(
     ...     live.url.startswith("http://127.0.0.1:")
     True
     """
-    memory, closing = Memory(memory_bytes * 3 // 4, risks_of(settings)), threading.Event()
+    memory, closing = Memory(memory_bytes * 3 // 4, settings.risks), threading.Event()
     idle_guards = Guards(settings.alerts, settings.inputs)
 
     def guards() -> Guards:
@@ -120,6 +120,7 @@ def open_live(
     own_posts: dict[str, Post] = {}
     if may_acknowledge:
         own_posts["/data/acknowledge"] = partial(act, call, acknowledgement)
+        own_posts["/data/verdict"] = partial(act, call, partial(verdict, settings.risks))
 
     def keep_up() -> None:
         while not closing.wait(_DIGEST_SECONDS):

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
+from streamcat.config.channel import VERDICT_TIME
 from streamcat.config.risk import RiskSettings
 from streamcat.results.events import Results
 from streamcat.values.batch import Text
@@ -46,7 +47,7 @@ class Memory:
         self.throughput, self.pace = Throughput(time.monotonic()), Pace()
         self.recent = Recent(recent_bytes)
         self._ranking, self._notable = Ranking(), Notable(risks)
-        self._outcome_names = {risk.outcome for risk in risks}
+        self._outcome_names = {VERDICT_TIME, *(risk.outcome for risk in risks)}
         self._waiting: deque[tuple[Results, float, float]] = deque()
         self._waiting_bytes, self._most_waiting_bytes = 0, recent_bytes // 3
         self._followed: dict[str, Timeline] = {}  # those that were asked for lately
@@ -75,7 +76,10 @@ class Memory:
                 return
             batches, times, seconds = zip(*commits, strict=True)
             self.throughput.add(times, [len(results.n) for results in batches], seconds)
-            self.pace.add(times)
+            # Verdicts may well go on coming after the feed of events has stopped.
+            self.pace.add(
+                [t for r, t, _ in commits if r.is_verdict is None or not r.is_verdict.all()]
+            )
             joined = gathered(batches)
             self._ranking.add(joined, times[-1])
             for results in joined:
@@ -135,9 +139,14 @@ class Memory:
         with self.lock:
             return dict(self._notable.outcomes)
 
-    def alerted_risk(self, entity: str) -> float | None:
-        """An entity's risk when that last raised an alert."""
-        return self._notable.alerted_risks.get(entity)
+    def alerted_risks(self) -> dict[str, dict[str, float]]:
+        """For each entity, oldest first, each of its risks when that last raised an alert."""
+        with self.lock:
+            return dict(self._notable.alerted_risks)
+
+    def verdict(self, entity: str, risk: str, event_id: str) -> bool | None:
+        """See `Notable.verdict`."""
+        return self._notable.verdict(entity, risk, event_id)
 
     def rejected(self) -> list[Document]:
         """The latest values that could not be used, newest first."""
@@ -169,7 +178,7 @@ class Memory:
                 continue
             for code in (code for code, name in enumerate(names) if search.finds(name)):
                 own = (results.entity.codes == code).nonzero()[0]
-                if len(own) and names[code] not in found:
+                if len(own) and results.n[own[-1]] and names[code] not in found:
                     concern = float(results.concern[own[-1]])
                     found[names[code]] = {"entity": names[code], "concern": concern}
                 if len(found) >= most:

@@ -24,6 +24,8 @@ class Pace:
 
     def add(self, arrivals: Sequence[float]) -> None:
         """Note the monotonic times of some commits."""
+        if not arrivals:
+            return
         gaps = (later - earlier for earlier, later in pairwise([*self._arrived, *arrivals]))
         self._pauses.extend(gap for gap in gaps if gap >= _PAUSE_SECONDS)
         self._arrived = [arrivals[-1]]

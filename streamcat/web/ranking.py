@@ -10,7 +10,7 @@ from streamcat.channels.layout import Array, stable_hash
 from streamcat.granger.patterns import number_values
 from streamcat.results.events import Results
 
-__all__ = ["SLOTS", "Ranking"]
+__all__ = ["SLOTS", "Ranking", "risks_of"]
 
 SLOTS = 1024
 
@@ -37,7 +37,10 @@ class _Events(NamedTuple):
         seen, parts = np.zeros(_SEEN_CELLS, np.uint64), []
         for number, results in reversed(list(enumerate(batches))):
             cells = results.key.view(np.int64) & (_SEEN_CELLS - 1)
-            rows = (seen.take(cells) != results.key).nonzero()[0]
+            is_unseen = seen.take(cells) != results.key
+            if results.is_verdict is not None:
+                is_unseen &= ~results.is_verdict
+            rows = is_unseen.nonzero()[0]
             own = (results.key, results.entity.codes, results.n, results.time, results.flags)
             columns = [column.take(rows) for column in own]
             parts.append([*columns, _standing(results, rows), np.full(len(rows), number, np.int32)])
@@ -71,12 +74,13 @@ class Ranking:
         self._seen = np.zeros(slots)
         self._time, self._gap = np.full((2, slots), np.nan)  # of its last event, and between two
         self._is_fresh = np.zeros(slots, bool)  # whether an event has come since the start
-        self._stored_risks: dict[str, list[Any]] = {}  # an offered entity's `n`, then its risks
+        self._stored_risks: dict[str, dict[str, Any]] = {}  # of entities that were offered
 
     def add(self, batches: Sequence[Results], now: float) -> None:
         """Take each entity's last event among these results."""
         events = _Events.latest(batches)
-        size = len(events.key)
+        if not (size := len(events.key)):
+            return
         numbers, first = number_values(np.append(events.key[::-1], self._keys).view(np.int64))
         last, ranked = size - 1 - first[first < size], numbers[size:]
         slots = (ranked < len(last)).nonzero()[0]
@@ -105,7 +109,7 @@ class Ranking:
         self._admit([names], events, np.flatnonzero(held < 0), now)
         for entity in entities:
             if entity["entity"] in self._slots and "risk" in entity:
-                self._stored_risks[entity["entity"]] = [entity["n"], entity["risk"]["p"]]
+                self._stored_risks[entity["entity"]] = risks_of(entity)
 
     def top(
         self, most: int, now: float, wanted: Callable[[str], bool] = lambda name: True
@@ -156,13 +160,12 @@ class Ranking:
     def _row(self, name: str, slot: int, now: float) -> dict[str, Any]:
         n, (alerted, reason) = int(self._n[slot]), self._reasons.get(name, (0, None))
         age, time = now - float(self._seen[slot]), float(self._time[slot])
-        stored_n, *risks = self._stored_risks.get(name, [0])
         return {
             "entity": name,
             "n": n,
             "time": None if math.isnan(time) else time,
             "concern": float(self._concern[slot]) * 0.5 ** (age / _HALF_LIFE_SECONDS),
-            "risks": risks if stored_n == n else [],
+            "stored": self._stored_risks.get(name),
             "reason": reason if 0 <= n - alerted <= _REASON_EVENTS else None,
             "since": n - alerted,
         }
@@ -211,6 +214,11 @@ class Ranking:
         overdue = np.clip(self._gaps_since_last() - _PATIENCE_GAPS, 0.0, 900.0)
         fading = np.fmin(fading, 0.5 ** (overdue / _HALF_LIFE_GAPS))
         return np.where(self._concern < 0.0, -1.0, self._concern * fading)
+
+
+def risks_of(entity: dict[str, Any]) -> dict[str, Any]:
+    """The part of an entity's stored state that can stand in for its last event's result."""
+    return {key: entity[key] for key in ("n", "risk", "risks") if key in entity}
 
 
 def _standing(results: Results, rows: Array) -> Array:

@@ -85,6 +85,8 @@ class Wanted:
         owners = np.minimum(np.searchsorted(self._keys, keys[rows]), len(self._keys) - 1)
         positions = block.positions()[rows]
         kept = (self._keys[owners] == keys[rows]) & (positions >= self._since[owners])
+        if results.is_verdict is not None:  # which is about an earlier event, and none itself
+            kept &= ~results.is_verdict[rows]
         rows, owners = rows[kept], owners[kept]
 
         is_first, first_rows = results.n[rows] == 1, np.full(len(self._keys), -1)

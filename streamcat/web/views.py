@@ -17,6 +17,7 @@ from streamcat.web.alerts import Alerts, is_open
 from streamcat.web.attention import Attention
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
+from streamcat.web.ranking import risks_of
 from streamcat.web.roll_call import RollCall
 from streamcat.web.search import Search
 
@@ -88,7 +89,8 @@ class Views:
                 pace = self._memory.pace.describe()
             # The store's error and the pace are here, since the overview can be older.
             own = {"store_error": self.stats()["store_error"], **pace, **self.alerts.counts()}
-            return {"alerts": self.alerts.listed(_ROWS, wanted), **own}
+            listed = self.alerts.listed(_ROWS, wanted)
+            return {"alerts": list(map(self._attention.with_verdict, listed)), **own}
 
         return self._json(_key("alerts", query), make)
 
@@ -194,8 +196,8 @@ def _key(document: str, query: Mapping[str, str]) -> tuple[str, frozenset[tuple[
 
 def _row_of(state: Document) -> Document:
     """What a row of the list needs from an entity's stored state."""
-    risks = [state["risk"]["p"]] if "risk" in state else []
-    return {key: state[key] for key in ("entity", "n", "time", "concern")} | {"risks": risks}
+    row = {key: state[key] for key in ("entity", "n", "time", "concern")}
+    return row | {"stored": risks_of(state)}
 
 
 def _quality(name: str, entry: Document) -> Document:

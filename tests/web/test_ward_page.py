@@ -1,19 +1,15 @@
 """The live page as a ward and a shop use it: what is unresolved stays in sight, and it is true."""
 
-import os
 import re
-from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
-from streamcat import Client
-from tests.support.processes import ServeProcess, free_port, streamcat
+from tests.support.pages import DATA, PHONE, picture, served
+from tests.support.processes import streamcat
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
-DATA = Path(__file__).parents[2] / "replay_data"
-START, PHONE = 1.9e9, {"width": 390, "height": 700}
+START = 1.9e9
 BEDS = [f"bed {number:02}" for number in range(1, 9)]
 WARD = """
 measure = ["spo2", "pulse", "resp"]
@@ -58,13 +54,6 @@ class Ward:
         return {a["entity"]: a["acknowledged"]["by"] for a in alerts if "acknowledged" in a}
 
 
-@contextmanager
-def served(folder, *flags):
-    flags = (*flags, "--http", free_port(), "--http-acknowledge")
-    with ServeProcess(folder, *flags) as service, Client(service.endpoint) as client:
-        yield service, client
-
-
 @pytest.fixture
 def ward(tmp_path, page):
     (tmp_path / "ward.toml").write_text(WARD)
@@ -73,12 +62,6 @@ def ward(tmp_path, page):
         ward.pass_time(300)
         page.goto(ward.url)
         yield ward
-
-
-def picture(page, name):
-    """Save a screenshot, for whoever works on the page and names a folder for them."""
-    if folder := os.environ.get("STREAMCAT_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"))
 
 
 def test_acknowledging_has_a_name_an_undo_and_no_accidents(ward, page):

@@ -1,4 +1,4 @@
-// What a viewer does to alerts: acknowledging them under a name, and undoing that.
+// What a viewer does to alerts: acknowledging them under a name, undoing that, and giving verdicts.
 
 import { $, write } from "./dom.js";
 import { Refused, post } from "./service.js";
@@ -51,19 +51,39 @@ export function tell(message) {
   $("failure").hidden = !message;
 }
 
-// Carries out a button's action, which is {verb, alert}. A failure is told at once, and stays.
-export async function act({ verb, alert }) {
-  if (verb !== "undo" && !name && !(await askName())) return;
-  const wish = verb === "undo" ? "taken back" : "acknowledged";
-  const subject = verb === "undo" ? "The acknowledgement" : "The alert";
+// Carries out a button's action: {verb, alert}, or for a verdict {verb, alert, event, yes}, where the
+// event is {entity, risk, event_id} and may have no alert. A failure is told at once, and stays.
+export async function act({ verb, alert, event, yes }) {
+  const acknowledges = verb === "acknowledge" || (verb === "verdict" && alert && !alert.acknowledged);
+  if (acknowledges && !name && !(await askName())) return;
+  if (alert) acted.set(alert.id, performance.now());
+  let message = "";
+  if (verb === "verdict") message = await attempt(`The verdict on ${event.event_id}`, "recorded", () => judge(event, yes));
+  if (verb === "undo") message = await attempt(`The acknowledgement for ${alert.entity}`, "taken back", () => post("acknowledge", { alerts: [alert.id], undo: true }));
+  if (acknowledges && !message) message = await attempt(`The alert for ${alert.entity}`, "acknowledged", () => acknowledge(alert));
+  if (alert) acted.set(alert.id, performance.now());
+  tell(message);
+}
+
+async function acknowledge(alert) {
+  const { acknowledged } = await post("acknowledge", { alerts: [alert.id], by: name });
+  if (!acknowledged.length) throw new Refused("it had been already, or is no longer stored");
+}
+
+async function judge(event, yes) {
+  const { result, problems } = await post("verdict", { ...event, yes });
+  const [problem] = [...problems, ...(result.problems ?? [])];
+  if (problem) throw new Refused(problem.reason.replace(/^the verdict was not used: /, ""));
+}
+
+// Resolves to what went wrong, in a sentence that is empty if nothing did.
+async function attempt(subject, wish, work) {
   try {
-    acted.set(alert.id, performance.now());
-    const reply = await post("acknowledge", { alerts: [alert.id], by: name, undo: verb === "undo" });
-    acted.set(alert.id, performance.now());
-    tell(reply.acknowledged?.length === 0 ? `The alert for ${alert.entity} had already been acknowledged, or is no longer stored.` : "");
+    await work();
+    return "";
   } catch (error) {
-    const [doubt, why] = error instanceof Refused ? ["was not", error.message] : ["may not have been", "the service is not answering"];
-    tell(`${subject} for ${alert.entity} ${doubt} ${wish}: ${why}.`);
+    if (error instanceof Refused) return `${subject} was not ${wish}: ${error.message}.`;
+    return `${subject} may not have been ${wish}: the service is not answering.`;
   }
 }
 

@@ -88,6 +88,17 @@ export const outcomeMarks = (frame, events, height) =>
 
 const limitMarks = (frame, limits, y) => limits.length > 0 && path("limit", limits.map((limit) => `M${frame.left} ${y(limit)}H${frame.right}`));
 
+// What was at stake in each event. If that is a channel, it has a lane already, and is no input.
+export function amountLane(frame, events, name) {
+  const height = 44;
+  const amounts = events.map((event) => Number(own(event.inputs, name)));
+  const top = Math.max(...amounts.filter(Number.isFinite).map(Math.abs));
+  if (!(top > 0)) return null;
+  const bars = amounts.map((sum, i) => (sum ? box(frame.x(i) - 0.35 * frame.step, height, 0.7 * frame.step, (-height * Math.abs(sum)) / top) : ""));
+  const marks = [path("bar", bars), leftLabel(frame, 5, amount(top)), leftLabel(frame, height - 4, "0")];
+  return { name, height, marks, read: (i) => (Number.isFinite(amounts[i]) ? exactly(amounts[i]) : "no value") };
+}
+
 export function surpriseLane(frame, events) {
   const height = 30;
   const totals = events.map((event) => Object.values(event.channels).reduce((sum, e) => sum + surpriseOf(e), 0));

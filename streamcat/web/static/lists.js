@@ -21,7 +21,7 @@ export class List {
     for (const type of ["pointerleave", "wheel"]) element.addEventListener(type, () => (this.#aimedAt = null), { passive: true });
   }
 
-  // Each row is {key, entity, current, content, actions}, and an action is {label, verb, alert}.
+  // Each row is {key, entity, current, content, actions}, and an action is {label, isChosen} and what `act` takes.
   // The list is one stop for the Tab key.
   show(rows) {
     const focused = this.element.contains(document.activeElement) ? document.activeElement : null;
@@ -80,6 +80,7 @@ function filled(item, { entity, current, content, actions = [] }) {
   actions.forEach((action, place) => {
     const button = buttons.children[place] ?? buttons.appendChild(html("button.control", { type: "button" }));
     write(Object.assign(button, { action }), action.label);
+    button.ariaPressed = action.isChosen ?? null;
   });
   reachable(item, -1);
   return item;

@@ -4,16 +4,17 @@ import { act, justAcknowledged, showName, tell } from "./acting.js";
 import { $, ZONE, capitalised, counted, duration, html, moment, whole, write } from "./dom.js";
 import { showFigures, showGraph } from "./figures.js";
 import { List } from "./lists.js";
-import { KINDS, age, alertRow, bannerRow, chances, entityRow, values } from "./rows.js";
+import { KINDS, age, alertRow, bannerRow, caseRow, chances, entityRow, values } from "./rows.js";
 import { Refused, read } from "./service.js";
 import { Timeline } from "./timeline.js";
 
 const INTERVAL_MS = 1000;
 const LIVE_SECONDS = 10; // since the last event, after which the status says how long it has been
 const BANNER_ROWS = 4;
+const CASE_ROWS = 20;
 
 const handlers = { choose, tell, act: (action) => act(action).then(refresh) };
-const [ranking, alerts, banner] = ["ranking", "alerts", "banner"].map((id) => new List($(id), handlers));
+const [ranking, alerts, banner, cases] = ["ranking", "alerts", "banner", "cases"].map((id) => new List($(id), handlers));
 const timeline = new Timeline($("timeline"));
 
 let overview = null;
@@ -150,11 +151,16 @@ function showEntity(name, entity) {
   const notes = state ? [...chances(row, overview), counted(state.n, "event"), last && `last event ${last}`, following && "top of the list"] : [];
   write("entity-note", notes.filter(Boolean).join(" · "));
 
-  const items = entity ? entity.banner : [];
+  // An alert on a single event is shown with that event, if it is among the latest.
+  const judged = overview.risks.find((risk) => risk.event_id);
+  const latest = judged && state ? events.slice(-CASE_ROWS).reverse() : [];
+  cases.show(latest.map((event) => caseRow(event, judged, entity.banner, overview)));
+  const isListed = (item) => item.event_id && item.risk === judged?.name && latest.some(({ n }) => n === item.n);
+  const items = entity ? entity.banner.filter((item) => !isListed(item)) : [];
   banner.show(items.slice(0, BANNER_ROWS).map((item) => bannerRow(item, row, overview, now)));
   $("banner").dataset.severity = items[0]?.severity ?? "";
   write("banner-more", items.length > BANNER_ROWS ? `and ${items.length - BANNER_ROWS} more, none of them graver` : "");
-  $("signs").replaceChildren((state && values(row, now)) || "");
+  $("signs").replaceChildren((state && !latest.length && values(row, now)) || "");
 
   if (state) timeline.show(overview, events, state, technical);
   else timeline.say(name ? `The service knows no ${overview.words.entity} of this name.` : "Values and forecasts appear here.");

@@ -1,7 +1,7 @@
 // What the rows of the lists say: an entity, an alert, and a line of an entity's banner.
 // `about` is the overview, which has the user's words, the risks and what a viewer may do.
 
-import { counted, duration, html, moment, percent, svg, whole } from "./dom.js";
+import { capitalised, counted, duration, exactly, html, moment, own, percent, svg, whole } from "./dom.js";
 
 export const KINDS = {
   limit: "Limit",
@@ -19,6 +19,7 @@ export const KINDS = {
 const TROUBLES_SHOWN = 3;
 // These change the meaning of all the rest, so a row never leaves them out. Each has its own badge.
 const ALWAYS_SHOWN = { silence: "silent", outcome: "outcome" };
+const DECISIONS = { review: "review", block: "blocked" };
 const JUST_NOW = "just now";
 
 const badge = (severity, word = severity) => html(`span.severity.${severity}`, {}, word);
@@ -86,7 +87,7 @@ export function alertRow(alert, about) {
   const when = moment(time ?? raised) || `event ${whole(n)}`;
   const notes = [joined(when, closed && !everyone && "since closed"), replayed ? "From a replay of history" : state(alert) || KINDS[kind] || kind];
   const content = [
-    html("b", {}, everyone ? `All ${about.words.entities}` : entity),
+    html("b", {}, everyone ? `All ${about.words.entities}` : joined(entity, alert.event_id)),
     badge(severity),
     html("span.why", {}, reason),
     corrected && html("span.why.overdue", {}, corrected.reason),
@@ -100,7 +101,7 @@ export function bannerRow(item, row, about, now) {
   const isDated = item.past || (item.kind !== "silence" && item.kind !== "risk");
   const when = isDated && age(item, row, now);
   const content = [
-    html("span.why", {}, troubleBadge(item), item.reason),
+    html("span.why", {}, troubleBadge(item), item.past && `${item.event_id ?? "Earlier"}: `, item.reason),
     html("span.note.wide", {}, joined(when, state(item))),
   ];
   return { key: `${item.kind} ${item.channel} ${item.id}`, entity: null, content, actions: actions(item, about) };
@@ -111,9 +112,44 @@ function state({ acknowledged, escalated }) {
   return escalated ? `Escalated: sent ${escalated + 1} times` : "";
 }
 
+// One of an entity's latest events that can get a verdict, such as a payment.
+export function caseRow(event, risk, banner, about) {
+  const { inputs = {}, verdicts } = event;
+  const { p, action, because } = own(event.risks, risk.name) ?? event.risk;
+  const [id, verdict] = [own(inputs, risk.event_id), own(verdicts, risk.name)];
+  const facts = [about.amount, ...about.parties].filter((name) => own(inputs, name) !== undefined);
+  const raising = because.filter(({ effect }) => effect > 0).map(({ words }) => words);
+  const content = [
+    html("b", {}, id ?? "(no id)"),
+    html("span.risk", {}, action in DECISIONS && badge("high", DECISIONS[action]), p !== null && ` ${percent(p)} risk`),
+    action in DECISIONS && raising.length > 0 && html("span.why", {}, `${capitalised(raising.join("; "))}.`),
+    html("span.note.wide.state", {}, [
+      html("span", {}, joined(...facts.map((name) => `${name} ${typeof inputs[name] === "number" ? exactly(inputs[name]) : inputs[name]}`))),
+      html("span", {}, joined(moment(event.time), typeof verdict === "boolean" && verdictWord(risk, verdict))),
+    ]),
+  ];
+  const alert = banner.find((item) => item.event_id === id && item.risk === risk.name);
+  const subject = { entity: event.entity, risk: risk.name, event_id: id };
+  return { key: event.n, entity: null, content, actions: about.may_acknowledge && id ? verdictActions(subject, verdict, alert, about) : [] };
+}
+
+function verdictWord({ word }, yes) {
+  if (yes) return capitalised(word);
+  return /fraud|charge.?back/i.test(word) ? "Genuine" : `Not ${word}`;
+}
+
+function verdictActions(event, verdict, alert, about) {
+  const risk = about.risks.find(({ name }) => name === event.risk);
+  return [true, false].map((yes) => ({ label: verdictWord(risk, yes), isChosen: verdict === yes, verb: "verdict", event, yes, alert }));
+}
+
+// A verdict also acknowledges its alert.
 function actions(alert, about) {
   if (!about.may_acknowledge || !alert.id || alert.replayed) return [];
-  return [alert.acknowledged ? { label: "Undo", verb: "undo", alert } : { label: "Acknowledge", verb: "acknowledge", alert }];
+  const { entity, risk, event_id, verdict, acknowledged } = alert;
+  const verdicts = risk && event_id ? verdictActions({ entity, risk, event_id }, verdict, alert, about) : [];
+  if (acknowledged && typeof verdict === "boolean") return verdicts;
+  return [...verdicts, acknowledged ? { label: "Undo", verb: "undo", alert } : { label: "Acknowledge", verb: "acknowledge", alert }];
 }
 
 function meter(concern) {

@@ -1,7 +1,7 @@
 // One entity's events in lanes, with a cursor that the pointer or the arrow keys move.
 
 import { $, html, moment, own, svg, whole, write } from "./dom.js";
-import { basketLane, concernLane, countLane, labelLane, measureLane, offerLane, outcomeMarks, riskLane, surpriseLane } from "./lanes.js";
+import { amountLane, basketLane, concernLane, countLane, labelLane, measureLane, offerLane, outcomeMarks, riskLane, surpriseLane } from "./lanes.js";
 
 const LANES = { count: countLane, measure: measureLane, basket: basketLane, categorical: labelLane, bins: labelLane };
 const MIN_STEP = 4; // pixels an event
@@ -39,6 +39,7 @@ export class Timeline {
     const lanes = about.risks.map((risk) => riskLane(frame, events, risk, about.risks.length > 1)).filter(Boolean);
     if (events.length && (technical || !lanes.length)) lanes.push(concernLane(frame, events));
     if (events.length && technical) lanes.push(surpriseLane(frame, events));
+    if (about.amount) lanes.push(...[amountLane(frame, events, about.amount)].filter(Boolean));
     for (const channel of about.channels.filter(({ kind }) => own(LANES, kind))) {
       // A measurement has no state while all its values are doubted, but they must still be seen.
       const last = events.findLast((event) => own(event.channels, channel.name));
@@ -47,8 +48,9 @@ export class Timeline {
       lanes.push(...channel.offers.map((offer) => offerLane(frame, events, offer, channel)).filter(Boolean));
     }
     [this.#frame, this.#events, this.#lanes] = [frame, events, lanes.map((lane) => mount(frame, lane, events))];
-    this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events));
+    this.element.replaceChildren(...this.#lanes.map((lane) => lane.element), axis(frame, events, about.channels.length > 0));
     $("key").hidden = !events.length;
+    $("key-values").hidden = $("key-rare").hidden = !about.channels.length;
     $("key-outcome").hidden = !events.some((event) => event.outcome);
     $("key-limit").hidden = !this.element.querySelector(".limit");
     $("key-offers").hidden = !lanes.some((lane) => lane.isPartlyShaded);
@@ -133,7 +135,7 @@ function mount(frame, { name, height, marks, read }, events) {
   return { element, words, cursor, read, height };
 }
 
-function axis(frame, events) {
+function axis(frame, events, hasForecasts) {
   const label = (event) => moment(event.time) || `event ${whole(event.n)}`;
   const roomy = events.length > 1 && frame.right - frame.x(0) > 13 * label(events[0]).length + 12;
   return svg(
@@ -141,6 +143,6 @@ function axis(frame, events) {
     { width: "100%", height: 14 },
     roomy && svg("text", { x: frame.x(0) - frame.step / 2, y: 9 }, label(events[0])),
     events.length ? svg("text", { x: frame.right, y: 9, "text-anchor": "end" }, label(events.at(-1))) : null,
-    svg("text", { x: frame.next, y: 9 }, "↑ next value"),
+    hasForecasts && svg("text", { x: frame.next, y: 9 }, "↑ next value"),
   );
 }
