@@ -74,7 +74,10 @@ def arguments() -> argparse.Namespace:
     add("--feed", nargs="?", const="", metavar="SOURCE", help="default: from settings.toml")
     for name in SERVE_FLAGS:
         add(f"--{name}", help="as for `streamcat serve`; default: from settings.toml")
-    return parser.parse_args()
+    args = parser.parse_args()
+    if args.feed is not None and not (HERE / args.service / "gateway.py").exists():
+        parser.error(f"{args.service} has no gateway to feed a bridge; leave out --feed")
+    return args
 
 
 def start(running: ExitStack, *words: object, stderr: int | None = None) -> subprocess.Popen[str]:

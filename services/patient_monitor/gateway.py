@@ -26,9 +26,10 @@ OBSERVATIONS = {
 
 
 def as_frame(number: int, row: dict[str, str]) -> bytes:
+    """It is marked as production, since a bridge passes over messages that are for training."""
     when = re.sub(r"\D", "", row["time"])
     segments = [
-        f"MSH|^~\\&|simulated monitor|ward|streamcat||{when}||ORU^R01|{number}|T|2.6",
+        f"MSH|^~\\&|simulated monitor|ward|streamcat||{when}||ORU^R01|{number}|P|2.6",
         f"PID|||{row['bed']}",
         f"OBR|1|||vitals|||{when}",
     ]

@@ -1,4 +1,5 @@
 import configparser
+import csv
 import json
 import re
 import runpy
@@ -9,7 +10,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from streamcat import Engine
+from streamcat import Client, Engine
 from streamcat.cli import bridge, serve
 from streamcat.cli.main import _parser
 from tests.support.brokers import MOSQUITTO
@@ -66,6 +67,22 @@ def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tm
     assert service.stop() == 0
     # It may have subscribed a moment after the first purchases.
     assert "\n".join(re.findall(r"coupon for.*", service.text())) in expected
+
+
+def test_the_payment_scorer_learns_from_chargebacks_and_resumes(start, tmp_path):
+    with (ROOT / "replay_data/payments.csv").open() as file:
+        frauds = {row["payment"] for row in csv.DictReader(file) if row["fraud"]}
+    service, _ = run(start, "payment_scorer", tmp_path)
+    service.wait_until(lambda text: text.count("review p") >= 5)
+    assert service.stop() == 0
+
+    service, endpoints = run(start, "payment_scorer", tmp_path)
+    service.wait_until(lambda text: text.count("review p") >= 30)
+    reviewed = re.findall(r"^review (p\d+) of card c\d+: ", service.text(), re.MULTILINE)
+    assert len(set(reviewed)) == len(reviewed)
+    assert len(frauds.intersection(reviewed[:30])) >= 4  # five times what chance would find
+    with Client(endpoints["bind"]) as client:
+        assert client.stats()["rejected"] == 0
 
 
 def test_a_service_that_cannot_start_ends_the_launcher(start, tmp_path):
