@@ -69,20 +69,27 @@ def test_the_purchase_scorer_suggests_the_coupons_that_an_engine_would(start, tm
     assert "\n".join(re.findall(r"coupon for.*", service.text())) in expected
 
 
-def test_the_payment_scorer_learns_from_chargebacks_and_resumes(start, tmp_path):
-    with (ROOT / "replay_data/payments.csv").open() as file:
+def test_the_payment_scorer_goes_on_from_history_and_takes_chargebacks(start, tmp_path):
+    log = ROOT / "replay_data/payments.csv"
+    with log.open() as file:
         frauds = {row["payment"] for row in csv.DictReader(file) if row["fraud"]}
-    service, _ = run(start, "payment_scorer", tmp_path)
-    service.wait_until(lambda text: text.count("review p") >= 5)
-    assert service.stop() == 0
+    history = tmp_path / "history.csv"
+    history.write_text("".join(log.read_text().splitlines(keepends=True)[:10_001]))
+    settings = ("--config", ROOT / "services/payment_scorer/settings.toml")
+    streamcat(
+        "replay", history, *settings, "--verdict-time=reported", "--state", tmp_path / "state"
+    )
 
     service, endpoints = run(start, "payment_scorer", tmp_path)
-    service.wait_until(lambda text: text.count("review p") >= 30)
+    service.wait_until(lambda text: text.count("review p") >= 20)
     reviewed = re.findall(r"^review (p\d+) of card c\d+: ", service.text(), re.MULTILINE)
     assert len(set(reviewed)) == len(reviewed)
-    assert len(frauds.intersection(reviewed[:30])) >= 4  # five times what chance would find
+    assert len(frauds.intersection(reviewed[:20])) >= 3  # six times what chance would find
+    assert min(int(payment[1:]) for payment in reviewed) > 10_000
     with Client(endpoints["bind"]) as client:
         assert client.stats()["rejected"] == 0
+        later = (client.decision(payment) for payment in frauds if int(payment[1:]) > 10_000)
+        assert any(decision and decision["verdict"] == "yes" for decision in later)
 
 
 def test_a_service_that_cannot_start_ends_the_launcher(start, tmp_path):
