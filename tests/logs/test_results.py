@@ -64,6 +64,7 @@ def simulated(names=("007", 'a,"b"', "é\nü"), size=40):
             Alert(3, "unlikely", "x", names[1]),
             Alert(3, "drift", None, "why"),
             Alert(30, "watch", "x", ""),
+            Alert(31, "silence", None, "quiet", entity="another", n=4, time=1.5),
         ],
     )
 
@@ -71,7 +72,10 @@ def simulated(names=("007", 'a,"b"', "é\nü"), size=40):
 def nested(row):
     """A table's row in the shape of a result."""
     result = {key: row[key] for key in ("entity", "n", "time", "concern")}
-    result |= {"alerts": row["alerts"] or []}
+    result["alerts"] = [
+        {key: value for key, value in alert.items() if value is not None or key == "channel"}
+        for alert in row["alerts"] or []
+    ]
     x, n = ({k[2:]: v for k, v in row.items() if k.startswith(f"{c}.")} for c in "xn")
     if x["value"] is not None:
         labels = json.loads(x.pop("next_labels"))

@@ -34,7 +34,7 @@ def json_lines(results: Results) -> bytes:
     lines = _joined(
         *('{"entity":', _quoted(columns["entity"]), ',"n":', _numerals(columns["n"])),
         *(',"time":', _or(_numerals(columns["time"]), "null")),
-        *(',"alerts":', _or(_alerts(columns["alerts"], _json), "[]")),
+        *(',"alerts":', _or(_alerts(results, _json), "[]")),
         *(',"concern":', _numerals(columns["concern"]), ',"channels":{'),
         *_comma_separated(entries, len(results)),
         "}",
@@ -53,7 +53,11 @@ def csv_header(results: Results, delimiter: str) -> bytes:
 
 def csv_lines(results: Results, delimiter: str) -> bytes:
     """The rows of `results_table`, with its lists in JSON."""
-    cells = [_csv_cells(arrays.single(column)) for column in coded_table(results).columns]
+    table, alerts = coded_table(results), _alerts(results, lambda own: _cell(_json(own)))
+    cells = [
+        alerts if name == "alerts" else _csv_cells(arrays.single(table[name]))
+        for name in table.column_names
+    ]
     lines = pc.binary_join_element_wise(*cells, arrays.scalar(delimiter), null_handling="replace")
     return arrays.uncut(_joined(lines, "\n"))[0]
 
@@ -138,8 +142,6 @@ def _csv_cells(column: pa.Array) -> pa.Array:
         return _each(pc.dictionary_encode(column), _cell)
     if not pa.types.is_list(column.type):
         return _numerals(column)
-    if pa.types.is_struct(column.type.value_type):
-        return _alerts(column, lambda alerts: _cell(_json(alerts)))
     if column.type.value_type == pa.string():
         return arrays.strings([items and _cell(_json(items)) for items in column.to_pylist()])
     return arrays.blank_out(_joined('"[', _listed(column), ']"'), ~arrays.is_valid(column))
@@ -159,9 +161,13 @@ def _quoted(coded: pa.Array) -> pa.Array:
     return _joined('"', coded.dictionary, '"').take(coded.indices)
 
 
-def _alerts(column: pa.Array, write: Callable[[object], str]) -> pa.Array:
-    raised = np.diff(arrays.to_numpy(column.offsets, np.int32)) > 0
-    texts = arrays.strings(list(map(write, column.filter(arrays.to_arrow(raised)).to_pylist())))
+def _alerts(results: Results, write: Callable[[object], str]) -> pa.Array:
+    by_row: dict[int, list[dict[str, Any]]] = {}
+    for alert in results.alerts:
+        by_row.setdefault(alert.row, []).append(alert.to_dict())
+    raised = np.zeros(len(results), np.bool_)
+    raised[list(by_row)] = True
+    texts = arrays.strings(list(map(write, by_row.values())))
     return texts.take(arrays.to_arrow(np.cumsum(raised) - 1, raised))
 
 

@@ -127,11 +127,14 @@ def _list_array(items: pa.Array, sizes: NDArray[Any], present: Mask | None = Non
 
 
 def _alerts(alerts: Sequence[Alert], size: int) -> pa.Array:
-    names = ("kind", "channel", "reason", "severity")
+    names = ("kind", "channel", "reason", "severity", "entity")
     plain = [alert.to_dict() for alert in alerts]
-    fields = [strings([alert[name] for alert in plain]) for name in names]
+    fields = [strings([alert.get(name) for alert in plain]) for name in names]
+    n, time = (np.array([alert.get(name) for alert in plain], np.float64) for name in ("n", "time"))
+    fields += [to_arrow(np.nan_to_num(n).astype(np.int64), ~np.isnan(n))]
+    fields += [to_arrow(time, ~np.isnan(time))]
     sizes = np.bincount(np.array([alert.row for alert in alerts], np.int64), minlength=size)
-    return _list_array(pa.StructArray.from_arrays(fields, names), sizes)
+    return _list_array(pa.StructArray.from_arrays(fields, (*names, "n", "time")), sizes)
 
 
 def _flags(flags: NDArray[np.uint8]) -> pa.Array:
