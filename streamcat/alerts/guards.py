@@ -18,7 +18,7 @@ from streamcat.alerts.silence import ANY_CHANNEL, Silence
 from streamcat.alerts.thresholds import Reading
 from streamcat.channels.layout import Array
 from streamcat.config.alerts import AlertSettings
-from streamcat.config.channel import OUTCOME, Channel
+from streamcat.config.channel import AMOUNT, EVENT_ID, OUTCOME, PARTY, Channel
 from streamcat.config.words import Words
 from streamcat.results.alerts import Alert
 from streamcat.results.events import Results
@@ -49,6 +49,9 @@ class Guards:
         self._alerts, self._inputs, self._words = alerts, inputs, words or Words()
         self._places = {channel.name: place for place, channel in enumerate(inputs)}
         self._outcomes = [channel.name for channel in inputs if channel.kind == OUTCOME]
+        # A payment may have no channel at all. Unless it is a lone verdict, it is a sign of life.
+        self._ids = [channel.name for channel in inputs if channel.kind == EVENT_ID]
+        self._facts = [channel.name for channel in inputs if channel.kind in (PARTY, AMOUNT)]
         self._restore(stored or {})
         self.raised_by_ticks = Counter[str]()  # by kind, for the metrics, which empty it
         self.any = bool(self._limits or self.silence)
@@ -111,11 +114,7 @@ class Guards:
                     entity, Reading(0, result["n"], time, bool(flags), value, 0), remember
                 )
         if self.silence and remember:
-            met = 0
-            for bit, rule in enumerate(self.silence.rules):
-                met |= (rule in entries if rule else bool(entries)) << bit
-            if not entries and any(_is_given(values[self._places[n]]) for n in self._outcomes):
-                met = -1
+            met = self._rules_met_by_one(values, entries)
             raised += self.silence.take(0, entity, result["n"], time, met)
         if raised:
             result["alerts"] += [alert.to_dict() for alert in raised]
@@ -203,15 +202,37 @@ class Guards:
     def _rules_met(self, batch: Batch, results: Results) -> Array:
         """Each event's `met` for `Silence.take`."""
         assert self.silence
+
+        def has(names: list[str]) -> Array:
+            found = np.zeros(len(results), bool)
+            for column in map(batch.channels.__getitem__, names):
+                found |= column.codes >= 0 if isinstance(column, Text) else column == column
+            return found
+
         usable = {name: channel.p >= 0.0 for name, channel in results.channels.items()}
-        usable[ANY_CHANNEL] = np.any(list(usable.values()), axis=0)
+        has_outcome = has(self._outcomes)
+        others = has(self._facts) | (has(self._ids) & ~has_outcome)
+        usable[ANY_CHANNEL] = np.any([others, *usable.values()], axis=0)
         kind = np.int64 if len(self.silence.rules) < 63 else object
         met = np.zeros(len(results), kind)
         for bit, rule in enumerate(self.silence.rules):
             met |= usable[rule].astype(kind) << bit
-        for column in map(batch.channels.__getitem__, self._outcomes):
-            is_given = column.codes >= 0 if isinstance(column, Text) else column == column
-            met[is_given & ~usable[ANY_CHANNEL]] = -1
+        met[has_outcome & ~usable[ANY_CHANNEL]] = -1
+        return met
+
+    def _rules_met_by_one(self, values: Sequence[Any], entries: Mapping[str, Any]) -> int:
+        """`_rules_met` for one event, whose result has these channels' entries."""
+        assert self.silence
+
+        def has(names: list[str]) -> bool:
+            return any(_is_given(values[self._places[name]]) for name in names)
+
+        is_usable = bool(entries) or has(self._facts)
+        if not is_usable and has(self._outcomes):
+            return -1
+        is_usable, met = is_usable or has(self._ids), 0
+        for bit, rule in enumerate(self.silence.rules):
+            met |= (rule in entries if rule else is_usable) << bit
         return met
 
 

@@ -174,3 +174,20 @@ def test_doubting_the_clock_loses_no_silence_and_invents_none_in_wards_of_any_si
         assert sorted(found) == sorted(expected), seed
         total += len(found)
     assert total > 500
+
+
+def test_a_payment_without_channels_is_a_sign_of_life_and_a_verdict_is_none():
+    given = {"amount": "sum", "risk": {"outcome": "fraud", "event_id": "id"}}
+    given["alerts"] = {"silence": "30m"}
+    events = [{"entity": "gone", "time": START, "id": "first", "sum": 5}]
+    for minute in range(5, 90, 5):
+        time = START + 60 * minute
+        events.append({"entity": "busy", "time": time, "id": f"p{minute}", "sum": 5})
+        events.append({"entity": "gone", "time": time, "id": "first", "fraud": "yes"})
+    engine = Engine(**given)
+    singly = [
+        engine.score(e["entity"], {k: e[k] for k in e.keys() - {"entity", "time"}}, e["time"])
+        for e in events
+    ]
+    for results in (singly, Engine(**given).score_many(events)):
+        assert silences(results) == [("gone", None, START + 1800)]
