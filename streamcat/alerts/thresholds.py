@@ -101,7 +101,8 @@ class Threshold:
             fact = f"{limit.channel} is {written(value, mark, digits)}, {self.words}"
         if alerted is not None:
             return f"{fact}, and worse than the {written(alerted, 0)} of the last alert."
-        return f"{fact}, and has been for {span(limit.for_)}." if limit.for_ else f"{fact}."
+        wait = f", and has been for at least {span(limit.for_)}" if limit.for_ else ""
+        return f"{fact}{wait}."
 
     @property
     def words(self) -> str:

@@ -97,7 +97,7 @@ def test_a_limit_that_waits_passes_over_a_dip():
     ((place, alert),) = told(given, [97, 80, 80, 81, 82, 80])
     assert (place, alert["reason"]) == (
         4,
-        "v is 82, below the limit of 88, and has been for 3 min.",
+        "v is 82, below the limit of 88, and has been for at least 3 min.",
     )
     assert places(given, [80, None, None, None, None]) == [3]  # nothing says that it has recovered
 
