@@ -26,7 +26,7 @@ LIVE = 1  # the bit of the threshold that raises alerts
 _TIME, _EVENT, _DISARMED = range(3)
 
 _LOWEST_SHIFT = float(SHIFTS.min())
-_REPEAT_MARGIN = 4.0  # log-odds that a repeat needs in addition; it fades by e each horizon
+_REPEAT_MARGIN = 1.0  # log-odds that a repeat needs in addition; it fades by e each horizon
 _REARM = 0.5  # log-odds below the threshold
 
 

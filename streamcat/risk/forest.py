@@ -22,7 +22,7 @@ WINDOW_EXAMPLES = 32_768  # the latest, to which the trees are fitted
 _FEWEST_OUTCOMES = 100
 _HALF_WEIGHT_OUTCOMES = 500.0  # at which the trees weigh as much as the additive model
 _GROWTH = 0.4  # of the window, that must be new before the next fit
-_MOST_COLUMNS = 80
+_MOST_COLUMNS = 160
 _LAG_SHARE, _LAG_EVENTS = 1 / 64, (2048, 32_768)
 
 log = logging.getLogger(__name__)

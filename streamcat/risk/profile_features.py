@@ -33,7 +33,9 @@ def profile_features(
 ) -> tuple[list[Described], list[str]]:
     """The features in the order of an event's `profile`, and the keys of the quoted numbers."""
     yeses, money = _yeses(words.outcome, outcome), (amount,) if amount else ()
-    plain = Feature("amount", f"{amount} is ", rises=bool(amount), told_as="profile:ratio")
+    plain = Feature(
+        "amount", f"{amount} is ", fine=True, rises=bool(amount), told_as="profile:ratio"
+    )
     described: list[Described] = [
         (f"event:{feature.key}", name, feature, columns)
         for name, feature, columns in [

@@ -16,7 +16,7 @@ from streamcat.risk.scoring import CODES, DEPTH, SPLITS, scorer_layout
 
 TREE_ARRAYS = ("fills", "ranks", "split_features", "split_points", "gains")
 
-_TREES, _RATE, _FEATURE_SHARE = 100, 0.08, 0.3
+_TREES, _RATE, _FEATURE_SHARE = 130, 0.06, 0.3
 _LEAF_OUTCOMES, _PENALTY_OUTCOMES = 20.0, 10.0  # each is multiplied by the rows of one outcome
 _BINS = 250
 _LABEL_PRIOR = 20.0  # examples' worth of the overall rate, in each label's own
