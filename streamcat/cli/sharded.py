@@ -95,8 +95,8 @@ def shards_from(args: argparse.Namespace, details: bool = False) -> Iterator[Sha
             options.report(f"{named} has had events, so it goes on with its own model")
         if shards.settings.parties and args.shards > 1:
             options.report(
-                "each shard knows a party only from its own entities' events, which weakens the"
-                " risk; compare it with a run without --shards"
+                "a shard hears of a party's yeses late, and knows the rest only from its own"
+                " entities, which weakens the risk; compare it with a run without --shards"
             )
         yield shards
 

@@ -129,11 +129,17 @@ class Shards:
     def _send(self, shares: list[list[Batch | str]], wants_results: bool) -> list[Answer]:
         lessons, learned = self._lessons, self._learned
         self._lessons, self._learned = [], []
+        yeses = [[lesson.yeses for lesson in of_shard] for of_shard in lessons]
         # The learner has its own model, and needs only the rest.
         own = [one._replace(models=None) for one in learned]
         return [
             self._hosts.call(
-                shard, "step", share, *(([], learned) if shard else (lessons, own)), wants_results
+                shard,
+                "step",
+                share,
+                *(([], learned) if shard else (lessons, own)),
+                yeses,
+                wants_results,
             )
             for shard, share in enumerate(shares)
         ]

@@ -115,13 +115,19 @@ class Shard:
         share: Sequence[Batch | str],
         lessons: Sequence[Sequence[Lesson]],
         learned: Sequence[Learned],
+        yeses: Sequence[Sequence[Any]],
         wants_results: bool,
     ) -> Stepped:
-        """Learn from every shard's `lessons` if given any, adopt `learned`, and score a share."""
+        """Learn from every shard's `lessons` if given any, adopt `learned`, and score a share.
+
+        `yeses` are those of every shard's lessons, which all the shards get.
+        """
         by_risk = zip(self._risks, zip(*lessons, strict=True), strict=False)
         taught = [risk.learn(own) for risk, own in by_risk]
         for risk, news in zip(self._risks, learned, strict=False):
             risk.adopt(news)
+        for risk, own_yeses in zip(self._risks, zip(*yeses, strict=True), strict=False):
+            risk.hear(own_yeses)
         every = []
         for step in share:
             if isinstance(step, str):

@@ -4,6 +4,9 @@ Each shard lets its own events wait, and judges them. What it would learn from g
 instead. The first shard learns from every shard's lessons, in their order, and the others adopt
 the `Learned` model that comes of it. Shards give their labels different codes, so both of those
 travel with the labels' names.
+
+A party, such as a terminal, has events in many shards. Its yeses are rare and say the most, so
+every shard hears of those. The rest of its profile comes from the shard's own events.
 """
 
 from collections.abc import Sequence
@@ -17,6 +20,7 @@ from streamcat.risk.budget import BINS
 from streamcat.risk.fitter import chosen_as_examples
 from streamcat.risk.risks import OneRisk
 from streamcat.risk.scoring import CODES, MODEL_ID
+from streamcat.risk.waiting.events import EventWaiting
 from streamcat.risk.waiting.judged import Judged, joined
 
 Labels = list[list[str]]  # for each feature that is a label, those of the codes 1, 2 and so on
@@ -46,6 +50,7 @@ class Lesson(NamedTuple):
     raised: int  # alerts
     priorities: Array  # the histogram of its events' priorities
     events: int  # all that the shard has had
+    yeses: Array | None  # the cases that have become yes, if the risk has parties
 
 
 class Learned(NamedTuple):
@@ -71,7 +76,10 @@ class SharedRisk:
         self._sent: tuple[Any, ...] = ()  # what tells the last models that were sent from others
         self._models: tuple[Arrays, Arrays] | None = None  # the learner's, with its codes
         self._translated: tuple[Labels, Labels] | None = None
-        risk.front.outbox = self
+        risk.front.outbox, waiting = self, risk.front.waiting
+        has_parties = risk.front.part.parties and shards > 1
+        self._cases = waiting if has_parties and isinstance(waiting, EventWaiting) else None
+        self._take_yeses()  # from now on they are kept
 
     def take(self, judged: Judged) -> None:
         """Keep events that this shard has judged, for the learner."""
@@ -91,7 +99,7 @@ class SharedRisk:
     def lesson(self) -> Lesson:
         """What has been kept since the last call."""
         counts = self._raised, self._priorities, self._risk.front.events
-        lesson = Lesson(self._taught, self._labels(), *counts)
+        lesson = Lesson(self._taught, self._labels(), *counts, self._take_yeses())
         self._taught, self._raised, self._priorities = [], 0, np.zeros(BINS)
         return lesson
 
@@ -139,6 +147,18 @@ class SharedRisk:
             for row, codes in enumerate(map(_codes_among, labels, learned.labels) if model else ()):
                 for name in _BY_CODE:
                     target[name][row] = model[name][row, codes]
+
+    def hear(self, yeses: Sequence[Array | None]) -> None:
+        """Take the `yeses` of each shard's lesson."""
+        others = [
+            own for shard, own in enumerate(yeses) if shard != self._shard and own is not None
+        ]
+        if self._cases is not None and others:
+            every = joined(others)
+            self._cases.hear_yeses(every[np.argsort(every["verdict_time"], kind="stable")])
+
+    def _take_yeses(self) -> Array | None:
+        return None if self._cases is None else self._cases.take_yeses()
 
     def _labels(self) -> Labels:
         return [list(encoder.labels) for encoder in self._encoders]

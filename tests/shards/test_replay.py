@@ -13,6 +13,7 @@ from sklearn.metrics import roc_auc_score
 
 from streamcat import Engine
 from streamcat.cli.main import main
+from streamcat.risk.waiting.events import EventWaiting
 from streamcat.shards import run
 from streamcat.shards.rounds import rounds, shard_of
 from streamcat.shards.shard import Shard
@@ -235,3 +236,26 @@ def test_rounds_do_not_depend_on_the_batches_and_lose_nothing(seed):
     ]
     assert times[0] == times[1]
     assert sorted(time for share in times[0] for time in share) == whole.time.tolist()
+
+
+@pytest.mark.parametrize("waiting", [["--maturity=25h"], []])
+def test_a_shard_hears_once_of_each_yes_at_a_party_elsewhere(replay, monkeypatch, waiting):
+    def hear(self, others, hear=EventWaiting.hear_yeses):
+        heard.append(len(others))
+        hear(self, others)
+
+    rng, rows, heard = random.Random(0), [], []
+    monkeypatch.setattr(EventWaiting, "hear_yeses", hear)
+    near, far = ([n for n in map(str, range(200)) if shard_of(n, 2) == shard] for shard in (0, 1))
+    for i in range(6000):
+        # Until late, only one shard's entities use the terminal that goes bad last.
+        terminal = rng.randrange(40)
+        entity = rng.choice(far if terminal == 0 and i < 5000 else near + far)
+        is_bad = terminal < 4 and i > 1000 * (4 - terminal)
+        row = {"id": entity, "t": 60 * i, "n": i, "at": terminal, "bad": int(is_bad)}
+        rows.append(row | {"told": 60 * i + (600 if i < 5000 else 86_400)})
+    flags = ["--risk=bad", "--event-id=n", "--party=at", "--verdict-time=told", *waiting]
+    results = replay(rows, *flags, "--shards=2")
+    assert sum(heard) == sum(row["bad"] for row in rows[:5000])
+    newcomers = (i for i in range(5000, 6000) if rows[i]["at"] == 0 and rows[i]["id"] in near)
+    assert results[next(newcomers)]["risk"]["p"] > 0.3

@@ -80,7 +80,7 @@ class Queues(NamedTuple):
     counts: Array
     clock: Array
     held: Array  # a heap of verdicts, the earliest first
-    decided: Array  # the cases whose verdict has changed since they were last judged
+    decided: Array  # the cases whose verdict has changed lately; with a maturity, only the yeses
 
 
 class Rows(NamedTuple):
@@ -180,7 +180,7 @@ def decide(
     case.state, case.verdict_time = state, now
     queues.counts[YESES] += state == YES
     queues.counts[VERDICTS] += state != WITHHELD
-    if not shape.bucket_seconds and state != WITHHELD:
+    if state == YES or (not shape.bucket_seconds and state != WITHHELD):
         queues.decided[queues.counts[DECIDED_COUNT]] = number
         queues.counts[DECIDED_COUNT] += 1
     return True
@@ -200,6 +200,29 @@ def withhold(
         if is_due and not decide(numbers[i], WITHHELD, case.time, shape, ledgers, queues, scratch):
             return
         queues.counts[DONE] = i + 1
+
+
+@hot
+def hear_yeses(count: int, others: Array, shape: Shape, ledgers: Ledgers, queues: Queues) -> None:
+    """Count the yeses of other shards' cases in their parties' profiles, from `counts[DONE]` on.
+
+    A step is one party of one case. The yes counts from this shard's present time.
+    """
+    for step in range(queues.counts[DONE], count):
+        case = others[step // shape.parties]
+        key, now = (
+            case.keys[1 + step % shape.parties],
+            max(queues.clock[_LATEST], case.verdict_time),
+        )
+        if key != NO_KEY:
+            place = _place(ledgers.profiles, mixed(key, 0), key, True, True, MOST_PROFILES)
+            if place == _FAULT:
+                return
+            profile, seconds = ledgers.profiles.data.records[place], shape.bucket_seconds
+            profiles.advance(profile, now, seconds)
+            bucket = np.int64(math.floor(case.time / seconds)) if seconds else 0
+            profiles.add_verdict(profile, True, now, bucket)
+        queues.counts[DONE] = step + 1
 
 
 @hot

@@ -19,7 +19,7 @@ from streamcat.risk import profiles
 from streamcat.risk.facts import FACT, LAYOUT
 from streamcat.risk.shelf import Shelf
 from streamcat.risk.waiting import cases
-from streamcat.risk.waiting.judged import CHUNK, Judged, RipeFront, bits_of
+from streamcat.risk.waiting.judged import CHUNK, Judged, RipeFront, bits_of, joined
 
 # This layout is part of the stored format.
 DECISION = np.dtype(
@@ -71,6 +71,7 @@ class EventWaiting:
             stored.get("decided", np.zeros(0, np.int64)),
         )
         self._blocked: list[int] = stored.get("blocked", [])  # since the last merge
+        self._yeses: list[Array] | None = None  # kept only once `take_yeses` has been called
         self.passed_over: int = stored.get("passed_over", 0)
         self.rows = cases.Rows(
             key=np.zeros(ROOM, np.uint64),
@@ -152,6 +153,26 @@ class EventWaiting:
             self._drop_before(self._decisions.end - cases.MOST_PAIRS)
         self._profiles.drop_before(self._profiles.data.end - cases.MOST_PROFILES)
         self._pairs.drop_before(self._pairs.data.end - cases.MOST_PAIRS)
+
+    def take_yeses(self) -> Array:
+        """The cases that have become yes since the last call, for the other shards to hear of."""
+        if self._matures:
+            self._take_decided()
+        yeses, self._yeses = self._yeses or [], []
+        return joined([np.zeros(0, cases.CASE), *yeses])
+
+    def hear_yeses(self, others: Array) -> None:
+        """Let the profiles of parties count what `take_yeses` gave in other shards."""
+        for start in range(0, len(others), ROOM):
+            some = np.array(others[start : start + ROOM])
+            count, self._counts[cases.DONE] = len(some) * self._shape.parties, 0
+            while self._counts[cases.DONE] < count:
+                self._profiles.serve()
+                self._prepare()
+                ledgers = cases.Ledgers(self._cases.view, self._profiles.view, self._pairs.view)
+                arguments = (some, self._shape, ledgers, self._queues)
+                Program([Call(cases.hear_yeses, arguments)]).run(count)
+        self._counts[cases.DONE] = self._room = 0
 
     def find(self, event_id: int) -> tuple[Any, Any] | None:
         """The case and the decision of the event whose id has this key, while it waits."""
@@ -237,11 +258,20 @@ class EventWaiting:
         facts = self._decisions.read(start, stop)["facts"][is_known]
         return self._judged(numbers[is_known], facts, states[is_known])
 
-    def _newly_decided(self) -> Iterator[Judged]:
-        """Take back what each such event was last judged to be, and then judge it anew."""
+    def _take_decided(self) -> Array:
+        """The numbers of the cases whose verdict has changed since the last call."""
         numbers = np.unique(self._queues.decided[: self._counts[cases.DECIDED_COUNT]])
         self._counts[cases.DECIDED_COUNT] = 0
-        if not len(numbers):
+        if self._yeses is not None and len(numbers):
+            found = self._cases.data.pick(numbers)
+            self._yeses.append(
+                found[(found["state"] == cases.YES) & (found["learned"] != cases.YES)]
+            )
+        return numbers
+
+    def _newly_decided(self) -> Iterator[Judged]:
+        """Take back what each such event was last judged to be, and then judge it anew."""
+        if not len(numbers := self._take_decided()) or self._matures:
             return
         found, facts = self._cases.data.pick(numbers), self._decisions.pick(numbers)["facts"]
         for field, sign in (("learned", -1.0), ("state", 1.0)):
