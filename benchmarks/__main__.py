@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 NAMES = (
-    *("risk", "measures", "offers", "processes", "baskets"),
+    *("risk", "evidence", "payments", "measures", "offers", "processes", "baskets"),
     *("forecasts", "speed", "single", "reading", "service", "feeds", "memory", "workers"),
     *("standby", "shards"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),

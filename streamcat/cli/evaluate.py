@@ -38,6 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--top", type=int, default=100, metavar="K", help="entities checked a day (default 100)")
     add("--report", metavar="FILE.html", help="write a self-contained report")
     add("--json", action="store_true", help="print every figure as JSON")
+    add("--shards", type=int, metavar="N", help="divide the entities among N engines with one risk")
     add_engine_arguments(parser)
 
 

@@ -127,6 +127,11 @@ def score_log(
     """
     unused = dict.fromkeys(("out", "outcome", "state", "change_settings"))
     vars(args).update(unused, details=True, no_graph=True, extra_channels=extra)
+    if getattr(args, "shards", None) is not None:
+        from streamcat.cli import sharded
+
+        with sharded.shards_from(args, details=True) as shards:
+            return sharded.score(args, shards, start(shards.settings), extra)[0]
     with _open_state(args) as state:
         start_from_model(args, state)
         return _score(args, state, start(state.settings))
@@ -202,12 +207,11 @@ def _score(
 def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
     extra += getattr(args, "extra_channels", ())
-    spread = (
-        args.ray and os.path.isdir(args.file or "") and not state.settings.basket
-    )  # one may span files
-    if spread and not args.rejects and not options.log_format_from(args).long:
+    if args.ray:
         from streamcat.cli.partitioned import PartitionedLog
 
+        if not PartitionedLog.can_read(args, state.settings):
+            return options.open_log_from(args, state.settings, *extra)
         channels = {channel.name: channel for channel in (*extra, *state.settings.inputs)}
         pool: Any = state.engine.pool
         return nullcontext(PartitionedLog(args, list(channels.values()), pool))

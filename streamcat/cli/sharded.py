@@ -114,6 +114,7 @@ def score(
         options.open_log_from(args, shards.settings, *extra) as log,
         progress("Replaying", out != "-" or not sys.stdout.isatty()) as show,
     ):
+        args.log_files = log.files
         if memory := getattr(args, "state", None) and log.memory:
             memory.load(shards.ask_first("notes"))
         details = getattr(args, "details", False)

@@ -42,9 +42,10 @@ class _ModelSums:
         yeses, sample = scored.yes_scores(model), scored.sample["scores"][:, self._column]
         self.rankings = [RankingSums(yeses, sample, groups) for groups in group_counts]
         self.chances = [ChanceSums(groups) for groups in group_counts if model in scored.chances]
-        self._last = (
-            RankingSums(yeses, sample, 1) if scored.risk.question is Question.ENTITY else None
-        )
+        is_by_entity = scored.risk.question is Question.ENTITY
+        self._lasts = [
+            RankingSums(yeses, sample, groups) for groups in group_counts if is_by_entity
+        ]
 
     def add(self, events: Array, groups: list[Array]) -> None:
         rows = np.flatnonzero(~np.isnan(events["scores"][:, self._needed]))
@@ -54,16 +55,16 @@ class _ModelSums:
             ranking.add(group[rows], bucket, label, score)
         for chances, group in zip(self.chances, groups, strict=False):
             chances.add(group[rows], bucket, label, score)
-        if self._last:
-            last = events["is_last"][rows]
-            self._last.add(groups[0][rows][last], bucket[last], label[last], score[last])
+        last = events["is_last"][rows]
+        for ranking, group in zip(self._lasts, groups, strict=False):
+            ranking.add(group[rows][last], bucket[last], label[last], score[last])
 
     def estimates(self, grouping: int, group: int, weights: Array) -> Estimates:
         found = self.rankings[grouping].estimates(group, weights)
         if self.chances:
             found |= self.chances[grouping].estimates(group, weights)
-        if self._last and not grouping:
-            found["auroc_at_last_event"] = self._last.estimates(0, weights)["auroc"]
+        if self._lasts:
+            found["auroc_at_last_event"] = self._lasts[grouping].estimates(group, weights)["auroc"]
         return found
 
 

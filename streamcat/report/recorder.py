@@ -194,7 +194,7 @@ class _Entities:
         names, codes = results.entity.values, results.entity.codes
         surprises = np.array(
             [c.columns.get("own_surprise", c.surprise) for c in results.channels.values()]
-        )
+        ).reshape(-1, len(results))
         values, surprise = (surprises >= 0.0).sum(axis=0), np.nansum(surprises, axis=0)
         self._values += values.sum()
         self._surprise += surprise.sum()

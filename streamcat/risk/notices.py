@@ -45,6 +45,16 @@ def note_of(front: RiskFront) -> str | None:
             " that something happens, give a horizon. If it is the entity's verdict, leave it blank"
             " until that is known."
         )
+    if (
+        question is Question.ENTITY
+        and tally.first_answer > tally.last_with_values >= 0
+        and not tally.counts.any()
+    ):
+        return (
+            f"All {counted(tally.yeses + tally.noes, 'verdict')} in {name!r} came after the last"
+            " event with values, so no event could be given a risk. If times count from each"
+            " entity's admission, give calendar times, so that early verdicts teach later entities."
+        )
     if front.model_id:
         has_none = events and not (tally.yeses or tally.counts[0, 1].any())
         is_waiting = question is Question.EVENT and front.waiting.answers
@@ -60,12 +70,6 @@ def note_of(front: RiskFront) -> str | None:
     wait = "horizon" if settings.horizon else "maturity" if settings.maturity else ""
     if wait and front.events and math.isnan(front.clock.now()):
         return f"A {wait} needs times, and no event has had one, so no risk was given."
-    if question is Question.ENTITY and tally.first_answer > tally.last_with_values >= 0:
-        return (
-            f"All {counted(tally.yeses + tally.noes, 'verdict')} in {name!r} came after the last"
-            " event with values, so no event could be given a risk. If times count from each"
-            " entity's admission, give calendar times, so that early verdicts teach later entities."
-        )
     if wait and not counts.yes + counts.no:
         return f"No event's {wait} has passed yet, so nothing could be learned."
     if not (

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from streamcat.channels.registry import KINDS
+from streamcat.engine.model_file import FREE_RISK_SETTINGS
 from streamcat.engine.settings import Settings
 from streamcat.errors import SettingsError
 
@@ -27,7 +28,7 @@ def reconcile(
     for name, value in wanted.items():
         if _same(value, kept.get(name)):
             wanted[name] = kept[name]
-        elif not may_change and name not in FREE:
+        elif not (may_change or name in FREE or _differs_only_in_use(name, value, kept.get(name))):
             raise SettingsError(
                 f"{where} was made with {name} = {_shown(kept.get(name))}, not {_shown(value)};"
                 " leave that setting out, or pass --change-settings"
@@ -41,10 +42,25 @@ def what_differs(before: Settings, after: Settings) -> list[str]:
     return sorted(name for name in old.keys() | new.keys() if old.get(name) != new.get(name))
 
 
+def _differs_only_in_use(name: str, wanted: Any, kept: Any) -> bool:
+    """Whether the risks differ only in how outcomes are read and in what is done with a risk."""
+    if name != "risk":
+        return False
+    free = set(FREE_RISK_SETTINGS) - {"trees"}
+    before, after = (
+        [{k: v for k, v in risk.items() if k not in free} for risk in _as_list(risks)]
+        for risks in (kept, wanted)
+    )
+    return before == after
+
+
+def _as_list(risks: Any) -> list[dict[str, Any]]:
+    return [risks] if isinstance(risks, dict) else risks or []
+
+
 def _keep_trees_off(wanted: Any, kept: Any) -> None:
     """A risk whose trees are recorded as off keeps them so, unless it is told otherwise."""
-    before, after = ([own] if isinstance(own, dict) else own or [] for own in (kept, wanted))
-    for old, new in zip(before, after, strict=False):
+    for old, new in zip(_as_list(kept), _as_list(wanted), strict=False):
         if "trees" in old and old["outcome"] == new["outcome"]:
             new.setdefault("trees", old["trees"])
 

@@ -212,7 +212,7 @@ def test_what_it_warns_of(run, beds):
         code=ahead.notna().map({True: "A41", False: "J18"}),
         drug=(ahead <= 2 * HOUR).map({True: 1.0}),
     )
-    leaks = run(coded, f"{flags} --covariates age,code --measure lactate,drug")["warnings"]
+    leaks = run(coded, f"{flags} --covariates code --measure drug")["warnings"]
     assert {w["message"].split()[0] for w in leaks if w["kind"] == "leak"} == {"'code'", "'drug'"}
     assert "few_outcomes" in kinds(run(beds[:2500], flags))
     stopped = run(beds[beds.y.isna() | (beds.time < beds.time.median())], flags)

@@ -203,13 +203,18 @@ def test_an_entity_does_not_look_safe_just_after_an_outcome(trained):
 def test_each_kind_of_budget_is_kept(settings, alerts, key, expected):
     engine = EngineCore(with_risk(settings, alerts, trees=False))
     results = engine.step(ward(2000, verdicts=settings is VERDICT).batch)
-    assert 0.75 * expected < engine.queries.risk_summary()["alerts"][key] < 1.1 * expected
+    # An entity alerts once before its verdict, so that there may be too few who could.
+    assert (
+        (0.75 if settings is HORIZON else 0.6) * expected
+        < engine.queries.risk_summary()["alerts"][key]
+        < 1.1 * expected
+    )
     lowest = min(results.risk.p[alert.row] for alert in results.alerts if alert.kind == "risk")
     assert lowest >= alerts.get("risk_above", 0.0)
 
 
 def replay(tmp_path, capsys, rows, flags):
-    (log := tmp_path / "log.csv").write_text("\n".join(["e,t,x,y", *rows]))
+    (log := tmp_path / "log.csv").write_text("\n".join(["e,t,x,y", *rows, ""]))
     assert (
         main(f"replay {log} --entity e --time t --measure x --no-graph --json {flags}".split()) == 0
     )

@@ -1,4 +1,4 @@
-"""A risk of single events: verdicts by id, profiles, decisions, and the same bits however it runs."""
+"""A risk of single events: verdicts by id, profiles and decisions."""
 
 import json
 import pickle

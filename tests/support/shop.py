@@ -44,7 +44,7 @@ def payments(
 
 
 def with_lone_verdicts(events: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The same as a service gets them: payments without a label, and each chargeback at its time."""
+    """As a service gets them: payments without a label, and each chargeback at its time."""
     rows = []
     for event in events:
         values = dict(event["channels"])
