@@ -1,4 +1,4 @@
-"""The risk on real ICU stays as `streamcat evaluate` reports it: its parts, frozen, and its cost."""
+"""The risk on real ICU stays by `streamcat evaluate`: its parts, frozen, and the cost."""
 
 import json
 import subprocess

@@ -18,7 +18,7 @@ TREE_ARRAYS = ("fills", "ranks", "split_features", "split_points", "gains")
 
 _TREES, _RATE, _FEATURE_SHARE = 130, 0.06, 0.3
 _LEAF_OUTCOMES, _PENALTY_OUTCOMES = 20.0, 10.0  # each is multiplied by the rows of one outcome
-_NOISE_STRENGTH = 1.0
+_NOISE_STRENGTH = 25.0  # a chi-squared statistic that no split on noise reaches
 _BINS = 250
 _LABEL_PRIOR = 20.0  # examples' worth of the overall rate, in each label's own
 
@@ -50,7 +50,10 @@ def fit_in_background(problem: Problem) -> "Future[Arrays]":
 
 
 def fit_trees(problem: Problem) -> Arrays:
-    """The `TREE_ARRAYS` of a `Scorer`, and `numbers`: the intercept, and the trees' count."""
+    """The `TREE_ARRAYS` of a `Scorer`, and `numbers`: the intercept, and the trees' count.
+
+    It is empty if the trees found no more than they would in noise.
+    """
     from sklearn.ensemble import HistGradientBoostingClassifier
     from threadpoolctl import threadpool_limits
 
@@ -81,17 +84,16 @@ def fit_trees(problem: Problem) -> Arrays:
 
     # scikit-learn has no public way to read its trees, so the copy is checked against it.
     trees["split_points"][:] = np.inf
-    strengths = np.zeros(trees["split_points"].shape)
     intercept = float(np.ravel(model._baseline_prediction)[0])
     for k, (tree,) in enumerate(model._predictors):
-        intercept += _copy_node(
-            tree.nodes, 0, 0, k, trees | {"strengths": strengths}, problem.columns, edges
-        )
+        intercept += _copy_node(tree.nodes, 0, 0, k, trees, problem.columns, edges)
     count = len(model._predictors)
     copied = intercept + _walk(trees, count, problem, slice(64))
     if not np.allclose(copied, expected, atol=1e-3):
         raise RuntimeError("this version of scikit-learn stores its trees in an unknown way")
-    _shrink_weak_splits(trees, strengths / problem.rows_per_outcome)
+    strongest = max(tree.nodes["gain"].max() for (tree,) in model._predictors)
+    if strongest < _NOISE_STRENGTH * problem.rows_per_outcome:
+        return {}
     return trees | {"numbers": np.array([intercept - offset, count])}
 
 
@@ -143,7 +145,6 @@ def _copy_node(
     column, children = node["feature_idx"], (node["left"], node["right"])
     trees["split_features"][tree, target] = columns[column]
     trees["split_points"][tree, target] = edges[column][int(node["num_threshold"])]
-    trees["strengths"][tree, target] = node["gain"]
     values = [
         _copy_node(nodes, child, 2 * target + 1 + side, tree, trees, columns, edges)
         for side, child in enumerate(children)
@@ -152,15 +153,6 @@ def _copy_node(
     mean = (values[0] * sizes[0] + values[1] * sizes[1]) / sum(sizes)
     trees["gains"][tree, 2 * target + 1 : 2 * target + 3] = values[0] - mean, values[1] - mean
     return mean
-
-
-def _shrink_weak_splits(trees: Arrays, strengths: Array) -> None:
-    """Scale down the splits that noise alone could have made, so that noise raises no alerts.
-
-    A split's strength is about its chi-squared statistic.
-    """
-    kept = np.maximum(1.0 - _NOISE_STRENGTH / np.maximum(strengths, 1e-9), 0.0)
-    trees["gains"][:, 1:] *= kept.repeat(2, axis=1).astype(np.float32)
 
 
 def _walk(trees: Arrays, count: int, problem: Problem, rows: slice) -> Array:
