@@ -18,7 +18,7 @@ _OWN_KEYS = ("path", "columns", "only", "where", "constants", "closes", "since",
 
 @dataclass(frozen=True, kw_only=True)
 class SourceSettings:
-    """How to read one table, which may lie in many files. docs/sources.md explains each field.
+    """How to read one table, which may lie in many files. docs/logs.md explains each field.
 
     A log that is given as a single file has only `how`. A table that `is_timeless` says what is
     known of each entity, and has no events of its own.

@@ -1,4 +1,4 @@
-"""Several tables as one log. See docs/sources.md.
+"""Several tables as one log. See docs/logs.md.
 
 `tables.py` reads each table, `merging.py` puts their rows in one order, and `index.py` keeps on
 the disk what must be looked up by entity.
