@@ -44,7 +44,10 @@ def test_python_examples_run(page, scratch, endpoint):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("ward", "payments", "shop", "lava"))],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("ward", "payments", "shop", "evaluate", "lava")),
+    ],
 )
 def test_commands_on_the_bundled_logs_run(page, scratch):
     lines = "".join(blocks(ROOT / page, "sh")).replace("\\\n", " ").splitlines()
