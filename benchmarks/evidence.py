@@ -270,4 +270,4 @@ def run(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         sepsis, death = Study("sepsis", quick, Path(first)), Study("death", quick, Path(second))
         tables = [targets(sepsis, death), other_unit(sepsis), cost(sepsis, quick)]
-        return [*tables[:2], parts(sepsis, death), tables[2]]
+        return [*tables[:2], parts(sepsis, death), tables[2]]  # `parts` rounds the logs' values

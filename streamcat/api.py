@@ -1,5 +1,6 @@
 """The engine as a Python program uses it."""
 
+import logging
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 Result = dict[str, Any]
 Time = float | str | datetime | None
 
+_MOST_EVENTS_UNCHECKED = 4096
+
+log = logging.getLogger("streamcat")
+
 
 class Engine:
     """Scores events in this process, with the results of `streamcat replay`. Not thread-safe.
@@ -36,6 +41,9 @@ class Engine:
     >>> result["n"], result["channels"]["rhythm"]["p"] < 0.05
     (21, True)
     """
+
+    _check_at = 0  # the position at which the risks are next asked for their warnings
+    _logged: frozenset[tuple[str, str]] = frozenset()
 
     def __init__(
         self,
@@ -75,6 +83,7 @@ class Engine:
         results: list[Result | None] = list(self._core.step(batch).to_dicts()) if len(batch) else []
         for row in dropped:
             results.insert(row, None)
+        self._log_warnings()
         return attach_problems(results, [problem._asdict() for problem in problems])
 
     def score_table(
@@ -112,6 +121,7 @@ class Engine:
             if len(batch)
             else Results.empty(self.settings.channels, self.settings.risks, self.settings.shadow)
         )
+        self._log_warnings()
         library = type(table).__module__.partition(".")[0]
         if library == "polars":
             import polars
@@ -224,11 +234,23 @@ class Engine:
         pool, details = ThreadPool(self._options["workers"]), self._options["details"]
         self._core = EngineCore.restore(snapshot, pool=pool, details=details)
 
+    def _log_warnings(self) -> None:
+        """Log each kind of fault with a risk's outcomes once. `risk()` has them up to date."""
+        position = self._core.position
+        if position >= self._check_at:
+            self._check_at = position + min(position // 4, _MOST_EVENTS_UNCHECKED)
+            for warning in self._core.queries.risk_warnings():
+                if (kind := (warning["risk"], warning["kind"])) not in self._logged:
+                    self._logged = self._logged | {kind}
+                    log.warning("%s", warning["message"])
+
     def _one(self, entity: str, channels: Mapping[str, Any], time: Time, remember: bool) -> Result:
         name = _checked(entity, channels)
         problems: list[Problem] = []
         seconds, values = self._core.reader.read(time, channels, problems)
         result = self._core.score(name, seconds, values, remember)
+        if self._core.population.position >= self._check_at:
+            self._log_warnings()
         if problems:
             attach_problems([result], [problem._asdict() for problem in problems])
         return result

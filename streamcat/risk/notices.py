@@ -70,6 +70,8 @@ def note_of(front: RiskFront) -> str | None:
     wait = "horizon" if settings.horizon else "maturity" if settings.maturity else ""
     if wait and front.events and math.isnan(front.clock.now()):
         return f"A {wait} needs times, and no event has had one, so no risk was given."
+    if tally.problems[problems.OUTCOME_TOO_LATE] > counts.outcomes:
+        return _too_late(front)
     if wait and not counts.yes + counts.no:
         return f"No event's {wait} has passed yet, so nothing could be learned."
     if not (

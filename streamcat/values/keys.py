@@ -1,5 +1,7 @@
 """The 64-bit keys by which an event's id or a party is found, as part of the stored format."""
 
+from itertools import repeat
+
 import numpy as np
 from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest
@@ -18,8 +20,10 @@ def keys_of(column: Column, seed: int = 0) -> NDArray[np.uint64]:
     """`key_of` each row of a column of text."""
     assert isinstance(column, Text), "ids and parties are read as text"
     column = column.compact() if len(column.values) > len(column) else column
+    keys, count = np.zeros(len(column.values) + 1, np.uint64), len(column.values)
     try:
-        keys = [xxh3_64_intdigest(text.encode(), seed) or 1 for text in column.values]
+        digests = map(xxh3_64_intdigest, map(str.encode, column.values), repeat(seed))
+        keys[:count] = np.maximum(np.fromiter(digests, np.uint64, count), np.uint64(1))
     except UnicodeEncodeError:
-        keys = [key_of(text, seed) for text in column.values]
-    return np.array([*keys, 0], np.uint64)[column.codes]
+        keys[:count] = [key_of(text, seed) for text in column.values]
+    return keys[column.codes]

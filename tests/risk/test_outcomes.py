@@ -67,6 +67,17 @@ def test_late_outcomes_teach_as_prompt_ones_do_or_are_named(simulated, trained, 
         assert f"{len(late):,} outcomes" in kinds(engine)["late_outcomes"]
 
 
+def test_a_program_is_told_once_through_logging(simulated, caplog):
+    batch, truth, _ = simulated
+    engine = Engine(HORIZON)
+    for event in as_events(
+        batch[np.argsort(batch.time + 70 * HOUR * np.isnan(truth), kind="stable")][:4000]
+    ):
+        engine.score(event["entity"], event["channels"], event["time"])
+    assert ["--outcome-delay 3d" in record.message for record in caplog.records] == [True]
+    assert "--outcome-delay 3d" in engine.risk()["note"]
+
+
 def test_when_outcomes_stop_it_says_so_and_does_not_learn_that_all_is_well(simulated, trained):
     engine, (batch, truth, label) = EngineCore.restore(trained[0]), simulated
     span = batch.time[-1] - batch.time[0] + HOUR
