@@ -67,7 +67,8 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     import streamcat
 
     parser = argparse.ArgumentParser(
-        prog="streamcat", description="Streaming inference for categorical and count events."
+        prog="streamcat",
+        description="Surprise, forecasts, regimes and risks for events, as they arrive.",
     )
     parser.add_argument("--version", action="version", version=streamcat.__version__)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)

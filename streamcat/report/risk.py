@@ -15,6 +15,7 @@ Risk = Mapping[str, Any]
 
 _EFFECTS_SHOWN = 8
 _MOST_LABELS = 8
+_UNITS = {"ratio": "times", "count": "events", "verdicts": "events", "change": "its change"}
 
 
 def risk_section(risk: Risk) -> list[Any]:
@@ -118,7 +119,7 @@ def _effect(effect: Risk, reach: float) -> Markup:
     y = Axis("effect on the log-odds", -1.05 * reach, 1.05 * reach)
     chart = Chart(
         effect["title"],
-        Axis(effect["feature"] + f", {unit}" * bool(unit), points[0], points[-1]),
+        Axis(unit or _UNITS.get(effect["form"], "its value"), points[0], points[-1]),
         y,
     )
     chart.line(points[[0, -1]], [0.0, 0.0], kind="guide")

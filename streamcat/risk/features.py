@@ -96,6 +96,21 @@ class Features:
             return feature.before + ("high" if is_high else "low")
         return Phrase(source.name, *feature[1:4]).words(value)
 
+    def title(self, f: int) -> str:
+        """What a chart of a feature's effect is called."""
+        name, (key, before, after, form, *_) = self.sources[f].name, self.sources[f].feature
+        if key in ("change", "average", "trend"):
+            return f"the {key} of {name}"
+        if form == "ratio":
+            return f"{before}as a multiple of{after}"
+        if before.endswith(" is ") and not after:
+            return "the weekday (Monday is 0)" if form == "weekday" else before.removesuffix(" is ")
+        return (
+            f"{before}…{after}"
+            if before
+            else f"the {'share' if form == 'share' else 'number of'}{after}"
+        )
+
     def phrases(self) -> list[Phrase]:
         """How a reason tells each feature."""
         phrases = [Phrase(source.name, *source.feature[1:4]) for source in self.sources]

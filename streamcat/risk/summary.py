@@ -163,7 +163,7 @@ def effects_of(risk: OneRisk) -> list[dict[str, Any]]:
                 "name": source.name,
                 "feature": feature.key,
                 "form": {"reading": "number"}.get(feature.form, feature.form),
-                "title": f"{source.name}: {feature.key}" if feature.key != "value" else source.name,
+                "title": table.title(f),
                 "worst": table.in_words(f, worst, is_high=worst == points[-1]),
                 "importance": float(importance[f]),
                 "points": points,

@@ -6,13 +6,17 @@ import shutil
 import tempfile
 from pathlib import Path
 
+from streamcat import Engine
 from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
 from streamcat.engine.snapshot import FORMAT_VERSION
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
 from tests.support.everything import EVERYTHING, everything
+from tests.support.shop import PAYMENTS, payments
 from tests.support.streams import MIXED, mixed_batch
+
+STORED_PAYMENTS = 6500
 
 
 def write_mixed(folder: Path) -> None:
@@ -68,8 +72,26 @@ def write_everything(folder: Path) -> None:
         shutil.make_archive(str(folder / "everything"), "zip", scratch)
 
 
+def write_payments(folder: Path) -> None:
+    """A risk of single events, with trees and waiting events: as an engine, and as a model file."""
+    engine, events = Engine(**PAYMENTS), payments(STORED_PAYMENTS + 200, per_day=300)
+    engine.score_many(events[:STORED_PAYMENTS])
+    engine.save(folder / "payments.streamcat")
+    engine.save_model(folder / "payments.model")
+    frozen = Engine.from_model(folder / "payments.model", frozen=True)
+    expected = {
+        "decision": engine.decision(f"t{STORED_PAYMENTS - 1}"),
+        "following": [r["risk"]["p"] for r in engine.score_many(events[STORED_PAYMENTS:])],
+        "frozen": [result["risk"]["p"] for result in frozen.score_many(events[:200])],
+        "model": frozen.risk()["model"],
+    }
+    assert frozen.risk()["trees"]
+    (folder / "payments.json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
     fixture = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
     fixture.mkdir()  # fails if this format already has its fixture
     write_mixed(fixture)
     write_everything(fixture)
+    write_payments(fixture)

@@ -15,7 +15,9 @@ from streamcat.store import schema
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp
 from streamcat.wire.greeting import shown_settings
+from tests.store.make_fixture import STORED_PAYMENTS
 from tests.support.everything import EVERYTHING, everything
+from tests.support.shop import payments
 from tests.support.streams import as_events, mixed_batch
 
 
@@ -98,6 +100,22 @@ def test_a_state_with_every_kind_of_channel_opens(version, tmp_path):
         assert 10 < expected["outcomes"] - 3 * (version == 2) <= outcomes <= expected["outcomes"]
         assert np.isfinite(state.load(everything(800)[710:]).risk.p).all()
         state.checkpoint()
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_waiting_payments_and_a_model_file_open(version):
+    folder = Path(__file__).with_name(f"format-{version}")
+    expected, events = (
+        json.loads((folder / "payments.json").read_text()),
+        payments(STORED_PAYMENTS + 200, per_day=300),
+    )
+    engine = Engine.load(folder / "payments.streamcat")
+    assert engine.decision(f"t{STORED_PAYMENTS - 1}") == expected["decision"]
+    following = [result["risk"]["p"] for result in engine.score_many(events[STORED_PAYMENTS:])]
+    assert following == pytest.approx(expected["following"], abs=0.02)
+    frozen = Engine.from_model(folder / "payments.model", frozen=True).score_many(events[:200])
+    assert [result["risk"]["p"] for result in frozen] == pytest.approx(expected["frozen"], abs=0.02)
+    assert frozen[0]["risk"]["model"] == expected["model"]
 
 
 def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch):
