@@ -10,7 +10,6 @@ import numpy as np
 from streamcat.channels.layout import Array
 from streamcat.config.risk import RiskSettings
 from streamcat.results.reasons import REASONS, Phrase
-from streamcat.values.batch import Text
 
 ACTIONS = ("allow", "review", "block")
 ALLOW, REVIEW, BLOCK = range(3)
@@ -123,11 +122,6 @@ class RiskResults:
             shadows = columns.get("shadow", np.full(size, np.nan)).tolist()
             entries = list(map(add_extras, entries, actions, shadows))
         return entries
-
-    def reasons_in_words(self) -> Text:
-        """Each event's reasons as one text, which is missing where it has none."""
-        reasons = (entry["because"] for entry in self.to_dicts())
-        return Text.of("; ".join([reason["words"] for reason in own]) or None for own in reasons)
 
     def problems(self) -> list[tuple[int, dict[str, str]]]:
         """The rows whose outcome or id had a fault, each with the item for its `problems`."""

@@ -9,9 +9,13 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from streamcat import Engine, SettingsError
 from streamcat.channels.layout import stable_hash
+from streamcat.formats.results.lines import json_lines
+from streamcat.formats.results.table import results_table
 from streamcat.ledger import paged
+from streamcat.results.columnar import decode_results, encode_results
 from streamcat.risk import forest
 from streamcat.risk.waiting import cases
+from streamcat.values.events import batch_from_events
 from tests.support.shop import DAY, PAYMENTS, START, is_verdict, payments, with_lone_verdicts
 
 
@@ -64,6 +68,25 @@ def test_it_finds_stolen_cards_and_bad_terminals_and_says_why(learned):
     # The queue goes by risk times amount.
     stake = p * [event["channels"]["amount"] for event in events[12_000:]]
     assert roc_auc_score([bool(r["alerts"]) for r in results[12_000:]], stake) > 0.995
+
+
+def test_files_and_the_wire_carry_several_risks_with_their_actions_and_problems(tmp_path):
+    risks = [PAYMENTS["risk"] | {"name": name} for name in ('a "card"', "other")]
+    engine, events = Engine(**PAYMENTS | {"risk": risks}), with_lone_verdicts(payments(2500))
+    results = engine._core.step(
+        batch_from_events([*events, payments(2500)[-1]], engine.settings.inputs)[0]
+    )
+    plain = results.to_dicts()
+    assert "problems" in plain[-1]
+    assert decode_results(encode_results(results)).to_dicts() == plain
+    assert list(map(json.loads, json_lines(results).splitlines())) == plain
+    table = results_table(results).to_pydict()
+    assert table["risks.other.p"] == [result["risks"]["other"]["p"] for result in plain]
+    assert table["risk.action"] == [result["risk"].get("action") for result in plain]
+    assert table["risk.because"] == [
+        "; ".join(r["words"] for r in result["risk"]["because"]) or None for result in plain
+    ]
+    assert table["risk.problem"][-1] == plain[-1]["problems"][0]["reason"]
 
 
 def test_where_there_is_nothing_to_find():

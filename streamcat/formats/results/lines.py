@@ -12,9 +12,11 @@ import pyarrow.compute as pc
 
 from streamcat.channels.fields import ChannelResults, Shape, nested
 from streamcat.formats import arrays
+from streamcat.formats.results import risk_columns
 from streamcat.formats.results.table import CODED, coded_table
 from streamcat.formats.spreadsheet import defuse
 from streamcat.results.events import Results
+from streamcat.results.risks import RiskResults
 
 Pieces = list[str | pa.Array]
 
@@ -64,13 +66,10 @@ def csv_lines(results: Results, delimiter: str) -> bytes:
 
 def _json_risks(results: Results) -> Pieces:
     """`risk`, `risks` and `problems`, in the order that `Results.to_dicts` gives them."""
-    by_name = {
-        name: arrays.strings(list(map(_json, risk.to_dicts())))
-        for name, risk in results.every_risk().items()
-    }
-    pieces: Pieces = [',"risk":', next(iter(by_name.values()))] if by_name else []
+    by_name = {name: _json_risk(risk) for name, risk in results.every_risk().items()}
+    pieces: Pieces = [',"risk":', *next(iter(by_name.values()))] if by_name else []
     for place, name in enumerate(results.risks):
-        pieces += [("," if place else ',"risks":{') + f"{_json(name)}:", by_name[name]]
+        pieces += [("," if place else ',"risks":{') + f"{_json(name)}:", *by_name[name]]
     pieces += ["}"] * bool(results.risks)
     problems: dict[int, list[Any]] = {}
     for row, problem in results.risk_problems():
@@ -82,6 +81,34 @@ def _json_risks(results: Results) -> Pieces:
         )
         pieces.append(arrays.strings(list(texts)))
     return pieces
+
+
+def _json_risk(risk: RiskResults) -> Pieces:
+    """What `RiskResults.to_dicts` gives."""
+    columns, has_risk, words = risk.columns, ~np.isnan(risk.p), risk_columns.worded(risk)
+    names = arrays.strings([_json(phrase.name) for phrase in risk.phrases])
+    reasons: list[Pieces] = []
+    for k, own in enumerate(words):
+        numbers = columns["reasons"][:, k]
+        name = names.take(arrays.to_arrow(numbers - 1, has_risk & (numbers > 0)))
+        effect = _numerals(arrays.to_arrow(np.ascontiguousarray(columns["effects"][:, k])))
+        reasons.append(['{"name":', name, ',"effect":', effect, ',"words":', _quoted(own), "}"])
+    optional = {
+        "note": arrays.blank_out(_quoted(words[0]), has_risk),
+        "model": _quoted(risk_columns.models(risk)),
+    }
+    if "action" in columns:
+        optional["action"] = _quoted(risk_columns.actions(risk))
+    if "shadow" in columns:
+        optional["shadow"] = _numerals(
+            arrays.to_arrow(columns["shadow"], ~np.isnan(columns["shadow"]))
+        )
+    return [
+        *('{"p":', _or(_numerals(arrays.to_arrow(risk.p, has_risk)), "null")),
+        *(',"because":[', *_comma_separated(reasons, len(has_risk)), "]"),
+        *(_or(_joined(f',"{key}":', text), "") for key, text in optional.items()),
+        "}",
+    ]
 
 
 def _json_channel(name: str, channel: ChannelResults, columns: dict[str, pa.Array]) -> Pieces:

@@ -54,8 +54,7 @@ def coded_table(results: Results, with_risks: bool = True) -> pa.Table:
             is_new = key.startswith("own_") or key == "models.measured"
             (last if is_new else columns)[f"{name}.{key}"] = column
     columns |= last
-    for name, own in risk_columns(results) if with_risks else ():
-        columns[name] = _text(own) if isinstance(own, Text) else to_arrow(own, ~np.isnan(own))
+    columns.update(risk_columns(results) if with_risks else ())
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
