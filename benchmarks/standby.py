@@ -39,8 +39,8 @@ def _cost(folder: Path, events: int, rounds: int) -> Table:
     (rate, trip), (paired_rate, paired_trip) = np.median(lone, axis=0), np.median(paired, axis=0)
     return Table(
         "The cost of a standby",
-        f"`send` feeds {events:,} simulated events of 10,000 entities and 3 labels, and its start is"
-        " included. The primary has one core, as the lone service has. The standby has the other,"
+        f"`send` feeds {events:,} simulated events of 10,000 entities and 3 labels, and its start"
+        " is included. The primary has one core, as the lone service has. The standby has the other,"
         " which it shares with `send`, and both nodes sync to one disk. The standby stays in sync"
         f" throughout. Medians of {rounds} rounds in which the cases take turns.",
         ["Case", "A lone service", "With a standby", "Ratio"],
@@ -81,8 +81,9 @@ def _failovers(folder: Path, count: int) -> Table:
     return Table(
         "A takeover",
         "With etcd and the default `--failover-seconds` of 3, under a steady load. Of three"
-        " primaries, two are killed and one is paused, so that its connections stay open. The figure"
-        " is the longest wait between two of a client's results, all of which equal a replay's.",
+        " primaries, two are killed and one is paused, so that its connections stay open. The"
+        " figure is the longest wait between two of a client's results, all of which equal a"
+        " replay's.",
         ["Takeovers", "Median wait", "Longest wait"],
         [[str(count), f"{statistics.median(seconds):.2f} s", f"{max(seconds):.2f} s"]],
     )

@@ -18,7 +18,8 @@ def flags(times):
         ([0, 1, 1e13, 2], ["", "", "wild_time", ""]),
         ([0, 1, 2e9, 2, 1], ["", "", "wild_time", "", "late"]),
         ([0, 1, -NOW, 2], ["", "", "wild_time", ""]),
-        ([2e9, 0, 1, 0.5], ["", "", "", "late"]),  # the first time was the wild one
+        ([0, -NOW, 1], ["", "wild_time", ""]),  # the second time is from a clock that was reset
+        ([2e9, 0, 1, 0.5], ["", "wild_time", "", "late"]),  # the first time was the wild one
         ([0, 1, 300 * DAY, 2, 3], ["", "", "", "", ""]),  # a spike makes nobody late
         ([0, 1, 5e8, 5e8 + 1, 5e8 + 2], ["", "", "wild_time", "", ""]),  # a true long gap
     ],

@@ -74,7 +74,7 @@ def test_the_slopes_approach_least_squares():
 
     weights, design = 1 / (400 + errors**2 / 4), features * [1, 100, 100, 100]
     blocks = np.equal.outer(np.arange(4) > 0, np.arange(4) > 0)
-    for found, fade, ridge in ((slopes, 1.0, 10), (table[reaction._OWN], 0.997, 60)):
+    for found, fade, ridge in ((slopes, 1.0, 10), (table[reaction._OFFSETS], 0.997, 60)):
         weighted = design.T * weights * fade ** np.arange(400)[::-1]
         expected = np.linalg.solve(
             weighted @ design * blocks + ridge * np.eye(4), weighted @ errors
