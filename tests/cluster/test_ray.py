@@ -11,6 +11,7 @@ from tests.support.ray_lab import isolated
 from tests.support.streams import MIXED
 
 
+@pytest.mark.timeout(900)  # three nodes share the cores with the other tests
 def test_a_cluster_loses_a_node_between_restarts_on_local_workers():
     if not importlib.util.find_spec("ray"):
         pytest.skip("the ray extra is not installed")

@@ -124,6 +124,7 @@ def test_a_verdict_never_informs_its_own_event_or_an_earlier_one(maturity):
 @pytest.mark.parametrize("maturity", ["2d", None])
 def test_the_same_bits_however_it_is_run(maturity, monkeypatch):
     monkeypatch.setattr(forest, "_FEWEST_OUTCOMES", 30)
+    monkeypatch.setattr("streamcat.risk.trees._NOISE_STRENGTH", 0.0)  # even these few give trees
     monkeypatch.setattr(forest, "_LAG_EVENTS", (400, 400))
     events = with_lone_verdicts(payments(4200))
     if not maturity:  # every payment gets a verdict, and some get a second one

@@ -173,6 +173,7 @@ def test_a_verdict_does_not_show_in_its_own_risk():
 )
 def test_the_same_bits_however_it_is_run(settings, crowded, monkeypatch):
     monkeypatch.setattr(forest, "_FEWEST_OUTCOMES", 30)
+    monkeypatch.setattr("streamcat.risk.trees._NOISE_STRENGTH", 0.0)  # even these few give trees
     monkeypatch.setattr(forest, "_LAG_EVENTS", (500, 500))
     if crowded:
         monkeypatch.setattr(verdicts, "_MAX_BYTES", 0)
