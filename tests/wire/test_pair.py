@@ -123,7 +123,7 @@ def test_without_etcd_an_operator_decides_and_is_told_what_is_unsafe(tmp_path, w
         client.score_many([reading(0)])
         second.kill()
         client.score_many([reading(1)])  # after a wait, and only on the first node
-        assert "going on without the standby" in first.log()
+        assert eventually(lambda: "going on without the standby" in first.log())
         assert "No standby could take over" in client.stats()["notices"][0]
         first.kill()
         second.start()
