@@ -40,9 +40,9 @@ def _cost(folder: Path, events: int, rounds: int) -> Table:
     return Table(
         "The cost of a standby",
         f"`send` feeds {events:,} simulated events of 10,000 entities and 3 labels, and its start"
-        " is included. The primary has one core, as the lone service has. The standby has the other,"
-        " which it shares with `send`, and both nodes sync to one disk. The standby stays in sync"
-        f" throughout. Medians of {rounds} rounds in which the cases take turns.",
+        " is included. The primary has one core, as the lone service has. The standby has the"
+        " other, which it shares with `send`, and both nodes sync to one disk. The standby stays in"
+        f" sync throughout. Medians of {rounds} rounds in which the cases take turns.",
         ["Case", "A lone service", "With a standby", "Ratio"],
         [
             ["Events a second", f"{rate:,.0f}", f"{paired_rate:,.0f}", f"{paired_rate / rate:.0%}"],
