@@ -43,7 +43,7 @@ def fitted(budget: Budget, settings: Settings, workers: int) -> Budget:
     room = max(budget.total - PROGRAM_BYTES - model, 0)
     pages = room // 5 if settings.risks else 0
     if any(risk.question == Question.EVENT for risk in settings.risks):  # every event waits there
-        pages = min(pages + 230 * 10**6, int(0.63 * room))
+        pages = min(pages + 200 * 10**6, int(0.57 * room))
     return dataclasses.replace(budget, reserved=model + trees + pages, pages=pages)
 
 
