@@ -1,7 +1,7 @@
 """Past its deadline a call raises, and its event still counts exactly once."""
 
 import asyncio
-import time
+import threading
 
 import pytest
 
@@ -34,14 +34,21 @@ def test_overdue_events_outlast_the_timeout_and_count_once_in_order(tmp_path, en
 
 
 def test_an_event_whose_reply_is_lost_counts_once_and_closing_waits_for_it(tmp_path):
+    is_stalled, may_go_on = threading.Event(), threading.Event()
+
+    def stall():
+        is_stalled.set()
+        may_go_on.wait(120)
+
     async def pay(endpoint, line):
         async with AsyncClient(endpoint) as client:
             assert (await client.score("card", {"n": 1}, deadline_ms=120_000))["n"] == 1
-            server.defer(lambda: time.sleep(0.5))
-            await asyncio.sleep(0.1)
+            server.defer(stall)
+            assert await asyncio.to_thread(is_stalled.wait, 120)
             with pytest.raises(DeadlineError):
                 await client.score("card", {"n": 2}, deadline_ms=50)
             line.cut()
+            may_go_on.set()
 
     with serving(tmp_path, GIVEN) as server, Line(server.service.endpoints["bind"]) as line:
         asyncio.run(pay(line.endpoint, line))
