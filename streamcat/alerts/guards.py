@@ -21,10 +21,8 @@ from streamcat.config.alerts import AlertSettings
 from streamcat.config.channel import AMOUNT, EVENT_ID, OUTCOME, PARTY, Channel
 from streamcat.config.words import Words
 from streamcat.results.alerts import Alert
-from streamcat.results.events import Results
+from streamcat.results.events import WILD_TIME, Results
 from streamcat.values.batch import Batch, Text
-
-_WILD_TIME = 2  # its bit of a result's flags
 
 
 class Guards:
@@ -81,7 +79,7 @@ class Guards:
         if not self.any:
             return results
         raised: list[Alert] = []
-        times = np.where(results.flags & _WILD_TIME, math.nan, results.time)
+        times = np.where(results.flags & WILD_TIME, math.nan, results.time)
         for limits in self._limits:
             column, marks = batch.channels[limits.name], batch.marks.get(limits.name)
             if not len(rows := limits.rows_to_take(results.entity, column, marks)):

@@ -17,7 +17,7 @@ from streamcat.evaluation.bootstrap import bucket_of
 from streamcat.evaluation.channel_scores import ChannelLosses
 from streamcat.evaluation.spill import Spill
 from streamcat.kernels.jit import hot
-from streamcat.results.events import FLAGS, Results
+from streamcat.results.events import WILD_TIME, Results
 from streamcat.results.risks import BLOCK, ID_USED_TWICE, NO_ID
 from streamcat.values.batch import Batch, Column, Items, Text, is_given
 from streamcat.values.keys import keys_of
@@ -41,7 +41,6 @@ ANSWER = np.dtype(
 
 # An entity's `courses`.
 _EPISODE, _CLOCK, _FIRST_TIME = range(3)
-_WILD = 1 << FLAGS.index("wild_time")
 _FIRST_LABEL, _LABEL_STEP, _MOST_LABELS = 2.0**60, 2.0**40, 10_000
 
 
@@ -137,7 +136,7 @@ class Recording:
         rows["entity"] = np.array(index, np.int32)[entity.codes]
         rows["bucket"] = bucket_of(rows["entity"], results.key)
         self.order.update(results.key.tobytes())
-        times = np.where(results.flags & _WILD, np.nan, batch.time)
+        times = np.where(results.flags & WILD_TIME, np.nan, batch.time)
         self.span = [
             np.fmin.reduce(times, initial=self.span[0]),
             np.fmax.reduce(times, initial=self.span[1]),

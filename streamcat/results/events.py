@@ -23,6 +23,7 @@ from streamcat.values.batch import Column, Marks, Selection, Text, compact, conc
 Floats = NDArray[np.float64]
 
 FLAGS = ("late", "wild_time")  # bit i of `Results.flags`
+WILD_TIME = 1 << FLAGS.index("wild_time")
 
 
 @dataclass(frozen=True, slots=True)

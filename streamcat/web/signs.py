@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcat.channels.layout import Array
-from streamcat.results.events import Results
+from streamcat.results.events import WILD_TIME, Results
 from streamcat.values.batch import Column, Items, Text
 from streamcat.values.marks import WITHDRAWN, comparator_of
 from streamcat.web.recent import Block, Wanted
@@ -20,8 +20,6 @@ __all__ = ["RARE", "brought_up_to_date", "said"]
 Document = dict[str, Any]
 
 RARE = 0.01  # a value whose tail is below this is marked as unusual
-
-_WILD_TIME = 2  # its bit of a result's flags
 
 
 class _Reading(NamedTuple):
@@ -109,7 +107,7 @@ def _reading(entity: str, name: str, column: Column, results: Results, row: int)
     sign = {
         "text": "withdrawn" if mark & WITHDRAWN else said(column[row : row + 1].tolist()[0], mark),
         "n": int(results.n[row]),
-        "time": None if math.isnan(time) or flags & _WILD_TIME else time,
+        "time": None if math.isnan(time) or flags & WILD_TIME else time,
         "rare": tails is not None and bool(tails[row] < RARE),
     }
     return _Reading(entity, name, sign, bool(flags), bool(mark & WITHDRAWN))
