@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from streamcat.shards.layout import new_sharded_state, parts_of
 from streamcat.store.audit import audit, local_user
 from streamcat.store.copies import backup
 
@@ -13,6 +14,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    backup(Path(args.state), Path(args.destination))
-    audit(Path(args.state), local_user(), "backup", to=args.destination)
+    state, destination = Path(args.state), Path(args.destination)
+    if parts := parts_of(state):
+        with new_sharded_state(destination, state, "a backup") as draft:
+            for part in parts:
+                backup(state / part, draft / part)
+    else:
+        backup(state, destination)
+    audit(state / parts[0] if parts else state, local_user(), "backup", to=args.destination)
     print(f"Backed up to {args.destination}. To restore, start a service with it as --state.")

@@ -12,6 +12,7 @@ from typing import Any
 from streamcat.cli import send, serve
 from streamcat.cli.compiling import compile_for
 from streamcat.cli.demo_logs import arguments, bundled, flags_of, settings_of
+from streamcat.cli.starting import start
 from streamcat.errors import ServiceError
 from streamcat.wire.client import Client
 
@@ -86,7 +87,7 @@ def _serving(scratch: Path, http: str, bind: str) -> Iterator[dict[str, str]]:
     started = Future[Any]()
 
     def run_server() -> None:
-        with serve.start(args) as server:
+        with start(args) as server:
             started.set_result(server)
             server.run()
 

@@ -2,9 +2,10 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from streamcat.cli.send import add_key_arguments
@@ -12,6 +13,7 @@ from streamcat.cli.summary import counted
 from streamcat.engine.settings import Settings
 from streamcat.logs.listing import write_listing
 from streamcat.logs.output import check_output
+from streamcat.shards.layout import shards_in
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.copies import open_copy
@@ -40,33 +42,36 @@ def run(args: argparse.Namespace) -> None:
         check_output(args.out)
     entities = 0
 
-    def pages(pager: Pager) -> Iterator[list[Row]]:
+    def pages(pagers: Iterable[tuple[Settings, Pager]]) -> Iterator[list[Row]]:
         nonlocal entities
-        after: str | None = ""
-        while after is not None:
-            rows, after = pager(after)
-            entities += len(rows)
-            yield rows
+        for _, pager in pagers:
+            after: str | None = ""
+            while after is not None:
+                rows, after = pager(after)
+                entities += len(rows)
+                yield rows
 
-    with ExitStack() as stack:
-        settings, pager = _stored(args, stack) if args.connect is None else _served(args, stack)
-        write_listing(args.out, settings, pages(pager))
+    with closing(_stored(args) if args.connect is None else _served(args)) as pagers:
+        first = next(pagers)
+        write_listing(args.out, first[0], pages(chain([first], pagers)))
     done = f"{counted(entities, 'entity', 'entities')} exported."
     print(done, file=sys.stderr if args.out == "-" else sys.stdout)
 
 
-def _stored(args: argparse.Namespace, stack: ExitStack) -> tuple[Settings, Pager]:
-    state = stack.enter_context(open_copy(Path(args.state), Budget.of(args.memory)))
-    audit(Path(args.state), local_user(), "export", to=args.out)
-    return state.settings, partial(page, state, limit=_PAGE_ROWS)
+def _stored(args: argparse.Namespace) -> Generator[tuple[Settings, Pager], None, None]:
+    """One for each shard, which is open until the next is asked for."""
+    for folder in shards_in(Path(args.state)):
+        with open_copy(folder, Budget.of(args.memory)) as state:
+            audit(folder, local_user(), "export", to=args.out)
+            yield state.settings, partial(page, state, limit=_PAGE_ROWS)
 
 
-def _served(args: argparse.Namespace, stack: ExitStack) -> tuple[Settings, Pager]:
-    connection = Connection(args.connect, ClientKeys(args.key, args.server_key), _TIMEOUT_SECONDS)
-    stack.callback(connection.close)
+def _served(args: argparse.Namespace) -> Generator[tuple[Settings, Pager], None, None]:
+    keys = ClientKeys(args.key, args.server_key)
+    with closing(Connection(args.connect, keys, _TIMEOUT_SECONDS)) as connection:
 
-    def pager(after: str) -> tuple[list[Row], str | None]:
-        reply = connection.submit("entities", {"after": after}, dict).result()
-        return reply["entities"], reply["after"]
+        def pager(after: str) -> tuple[list[Row], str | None]:
+            reply = connection.submit("entities", {"after": after}, dict).result()
+            return reply["entities"], reply["after"]
 
-    return Settings.from_dict(connection.submit("hello", {}, dict).result()["settings"]), pager
+        yield Settings.from_dict(connection.submit("hello", {}, dict).result()["settings"]), pager

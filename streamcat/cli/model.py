@@ -18,6 +18,7 @@ from streamcat.engine.core import EngineCore
 from streamcat.engine.model_file import read_model
 from streamcat.errors import ServiceError, state_error
 from streamcat.logs import atomic_output
+from streamcat.shards.layout import shards_in
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.copies import open_copy
@@ -87,6 +88,7 @@ def _stored(path: Path, shadow: bool) -> bytes:
             return EngineCore.restore(path.read_bytes()).model_file(shadow)
         except OSError as error:
             raise state_error(error, "read", path) from None
+    path = shards_in(path)[0]
     with open_copy(path, Budget.of()) as state:
         file = state.engine.model_file(shadow)
     audit(path, local_user(), "save model", sha256=hashlib.sha256(file).hexdigest(), shadow=shadow)

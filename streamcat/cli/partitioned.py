@@ -1,20 +1,40 @@
-"""A folder of Parquet files, read and checked by the tasks of a Ray cluster."""
+"""A folder of Parquet files, read and checked side by side, by shards or on a Ray cluster."""
 
 import argparse
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from streamcat.cli import options
-from streamcat.cluster.actors import Chunk, RayPool
 from streamcat.config.channel import Channel
 from streamcat.engine.settings import Settings
 from streamcat.logs import LogFormat, open_log, partitions
+from streamcat.shards.hosts import Chunk
 from streamcat.store.archive_log import is_archive
 from streamcat.values.batch import Batch
+
+
+class Readers(Protocol):
+    """A pool of Ray's workers, or the hosts of shards."""
+
+    size: int
+
+    def produce(self, function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
+        """Start a task that yields pairs of a summary and data."""
+
+
+def open_log_with(
+    readers: Readers | None, args: argparse.Namespace, settings: Settings, *extra: Channel
+) -> AbstractContextManager[Any]:
+    """The command's log, which the `readers` read if its files allow that."""
+    if not (readers and PartitionedLog.can_read(args, settings)):
+        return options.open_log_from(args, settings, *extra)
+    channels = {channel.name: channel for channel in (*extra, *settings.inputs)}
+    return nullcontext(PartitionedLog(args, list(channels.values()), readers))
 
 
 class _Summary(NamedTuple):
@@ -26,7 +46,9 @@ class _Summary(NamedTuple):
 class PartitionedLog:
     """The events of `logs.Log`, in the same order. This process only puts them in sequence."""
 
-    def __init__(self, args: argparse.Namespace, channels: list[Channel], pool: RayPool) -> None:
+    memory = None  # only messages leave notes
+
+    def __init__(self, args: argparse.Namespace, channels: list[Channel], pool: Readers) -> None:
         self._how = options.log_format_from(args)
         self.files, self._pool = partitions(args.file), pool
         self._request = (channels, self._how, args.strict)

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +28,9 @@ from streamcat.errors import InputError, StreamcatError
 from streamcat.logs import atomic_output, open_results
 from streamcat.report import findings
 from streamcat.results.events import FLAGS, Results
-from streamcat.shards.layout import stored_positions
+from streamcat.shards.layout import check_shards
 from streamcat.store.durable import Durable
-from streamcat.store.opening import open_state
+from streamcat.store.opening import open_state, refuse_part
 from streamcat.store.producers import Submission
 from streamcat.values.batch import Batch
 
@@ -72,13 +72,14 @@ def replay(args: argparse.Namespace) -> dict[str, Any]:
 
         return replay_in_shards(args)
     if args.state:
-        stored_positions(Path(args.state), None)  # which refuses a state that has shards
+        check_shards(Path(args.state), None)  # which refuses a state that has shards
     inputs = options.input_paths(args)
     with ExitStack() as stack:
         # Claimed first, so that a path that cannot be written fails before the work.
         summary_path = args.summary and stack.enter_context(atomic_output(args.summary, inputs))
         report_path = args.report and stack.enter_context(atomic_output(args.report, inputs))
         state = stack.enter_context(_open_state(args))
+        refuse_part(state)
         settings = state.settings
         if earlier := state.engine.position:  # the same log again would flatter every score
             options.report(f"going on from the {counted(earlier, 'event')} in {args.state}")
@@ -208,13 +209,10 @@ def _open_log(args: argparse.Namespace, state: Durable) -> Any:
     extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
     extra += getattr(args, "extra_channels", ())
     if args.ray:
-        from streamcat.cli.partitioned import PartitionedLog
+        from streamcat.cli.partitioned import open_log_with
 
-        if not PartitionedLog.can_read(args, state.settings):
-            return options.open_log_from(args, state.settings, *extra)
-        channels = {channel.name: channel for channel in (*extra, *state.settings.inputs)}
         pool: Any = state.engine.pool
-        return nullcontext(PartitionedLog(args, list(channels.values()), pool))
+        return open_log_with(pool, args, state.settings, *extra)
     return options.open_log_from(args, state.settings, *extra)
 
 

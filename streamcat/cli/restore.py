@@ -8,9 +8,10 @@ from pathlib import Path
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.errors import SettingsError
+from streamcat.shards.layout import new_sharded_state, parts_of
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
-from streamcat.store.restore import restore
+from streamcat.store.restore import Restored, restore
 from streamcat.values.plain import Unusable
 from streamcat.values.times import as_time
 
@@ -34,7 +35,18 @@ def run(args: argparse.Namespace) -> None:
         raise SettingsError("give a --backup, an --archive, or both")
     source, archives = args.backup and Path(args.backup), list(map(Path, args.archive or ()))
     until, destination = _until(args.until), Path(args.state)
-    done = restore(source, archives, destination, until, Budget.of(args.memory))
+    budget = Budget.of(args.memory)
+    if source and (parts := parts_of(source)):
+        with new_sharded_state(destination, source, "a restore") as draft:
+            each = {
+                part: restore(
+                    source / part, [own / part for own in archives], draft / part, until, budget
+                )
+                for part in parts
+            }
+        done = _together(each)
+    else:
+        done = restore(source, archives, destination, until, budget)
     sources = {"backup": args.backup, "archive": args.archive, "until": args.until}
     audit(destination, local_user(), "restore", **sources)
     print(f"Restored {counted(done.events, 'event')} to {args.state},", end=" ")
@@ -51,6 +63,18 @@ def run(args: argparse.Namespace) -> None:
         )
     for shortfall in done.shortfalls:
         options.report(f"not everything could be restored: {shortfall}")
+
+
+def _together(parts: dict[str, Restored]) -> Restored:
+    every = parts.values()
+    return Restored(
+        sum(own.events for own in every),
+        sum(own.added for own in every),
+        max((own.reached for own in every if own.reached is not None), default=None),
+        sum(own.forgotten for name, own in parts.items() if name.startswith("shard")),
+        any(own.is_renumbered for own in every),
+        [f"in {name}, {lack}" for name, own in parts.items() for lack in own.shortfalls],
+    )
 
 
 def _until(given: str | None) -> float:

@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 
+import numpy as np
+
+from streamcat.channels.layout import Array
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
@@ -16,18 +19,22 @@ from streamcat.errors import ServiceError, SettingsError
 from streamcat.formats.messages.memory import Memory, in_portions
 from streamcat.formats.messages.patients import PATIENTS
 from streamcat.logs import Log, open_results
-from streamcat.results.columnar import decode_results
 from streamcat.values.batch import SOLE_ENTITY, Batch
 from streamcat.values.checks import check_range, did_you_mean
 from streamcat.values.recent import NOTE
 from streamcat.wire.columns import write_columns
 from streamcat.wire.connection import Connection
+from streamcat.wire.parts import columns_of, problems_of
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, MAX_EVENTS, Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Fields, Job
+from streamcat.wire.router import Part, Router
+from streamcat.wire.routes import shards_of
 from streamcat.wire.security import ClientKeys
 
 CONNECT_HELP = f"the service, or A,B for whichever is primary (default {DEFAULT_ENDPOINT})"
+
+Parts = list[tuple[Array, Message]]  # replies, each with the rows of a batch that it is for
 
 _PACED_BATCHES_PER_SECOND = 50
 _NOTICE_SECONDS = 2.0
@@ -73,9 +80,11 @@ def send(args: argparse.Namespace) -> int:
         if wanted.channels:  # a file that cannot be read then fails without a service
             log = stack.enter_context(options.open_log_from(args, wanted))
         keys = ClientKeys(args.key, args.server_key)
-        connection = Connection(endpoint, keys, args.timeout, stop_if_replaced=True)
-        stack.callback(connection.close)
+        router = Router(endpoint, keys, args.timeout, stop_if_replaced=True)
+        stack.callback(router.close)
+        connection = router.main
         served = _served_settings(connection, endpoint, wanted)
+        router.learn_routes()
         log = log or stack.enter_context(options.open_log_from(args, served))
         if not log.has_entities:
             options.report(
@@ -90,20 +99,18 @@ def send(args: argparse.Namespace) -> int:
         show = stack.enter_context(progress("Sending", args.out != "-"))
         events = 0
 
-        def take(reply: Message) -> None:
+        def take(parts: Parts) -> None:
             nonlocal events
-            for problem in reply.get("problems", [])[:3]:
+            for problem in problems_of(parts)[:3]:
                 options.report(f"the service rejected {problem['column']!r}: {problem['reason']}")
-            if reply.get("batch"):
-                results = decode_results(reply["batch"])
-                events += len(results)
-                if writer:
-                    writer.write(results)
-                show(events, log.fraction)
+            events += sum(len(rows) - len(reply["dropped"]) for rows, reply in parts)
+            if writer and (results := columns_of(parts)[0]):
+                writer.write(results)
+            show(events, log.fraction)
 
         try:
-            jobs = _jobs(_paced(_steps(log, connection), args.rate), lambda: log.rejected)
-            _pipeline(connection, jobs, take)
+            steps = _paced(_steps(log, connection), args.rate)
+            _pipeline(router, _sent(router, steps, lambda: log.rejected), take)
             if log.memory:
                 _store_notes(connection, log.memory)
         except Refusal as refusal:
@@ -158,16 +165,15 @@ def _store_notes(connection: Connection, memory: Memory, prefix: str = NOTE) -> 
                 waiting[:0] = dict(pairs[: len(pairs) // 2]), dict(pairs[len(pairs) // 2 :])
 
 
-def _pipeline(connection: Connection, jobs: Iterable[Job], take: Callable[[Message], None]) -> None:
+def _pipeline(router: Router, sent: Iterable[Future[Parts]], take: Callable[[Parts], None]) -> None:
     """Keep a few batches in flight. Another thread takes the replies, as the log may be a pipe."""
-    replies: queue.Queue[Future[list[Message]] | None] = queue.Queue(_IN_FLIGHT)
+    replies: queue.Queue[Future[Parts] | None] = queue.Queue(_IN_FLIGHT)
 
     def take_all() -> None:
         while (parts := replies.get()) is not None:
-            for reply in parts.result():
-                take(reply)
+            take(parts.result())
 
-    def hand_over(parts: Future[list[Message]] | None) -> bool:
+    def hand_over(parts: Future[Parts] | None) -> bool:
         while not taker.done():
             with suppress(queue.Full):
                 replies.put(parts, timeout=0.1)
@@ -177,27 +183,50 @@ def _pipeline(connection: Connection, jobs: Iterable[Job], take: Callable[[Messa
     with ThreadPoolExecutor(1, "streamcat-results") as thread:
         taker = thread.submit(take_all)
         try:
-            for job in jobs:
-                if not hand_over(connection.run(job)):
+            for parts in sent:
+                if not hand_over(parts):
                     taker.result()  # raises what stopped it
             hand_over(None)
             taker.result()
         except KeyboardInterrupt:
-            connection.close()  # fails what is unanswered, which ends the wait for it
+            router.close()  # fails what is unanswered, which ends the wait for it
             raise
         finally:
             hand_over(None)
 
 
-def _jobs(steps: Iterable[Batch | str], rejected: Callable[[], int]) -> Iterator[Job]:
+def _sent(
+    router: Router, steps: Iterable[Batch | str], rejected: Callable[[], int]
+) -> Iterator[Future[Parts]]:
     """The service never sees what the log's reader rejects, so it is told how many."""
     told = 0
     for step in steps:
         if isinstance(step, str):
-            yield Job.whole("close", {"entity": step})
+            yield router.run(Job.single("close", {"entity": step}, lambda _: []), step)
         else:
             fresh, told = rejected() - told, rejected()
-            yield _job(step, fresh)
+            yield _send_batch(router, step, fresh)
+
+
+def _send_batch(router: Router, batch: Batch, rejected: int) -> Future[Parts]:
+    def job_for(rows: Array | None) -> Job:
+        return (
+            _job(batch, rejected) if rows is None else _job(batch[rows], rejected * (not rows[0]))
+        )
+
+    def join(answers: list[Part]) -> Parts:
+        parts = []
+        for rows, replies in answers:  # a job that was too large has several replies
+            left = np.arange(len(batch)) if rows is None else rows
+            for reply in replies:
+                size = len(reply["dropped"]) + (
+                    len(reply["batch"]["flags"]) if reply["batch"] else 0
+                )
+                parts.append((left[:size], reply))
+                left = left[size:]
+        return parts
+
+    return router.run_split(lambda shards: shards_of(batch.entity, shards), job_for, join)
 
 
 def _job(batch: Batch, rejected: int = 0) -> Job:

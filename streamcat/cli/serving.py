@@ -7,10 +7,12 @@ from typing import Any
 
 from streamcat.cli import options
 from streamcat.cli.engine_options import add_change_argument
+from streamcat.engine.pool import KEY_GROUPS
 from streamcat.errors import SettingsError
 from streamcat.values.checks import check_choice, check_range, from_table
 from streamcat.values.durations import read_duration
 from streamcat.wire.pair.etcd import members_of
+from streamcat.wire.routes import endpoint_of_shard
 from streamcat.wire.security import is_local
 from streamcat.wire.server import Listening
 
@@ -31,6 +33,7 @@ class Serving(Listening):
     http_key: str | None = None
     http_acknowledge: bool = False
     http_events: bool = False
+    shards: int | None = None
     workers: int | None = None
     ray: str | None = None
     max_entities: int | None = None
@@ -60,6 +63,8 @@ class Serving(Listening):
             raise SettingsError("--http-key needs --http-cert")
         if self.etcd:
             self._check_etcd(self.etcd)
+        if self.shards is not None:
+            self._check_shards(self.shards)
         super().__post_init__()
 
     @property
@@ -71,6 +76,15 @@ class Serving(Listening):
     def is_paired(self) -> bool:
         """Whether this service is a node of a pair."""
         return bool(self.replicate or self.follow)
+
+    def _check_shards(self, shards: int) -> None:
+        check_range("--shards", shards, 1, KEY_GROUPS)
+        if self.ray and self.is_paired:
+            raise SettingsError("shards on Ray cannot have standbys; leave out --ray, or the pair")
+        if (self.replicate or "").endswith(("*", ":0")):
+            raise SettingsError("with --shards, --replicate needs a fixed port")
+        for endpoint in filter(None, self.endpoints):
+            endpoint_of_shard(endpoint, shards - 1)
 
     def _check_etcd(self, urls: str) -> None:
         if not self.is_paired:
@@ -104,6 +118,9 @@ def add_serving_arguments(parser: argparse.ArgumentParser) -> None:
     add("--http-events", **switch, help="take JSON at POST /events and POST /close")
     between = f"at most this long between checkpoints (default {Serving.checkpoint_seconds:g})"
     add("--checkpoint-seconds", type=float, metavar="S", help=between)
+    add(
+        "--shards", type=int, metavar="N", help="divide the entities among N services with one risk"
+    )
     add("--expire", metavar="90d", help="close an entity that has had no event for this long")
 
     add = parser.add_argument_group("surviving failures").add_argument

@@ -5,14 +5,15 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from streamcat.channels.registry import new_channel
 from streamcat.cli import options
 from streamcat.cli.compiling import compile_for
+from streamcat.cli.partitioned import open_log_with
 from streamcat.cli.risk_options import model_bytes
 from streamcat.cli.summary import counted
 from streamcat.cli.terminal import progress
@@ -24,11 +25,15 @@ from streamcat.logs import atomic_output, open_results
 from streamcat.logs.output import check_output
 from streamcat.report import findings
 from streamcat.results.events import Results
-from streamcat.shards.layout import stored_positions
+from streamcat.shards.layout import check_shards, folder_of
 from streamcat.shards.run import Deliver, Shards, open_shards
 from streamcat.shards.shard import Plan
 from streamcat.store.budget import Budget
-from streamcat.store.opening import MAX_ENTITIES
+from streamcat.store.cursors import Progress
+from streamcat.store.durable import Durable
+from streamcat.store.entries import Parcel
+from streamcat.store.member import Place
+from streamcat.store.opening import MAX_ENTITIES, open_state
 from streamcat.values.batch import Batch
 from streamcat.values.checks import check_range
 
@@ -56,9 +61,11 @@ def replay_in_shards(args: argparse.Namespace) -> dict[str, Any]:
                 recorder.add(batch, results)
 
         extra = [new_channel(args.outcome, "categorical")] if args.outcome else []
-        summary, notes = score(args, shards, deliver if writer or recorder else None, extra, files)
+        summary, save_notes = score(
+            args, shards, deliver if writer or recorder else None, extra, files
+        )
         summary["graph"] = None if args.no_graph else _graph(shards)
-        shards.save(notes)
+        shards.save(save_notes)
         if recorder and args.outcome:
             summary["outcome"] = recorder.outcome_scores()
         if recorder and report_path:
@@ -78,7 +85,7 @@ def shards_from(args: argparse.Namespace, details: bool = False) -> Iterator[Sha
     check_range("--shards", args.shards, 1, KEY_GROUPS)
     given, named = options.given_settings(args), getattr(args, "state", None)
     state = Path(named).absolute() if named else None
-    if not (state and stored_positions(state, args.shards)):
+    if not (state and check_shards(state, args.shards)):
         if (settings := Settings.from_dict(given)).is_empty:
             options.open_log_from(args, Settings()).__enter__()  # raises, with a suggestion
         compile_for([settings], not getattr(args, "no_graph", True), args.memory)
@@ -86,18 +93,13 @@ def shards_from(args: argparse.Namespace, details: bool = False) -> Iterator[Sha
         *(args.shards, given, state, model_bytes(args), getattr(args, "change_settings", False)),
         *(details, 1 if args.workers is None else args.workers),
         MAX_ENTITIES if args.max_entities is None else args.max_entities,
-        _budget(args),
+        Budget.of(args.memory).for_each(1 if args.ray else args.shards),
     )
     with open_shards(plan, args.ray, options.report) as shards:
         if shards.position:
             options.report(f"going on from the {counted(shards.position, 'event')} in {named}")
         if shards.position and plan.model:
             options.report(f"{named} has had events, so it goes on with its own model")
-        if shards.settings.parties and args.shards > 1:
-            options.report(
-                "a shard hears of a party's yeses late, and knows the rest only from its own"
-                " entities, which weakens the risk; compare it with a run without --shards"
-            )
         yield shards
 
 
@@ -107,32 +109,38 @@ def score(
     deliver: Deliver | None,
     extra: Sequence[Channel] = (),
     files: Sequence[Path] = (),
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Score the command's log. Returns the summary, and the notes that its messages have left."""
+) -> tuple[dict[str, Any], Callable[[], None]]:
+    """Score the command's log. Returns the summary, and what stores its messages' notes."""
     started, out = time.perf_counter(), getattr(args, "out", None)
     with (
-        options.open_log_from(args, shards.settings, *extra) as log,
+        open_log_with(shards.hosts, args, shards.settings, *extra) as log,
         progress("Replaying", out != "-" or not sys.stdout.isatty()) as show,
     ):
         args.log_files = log.files
         if memory := getattr(args, "state", None) and log.memory:
-            memory.load(shards.ask_first("notes"))
+            with _gateway_state(args, shards.settings) as gateway:
+                memory.load(gateway.cursors.notes.named())
         details = getattr(args, "details", False)
         shards.score(log.steps(), deliver, lambda n: show(n, log.fraction), files, details)
     summary: dict[str, Any] = {"events": shards.events, "entities": 0, "rejected": log.rejected}
     summary |= {"seconds": time.perf_counter() - started, **shards.summary()}
     for notice in findings.risk_notices(summary):
         options.report(notice)
-    changes = memory.take_changes() if memory else {}
-    return summary, {name: note for name, (_, note) in changes.items()}
+
+    def save_notes() -> None:
+        if memory:
+            with _gateway_state(args, shards.settings) as gateway:
+                notes = {name: note for name, (_, note) in memory.take_changes().items()}
+                gateway.write(Parcel(b"", None, Progress(notes, [])))
+                gateway.checkpoint()
+
+    return summary, save_notes
 
 
-def _budget(args: argparse.Namespace) -> Budget:
-    """`--memory` is for each shard. Without it, local shards divide the usual limit."""
-    usual = Budget.of(args.memory)
-    if args.memory or args.ray:
-        return usual
-    return Budget.of(f"{max(usual.total // args.shards // 10**6, 400)}MB")
+def _gateway_state(args: argparse.Namespace, settings: Settings) -> AbstractContextManager[Durable]:
+    """The gateway keeps what is known from earlier messages, since that is of no one shard."""
+    folder, place = folder_of(Path(args.state), None), Place(None, args.shards)
+    return open_state(folder, settings.to_dict(), change_settings=lambda _: None, place=place)
 
 
 def _files_of_shards(args: argparse.Namespace, inputs: list[Any]) -> list[Path]:

@@ -46,6 +46,17 @@ def join_cluster(address: str) -> bool:
     return True
 
 
+def produce(function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
+    """Start a task that yields (summary, data) pairs. The data stays in the object store."""
+    references: Any = _produce.remote(function, arguments)
+
+    def chunks() -> Iterator[Chunk]:
+        for summary in references:
+            yield _get([summary])[0], _fetcher(next(references))
+
+    return chunks()
+
+
 class RayPool:
     """See `engine.pool.Pool`. By default there is a worker for each CPU of the cluster.
 
@@ -87,14 +98,7 @@ class RayPool:
         return map(pickle.loads, _get([_apply.remote(call) for call in calls]))
 
     def produce(self, function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
-        """Start a task that yields (summary, data) pairs. The data stays in the object store."""
-        references: Any = _produce.remote(function, arguments)
-
-        def chunks() -> Iterator[Chunk]:
-            for summary in references:
-                yield _get([summary])[0], _fetcher(next(references))
-
-        return chunks()
+        return produce(function, *arguments)
 
     def close(self) -> None:
         for actor in self._actors:

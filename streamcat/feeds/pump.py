@@ -56,7 +56,8 @@ class Pump:
         self._remote, self._source, self._how = remote, source, how
         self._rejects, self._results, self._tally = rejects, results, tally
         self._prefix = f"results/{results.address.digest}/" if results else ""
-        self._connection = remote.connect(self._prefix)
+        # Without results to pass on, it has no need to wait for a shard that is away.
+        self._connection = remote.connect(self._prefix, None if results else {"wait": False})
         self._flying: deque[tuple[Job, Reading]] = deque()
         self._refused: list[Lot] = []
         self._check_at = self._discharge_at = 0.0

@@ -22,9 +22,9 @@ class Remote:
         self._connection = self.connect()
         self.overdue: set[Future[Any]] = set()  # the requests that have been waiting for long
 
-    def connect(self, prefix: str = "") -> Connection:
+    def connect(self, prefix: str = "", envelope: Message | None = None) -> Connection:
         """One more connection, so that questions do not hold events up."""
-        return Connection(self.endpoint, self._keys, timeout=None, prefix=prefix)
+        return Connection(self.endpoint, self._keys, None, prefix=prefix, envelope=envelope)
 
     def submit(self, operation: str, **body: Any) -> Future[Message]:
         """A request, without waiting for it."""

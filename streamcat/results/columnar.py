@@ -60,7 +60,7 @@ def _encode_channel(channel: ChannelResults) -> dict[str, Any]:
             continue
         if field.shape is Shape.BY_LABEL:
             # Only these events' own label sets, so that the bytes do not depend on neighbours.
-            first, last = int(channel.label_set[0]), int(channel.label_set[-1])
+            first, last = int(channel.label_set.min()), int(channel.label_set.max())
             plain["label_sets"] = list(map(list, channel.label_sets[first : last + 1]))
             plain["label_set"] = _buffer(channel.label_set - first, "<i4")
             column = column[:, : 1 + len(channel.label_sets[last])]

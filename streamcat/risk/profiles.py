@@ -76,10 +76,17 @@ def advance(profile: Record, now: float, bucket_seconds: float) -> None:
         noes = profile.waiting[matured % BUCKETS]
         if noes:
             profile.waiting[matured % BUCKETS] = 0
-            _add_to_rates(profile, 0.0, float(noes), now - (matured + BUCKETS) * bucket_seconds)
-            if matured > profile.yes_bucket:  # older events say nothing of the latest verdicts
-                _follow_latest(profile, 0.0, float(noes), now)
+            seconds_ago = now - (matured + BUCKETS) * bucket_seconds
+            add_matured(profile, float(noes), now, matured, seconds_ago)
     profile.bucket = max(profile.bucket, bucket)
+
+
+@hot
+def add_matured(profile: Record, noes: float, now: float, bucket: Any, seconds_ago: float) -> None:
+    """Count events in this bucket that have become noes for want of a verdict."""
+    _add_to_rates(profile, 0.0, noes, seconds_ago)
+    if bucket > profile.yes_bucket:  # older events say nothing of the latest verdicts
+        _follow_latest(profile, 0.0, noes, now)
 
 
 @hot

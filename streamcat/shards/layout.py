@@ -1,59 +1,106 @@
-"""A state that is divided into shards: a file that says so, beside a directory for each."""
+"""A state that is divided into shards: a file that says so, beside a directory for each part."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from streamcat.errors import StateError
 from streamcat.logs import atomic_output
+from streamcat.store.copies import new_directory
+from streamcat.store.directory import holds_state
+from streamcat.store.member import Place
 
 FILE_NAME = "shards.json"
+
 _FORMAT = 1
+_GATEWAY = "gateway"
 
 
-def stored_positions(state: Path, shards: int | None) -> list[int] | None:
-    """Each shard's events at the last replay, or None for a state that is new or not divided.
+def folder_of(state: Path, shard: int | None) -> Path:
+    """Where a shard's state lies, or with None the gateway's. Each is an ordinary directory."""
+    return state / (_GATEWAY if shard is None else f"shard-{shard}")
 
-    Raises `StateError` unless the state has so many shards. None stands for no `--shards`.
-    """
+
+def stored_shards(state: Path) -> int | None:
+    """The number of shards, or None for a state that is new or not divided."""
     if not (file := state / FILE_NAME).is_file():
-        if shards and state.is_dir() and any(not _is_shards(own) for own in state.iterdir()):
-            raise StateError(f"{state} is not divided into shards; leave out --shards")
         return None
     try:
         stored = json.loads(file.read_text())
-        version, positions = stored["format"], list(map(int, stored["positions"]))
+        version, shards, is_whole = stored["format"], int(stored["shards"]), stored["whole"]
     except (ValueError, KeyError, TypeError) as error:
         raise StateError(f"{file} is damaged: {error}") from None
     if version != _FORMAT:
         raise StateError(f"{file} was written by a later release")
-    if len(positions) != shards:
+    if not is_whole:
         raise StateError(
-            f"{state} has {len(positions)} shards, and their number is fixed when a state is made:"
-            f" give --shards {len(positions)}"
+            f"a replay stopped while it was storing {state}, so only some shards may have its"
+            " events. Restore the whole directory from a backup"
         )
-    return positions
+    return shards
 
 
-def check_positions(state: Path, stored: Sequence[int] | None, found: Sequence[int]) -> None:
-    """Refuse shards that did not all come from the same replay."""
-    for shard, (expected, position) in enumerate(
-        zip(stored or [0] * len(found), found, strict=True)
-    ):
-        if position != expected:
-            raise StateError(
-                f"shard {shard} of {state} has {position:,} events and should have {expected:,}:"
-                " it was lost, used alone, or stored by a replay that stopped before the others"
-                " were. Restore the whole directory from a copy"
-            )
+def check_shards(state: Path, shards: int | None) -> bool:
+    """Refuse a state unless it has so many shards, or None. Returns whether it is divided yet."""
+    stored = stored_shards(state)
+    if stored is None and shards and state.is_dir() and not all(map(_is_part, state.iterdir())):
+        raise StateError(f"{state} is not divided into shards; leave out --shards")
+    if stored not in (None, shards):
+        raise StateError(
+            f"{state} has {stored} shards, and their number is fixed when a state is made:"
+            f" give --shards {stored}"
+        )
+    return stored is not None
 
 
-def write_positions(state: Path, positions: Sequence[int]) -> None:
-    """Note that every shard has been stored."""
+def check_present(state: Path, place: Place) -> None:
+    """Refuse to begin afresh a shard that the state has had."""
+    if not holds_state(folder := folder_of(state, place.shard)):
+        raise StateError(f"{folder} is missing, and held {place}; restore it from a backup")
+
+
+def write_layout(state: Path, shards: int, is_whole: bool = True) -> None:
+    """Note that every shard has a state."""
     with atomic_output(state / FILE_NAME) as draft:
-        draft.write_text(json.dumps({"format": _FORMAT, "positions": list(positions)}) + "\n")
+        draft.write_text(
+            json.dumps({"format": _FORMAT, "shards": shards, "whole": is_whole}) + "\n"
+        )
 
 
-def _is_shards(path: Path) -> bool:
-    """Whether it is what a first replay leaves if it stops."""
-    return path.name.startswith("shard-") or path.name == "lost+found"
+@contextmanager
+def storing(state: Path, shards: int) -> Iterator[None]:
+    """Unless the block finishes, the state is refused, since its shards would disagree."""
+    state.mkdir(mode=0o700, parents=True, exist_ok=True)
+    write_layout(state, shards, is_whole=False)
+    yield
+    write_layout(state, shards)
+
+
+def parts_of(state: Path) -> list[str]:
+    """The names of a sharded state's directories, and none for a state without shards.
+
+    The gateway's comes first, if it has been served. Copied in this order, its cursors are never
+    ahead of the events in the shards.
+    """
+    shards = stored_shards(state) or 0
+    has_gateway = bool(shards) and holds_state(state / _GATEWAY)
+    return [_GATEWAY] * has_gateway + [folder_of(state, shard).name for shard in range(shards)]
+
+
+def shards_in(state: Path) -> list[Path]:
+    """The directories that hold a state's entities, the learner's first."""
+    return [folder_of(state, shard) for shard in range(stored_shards(state) or 0)] or [state]
+
+
+@contextmanager
+def new_sharded_state(destination: Path, like: Path, purpose: str) -> Iterator[Path]:
+    """A hidden folder to build the parts in. It gets its name only once they are all there."""
+    with new_directory(destination, purpose, check=stored_shards) as draft:
+        yield draft
+        write_layout(draft, len(shards_in(like)))
+
+
+def _is_part(path: Path) -> bool:
+    """Whether it is what a first start leaves if it stops."""
+    return path.name.startswith("shard-") or path.name in (_GATEWAY, "lost+found")

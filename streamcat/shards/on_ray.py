@@ -1,11 +1,12 @@
 """Shards as actors on a Ray cluster, which places them and carries the calls."""
 
 import pickle
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from streamcat.cluster.actors import ACTOR_CPUS, join_cluster, ray
+from streamcat.cluster.actors import ACTOR_CPUS, join_cluster, produce, ray
 from streamcat.errors import StreamcatError
-from streamcat.shards.hosts import Answer, lost
+from streamcat.shards.hosts import Answer, Chunk, lost
 from streamcat.shards.shard import Shard
 
 
@@ -27,7 +28,7 @@ class Actors:
     """An actor for each shard. One that is lost is not restarted, since its work is lost too."""
 
     def __init__(self, shards: int, address: str) -> None:
-        self._has_joined = join_cluster(address)
+        self._has_joined, self.size = join_cluster(address), shards
         actor: Any = ray.remote(num_cpus=ACTOR_CPUS, scheduling_strategy="SPREAD")(_Actor)
         self._actors = [actor.remote() for _ in range(shards)]
 
@@ -47,6 +48,10 @@ class Actors:
             return result
 
         return answer
+
+    def produce(self, function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
+        """See `Hosts`."""
+        return produce(function, *arguments)
 
     def close(self) -> None:
         """End the actors."""

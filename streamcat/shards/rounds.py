@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamcat.channels.layout import stable_hash
-from streamcat.engine.pool import KEY_GROUPS
 from streamcat.values.batch import Batch
+from streamcat.wire.routes import shard_of, shards_of
 
 # A round has this share of all events so far, so that a short log learns early, within limits.
-_SHARE, _FEWEST_EVENTS, _MOST_EVENTS = 1 / 64, 128, 65_536
+_SHARE, _FEWEST_EVENTS, _MOST_EVENTS_A_SHARD = 1 / 256, 256, 32_768
 
 
 class Round(NamedTuple):
@@ -22,13 +21,14 @@ class Round(NamedTuple):
     shares: list[list[Batch | str]]  # for each shard, its events and the entities that it closes
 
 
-def shard_of(entity: str, shards: int) -> int:
-    """The shard that holds an entity. Each has a run of key groups, which its workers divide."""
-    return stable_hash(entity) % KEY_GROUPS * shards // KEY_GROUPS
+def rounds(
+    steps: Iterable[Batch | str], shards: int, position: int, has_risk: bool = True
+) -> Iterator[Round]:
+    """The rounds of a log whose first event follows `position` earlier ones.
 
-
-def rounds(steps: Iterable[Batch | str], shards: int, position: int) -> Iterator[Round]:
-    """The rounds of a log whose first event follows `position` earlier ones."""
+    Without a risk the shards exchange nothing, so every round is as large as can be.
+    """
+    most = _MOST_EVENTS_A_SHARD * shards
     batches, closes, size = list[Batch](), list[tuple[int, str]](), 0
     for step in steps:
         if isinstance(step, str):
@@ -36,7 +36,7 @@ def rounds(steps: Iterable[Batch | str], shards: int, position: int) -> Iterator
             continue
         start = 0
         while start < len(step):
-            wanted = int(min(max(position * _SHARE, _FEWEST_EVENTS), _MOST_EVENTS))
+            wanted = int(min(max(position * _SHARE, _FEWEST_EVENTS), most)) if has_risk else most
             batches.append(step[start : start + wanted - size].compact())
             start, size = start + len(batches[-1]), size + len(batches[-1])
             if size == wanted:
@@ -50,8 +50,7 @@ def _routed(batches: list[Batch], closes: list[tuple[int, str]], shards: int) ->
     """`closes` are entities, each with the number of the round's events that come before."""
     events, owners = Batch.concat(batches) if batches else None, np.zeros(0, np.int64)
     if events is not None:
-        owners = np.array([shard_of(name, shards) for name in events.entity.values])
-        owners = owners[events.entity.codes]
+        owners = shards_of(events.entity, shards)
     cuts: list[list[tuple[int, str | None]]] = [[] for _ in range(shards)]
     for place, entity in closes:
         cuts[shard_of(entity, shards)].append((place, entity))

@@ -14,10 +14,11 @@ from streamcat.engine.settings import Settings
 from streamcat.logs import open_results
 from streamcat.logs.result_files import ResultWriter
 from streamcat.results.events import FLAGS, Results
-from streamcat.risk.notices import warnings_of
-from streamcat.shards.joining import add_tally, added_scores
-from streamcat.shards.sharing import Learned, Lesson, SharedRisk
+from streamcat.shards.layout import check_present, folder_of
+from streamcat.shards.totals import Totals, summary_of, totals_of
+from streamcat.sharing.risk import Learned, Lesson
 from streamcat.store.budget import Budget
+from streamcat.store.member import Place
 from streamcat.store.opening import open_state
 from streamcat.values.batch import Batch
 
@@ -44,31 +45,32 @@ class Opened(NamedTuple):
     notices: list[str]
 
 
+class News(NamedTuple):
+    """What a shard is told before a round."""
+
+    lessons: list[list[Lesson]]  # every shard's, only for the learner
+    events: int  # of all the shards, up to those lessons
+    learned: list[Learned]  # these two have an item for each risk
+    told: list[Any]
+
+
+class Counts(NamedTuple):
+    """One shard's part of the summary."""
+
+    entities: int
+    alerts: Counter[str]
+    flags: Any  # the events with each combination of flags
+    idle_rules: list[str]  # sentences, which count only if every shard has them
+    notices: list[str]
+    totals: Totals
+
+
 class Stepped(NamedTuple):
     """What comes of a shard's round. The last two have an item for each risk."""
 
     results: list[Results]
     lessons: list[Lesson]
     learned: list[Learned]  # only from the learner
-
-
-class Totals(NamedTuple):
-    """One shard's part of the summary."""
-
-    entities: int
-    alerts: Counter[str]
-    flags: Any  # the events with each combination of flags
-    sums: dict[str, Any]  # by the channel's part
-    labels: dict[str, list[str]]
-    tallies: list[Any]  # these three have an item for each risk
-    waiting: list[int]
-    warnings: list[list[dict[str, str]]]
-    notices: list[str]
-
-
-def folder_of(state: Path, shard: int) -> Path:
-    """Where a shard's state lies. It is an ordinary state directory."""
-    return state / f"shard-{shard}"
 
 
 class Shard:
@@ -78,9 +80,11 @@ class Shard:
         self._stack, self._outputs, self._is_saved = ExitStack(), ExitStack(), False
         self._writer: ResultWriter | None = None
 
-    def open(self, plan: Plan, shard: int) -> Opened:
+    def open(self, plan: Plan, shard: int, must_exist: bool) -> Opened:
         """Open or create the shard's state."""
-        notices: list[str] = []
+        notices, place = list[str](), Place(shard, plan.shards)
+        if plan.state and must_exist:
+            check_present(plan.state, place)
         self._state = state = self._stack.enter_context(
             open_state(
                 plan.state and folder_of(plan.state, shard),
@@ -91,43 +95,32 @@ class Shard:
                 change_settings=notices.append if plan.may_change else None,
                 tentative=plan.may_change,
                 details=plan.details,
+                place=place,
             )
         )
         self._plan, self._shard = plan, shard
         self._alerts, self._flags = Counter[str](), np.zeros(1 << len(FLAGS), np.int64)
         self._closed: set[str] = set()
+        self._sent_ids: list[list[int]] = []
         return Opened(state.settings, state.engine.position, notices)
 
     def begin(self, is_new: bool, out: Path | None, details: bool) -> list[Learned]:
         """Get ready for the first round. With `out`, write this shard's results to that file."""
-        engine = self._state.engine
+        state, self._details = self._state, details
         if is_new and self._plan.model:
-            engine.use_model(self._plan.model)
-        population, place = engine.population, (self._shard, self._plan.shards)
-        self._risks = [SharedRisk(risk, population.encoders, *place) for risk in population.risks]
-        self._details = details
+            state.engine.use_model(self._plan.model)
+            state.member.follow(state.engine, has_new_model=True)
         if out:
-            self._writer = self._outputs.enter_context(open_results(out, engine.settings))
-        return [] if self._shard else [risk.learn([]) for risk in self._risks]
+            self._writer = self._outputs.enter_context(open_results(out, state.settings))
+        return self._learned()
 
-    def step(
-        self,
-        share: Sequence[Batch | str],
-        lessons: Sequence[Sequence[Lesson]],
-        learned: Sequence[Learned],
-        yeses: Sequence[Sequence[Any]],
-        wants_results: bool,
-    ) -> Stepped:
-        """Learn from every shard's `lessons` if given any, adopt `learned`, and score a share.
-
-        `yeses` are those of every shard's lessons, which all the shards get.
-        """
-        by_risk = zip(self._risks, zip(*lessons, strict=True), strict=False)
-        taught = [risk.learn(own) for risk, own in by_risk]
-        for risk, news in zip(self._risks, learned, strict=False):
-            risk.adopt(news)
-        for risk, own_yeses in zip(self._risks, zip(*yeses, strict=True), strict=False):
-            risk.hear(own_yeses)
+    def step(self, share: Sequence[Batch | str], news: News, wants_results: bool) -> Stepped:
+        """Take in the news, and score this shard's share of a round."""
+        member = self._state.member
+        member.learn(news.lessons, news.events)
+        learned = self._learned()
+        member.adopt(news.learned)
+        member.hear(news.told)
         every = []
         for step in share:
             if isinstance(step, str):
@@ -139,45 +132,19 @@ class Shard:
             if self._writer:
                 self._writer.write(results if self._details else results.without_details())
             every += [results] * wants_results
-        return Stepped(every, [risk.lesson() for risk in self._risks], taught)
+        return Stepped(every, member.lessons(), learned)
 
-    def totals(self) -> Totals:
+    def counts(self) -> Counts:
         """What this shard adds to the summary."""
         engine = self._state.engine
-        population, sums = engine.population, engine.running_scores()[0]
-        fronts = [risk.front for risk in population.risks]
         gone = sum(engine.queries.describe(name) is None for name in self._closed)
-        return Totals(
-            *(engine.entities.total + gone, self._alerts, self._flags),
-            {name: sums[name] for name in population.model.kinds},
-            {name: list(population.encoders[name].labels) for name in population.model.kinds},
-            [front.tally for front in fronts],
-            [len(front.waiting) for front in fronts],
-            [warnings_of(front) for front in fronts],
-            engine.guards.notices(engine.queries.listed()),
-        )
+        notices = engine.guards.notices(engine.queries.listed()), self._state.member.notices()
+        totals = totals_of(engine, self._shard)
+        return Counts(engine.entities.total + gone, self._alerts, self._flags, *notices, totals)
 
-    def summarise(self, totals: Sequence[Totals]) -> dict[str, Any]:
-        """As the learner, word all the shards' totals as the summary's channels and risks."""
-        engine = self._state.engine
-        population, channels = engine.population, {}
-        for name, kind in population.model.kinds.items():
-            sums = added_scores([t.sums[name] for t in totals], [t.labels[name] for t in totals])
-            channels[kind.channel.name] = kind.summary(sums, population.encoders[name])
-        for i, risk in enumerate(population.risks):
-            for other in totals[1:]:
-                add_tally(risk.front.tally, other.tallies[i])
-        risks = engine.queries.risk_summaries()
-        entries = risks.get("risks", {"": risks.get("risk")}).values() if risks else ()
-        for i, entry in enumerate(entries):
-            entry["waiting"] = sum(own.waiting[i] for own in totals)
-            for shard, own in enumerate(totals):
-                told = {warning["kind"] for warning in entry["warnings"]}
-                fresh = (warning for warning in own.warnings[i] if warning["kind"] not in told)
-                entry["warnings"] += [
-                    w | {"message": f"In shard {shard}: {w['message']}"} for w in fresh
-                ]
-        return {"channels": channels, **risks}
+    def summarise(self, totals: Totals) -> dict[str, Any]:
+        """As the learner, word the shards' added totals as the summary's channels and risks."""
+        return summary_of(self._state.engine, totals)
 
     def graph(self) -> dict[str, Any] | None:
         """Fit and store a graph of this shard's entities."""
@@ -191,21 +158,26 @@ class Shard:
         """`Queries.persistence`, for a report."""
         return self._state.engine.queries.persistence()
 
-    def notes(self) -> dict[str, bytes]:
-        """What the state knows from earlier files of messages."""
-        return self._state.cursors.notes.named()
-
-    def save(self, notes: dict[str, Any]) -> int:
-        """Finish the shard's file of results, and store its state. Returns its position."""
+    def finish_output(self) -> None:
+        """Finish the shard's file of results."""
         self._outputs.close()
+
+    def save(self) -> None:
+        """Store the shard's state, if it has a directory."""
         if self._plan.state:
-            self._state.cursors.record([notes, []])
             self._state.checkpoint()
         self._is_saved = True
-        return self._state.engine.position
 
     def close(self) -> None:
         """Let go of the state. Without a `save`, a new state and an unfinished file are removed."""
         error = None if self._is_saved else RuntimeError("the replay has not finished")
         for stack in (self._outputs, self._stack):
             stack.__exit__(RuntimeError if error else None, error, None)
+
+    def _learned(self) -> list[Learned]:
+        """What the learner has for all the shards. A model is sent once."""
+        if self._shard:
+            return []
+        learned = self._state.member.learned(self._sent_ids)
+        self._sent_ids = [own.ids for own in learned]
+        return learned

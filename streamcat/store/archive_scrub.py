@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from streamcat.channels.layout import stable_hash
 from streamcat.engine.codec import pack, unpack
 from streamcat.store.journal import VOID
+from streamcat.store.member import Sealed
 from streamcat.store.producers import Submission
 from streamcat.store.segments import read_header, read_records, record, segments_in
 from streamcat.store.sqlite import sync
@@ -28,10 +30,10 @@ def name_digest(entity: str) -> str:
 
 def scrub_archive(folder: Path, entity: str) -> None:
     """Rewrite each segment that holds the entity's name. A segment changes whole or not at all."""
-    name = entity.encode()
+    name, key = entity.encode(), stable_hash(entity).to_bytes(8, "little")  # lessons have the key
     for path in segments_in(folder):
         with path.open("rb") as file, mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as content:
-            if content.find(name) < 0:
+            if content.find(name) < 0 and content.find(key) < 0:
                 continue
         draft, before = path.with_suffix(".new"), path.stat()
         try:
@@ -39,7 +41,8 @@ def scrub_archive(folder: Path, entity: str) -> None:
             with draft.open("wb") as copy:
                 copy.write(read_header(path).to_bytes())
                 for number, body, _ in read_records(path):
-                    copy.write(record(number, _without(body, entity) if name in body else body))
+                    has_it = name in body or key in body
+                    copy.write(record(number, _without(body, entity) if has_it else body))
             os.utime(draft, ns=(before.st_atime_ns, before.st_mtime_ns))  # its age is unchanged
             sync(draft)
             draft.replace(path)
@@ -58,6 +61,12 @@ def _without(body: bytes, entity: str) -> bytes:
         content[0] = ""  # closes nobody, and still moves the sender's cursors
     elif tag == "expire":
         content = [name for name in content if name != entity]
+    elif tag == "learn":
+        content[2] = pack(Sealed.from_plain(unpack(content[2])).without(entity))
+    elif tag == "parcel":
+        content[0] = b""  # it has been delivered, and its shards' archives have its events
+    elif tag == "shard alerts":
+        content[3] = [own if own and own["entity"] != entity else None for own in content[3]]
     return pack([tag, content, *written_at])
 
 

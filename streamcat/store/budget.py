@@ -3,7 +3,7 @@
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -45,6 +45,12 @@ class Budget:
         if total < _LEAST_BYTES:
             raise SettingsError(f"memory must be at least {_LEAST_BYTES // 10**6}MB, not {memory}")
         return cls(total, is_stated=True)
+
+    def for_each(self, processes: int) -> Self:
+        """A stated limit is for each of several processes. They divide the usual one."""
+        if self.is_stated:
+            return self
+        return replace(self, total=max(self.total // processes, _LEAST_BYTES))
 
     @property
     def entities(self) -> int:

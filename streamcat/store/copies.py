@@ -3,7 +3,7 @@
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -38,7 +38,9 @@ def backup(directory: Path, destination: Path) -> None:
 
 
 @contextmanager
-def new_directory(destination: Path, purpose: str) -> Iterator[Path]:
+def new_directory(
+    destination: Path, purpose: str, check: Callable[[Path], Any] = check
+) -> Iterator[Path]:
     """A hidden folder to build a state in. It gets its name only once it is whole and checked."""
     if destination.exists():
         raise StateError(f"{destination} already exists; {purpose} needs a new directory")

@@ -49,12 +49,9 @@ def claim(directory: Path) -> Iterator[None]:
 
 
 def refuse_shards(directory: Path) -> None:
-    """Refuse the folder that `replay --shards` leaves, which is not itself a state."""
+    """Refuse the folder of a sharded state, which is not itself a state."""
     if os.path.isfile(directory / "shards.json"):
-        raise StateError(
-            f"{directory} is divided into shards, which only `replay --shards` opens; each of its"
-            " shard-K folders is an ordinary state"
-        )
+        raise StateError(f"{directory} is divided into shards, so it needs --shards")
 
 
 def holds_state(directory: Path) -> bool:
@@ -142,7 +139,8 @@ def removed_if_unused(directory: Path) -> Iterator[None]:
         with suppress(StateError, OSError):
             with inspect(state) as first, inspect(log) as second:
                 stored = checkpoints.read_meta(first, state).get("engine")
-                unused = not stored and not any(journal.bodies_after(second, log, 0))
+                bodies = journal.bodies_after(second, log, 0)
+                unused = not stored and all(has_tag(body, "place") for body in bodies)
             if unused:
                 log.unlink()
                 state.unlink()

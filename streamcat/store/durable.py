@@ -9,7 +9,7 @@ from concurrent.futures import wait
 from itertools import chain, islice
 from typing import Any, TypeVar
 
-from streamcat.engine.codec import pack
+from streamcat.engine.codec import pack, unpack
 from streamcat.engine.core import EngineCore
 from streamcat.engine.history import Retained
 from streamcat.engine.model import Model
@@ -43,8 +43,10 @@ from streamcat.store.entries import (
 from streamcat.store.epoch import current_epoch, renew_marker
 from streamcat.store.failures import NotPrimary, StillHeld, WriteError
 from streamcat.store.frozen import Frozen
+from streamcat.store.gateway_book import GatewayBook
 from streamcat.store.journal import Journal
 from streamcat.store.lineage import Lineage, Run
+from streamcat.store.member import Member, Place
 from streamcat.store.models import KeptModels, check_usable
 from streamcat.store.outputs import Document, Outputs
 from streamcat.store.pipeline import Pipeline
@@ -130,6 +132,23 @@ class Durable:
     def models(self) -> KeptModels:
         """The latest changes of model, which can be undone."""
         return self._state.models
+
+    @property
+    def place(self) -> Place | None:
+        """Which part of a sharded state this is, if it is one."""
+        return self._state.place
+
+    @property
+    def member(self) -> Member:
+        """A shard's side of what the shards share."""
+        assert self._state.member
+        return self._state.member
+
+    @property
+    def book(self) -> GatewayBook:
+        """What a gateway keeps."""
+        assert self._state.book
+        return self._state.book
 
     @property
     def memory_notice(self) -> str | None:
@@ -427,6 +446,7 @@ class Durable:
             "lineage": self.lineage.runs,
             "differs": self.differs,
             "models": self.models.changes,
+            "place": self._state.packed_place(),
         }
         checkpoint = self._saver.begin(meta, self.producers.take_changes())
         self.engine.entities.begin_copy(checkpoint.entities.update)
@@ -521,6 +541,9 @@ class Durable:
         self._state = State(engine, producers, cursors, saver.outputs, lineage, self._residency)
         self._state.differs = meta.get("differs", False)
         self._state.models = KeptModels(meta.get("models", ()))
+        if meta.get("place"):
+            place, stored = unpack(meta["place"])
+            self._state.take_place(Place(*place), stored)
         self._residency.make_room(engine)
         if self._scores:
             engine.resume_scores(self._scores)

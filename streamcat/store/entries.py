@@ -16,6 +16,7 @@ from streamcat.engine.settings import Settings
 from streamcat.errors import StateError
 from streamcat.store.cursors import Progress
 from streamcat.store.lineage import Run
+from streamcat.store.member import Place
 from streamcat.store.producers import Event, Stamp, Submission, submission_from
 from streamcat.values.events import Reader
 from streamcat.values.rules import Input
@@ -95,6 +96,43 @@ class UseModel(NamedTuple):
     token: str
 
 
+class Exchange(NamedTuple):
+    """A shard adopts the learner's packed `Bulletin`, if there is one. See `member.py`."""
+
+    bulletin: bytes | None
+
+
+class Learn(NamedTuple):
+    """The learner takes a shard's packed `Sealed` lessons."""
+
+    shard: int
+    epoch: str
+    sealed: bytes
+
+
+class Parcel(NamedTuple):
+    """The gateway moves cursors, and promises to deliver a request. See `gateway_book.py`."""
+
+    request: bytes
+    stamp: Stamp | None
+    progress: Progress | None
+
+
+class Delivered(NamedTuple):
+    """The shards have the parcels with these numbers."""
+
+    numbers: list[int]
+
+
+class ShardAlerts(NamedTuple):
+    """The gateway copies a shard's alerts up to an id. None stands for a forgotten entity's."""
+
+    shard: int
+    epoch: str
+    upto: int
+    alerts: list[dict[str, Any] | None]
+
+
 class Check(NamedTuple):
     """The primary's `State.digest` for this entity, which a standby compares with its own."""
 
@@ -110,6 +148,7 @@ class Padding(NamedTuple):
 
 # `Event` is a single event, which is far quicker to write and to score than a batch of one.
 # `Run` says that a node of a pair has begun to write as the primary.
+# `Place` makes a new state a part of a sharded one.
 Entry = (
     Events
     | Event
@@ -122,6 +161,12 @@ Entry = (
     | NewGraph
     | NewSettings
     | UseModel
+    | Place
+    | Exchange
+    | Learn
+    | Parcel
+    | Delivered
+    | ShardAlerts
     | Run
     | Check
     | Padding
@@ -131,6 +176,12 @@ Dated = tuple[Entry, float]  # an entry, and when it was written
 # These reach into what a checkpoint is copying, so none may be under way when they are applied.
 SWEEPING = (Forget, NewSettings, UseModel)
 _SWEEPING_TAGS = (pack("forget"), pack("settings"), pack("model"))
+# The tags of the kinds whose data is simply their fields.
+_TAGS: dict[Any, str] = {
+    **{Place: "place", Exchange: "exchange", Learn: "learn"},
+    **{Parcel: "parcel", Delivered: "delivered", ShardAlerts: "shard alerts"},
+}
+_KINDS = {tag: kind for kind, tag in _TAGS.items()}
 
 
 def to_plain(entry: Entry) -> list[Any]:
@@ -164,6 +215,7 @@ def to_plain(entry: Entry) -> list[Any]:
             return ["check", [entity, digest]]
         case Padding(size):
             return ["padding", bytes(size)]
+    return [_TAGS[type(entry)], list(entry)]
 
 
 def from_plain(plain: list[Any], inputs: Sequence[Input]) -> Entry:
@@ -199,6 +251,10 @@ def from_plain(plain: list[Any], inputs: Sequence[Input]) -> Entry:
             return Check(entity, digest)
         case ["padding", zeros]:
             return Padding(len(zeros))
+        case ["parcel", [request, stamp, progress]]:
+            return Parcel(request, stamp and Stamp(*stamp), progress and Progress(*progress))
+        case [tag, fields] if tag in _KINDS:
+            return _KINDS[tag](*fields)
     raise StateError(f"the journal has an entry of the kind {plain[0]!r}; upgrade streamcat")
 
 

@@ -26,9 +26,12 @@ class KeptModels:
     def __init__(self, stored: Iterable[Document] = ()) -> None:
         self.changes = list(stored)
 
-    def use(self, engine: EngineCore, entry: UseModel, now: float) -> list[str]:
-        """Keep the engine's model, and give it the entry's. Returns what it keeps of its own."""
-        if not (engine.position or self.changes):  # a new state has no model to go back to
+    def use(self, engine: EngineCore, entry: UseModel, now: float, always_keep: bool) -> list[str]:
+        """Keep the engine's model, and give it the entry's. Returns what it keeps of its own.
+
+        A new state has no model to go back to. Shards `always_keep`, so that they number alike.
+        """
+        if not (engine.position or self.changes or always_keep):
             return engine.use_model(entry.file)
         replaced, store = engine.model_file(), engine.entities.store
         number = self.changes[-1]["number"] + 1 if self.changes else 1

@@ -9,7 +9,7 @@ from typing import Any
 from streamcat.alerts.notices import dropped
 from streamcat.engine.pool import Pool, ThreadPool
 from streamcat.engine.settings import Settings
-from streamcat.errors import SettingsError
+from streamcat.errors import SettingsError, StateError
 from streamcat.store import checkpoints, directory, journal
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
@@ -17,6 +17,7 @@ from streamcat.store.checkpoints import Checkpoints
 from streamcat.store.durable import Durable
 from streamcat.store.footprint import check_grown, fitted, without_trees_if_tight
 from streamcat.store.journal import Journal
+from streamcat.store.member import Place
 from streamcat.store.seed import install_seed
 from streamcat.store.stored_settings import reconcile, what_differs
 
@@ -38,6 +39,7 @@ def open_state(
     tentative: bool = False,
     details: bool = False,
     readers: Sequence[str] = (),
+    place: Place | None = None,
 ) -> Iterator[Durable]:
     """Open or create a state directory, or a temporary state if `path` is None.
 
@@ -45,6 +47,7 @@ def open_state(
     They may contradict it only with `change_settings`, which is told what will start afresh.
     A `tentative` change is stored only with the history that is then loaded, and never journalled.
     `readers` name those who will read the journal, which is not trimmed until they say how far.
+    A part of a sharded state is given its `place`, and is refused in any other.
     Leaving the block takes no checkpoint, so it is no different from a crash.
     """
     with ExitStack() as stack:
@@ -70,10 +73,28 @@ def open_state(
         options = {"pool": pool, "max_entities": max_entities, "details": details}
         state = stack.enter_context(closing(Durable(files, entries, budget, options)))
         state.start(settings)
+        if place:
+            _take_place(state, place)
         check_grown(budget, state.engine)
         if state.settings != settings:
             change_to(state, settings, change_settings or log.warning, tentative)
         yield state
+
+
+def refuse_part(state: Durable) -> None:
+    """Refuse to go on with one part of a sharded state, as if it were a whole."""
+    if state.place:
+        raise StateError(
+            f"{state.files.folder} is {state.place}: give the folder above it, with --shards"
+        )
+
+
+def _take_place(state: Durable, place: Place) -> None:
+    if state.place is None and not state.journal.last and not state.position:
+        state.write(place)
+    elif state.place != place:
+        found = state.place or "a state without shards"
+        raise StateError(f"{state.files.folder} should be {place}, and is {found}")
 
 
 def change_to(

@@ -72,11 +72,16 @@ class Outputs:
 
     def add_alert(self, alert: Alert, event: Document) -> None:
         """Number and keep one alert. Unless it names an entity itself, it is about the `event`."""
-        stored = self._keep(event | alert.to_dict())
-        if alert.kind == "correction":
-            self._corrections[_reading_of(stored)] = {"id": stored["id"], "reason": alert.reason}
-            if len(self._corrections) > _MAX_CORRECTIONS:
-                del self._corrections[next(iter(self._corrections))]
+        self._note_correction(self._keep(event | alert.to_dict()))
+
+    def copy_alerts(self, shard: int, alerts: list[Document | None]) -> None:
+        """Number and keep a shard's alerts. None only uses up a number."""
+        for alert in alerts:
+            if alert is None:
+                self.last_alert += 1
+                continue
+            copy = {key: value for key, value in alert.items() if key not in ("id", "corrected")}
+            self._note_correction(self._keep(copy | {"shard": shard, "shard_id": alert["id"]}))
 
     def date(self, now: float) -> None:
         """Give the time `raised` to new alerts that are escalated, or whose event had no time."""
@@ -84,7 +89,7 @@ class Outputs:
             if alert["id"] <= self._dated:
                 break
             if (alert["time"] is None or "escalated" in alert) and "replayed" not in alert:
-                alert["raised"] = now
+                alert.setdefault("raised", now)
         self._dated = self.last_alert
 
     def tick(self, elapsed: float | None, waits: Mapping[str, float] | None) -> None:
@@ -183,6 +188,12 @@ class Outputs:
             older = self.unsaved_alerts[:-MAX_ALERTS]
             self.unsaved_alerts[:-MAX_ALERTS] = [a for a in older if a["id"] in self._open_critical]
         return alert
+
+    def _note_correction(self, alert: Document) -> None:
+        if alert["kind"] == "correction":
+            self._corrections[_reading_of(alert)] = {"id": alert["id"], "reason": alert["reason"]}
+            if len(self._corrections) > _MAX_CORRECTIONS:
+                del self._corrections[next(iter(self._corrections))]
 
     def _protect(self, alert: Document) -> None:
         if _is_open_critical(alert):

@@ -186,7 +186,8 @@ class Producers:
         self._producers[stamp.producer] = producer
         self._clock += 1
         producer.last, producer.active_at = stamp.seq, self._clock
-        self.release(stamp.producer, max(stamp.ack, stamp.seq - CREDITS))
+        surplus = list(producer.replies)[: 1 - CREDITS]  # a shard sees only some of the numbers
+        self.release(stamp.producer, max([stamp.ack, *surplus]))
         self._keep(stamp.producer, stamp.seq, stamp.digest, reply.to_bytes())
         if is_new and stamp.producer.startswith(KEY_PREFIX):
             self._add_key(stamp.producer)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, assert_never
 
-from streamcat.engine.codec import pack
+from streamcat.engine.codec import pack, unpack
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
 from streamcat.results.events import Results
@@ -14,18 +14,25 @@ from streamcat.store.entries import (
     Acknowledge,
     Check,
     Close,
+    Delivered,
     Entry,
     Events,
+    Exchange,
     Expire,
     Forget,
+    Learn,
     NewGraph,
     NewSettings,
     Padding,
+    Parcel,
     Rearm,
+    ShardAlerts,
     Tick,
     UseModel,
 )
+from streamcat.store.gateway_book import GatewayBook
 from streamcat.store.lineage import Lineage, Run
+from streamcat.store.member import Bulletin, Member, Place, Sealed
 from streamcat.store.models import KeptModels
 from streamcat.store.outputs import Outputs
 from streamcat.store.producers import Event, Producers, Reply, events_of
@@ -55,6 +62,9 @@ class State:
     latest: Results | None = None  # of the last entry that had events
     latest_entity: str | None = None  # of the last event, unless it has been forgotten
     notes: list[str] = field(default_factory=list)  # what the last change made start afresh
+    place: Place | None = None  # in a sharded state, where it has one of the next two
+    member: Member | None = None
+    book: GatewayBook | None = None
 
     def apply(self, entry: Entry, now: float, answer: EarlyAnswer | None = None) -> list[Reply]:
         """Carry out an entry that was written at the time `now`. Returns a reply for each batch.
@@ -82,10 +92,14 @@ class State:
                 self.outputs.forget(entity)
                 self.cursors.forget(entity)
                 self.latest_entity = None
+                if self.member:
+                    self.member.forget(entity)
             case Tick(elapsed):
                 for alert in self.engine.guards.tick(elapsed):
                     self.outputs.add_alert(alert, {})
-                self.outputs.tick(elapsed, self.engine.settings.alerts.escalate)
+                # A shard's alerts are acknowledged at the gateway, so that escalates them.
+                waits = None if self.member else self.engine.settings.alerts.escalate
+                self.outputs.tick(elapsed, waits)
             case Acknowledge(ids, note):
                 self.outputs.acknowledge(ids, note)
             case Rearm():
@@ -95,8 +109,16 @@ class State:
             case NewSettings(_, after):
                 self._adopt(after)
             case UseModel():
-                self.notes = self.models.use(self.engine, entry, now)
+                self.notes = self.models.use(self.engine, entry, now, always_keep=bool(self.place))
                 self.residency.make_room(self.engine)
+                if self.member:
+                    self.member.follow(self.engine, has_new_model=True)
+            case Place():
+                self.take_place(entry, None)
+            case Exchange() | Learn():
+                self._apply_to_member(entry)
+            case Parcel() | Delivered() | ShardAlerts():
+                self._apply_to_book(entry)
             case Run():
                 self.lineage.add(entry)
             case Check(entity, digest):
@@ -107,6 +129,19 @@ class State:
                 assert_never(entry)
         self.outputs.date(now)
         return []
+
+    def take_place(self, place: Place, stored: dict[str, Any] | None) -> None:
+        """Become a part of a sharded state. `stored` is from `packed_place`."""
+        self.place = place
+        if place.shard is None:
+            self.book = GatewayBook(place.shards, stored)
+        else:
+            self.member = Member(self.engine, place, stored)
+
+    def packed_place(self) -> bytes | None:
+        """The arguments of `take_place`, for a checkpoint."""
+        part = self.member or self.book
+        return pack([self.place, part.snapshot()]) if part else None
 
     def score(self, entry: Events, batch: Batch) -> Results:
         """The first half of applying `Events`, whose events are this batch.
@@ -162,8 +197,33 @@ class State:
         if event.stamp:
             self.producers.record(event.stamp, Reply(self.latest, event.problems, []))
 
+    def _apply_to_member(self, entry: Exchange | Learn) -> None:
+        assert self.member
+        if isinstance(entry, Learn):
+            self.member.take(entry.shard, entry.epoch, Sealed.from_plain(unpack(entry.sealed)))
+        else:
+            bulletin = Bulletin.from_plain(unpack(entry.bulletin)) if entry.bulletin else None
+            self.member.exchange(bulletin, self.engine.position)
+
+    def _apply_to_book(self, entry: Parcel | Delivered | ShardAlerts) -> None:
+        assert self.book
+        match entry:
+            case Parcel(request, stamp, progress):
+                self.book.add_parcel(request)
+                if stamp:
+                    self.producers.record(stamp, Reply(None, [], []))
+                if progress:
+                    self.cursors.record(progress)
+            case Delivered(numbers):
+                self.book.drop_parcels(numbers)
+            case ShardAlerts(shard, epoch, upto, alerts):
+                self.book.copied[shard] = [epoch, upto]
+                self.outputs.copy_alerts(shard, alerts)
+
     def _adopt(self, settings: Settings) -> None:
         if self.engine.settings.inputs != settings.inputs:
             self.producers.drop_digests()
         self.notes = self.engine.retune(settings)
         self.residency.make_room(self.engine)
+        if self.member:
+            self.member.follow(self.engine, has_new_model=False)

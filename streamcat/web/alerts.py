@@ -85,6 +85,12 @@ class Alerts:
                     found[alert["entity"]] += [alert] * (alert["kind"] != "drift")
         return found
 
+    def of_shard(self, shard: int, ids: Collection[int]) -> dict[int, Document]:
+        """A gateway's copies of a shard's alerts, by the ids that they have there."""
+        with self._lock:
+            copies = (alert for alert in self._in_order() if alert.get("shard") == shard)
+            return {alert["shard_id"]: alert for alert in copies if alert["shard_id"] in ids}
+
     def counts(self) -> Document:
         """How many of each severity are open, and the severities that have yet more."""
         with self._lock:

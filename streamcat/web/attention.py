@@ -23,7 +23,7 @@ from streamcat.web.memory import Memory
 from streamcat.web.reviewing import risk_of_alert
 from streamcat.web.signs import RARE, said
 
-__all__ = ["Attention"]
+__all__ = ["OF_ITS_ALERT", "Attention", "gravity"]
 
 Document = dict[str, Any]
 
@@ -32,7 +32,7 @@ _TROUBLED_ROWS = 150
 _MAX_SIGNS = 12  # on a row
 _OUTCOME_EVENTS = 12  # for which an outcome without a time counts as recent
 _BARE_YES = re.compile(r"(?i)y|yes|t|true|[\d.,]+")  # which does not say what happened
-_OF_ITS_ALERT = ("id", "acknowledged", "escalated")
+OF_ITS_ALERT = ("id", "acknowledged", "escalated")
 
 
 class Attention:
@@ -58,7 +58,7 @@ class Attention:
         others = [row for row in others if row["entity"] in troubled or not row.get("overdue")]
         rows = self.explained([*ranked.values(), *others])
         rows = [row for row in rows if row["troubles"] or row["entity"] in ranked]
-        rows.sort(key=lambda row: -_gravity(row["troubles"]))
+        rows.sort(key=lambda row: -gravity(row["troubles"]))
         extra = [row["entity"] for row in rows if row["entity"] not in ranked][_TROUBLED_ROWS:]
         return [row for row in rows if row["entity"] not in extra], bool(extra)
 
@@ -105,7 +105,7 @@ class Attention:
             if is_pending and subject not in told and is_of_this_episode(alert):
                 told.add(subject)
                 items.append(self.with_verdict(alert) | {"past": True})
-        return sorted(items, key=lambda item: -_gravity([item]))
+        return sorted(items, key=lambda item: -gravity([item]))
 
     def with_verdict(self, alert: Document) -> Document:
         """An alert, which if it is about a single event, names its `risk` and has its `verdict`."""
@@ -155,8 +155,8 @@ class Attention:
             subject = (trouble["kind"], trouble["channel"])
             own = [alert for alert in alerts if (alert["kind"], alert["channel"]) == subject]
             latest = max(own, key=lambda alert: alert["id"], default={})
-            trouble |= {key: latest[key] for key in _OF_ITS_ALERT if key in latest}
-        return sorted(troubles, key=lambda trouble: -_gravity([trouble]))
+            trouble |= {key: latest[key] for key in OF_ITS_ALERT if key in latest}
+        return sorted(troubles, key=lambda trouble: -gravity([trouble]))
 
     def _name_of(self, risk: RiskSettings) -> str:
         """What the user calls a risk's outcome."""
@@ -193,7 +193,8 @@ class Attention:
         return sorted(values[:_MAX_SIGNS], key=lambda value: self._order[value["name"]])
 
 
-def _gravity(troubles: Sequence[Document]) -> int:
+def gravity(troubles: Sequence[Document]) -> int:
+    """Of troubles that are in order, the gravest first."""
     return SEVERITIES.index(troubles[0]["severity"]) if troubles else -1
 
 

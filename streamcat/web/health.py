@@ -21,6 +21,8 @@ def why_unhealthy(stats: Document) -> str | None:
         return "this node is the standby"
     if stats["store_error"]:
         return "the store cannot be written, so events are being refused"
+    if not any(stats.get("shards", [True])):
+        return "no shard answers"
     if stats.get("stalled"):
         return "this node reaches neither its standby nor etcd, so replies are held back"
     return None

@@ -2,12 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-from prometheus_client import generate_latest
 
 from streamcat.alerts.guards import Guards
 from streamcat.engine.settings import Settings
@@ -18,7 +16,6 @@ from streamcat.web.acknowledging import acknowledgement, act
 from streamcat.web.exchange import JSON, Response
 from streamcat.web.health import health_route
 from streamcat.web.memory import Memory
-from streamcat.web.metrics import new_registry
 from streamcat.web.page_store import PageStore
 from streamcat.web.reviewing import verdict
 from streamcat.web.server import Post, Route, serve_http
@@ -49,7 +46,7 @@ class Live:
         keeper: PageStore | None,
         guards: Callable[[], Guards],
     ) -> None:
-        self.url, self._memory, self._views, self._keeper = url, memory, views, keeper
+        self.url, self._memory, self.views, self._keeper = url, memory, views, keeper
         self._guards = guards
         guards().raised_by_ticks.clear()  # those of the recovery
 
@@ -67,20 +64,20 @@ class Live:
     def forgot(self, entity: str) -> None:
         """An entity was forgotten."""
         self._memory.erase(entity)
-        self._views.alerts.erase(entity)
-        self._views.cache.clear()
+        self.views.alerts.erase(entity)
+        self.views.cache.clear()
         if self._keeper:
             self._keeper.erase()
 
     def closed(self, entity: str) -> None:
         """An entity's episode was ended."""
         self._memory.close(entity)
-        self._views.alerts.close(entity)
+        self.views.alerts.close(entity)
 
     def acknowledged(self, ids: list[int], note: dict[str, Any] | None) -> None:
         """Alerts were acknowledged, or with no note, that was taken back."""
-        self._views.alerts.acknowledge(ids, note)
-        self._views.cache.clear()
+        self.views.alerts.acknowledge(ids, note)
+        self.views.cache.clear()
 
     def refitted(self, outcome: dict[str, Any]) -> None:
         """Nothing to do: the stats carry the graph's version and any error."""
@@ -88,7 +85,7 @@ class Live:
 
 @contextmanager
 def open_live(
-    access: Access,
+    access: Access | None,
     settings: Settings,
     call: Call,
     memory_bytes: int = 2**26,
@@ -99,11 +96,13 @@ def open_live(
     engine: Callable[[], Any] | None = None,
     routes: Mapping[str, Route] | None = None,
     posts: Mapping[str, Post] | None = None,
+    views_type: type[Views] = Views,
 ) -> Iterator[Live]:
     """Serve in background threads. `call` makes a request of the service, from any thread.
 
     What the page remembers is kept in `file`, for as long as the state's `epoch` is the same.
     `engine` gives the service's engine, whose guards say which limits and silences are unresolved.
+    Without `access` nothing is served: a shard only makes documents for its gateway.
 
     >>> with open_live(Access.of("0", None), Settings(count=["alarms"]), dict) as live:
     ...     live.url.startswith("http://127.0.0.1:")
@@ -115,7 +114,7 @@ def open_live(
     def guards() -> Guards:
         return engine().guards if engine else idle_guards
 
-    views = Views(settings, memory, call, guards, may_acknowledge)
+    views = views_type(settings, memory, call, guards, may_acknowledge)
     keeper = PageStore(file, f"{epoch} {settings.inputs}", memory, guards) if file else None
     own_posts: dict[str, Post] = {}
     if may_acknowledge:
@@ -134,8 +133,9 @@ def open_live(
         body = views.ready(path.removeprefix("/data/"), query)
         return Response(body, JSON) if body else None
 
-    all_routes = {**_files(), **_documents(memory, views, call), **(routes or {})}
-    with serve_http(access, all_routes, {**own_posts, **(posts or {})}, ready) as url:
+    all_routes = {**_files(), **_documents(views, call), **(routes or {})}
+    all_posts = {**own_posts, **(posts or {})}
+    with serve_http(access, all_routes, all_posts, ready) if access else nullcontext("") as url:
         threading.Thread(target=keep_up, name="streamcat-digest", daemon=True).start()
         try:
             yield Live(url, memory, views, keeper, guards)
@@ -155,12 +155,10 @@ def _files() -> dict[str, Route]:
     return files | {"/": files["/live.html"]}
 
 
-def _documents(memory: Memory, views: Views, call: Call) -> dict[str, Route]:
-    registry = new_registry(memory, views)
-
+def _documents(views: Views, call: Call) -> dict[str, Route]:
     return {
         "/healthz": health_route(call),
-        "/metrics": lambda query: Response(generate_latest(registry), _METRICS),
+        "/metrics": lambda query: Response(views.metrics(), _METRICS),
         "/data/overview": lambda query: Response(views.overview(), JSON),
         "/data/alerts": lambda query: Response(views.feed(query), JSON),
         "/data/graph": lambda query: Response(views.graph(), JSON),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import accumulate
-from typing import Any
+from typing import Any, Protocol
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
@@ -13,7 +13,6 @@ from streamcat.errors import ServiceError
 from streamcat.web.health import why_unhealthy
 from streamcat.web.memory import Memory
 from streamcat.web.throughput import LATENCY_EDGES
-from streamcat.web.views import Views
 
 __all__ = ["new_registry"]
 
@@ -39,6 +38,14 @@ _GAUGES = (
     ),
     ("workers", "workers", "Workers that score events."),
 )
+
+
+class Views(Protocol):
+    """What the metrics need of `views.Views`."""
+
+    def stats(self) -> dict[str, Any]: ...
+
+    def quality(self) -> list[dict[str, Any]]: ...
 
 
 def new_registry(memory: Memory, views: Views) -> CollectorRegistry:

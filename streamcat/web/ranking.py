@@ -117,12 +117,14 @@ class Ranking:
         """The highest first, among the names that are `wanted`."""
         rows: list[dict[str, Any]] = []
         is_overdue = self._gaps_since_last() > _PATIENCE_GAPS
-        for slot in np.argsort(-self._faded(now), kind="stable").tolist():
+        standing = self._faded(now)
+        for slot in np.argsort(-standing, kind="stable").tolist():
             name = self._names[slot]
             if name is None or len(rows) == most:
                 break
             if wanted(name):
-                rows.append(self._row(name, slot, now) | {"overdue": bool(is_overdue[slot])})
+                own = {"overdue": bool(is_overdue[slot]), "standing": float(standing[slot])}
+                rows.append(self._row(name, slot, now) | own)
         return rows
 
     def erase(self, entity: str) -> None:

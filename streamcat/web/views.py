@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import orjson
+from prometheus_client import generate_latest
 
 from streamcat.alerts.guards import Guards
 from streamcat.config.alerts import SEVERITIES
@@ -17,14 +18,17 @@ from streamcat.web.alerts import Alerts, is_open
 from streamcat.web.attention import Attention
 from streamcat.web.cache import Cache
 from streamcat.web.memory import Memory
+from streamcat.web.metrics import new_registry
 from streamcat.web.ranking import risks_of
 from streamcat.web.roll_call import RollCall
 from streamcat.web.search import Search
 
-__all__ = ["Call", "Views"]
+__all__ = ["NO_ENTITY", "Call", "Views", "best_first", "can_be_entity"]
 
 Document = dict[str, Any]
 Call = Callable[[Document], Document]
+
+NO_ENTITY: Document = {"events": [], "state": None, "banner": []}
 
 _FRESH_SECONDS = 0.5
 _SHARE = 0.005  # of the time of a service at full load: for the overview, and for all timelines
@@ -46,6 +50,11 @@ class Views:
         self._memory, self._call, self._words = memory, call, settings.words
         self._attention = Attention(settings, memory, self.alerts, guards)
         self._about = about(settings) | {"may_acknowledge": may_acknowledge}
+        self._registry = new_registry(memory, self)
+
+    def metrics(self) -> bytes:
+        """The text of `/metrics`."""
+        return generate_latest(self._registry)
 
     def stats(self) -> Document:
         """The service's counters."""
@@ -84,49 +93,21 @@ class Views:
 
         def make() -> Document:
             self._follow_alerts()
-            with self._memory.lock:
-                self._memory.digest()
-                pace = self._memory.pace.describe()
             # The store's error and the pace are here, since the overview can be older.
-            own = {"store_error": self.stats()["store_error"], **pace, **self.alerts.counts()}
-            listed = self.alerts.listed(_ROWS, wanted)
-            return {"alerts": list(map(self._attention.with_verdict, listed)), **own}
+            own = {"store_error": self.stats()["store_error"], **self.alerts.counts()}
+            return self._shown(self.alerts.listed(_ROWS, wanted)) | own
 
         return self._json(_key("alerts", query), make)
 
     def search(self, text: str) -> bytes:
         """Remembered entities whose names contain the text, and a stored one with that name."""
-
-        def find() -> list[Document]:
-            self._follow_alerts()
-            rows, search = self._memory.ranked(_ROWS, text), Search(text)
-            if all(row["entity"] != text for row in rows) and (state := self._state(text)):
-                rows.append(_row_of(state))
-            rows.sort(key=lambda row: (row["entity"] != text, not search.is_whole(row["entity"])))
-            return self._attention.explained(rows)
-
-        return self._json(("search", text), find, thrift=100)
+        return self._json(("search", text), lambda: self._found(text), thrift=100)
 
     def entity(self, name: str) -> bytes:
         """An entity's remembered results, its present forecasts, its row and its banner."""
-
-        def make() -> Document:
-            self._follow_alerts()
-            state, events = self._state(name), self._memory.timeline(name)
-            if state is None:
-                return {"events": [], "state": None, "banner": []}
-            (row,) = self._attention.explained([_row_of(state)])
-            own = {
-                "row": row,
-                "banner": self._attention.banner(row, events),
-                "now": self._memory.present(),
-            }
-            return {"events": self._attention.with_outcomes(events), "state": state, **own}
-
         watched = 1 + sum(key[0] == "entity" for key in self.cache.holding())
-        return self._json(
-            _key("entity", {"name": name}), make, watched * self._memory.load / _SHARE
-        )
+        thrift = watched * self._memory.load / _SHARE
+        return self._json(_key("entity", {"name": name}), lambda: self._entity(name), thrift)
 
     def ready(self, document: str, query: Mapping[str, str]) -> bytes | None:
         """The overview, the alerts or an entity, if another viewer has just had the same."""
@@ -142,6 +123,30 @@ class Views:
 
         version = self.stats()["last_graph"]
         return self.cache.get(("graph", version), lambda: orjson.dumps(draw()), 3600.0)
+
+    def _shown(self, alerts: list[Document]) -> Document:
+        """Alerts with their verdicts, and the pace of the feed."""
+        with self._memory.lock:
+            self._memory.digest()
+            pace = self._memory.pace.describe()
+        return {"alerts": list(map(self._attention.with_verdict, alerts)), **pace}
+
+    def _found(self, text: str) -> list[Document]:
+        self._follow_alerts()
+        rows = self._memory.ranked(_ROWS, text)
+        if all(row["entity"] != text for row in rows) and (state := self._state(text)):
+            rows.append(_row_of(state))
+        return self._attention.explained(best_first(rows, text))
+
+    def _entity(self, name: str) -> Document:
+        self._follow_alerts()
+        state, events = self._state(name), self._memory.timeline(name)
+        if state is None:
+            return NO_ENTITY
+        (row,) = self._attention.explained([_row_of(state)])
+        banner, now = self._attention.banner(row, events), self._memory.present()
+        events = self._attention.with_outcomes(events)
+        return {"events": events, "state": state, "row": row, "banner": banner, "now": now}
 
     def _overview(self) -> Document:
         stats, entities = self.stats(), self._words.entities
@@ -173,7 +178,7 @@ class Views:
         )
 
     def _state(self, name: str) -> Document | None:
-        if not name.strip() or len(name.encode()) > MAX_TEXT_BYTES:
+        if not can_be_entity(name):
             return None
         state: Document | None = self._call({"op": "state", "entity": name}).get("state")
         return state
@@ -188,6 +193,17 @@ class Views:
         """The `thrift` is by CPU time, since waiting for a busy service costs it nothing."""
         seconds = _FRESH_SECONDS + self._memory.load
         return self.cache.get(key, lambda: orjson.dumps(make()), seconds, thrift, time.thread_time)
+
+
+def best_first(rows: list[Document], text: str) -> list[Document]:
+    """The rows of a search: the very name, then whole words, and otherwise as they were."""
+    search = Search(text)
+    return sorted(rows, key=lambda row: (row["entity"] != text, not search.is_whole(row["entity"])))
+
+
+def can_be_entity(name: str) -> bool:
+    """Whether the service would take this as a name."""
+    return bool(name.strip()) and len(name.encode()) <= MAX_TEXT_BYTES
 
 
 def _key(document: str, query: Mapping[str, str]) -> tuple[str, frozenset[tuple[str, str]]]:

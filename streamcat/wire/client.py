@@ -1,7 +1,7 @@
 """The Python clients of a running service, blocking and asyncio."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from datetime import datetime
 from operator import itemgetter
@@ -9,12 +9,14 @@ from types import EllipsisType
 from typing import Any, Self
 
 import msgpack
+import numpy as np
 
 from streamcat.values.events import attach_problems
-from streamcat.wire.connection import Connection
 from streamcat.wire.deadlines import Deadlines
+from streamcat.wire.parts import in_order
 from streamcat.wire.protocol import DEFAULT_ENDPOINT, Message
 from streamcat.wire.requests import Fields, Job, pack
+from streamcat.wire.router import Router, shard_of_any
 from streamcat.wire.security import ClientKeys, StrPath
 
 Time = float | str | datetime | None
@@ -33,7 +35,8 @@ class _Requests:
         server_key: StrPath | None = None,
         timeout: float | None = 60.0,
     ) -> None:
-        self._connection = Connection(endpoint, ClientKeys(key, server_key), timeout)
+        self._router = Router(endpoint, ClientKeys(key, server_key), timeout)
+        self._connection = self._router.main
         self._deadlines = Deadlines(timeout)
 
     @property
@@ -52,29 +55,26 @@ class _Requests:
         job = Job(op, 1, lambda *_: fields, pick)
         if deadline_ms is not None:
             self._deadlines.admit(job, deadline_ms)
-        self._connection.run(job)
+        self._router.run(job, entity)
         return job
 
     def _disconnect(self) -> None:
         self._deadlines.drain()
-        self._connection.close()
+        self._router.close()
 
     def _events(self, events: Iterable[Mapping[str, Any]]) -> Future[Any]:
-        packed = [pack(dict(event)) for event in events]
-
-        def fields(start: int, stop: int) -> Fields:
-            head = pack("events") + msgpack.Packer().pack_array_header(stop - start)
-            return Fields(1, b"".join([head, *packed[start:stop]]))
-
-        def join(replies: list[Message]) -> list[Message]:
-            return [one for r in replies for one in attach_problems(r["results"], r["problems"])]
-
-        return self._connection.run(Job("score", len(packed), fields, join))
+        given = [dict(event) for event in events]
+        packed, entities = list(map(pack, given)), [event.get("entity") for event in given]
+        return self._router.run_split(
+            lambda shards: np.array([shard_of_any(entity, shards) for entity in entities]),
+            lambda rows: _job_of(packed if rows is None else [packed[row] for row in rows]),
+            in_order,
+        )
 
     def _forecast(self, entity: str, time: Time, channels: Values, items: int) -> Future[Any]:
         given = {} if channels is None else dict(channels)
         body = {"entity": entity, "time": time, "channels": given, "items": items}
-        return self._connection.submit(
+        return self._submit(
             "forecast", body, lambda r: attach_problems([r["forecast"]], r["problems"])[0]
         )
 
@@ -83,7 +83,25 @@ class _Requests:
 
     def _ask(self, op: str, answer: str, **body: Any) -> Future[Any]:
         given = {name: value for name, value in body.items() if value is not None}
-        return self._connection.submit(op, given, itemgetter(answer))
+        return self._submit(op, given, itemgetter(answer))
+
+    def _submit(self, op: str, body: Message, pick: Callable[[Message], Any]) -> Future[Any]:
+        if "entity" not in body:
+            return self._connection.submit(op, body, pick)
+        return self._router.run(Job.single(op, body, pick), body["entity"])
+
+
+def _job_of(packed: list[bytes]) -> Job:
+    """The job that scores these packed events."""
+
+    def fields(start: int, stop: int) -> Fields:
+        head = pack("events") + msgpack.Packer().pack_array_header(stop - start)
+        return Fields(1, b"".join([head, *packed[start:stop]]))
+
+    def join(replies: list[Message]) -> list[Message]:
+        return [one for r in replies for one in attach_problems(r["results"], r["problems"])]
+
+    return Job("score", len(packed), fields, join)
 
 
 class Client(_Requests):
@@ -92,7 +110,8 @@ class Client(_Requests):
     It reconnects and resends by itself, and each event counts exactly once. After `timeout`
     seconds without progress it raises `ServiceError`; only then is an event's fate unknown.
     `key` and `server_key` are the files from `streamcat keys`, for a service that uses CURVE.
-    Given the endpoints of a pair, it uses whichever node is the primary.
+    Given the endpoints of a pair, it uses whichever node is the primary. If the service has
+    shards, it sends each event straight to its entity's.
     """
 
     def score(

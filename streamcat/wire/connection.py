@@ -16,9 +16,9 @@ from streamcat.errors import ServiceError
 from streamcat.wire.bell import Bell
 from streamcat.wire.link import Link, endpoints_in
 from streamcat.wire.protocol import Message
-from streamcat.wire.requests import Fields, Job
+from streamcat.wire.requests import Job
 from streamcat.wire.security import ClientKeys
-from streamcat.wire.seeker import PING, Seeker
+from streamcat.wire.seeker import Seeker
 from streamcat.wire.window import Window
 
 _WATCH_MS = 100
@@ -33,6 +33,7 @@ class Connection:
 
     With `stop_if_replaced`, requests fail once the service has lost any that it had answered.
     Its names as a producer begin with `prefix`. Given several endpoints, it uses the primary's.
+    The fields in `envelope` go into every request.
     """
 
     def __init__(
@@ -42,9 +43,12 @@ class Connection:
         timeout: float | None,
         stop_if_replaced: bool = False,
         prefix: str = "",
+        envelope: Message | None = None,
     ) -> None:
+        self.endpoints = endpoints_in(endpoint)
+        ping = msgpack.packb({"op": "hello", **(envelope or {})})
         self._new_courier = lambda: _Courier(
-            endpoints_in(endpoint), keys, timeout, Window(stop_if_replaced, prefix)
+            self.endpoints, keys, timeout, Window(stop_if_replaced, prefix, envelope), ping
         )
         self._lock, self._closed = threading.Lock(), False
         self._courier: _Courier | None = self._new_courier()
@@ -55,10 +59,27 @@ class Connection:
         """That of the latest reply."""
         return self._courier.epoch if self._courier else None
 
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the latest reply has come from the gateway of several shards."""
+        return bool(self._courier and self._courier.is_sharded)
+
+    @property
+    def cut_off_seconds(self) -> float:
+        """For how long requests have been waiting without a connection to a primary."""
+        return self._courier.cut_off_seconds if self._courier else 0.0
+
+    def move_to(self, endpoints: list[str]) -> None:
+        """Reach the same state by other endpoints. What is unanswered is sent again."""
+        with self._lock:
+            if endpoints != self.endpoints and not self._closed:
+                self.endpoints = endpoints
+                if self._courier:
+                    self._courier.move_to(endpoints)
+
     def submit(self, operation: str, body: Message, pick: Callable[[Message], Any]) -> Future[Any]:
         """Send a request, after all those before it. The future gets `pick(reply)`."""
-        fields = Fields.of(body)
-        return self.run(Job(operation, 1, lambda *_: fields, lambda replies: pick(replies[0])))
+        return self.run(Job.single(operation, body, pick))
 
     def run(self, job: Job) -> Future[Any]:
         """Like `submit`, for events that may have to be split among several requests."""
@@ -94,25 +115,40 @@ class _Courier:
     """The thread that owns the sockets. Requests go to one node, through `_link`."""
 
     def __init__(
-        self, endpoints: list[str], keys: ClientKeys, timeout: float | None, window: Window
+        self,
+        endpoints: list[str],
+        keys: ClientKeys,
+        timeout: float | None,
+        window: Window,
+        ping: bytes,
     ) -> None:
-        self._endpoint, self._timeout, self._window = ",".join(endpoints), timeout, window
+        self._keys, self._timeout, self._window, self._ping = keys, timeout, window, ping
         self._context = zmq.Context()
         try:
-            links = [Link(self._context, zmq.DEALER, [endpoint], keys) for endpoint in endpoints]
+            self._open(endpoints)
         except Exception:
             self._context.destroy(0)
             raise
-        self._link, self._links = links[0], links
-        self._seeker = Seeker(links) if len(links) > 1 else None
+        self._wanted_endpoints = endpoints
         self._bell, self._jobs = Bell(), queue.SimpleQueue[Job | None]()
         self._lock, self._stopped = threading.Lock(), False
         self._progress_at = self._watched_at = self._answered_at = 0.0
         self._trouble: str | None = None  # what to blame if the wait runs out
         self.epoch: str | None = None
+        self.is_sharded = self._greeted = False
+        self._cut_off_at = time.monotonic()
         self._begin_connection()
         self._thread = threading.Thread(target=self._run, name="streamcat-client", daemon=True)
         self._thread.start()
+
+    @property
+    def cut_off_seconds(self) -> float:
+        has_primary = self._greeted and not (self._seeker and self._seeker.primary is None)
+        return 0.0 if has_primary or not self._window else time.monotonic() - self._cut_off_at
+
+    def move_to(self, endpoints: list[str]) -> None:
+        self._wanted_endpoints = endpoints
+        self._bell.ring()
 
     def take(self, job: Job) -> None:
         with self._lock:
@@ -126,9 +162,26 @@ class _Courier:
         self._bell.ring()
         self._thread.join()
 
+    def _open(self, endpoints: list[str]) -> None:
+        self._endpoints, self._endpoint = endpoints, ",".join(endpoints)
+        self._links = [Link(self._context, zmq.DEALER, [own], self._keys) for own in endpoints]
+        self._link = self._links[0]
+        self._seeker = Seeker(self._links, self._ping) if len(endpoints) > 1 else None
+
+    def _move(self) -> None:
+        for link in self._links:
+            link.close()
+        self._open(self._wanted_endpoints)
+        self._begin_connection()
+        self._cut_off_at = time.monotonic()
+
     def _run(self) -> None:
         try:
             while self._take_jobs():
+                if self._wanted_endpoints is not self._endpoints and not (
+                    self._greeted and self._window.is_forgetting
+                ):
+                    self._move()
                 if self._seeker and not self._find_primary(self._seeker):
                     continue
                 for message in self._window.due():
@@ -160,7 +213,7 @@ class _Courier:
             if job is None:
                 return False
             if not self._window:
-                self._progress_at = self._answered_at = time.monotonic()
+                self._progress_at = self._answered_at = self._cut_off_at = time.monotonic()
                 self._link.expect()
             self._window.add(job)
         return True
@@ -198,6 +251,7 @@ class _Courier:
             self._link.heard()
             if self._seeker and reply.get("role") == "standby":
                 return self._reconnect()
+            self.is_sharded = "shards" in reply
             self._pinged, self.epoch = False, reply.get("epoch", self.epoch)
             if self._window.receive(reply):
                 self._progress_at = self._answered_at = time.monotonic()
@@ -237,7 +291,7 @@ class _Courier:
             self._begin_connection()
         elif link.silence > 0.5 and not self._pinged:
             self._pinged = True
-            self._send(PING)
+            self._send(self._ping)
 
     def _give_up_if_late(self) -> bool:
         now = time.monotonic()
@@ -257,6 +311,8 @@ class _Courier:
 
     def _begin_connection(self) -> None:
         self._window.lose_all()
+        if self._greeted:
+            self._cut_off_at = time.monotonic()
         self._greeted = self._pinged = self._stuck = False
         self._poller = zmq.Poller()
         for source in (self._link.socket, self._link.monitor.socket, self._bell.fileno):

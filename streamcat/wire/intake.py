@@ -17,6 +17,8 @@ from streamcat.values.batch import Batch
 from streamcat.values.events import Reader
 from streamcat.wire.progress import Pending
 from streamcat.wire.protocol import (
+    FOLLOWS,
+    RELAYED,
     Message,
     Recipient,
     event_of,
@@ -90,7 +92,8 @@ class Intake:
             self.events += 1
         else:
             elsewhere = whole(message, "rejected", 0, 0, 2**40)  # by the sender, as it read them
-            self._make_room(self._memory_for(request.batch, form), stamp, message)
+            needed = self._memory_for(request.batch, form, may_refuse=RELAYED not in message)
+            self._make_room(needed, stamp, message)
             admitted = request if form == "lone" else self._pending.admit(message, request)
             self._close_lone()
             self._counters["rejected"] += elsewhere
@@ -224,14 +227,14 @@ class Intake:
         self.failure, self._probe_at = str(error), time.monotonic() + _PROBE_SECONDS
         self._respond(recipient, unwritten(error, stamp).to_dict())
 
-    def _memory_for(self, batch: Batch, form: str) -> int:
+    def _memory_for(self, batch: Batch, form: str, may_refuse: bool = True) -> int:
         """What a request will take. Refuses one that cannot fit; a single event always does."""
         needed = len(batch) * self._worst_event_bytes
         if len(batch) == 1 or needed <= self.most_bytes // 64:
             return needed
         each, text = reply_memory(self._state.engine, batch, as_columns=form == "batch")
         needed = len(batch) * each + text
-        if needed > self.most_bytes:
+        if needed > self.most_bytes and may_refuse:
             room = max(self.most_bytes - text, self.most_bytes // 4)
             fitting = max(min(room // each, len(batch)) * 7 // 8, 1)
             raise Refusal(
@@ -272,7 +275,8 @@ class Intake:
                 f" {stamp.ack - known:,} of the requests that it had answered for this producer",
             )
         last = max(known, stamp.ack)
-        if stamp.seq == last + 1:
+        follows = whole(message, FOLLOWS, None, 0)
+        if stamp.seq == last + 1 if follows is None else follows <= known < stamp.seq:
             return None
         if stamp.seq > last:
             unknown = "; if earlier ones were answered, say so with ack" * (not last)

@@ -41,7 +41,7 @@ class Pending:
         self, message: Message, rows: int, dropped: list[int]
     ) -> tuple[Progress | None, set[int]]:
         """A request's progress and its repeated rows. After a refusal nothing has changed."""
-        given = _keys(message.get("once"), rows)
+        given = keys_of(message.get("once"), rows)
         cursors = self._moves(message.get("cursors"))
         self._positions |= cursors
         keys, repeated, unusable = [], set(), set(dropped)
@@ -105,7 +105,7 @@ def _is_position(given: Any) -> bool:
     return given is None or type(given) is int
 
 
-def _keys(given: Any, rows: int) -> dict[int, int]:
+def keys_of(given: Any, rows: int) -> dict[int, int]:
     """The digest of each row that has a key."""
     if given is None:
         return {}

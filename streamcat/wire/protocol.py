@@ -16,7 +16,7 @@ from streamcat.values.batch import Batch, Problem, to_plain
 from streamcat.values.checks import did_you_mean
 from streamcat.values.events import Reader, batch_from_events, open_event
 from streamcat.values.joined import join
-from streamcat.values.rules import Unusable
+from streamcat.values.rules import Unusable, as_text
 from streamcat.wire.columns import MAX_PROBLEMS, read_columns
 from streamcat.wire.refusal import Refusal
 
@@ -34,7 +34,13 @@ STAMPED = ("score", "close")  # those that a producer numbers
 
 Message = dict[str, Any]
 
-_ENVELOPE = frozenset(("v", "op", "id", "producer", "seq", "ack", "ack_epoch"))
+# These fields are for shards. The underscore keeps them apart from a lone event's values.
+SHARD = "_shard"  # the shard that the sender has chosen
+RELAYED = "_relayed"  # it is a part of a request, which the gateway has found small enough
+FOLLOWS = "_follows"  # its producer's numbers have gaps here, and this one must have been applied
+STAMP_FIELDS = ("producer", "seq", "ack", "ack_epoch")
+
+ENVELOPE = frozenset(("v", "op", "id", *STAMP_FIELDS, SHARD, RELAYED, FOLLOWS))
 _ID_KEYS = (b"\xa2id", b"\xd9\x02id", b"\xda\0\x02id", b"\xdb\0\0\0\x02id")
 _MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 _MAX_KEYS = 1024
@@ -129,12 +135,12 @@ def _valid(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-def check_envelope(message: Message) -> str:
+def check_envelope(message: Message, operations: Sequence[str] = OPERATIONS) -> str:
     """Returns the operation."""
     version, operation = message.get("v", VERSION), message.get("op", "score")
     if type(version) is not int or version != VERSION:
         raise Refusal("bad_version", f"this service speaks protocol version {VERSION}")
-    if operation not in OPERATIONS:
+    if operation not in operations:
         hint = did_you_mean(operation[:40], OPERATIONS) if isinstance(operation, str) else ""
         raise Refusal("bad_message", f"op must be one of {', '.join(OPERATIONS)}{hint}")
     return str(operation)
@@ -148,6 +154,17 @@ def whole(message: Message, name: str, default: int | None, low: int, high: int 
     if type(value) is not int or not low <= value <= high:
         raise Refusal("bad_message", f"{name} must be an integer from {low} to {high}")
     return value
+
+
+def name_in(message: Message, field: str = "entity") -> str:
+    """The entity, or the event, that a request is about."""
+    try:
+        name = as_text(message.get(field))
+    except Unusable as error:
+        raise Refusal("bad_message", f"{field}: {error}") from None
+    if name is None:
+        raise Refusal("bad_message", f"the request needs an {field}")
+    return name
 
 
 def after_of(message: Message) -> str:
@@ -180,9 +197,9 @@ def lone_event(message: Message) -> Message | None:
     """The event of a message that is one event rather than `events` or a `batch`."""
     if "events" in message or "batch" in message:
         return None
-    if _ENVELOPE.isdisjoint(message):
+    if ENVELOPE.isdisjoint(message):
         return message
-    return {key: value for key, value in message.items() if key not in _ENVELOPE}
+    return {key: value for key, value in message.items() if key not in ENVELOPE}
 
 
 def submission_of(message: Message, channels: Sequence[Channel]) -> Submission:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -40,6 +40,11 @@ class Publisher(Observer):
         self._endpoint, self._bound = socket.getsockopt_string(zmq.LAST_ENDPOINT), True
         self._unsent = Unsent(socket)
         self.gate = Gate(lambda: 0)  # the service puts its own here
+        # For a heartbeat. A gateway puts its own here, since its shards have the events.
+        self.reached: Callable[[], Message] = lambda: {
+            "position": state.engine.position,
+            "last_graph": state.outputs.last_graph,
+        }
         self._prefixes: set[bytes] = set()
         self._last_alert = state.outputs.last_alert
         self._beat_at = self._had_room_at = 0.0
@@ -53,9 +58,8 @@ class Publisher(Observer):
         self._read_subscriptions()
         if time.monotonic() - self._beat_at >= _HEARTBEAT_SECONDS:
             self._beat_at = time.monotonic()
-            outputs = self._state.outputs
-            reached = {"last_alert": outputs.last_alert, "last_graph": outputs.last_graph}
-            self._publish(b"heartbeat", {"position": self._state.engine.position, **reached})
+            last_alert = self._state.outputs.last_alert
+            self.publish(b"heartbeat", {"last_alert": last_alert, **self.reached()})
 
     def hang_up(self) -> None:
         """Disconnect every subscriber. Those that may still connect come back by themselves."""
@@ -65,22 +69,22 @@ class Publisher(Observer):
 
     def scored(self, results: Results, seconds: float) -> None:
         self._read_subscriptions()
-        if self._wanted(b"results"):
+        if self.is_wanted(b"results"):
             for span, part in self._parts(results, EventSize.of(results).plain):
-                self._publish(b"results", span | {"results": part.to_dicts()})
-        if self._wanted(b"batches"):
+                self.publish(b"results", span | {"results": part.to_dicts()})
+        if self.is_wanted(b"batches"):
             for span, part in self._parts(results, EventSize.of(results).columns):
-                self._publish(b"batches", span | {"batch": encode_results(part)})
+                self.publish(b"batches", span | {"batch": encode_results(part)})
         self.raised()
 
     def raised(self) -> None:
         """Publish the alerts that are new."""
         outputs = self._state.outputs
-        while self._wanted(b"alerts") and (
+        while self.is_wanted(b"alerts") and (
             alerts := outputs.alerts(self._last_alert, _ALERTS_PER_MESSAGE)
         ):
             span = {"after": self._last_alert, "upto": alerts[-1]["id"]}
-            self._publish(b"alerts", span | {"alerts": alerts})
+            self.publish(b"alerts", span | {"alerts": alerts})
             self._last_alert = span["upto"]
         self._last_alert = outputs.last_alert
 
@@ -88,7 +92,7 @@ class Publisher(Observer):
         version = self._state.outputs.last_graph
         graphs = [outcome["graph"]] if "graph" in outcome else []
         span = {"after": version - len(graphs), "upto": version}
-        self._publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})
+        self.publish(b"graphs", span | {"graphs": graphs, "error": outcome.get("error")})
 
     def _parts(self, results: Results, event_bytes: int) -> Iterator[tuple[Message, Results]]:
         after = self._state.position - len(results)
@@ -105,10 +109,12 @@ class Publisher(Observer):
             elif notice[:1] == b"\x00":
                 self._prefixes.discard(notice[1:])
 
-    def _wanted(self, topic: bytes) -> bool:
+    def is_wanted(self, topic: bytes) -> bool:
+        """Whether anybody has subscribed to a topic."""
         return not self.gate.is_standby and any(map(topic.startswith, self._prefixes))
 
-    def _publish(self, topic: bytes, body: Message) -> None:
+    def publish(self, topic: bytes, body: Message) -> None:
+        """Send a message, once the gate lets it pass."""
         if self.gate.is_standby:
             return
         if self._unsent.size() <= self._most_bytes:

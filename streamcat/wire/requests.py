@@ -33,7 +33,8 @@ class Job:
 
     If it `follows` the reply of another job and that one fails, it fails too and is not applied.
     While it is `held`, the service is asked to keep its replies. If it `must_count`, it outlasts
-    the connection's timeout.
+    the connection's timeout. Its `envelope` goes into each request; with a `seq` in that, the job
+    is another producer's, and is passed on under that number.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class Job:
         self.follows: Future[Any] | None = None
         self.held = False
         self.must_count = False
+        self.envelope: Message = {}
         self._replies: dict[int, Message] = {}  # by first event
         self._unanswered = events
 
@@ -56,6 +58,12 @@ class Job:
     def whole(cls, operation: str, body: Message) -> "Job":
         """One that cannot be split. Its `reply` is a list of one."""
         return cls(operation, 1, lambda *_: Fields.of(body), list)
+
+    @classmethod
+    def single(cls, operation: str, body: Message, pick: Callable[[Message], Any] = dict) -> "Job":
+        """One request, which is packed at once. Its `reply` is `pick` of the service's."""
+        fields = Fields.of(body)
+        return cls(operation, 1, lambda *_: fields, lambda replies: pick(replies[0]))
 
     def answer(self, start: int, stop: int, reply: Message) -> None:
         """Take the reply to some of its events."""

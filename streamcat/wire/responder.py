@@ -33,6 +33,8 @@ class Responder:
 
     def __init__(self, state: Durable, gate: Gate, send: Sender, counters: Counter[str]) -> None:
         self._state, self._gate, self._send, self._counters = state, gate, send, counters
+        place = state.place  # every reply of a gateway says so, and a client then begins to route
+        self._extra = {"shards": place.shards} if place and place.shard is None else {}
 
     def admit(self, operation: str, message: Message, recipient: Recipient) -> Recipient:
         """Refuse a change that this node of a pair cannot make now."""
@@ -71,19 +73,25 @@ class Responder:
         if code == "unavailable" or self._gate.is_open:
             self.send_now(recipient, body)
         elif recipient.address is not None:
-            reply = msgpack.packb(recipient.answer(body, self._state.epoch.id))
+            reply = msgpack.packb(recipient.answer(body, self._state.epoch.id) | self._extra)
             send = partial(self._send, recipient.address, reply)
-            self._gate.pass_on(send, len(reply), partial(self._abandon, recipient))
+            self._gate.pass_on(send, len(reply), partial(self.abandon, recipient))
 
     def send_now(self, recipient: Recipient, body: Message) -> None:
         """Pass the gate by, with a reply that promises nothing about the journal."""
         if recipient.address is not None:
             reply = recipient.answer(body, self._state.epoch.id)
+            reply.update(self._extra)
             if self._state.is_standby and (self._gate.is_standby or "error" in body):
                 reply["role"] = "standby"
             self._send(recipient.address, reply)
 
-    def _abandon(self, recipient: Recipient) -> None:
+    def send_packed(self, address: Any, reply: bytes) -> None:
+        """Pass on a reply that another service has made."""
+        self._send(address, reply)
+
+    def abandon(self, recipient: Recipient) -> None:
+        """Answer a request that this node took while it was the primary."""
         why = "this node is no longer the primary, and the other may or may not have the request"
         code = "unavailable" if recipient.may_repeat else "in_doubt"
         self.send_now(recipient, Refusal(code, why).to_dict())

@@ -7,7 +7,10 @@ ANYONE = Caller("a client without a key")
 OWN_PAGE = Caller("the service's own HTTP side")  # which has checked its client's token
 
 WRITES = frozenset(
-    ["score", "close", "forget", "acknowledge", "unacknowledge", "refit", "use_model"]
+    [
+        *("score", "close", "forget", "acknowledge", "unacknowledge", "refit", "use_model"),
+        *("exchange", "learn"),
+    ]
 )
 
 # An operation that is not listed here needs an administrator.

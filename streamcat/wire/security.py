@@ -95,8 +95,9 @@ class AllowList:
 
     _callers: dict[str, Caller]  # by public key; replaced whole, since another thread reads it
 
-    def __init__(self, folder: StrPath) -> None:
-        self._folder = Path(folder)
+    def __init__(self, folder: StrPath, own_key: StrPath | None = None) -> None:
+        """Whoever holds the secret `own_key` is an administrator too."""
+        self._folder, self._own = Path(folder), own_key and _read_pair(own_key)[0].decode()
         self._callers = {}
         self.reload()
 
@@ -113,6 +114,8 @@ class AllowList:
             raise SettingsError(
                 f"{self._folder} holds no client keys (*.key); `streamcat keys` makes them"
             )
+        if self._own:
+            callers[self._own] = Caller("another part of this service")
         before, self._callers = self._callers, callers
         return any(was.may(READ) and not self.caller(key).may(READ) for key, was in before.items())
 

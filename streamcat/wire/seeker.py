@@ -8,8 +8,6 @@ import zmq
 
 from streamcat.wire.link import Link
 
-PING = msgpack.packb({"op": "hello"})
-
 _ASK_SECONDS = 0.1
 # A node that is silent for so long is asked again on a new connection, and given twice as long.
 _PATIENCE_SECONDS, _MAX_PATIENCE_SECONDS = 2.0, 16.0
@@ -22,8 +20,9 @@ class Seeker:
     it says that it is the standby, or when its connection ends.
     """
 
-    def __init__(self, links: list[Link]) -> None:
-        self._links = links
+    def __init__(self, links: list[Link], ping: bytes) -> None:
+        """`ping` is a packed `hello`."""
+        self._links, self._ping = links, ping
         self._asked_at: dict[Link, float] = {}  # of those that have yet to answer
         self._patience = dict.fromkeys(links, _PATIENCE_SECONDS)
         self._ask_at = 0.0
@@ -75,7 +74,7 @@ class Seeker:
         if link not in self._asked_at:
             self._asked_at[link] = now
             try:
-                link.socket.send(PING, zmq.DONTWAIT)
+                link.socket.send(self._ping, zmq.DONTWAIT)
             except zmq.Again:  # ZeroMQ has given the connection up, so it is replaced next time
                 self._asked_at[link] = now - self._patience[link]
 

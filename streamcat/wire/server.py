@@ -80,20 +80,27 @@ class Listening:
 
 
 @contextmanager
-def open_server(state: Durable, listening: Listening) -> Iterator["Server"]:
-    """Bind the sockets."""
+def open_server(
+    state: Durable, listening: Listening, kind: type[Service] = Service
+) -> Iterator["Server"]:
+    """Bind the sockets, for a service of this kind."""
     with ExitStack() as stack:
         context = stack.enter_context(zmq.Context())
-        yield Server(state, listening, context, stack)
+        yield Server(state, listening, context, stack, kind)
 
 
 class Server:
     """`run` serves until `stop`. Other threads may use only `call`, `submit`, `defer`, `stop`."""
 
     def __init__(
-        self, state: Durable, listening: Listening, context: Any, stack: ExitStack
+        self,
+        state: Durable,
+        listening: Listening,
+        context: Any,
+        stack: ExitStack,
+        kind: type[Service],
     ) -> None:
-        self.service = Service(state, self._reply, listening.checkpoint_seconds)
+        self.service = kind(state, self._reply, listening.checkpoint_seconds)
         self._listening, self._context, self._stack = listening, context, stack
         self._poller, self._monitors = zmq.Poller(), list[Monitor]()
         self._tend_at, self._packer = 0.0, msgpack.Packer()
@@ -102,7 +109,9 @@ class Server:
         self._deferred: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self.node: Node | None = None
         self._pair_sockets: list[Any] = []
-        self._keys = security.AllowList(listening.allow) if listening.allow else None
+        self._watched: dict[Any, Callable[[], None]] = {}
+        own_key = listening.key if state.place else None  # the other parts of the service hold it
+        self._keys = security.AllowList(listening.allow, own_key) if listening.allow else None
         if self._keys:
             sockets = ("bind", "push", "publish")
             stack.enter_context(security.authenticating(context, self._keys, sockets))
@@ -115,12 +124,12 @@ class Server:
         self._router = self._listen("bind", zmq.ROUTER)
         self._outbox = Outbox(self._router, state.budget.replies)
         self._pull = listening.push and self._listen("push", zmq.PULL)
-        self._publisher = None
+        self.publisher: Publisher | None = None
         if listening.publish:
             socket = self._listen("publish", zmq.XPUB)
-            self._publisher = Publisher(socket, state, state.budget.subscribers)
-            self._publisher.gate = self.service.gate
-            self.service.observers.append(self._publisher)
+            self.publisher = Publisher(socket, state, state.budget.subscribers)
+            self.publisher.gate = self.service.gate
+            self.service.observers.append(self.publisher)
 
     def join_pair(self, node: Node, sockets: list[Any]) -> None:
         """Serve as this node of a pair. Returns once it knows its role, or has waited enough."""
@@ -133,6 +142,13 @@ class Server:
             node.poll()
         self._reopen_if_changed()
 
+    def connect(self, kind: int, on_message: Callable[[], None]) -> Any:
+        """A socket to another part of this service, which `on_message` reads when it is ready."""
+        socket = self._stack.enter_context(self._context.socket(kind))
+        socket.linger, self._watched[socket] = 0, on_message
+        self._poller.register(socket, zmq.POLLIN)
+        return socket
+
     def run(self) -> None:
         """Serve. After `stop`, answer what has already arrived, and take a checkpoint."""
         service = self.service
@@ -140,7 +156,7 @@ class Server:
             self._turn(min(service.patience_seconds, 0.005 if self._outbox else 1.0))
         deadline = time.monotonic() + _DRAIN_SECONDS
         while not self.must_reopen and time.monotonic() < deadline:
-            if not (self._turn(0.05) or self._outbox or len(service.gate)):
+            if not (self._turn(0.05) or self._outbox or service.has_replies_due):
                 break
         confirmed = service.confirmed
         if self.node:
@@ -175,8 +191,8 @@ class Server:
 
     def reload_keys(self) -> None:
         """Read the `--allow` folder again. A key that has gone is refused from its next request."""
-        if self._keys and self._keys.reload() and self._publisher:
-            self._publisher.hang_up()
+        if self._keys and self._keys.reload() and self.publisher:
+            self.publisher.hang_up()
 
     def submit(self, payload: bytes, caller: Caller = ANYONE) -> Future[Message]:
         """Like `call` for a packed request, without waiting."""
@@ -204,6 +220,10 @@ class Server:
             for frames, caller in self._read(self._pull, 4 * _COMMIT_EVENTS):
                 self.service.receive(None, frames[0] if len(frames) == 1 else b"", caller)
         self.service.flush()
+        for socket in self._watched.keys() & ready if self._watched else ():
+            self._watched[socket]()
+        while not self._deferred.empty():
+            self._deferred.get()()
 
         if self._outbox:
             self._outbox.retry()
@@ -220,11 +240,9 @@ class Server:
             self._reopen_if_changed()
             if self.node.is_seeded:
                 return
-        while not self._deferred.empty():
-            self._deferred.get()()
         self.service.poll()
-        if self._publisher:
-            self._publisher.poll()
+        if self.publisher:
+            self.publisher.poll()
         for monitor in self._monitors:
             for event, _ in monitor.events():
                 _log_disconnect(event, secured=bool(self._listening.key))

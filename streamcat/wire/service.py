@@ -5,7 +5,7 @@ import math
 import time
 import traceback
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -25,7 +25,6 @@ from streamcat.store.producers import Event
 from streamcat.store.schema import CREDITS
 from streamcat.values.batch import Problem
 from streamcat.values.roles import SEND, Caller
-from streamcat.values.rules import Unusable, as_text
 from streamcat.version import __version__
 from streamcat.wire import protocol
 from streamcat.wire.forgetting import Forgetting
@@ -69,6 +68,8 @@ class Pair(Protocol):
 class Service:
     """Feed it with `receive`, then `flush`, and call `poll` often."""
 
+    operations: Sequence[str] = protocol.OPERATIONS  # each has a method `_NAME`
+
     def __init__(self, state: Durable, send: Sender, checkpoint_seconds: float) -> None:
         self.state = state
         self.observers = Observers()
@@ -91,6 +92,11 @@ class Service:
     def waiting_events(self) -> int:
         """Received, and not yet flushed."""
         return self._intake.events
+
+    @property
+    def has_replies_due(self) -> bool:
+        """Whether a request that was taken has yet to be answered, so that a stop should wait."""
+        return bool(len(self.gate))
 
     @property
     def store_error(self) -> str | None:
@@ -120,13 +126,15 @@ class Service:
             )
             return
         try:
-            operation = protocol.check_envelope(message)
+            operation = protocol.check_envelope(message, self.operations)
             if caller is not ANYONE:
                 check_right(caller, operation)
+            if self._passes_on(operation, message, payload, recipient, caller):
+                return
             if self.pair:
                 recipient = self._responder.admit(operation, message, recipient)
             if operation == "score":
-                self._intake.add(message, recipient)
+                self._score(message, recipient)
                 return
             if address is None:
                 raise Refusal("bad_message", "the PUSH input takes only events")
@@ -180,6 +188,15 @@ class Service:
             self.counters["events"] += len(self.state.latest)
         self.observers.tell_of(entry, self.state.latest)
 
+    def _passes_on(
+        self, operation: str, message: Message, payload: bytes, recipient: Recipient, caller: Caller
+    ) -> bool:
+        """Whether another service is to answer this request, as a shard's gateway may."""
+        return False
+
+    def _score(self, message: Message, recipient: Recipient) -> None:
+        self._intake.add(message, recipient)
+
     def _answer(self, operation: str, message: Message, recipient: Recipient) -> Message | None:
         """A bug in a question costs only its answer. One in a change stops the service, since the
         state may be half changed, and a restart rebuilds it."""
@@ -208,22 +225,24 @@ class Service:
         acknowledged = protocol.whole(message, "ack", 0, 0)
         if self._caller.may(SEND):
             self.state.producers.release(producer, acknowledged)
-        greeting = {
+        greeting = self._greeting() | {"seq": self.state.producers.last(producer)}
+        if producer:
+            return greeting
+        self._responder.send_now(recipient, greeting)
+        return None
+
+    def _greeting(self) -> Message:
+        return {
             "version": __version__,
             "settings": shown_settings(self.state.settings),
             "endpoints": self.endpoints,
             "credits": CREDITS,
             "max_events": protocol.MAX_EVENTS,
             "max_bytes": protocol.MAX_MESSAGE_BYTES,
-            "seq": self.state.producers.last(producer),
             "role": "standby" if self.gate.is_standby else "primary",
             "term": self.gate.term,
             **self.state.epoch.to_dict(),
         }
-        if producer:
-            return greeting
-        self._responder.send_now(recipient, greeting)
-        return None
 
     def _promote(self, message: Message, recipient: Recipient) -> None:
         if self.pair is None:
@@ -240,18 +259,18 @@ class Service:
     def _cursors(self, message: Message, recipient: Recipient) -> Message:
         return cursors_named(self.state, message)
 
-    def _kept(self, message: Message, recipient: Recipient) -> Message:
+    def _kept(self, message: Message, recipient: Recipient) -> Message | None:
         if not (oldest := self.state.producers.oldest(prefix_of(message))):
             return {"kept": None}
         producer, seq, reply = oldest
         batch = reply.results and encode_results(reply.results)
         return {"kept": {"producer": producer, "seq": seq, "batch": batch}}
 
-    def _peek(self, message: Message, recipient: Recipient) -> Message:
+    def _peek(self, message: Message, recipient: Recipient) -> Message | None:
         return self._intake.peek(message)
 
-    def _forecast(self, message: Message, recipient: Recipient) -> Message:
-        entity, items = _entity(message), protocol.whole(message, "items", 10, 1, 1000)
+    def _forecast(self, message: Message, recipient: Recipient) -> Message | None:
+        entity, items = protocol.name_in(message), protocol.whole(message, "items", 10, 1, 1000)
         given, problems = message.get("channels") or {}, list[Problem]()
         if not isinstance(given, dict):
             raise Refusal("bad_message", "channels must be a map from names to values")
@@ -260,27 +279,27 @@ class Service:
         problems += self.state.engine.queries.unused_offers(values)
         return {"forecast": forecast, "problems": protocol.listed(protocol.sendable(problems))}
 
-    def _state(self, message: Message, recipient: Recipient) -> Message:
-        entity = _entity(message)
+    def _state(self, message: Message, recipient: Recipient) -> Message | None:
+        entity = protocol.name_in(message)
         return {"state": self.state.ask(lambda engine: engine.queries.describe(entity))}
 
-    def _decision(self, message: Message, recipient: Recipient) -> Message:
-        event_id = _name(message, "event_id")
+    def _decision(self, message: Message, recipient: Recipient) -> Message | None:
+        event_id = protocol.name_in(message, "event_id")
         try:
             return {"decision": self.state.ask(lambda engine: engine.queries.decision(event_id))}
         except SettingsError as error:
             raise Refusal("unfit", str(error)) from None
 
-    def _model(self, message: Message, recipient: Recipient) -> Message:
+    def _model(self, message: Message, recipient: Recipient) -> Message | None:
         return self._model_requests.fetch(message)
 
-    def _models(self, message: Message, recipient: Recipient) -> Message:
+    def _models(self, message: Message, recipient: Recipient) -> Message | None:
         return self._model_requests.listing()
 
-    def _use_model(self, message: Message, recipient: Recipient) -> Message:
+    def _use_model(self, message: Message, recipient: Recipient) -> Message | None:
         return self._model_requests.use(message, self._caller.name)
 
-    def _entities(self, message: Message, recipient: Recipient) -> Message:
+    def _entities(self, message: Message, recipient: Recipient) -> Message | None:
         listed = map(lengths, self.state.engine.queries.listed().values())
         size = EventSize.listing(listed, len(self.state.settings.risks))
         fitting = self._intake.most_bytes // size.memory(as_columns=False)
@@ -291,8 +310,8 @@ class Service:
         rows, after = page(self.state, start, limit)
         return {"entities": rows, "after": after}
 
-    def _close(self, message: Message, recipient: Recipient) -> Message:
-        entity = _entity(message)
+    def _close(self, message: Message, recipient: Recipient) -> Message | None:
+        entity = protocol.name_in(message)
         reply = self._intake.close(entity, message)
         if (
             self.state.ask(lambda engine: engine.queries.describe(entity)) is None
@@ -301,17 +320,27 @@ class Service:
         return reply
 
     def _forget(self, message: Message, recipient: Recipient) -> None:
-        entity, forgetting = _entity(message), self._forgetting
+        self._erase(protocol.name_in(message), self._later(recipient))
+
+    def _erase(self, entity: str, done: Callable[[Message], None]) -> None:
+        forgetting = self._forgetting
         if not self.state.is_being_forgotten(entity):
             self._audit("forget", entity_sha256=name_digest(entity)[:_AUDIT_DIGEST_CHARACTERS])
         self.observers.tell("forgot", entity)
         forgetting.standby_has_erased = self.pair.has_erased if self.pair else None
         forgetting.has_archive = self.upkeep.archive is not None
-        forgetting.request(entity, self._later(recipient))
+        forgetting.request(entity, done)
 
     def _stats(self, message: Message, recipient: Recipient) -> None:
+        stats = self._counts()
+        if message.get("scores"):
+            stats["channels"] = self.state.ask(lambda engine: engine.queries.scores())
+            stats |= self.state.ask(lambda engine: engine.queries.risk_summaries())
+        self._responder.send_now(recipient, {"stats": stats})
+
+    def _counts(self) -> Message:
         state = self.state
-        stats: Message = {
+        return {
             **self.counters,
             "position": state.engine.position,
             "entities": state.engine.entities.total,
@@ -333,20 +362,20 @@ class Service:
             "erasing": state.erasing,
             **state.epoch.to_dict(),
         }
-        if message.get("scores"):
-            stats["channels"] = state.ask(lambda engine: engine.queries.scores())
-            stats |= state.ask(lambda engine: engine.queries.risk_summaries())
-        self._responder.send_now(recipient, {"stats": stats})
 
     def _notices(self) -> list[str]:
-        engine, archive = self.state.engine, self.upkeep.archive
+        engine = self.state.engine
         notices = engine.guards.notices(engine.queries.listed())
         notices += [warning["message"] for warning in engine.queries.risk_warnings()]
-        notices += [self.state.memory_notice] if self.state.memory_notice else []
+        return notices + self._upkeep_notices()
+
+    def _upkeep_notices(self) -> list[str]:
+        archive = self.upkeep.archive
+        notices = [self.state.memory_notice] if self.state.memory_notice else []
         notices += self.pair.notices() if self.pair else []
         return notices + self.reload_failures + (archive.notices() if archive else [])
 
-    def _alerts(self, message: Message, recipient: Recipient) -> Message:
+    def _alerts(self, message: Message, recipient: Recipient) -> Message | None:
         after, limit = (
             protocol.whole(message, "after", 0, 0),
             protocol.whole(message, "limit", 1000, 1, 10_000),
@@ -373,7 +402,7 @@ class Service:
 
     def _graph(self, message: Message, recipient: Recipient) -> Message | None:
         if "entity" in message:
-            self._refits.request(_entity(message), self._later(recipient))
+            self._refits.request(protocol.name_in(message), self._later(recipient))
             return None
         graph = self.state.outputs.graph(protocol.whole(message, "version", None, 1))
         return {"graph": graph, "refit_error": self._refits.failure}
@@ -383,17 +412,3 @@ class Service:
 
     def _later(self, recipient: Recipient) -> Callable[[Message], None]:
         return lambda body: self._responder.send(recipient, body)
-
-
-def _entity(message: Message) -> str:
-    return _name(message, "entity")
-
-
-def _name(message: Message, field: str) -> str:
-    try:
-        name = as_text(message.get(field))
-    except Unusable as error:
-        raise Refusal("bad_message", f"{field}: {error}") from None
-    if name is None:
-        raise Refusal("bad_message", f"the request needs an {field}")
-    return name

@@ -25,8 +25,11 @@ class Window:
     _seq: int
     _epoch: str | None  # of the state that has this producer's batches
 
-    def __init__(self, stop_if_replaced: bool, prefix: str = "") -> None:
+    def __init__(
+        self, stop_if_replaced: bool, prefix: str = "", envelope: Message | None = None
+    ) -> None:
         self._stop_if_replaced, self._prefix = stop_if_replaced, prefix
+        self._envelope = envelope or {}
         self._held: deque[Request] = deque(maxlen=CREDITS)  # answered or not
         self._queued: deque[Request] = deque()
         self._sent: dict[int, Request] = {}  # by id, oldest first
@@ -72,7 +75,7 @@ class Window:
         if request is None:
             return False
         request.travelling = False
-        if error and error.code == "replaced" and not self._stop_if_replaced:
+        if error and error.code == "replaced" and request.seq and not self._stop_if_replaced:
             if self._epoch:
                 log.warning("%s", error)
             self._epoch, self._resend_at = None, 0.0
@@ -124,7 +127,16 @@ class Window:
     def farewell(self) -> Message | None:
         """What lets the service drop the replies that it keeps."""
         done = self._seq and not self._sent
-        return {"op": "hello", "producer": self._producer, "ack": self._ack()} if done else None
+        return (
+            {"op": "hello", "producer": self._producer, "ack": self._ack(), **self._envelope}
+            if done
+            else None
+        )
+
+    @property
+    def is_forgetting(self) -> bool:
+        """Whether a `forget` is on its way, which must not be sent by two ways."""
+        return any(request.job.operation == "forget" for request in self._sent.values())
 
     def _has_room_for(self, operation: str) -> bool:
         sent = self._sent.values()
@@ -151,7 +163,7 @@ class Window:
             if not self._split(request, request.events):
                 request.job.fail(InputError(limit))
             return False
-        if request.job.operation in STAMPED:
+        if request.job.operation in STAMPED and "seq" not in request.job.envelope:
             self._seq = request.seq = self._seq + 1
             if request.job.held:
                 self._held.append(request)
@@ -171,7 +183,7 @@ class Window:
             envelope |= {"producer": self._producer, "seq": request.seq, "ack": self._ack()}
             if self._epoch:
                 envelope["ack_epoch"] = self._epoch
-        return request.message(envelope)
+        return request.message(envelope | self._envelope | request.job.envelope)
 
     def _step_over_refusal(self) -> None:
         """A refused batch leaves a hole, behind which nothing was applied: begin a new sequence."""
@@ -183,7 +195,7 @@ class Window:
             self._refuse(refused, error)
 
     def _refuse(self, request: Request, error: Refusal) -> None:
-        if error.code == "replaced":
+        if error.code == "replaced" and request.seq:
             self._stopped_by = error
             request.job.fail(error)
             self.fail(error)

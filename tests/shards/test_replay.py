@@ -15,9 +15,10 @@ from streamcat import Engine
 from streamcat.cli.main import main
 from streamcat.risk.waiting.events import EventWaiting
 from streamcat.shards import run
-from streamcat.shards.rounds import rounds, shard_of
+from streamcat.shards.rounds import rounds
 from streamcat.shards.shard import Shard
 from streamcat.values.batch import Batch, Text
+from streamcat.wire.routes import shard_of
 from tests.logs.hospital import adt, obx, result
 from tests.logs.test_guess import as_csv
 
@@ -27,7 +28,7 @@ RISK = ["--categorical=kind", "--risk=bad", "--horizon=90s"]
 
 class InThisProcess:
     def __init__(self, shards):
-        self.shards = [Shard() for _ in range(shards)]
+        self.size, self.shards = shards, [Shard() for _ in range(shards)]
 
     def call(self, shard, method, *arguments):
         arguments = pickle.loads(pickle.dumps(arguments))

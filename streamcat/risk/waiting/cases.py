@@ -32,7 +32,7 @@ from streamcat.risk.facts import BASE_RATE
 # A case's `state`. One that is WITHHELD has no verdict, and does not become a no without one.
 ERASED, OPEN, WITHHELD, NO, YES, UNKNOWN = range(6)
 
-# These two layouts are part of the stored format.
+# These layouts are part of the stored format.
 CASE = np.dtype(
     [
         ("keys", np.uint64, (1 + MAX_PARTIES,)),  # of its profiles: the entity's, then the parties'
@@ -45,6 +45,8 @@ CASE = np.dtype(
     align=True,
 )
 HELD = np.dtype([("time", np.float64), ("case", np.int64), ("state", np.int64)], align=True)
+# A verdict at a party, as one shard tells it to the others. It is stored too.
+TOLD = np.dtype([("party", "u8"), ("time", "f8"), ("known_at", "f8"), ("is_yes", "i8")])
 
 # The entries of `Queues.counts`.
 DONE, HELD_COUNT, DECIDED_COUNT, YESES, VERDICTS, AT_ONCE = range(6)
@@ -203,26 +205,25 @@ def withhold(
 
 
 @hot
-def hear_yeses(count: int, others: Array, shape: Shape, ledgers: Ledgers, queues: Queues) -> None:
-    """Count the yeses of other shards' cases in their parties' profiles, from `counts[DONE]` on.
+def hear(count: int, told: Array, shape: Shape, ledgers: Ledgers, queues: Queues) -> None:
+    """Count other shards' verdicts in their parties' profiles, from `counts[DONE]` on.
 
-    A step is one party of one case. The yes counts from this shard's present time.
+    Each counts from this shard's present time.
     """
-    for step in range(queues.counts[DONE], count):
-        case = others[step // shape.parties]
-        key, now = (
-            case.keys[1 + step % shape.parties],
-            max(queues.clock[_LATEST], case.verdict_time),
-        )
-        if key != NO_KEY:
-            place = _place(ledgers.profiles, mixed(key, 0), key, True, True, MOST_PROFILES)
-            if place == _FAULT:
-                return
-            profile, seconds = ledgers.profiles.data.records[place], shape.bucket_seconds
-            profiles.advance(profile, now, seconds)
-            bucket = np.int64(math.floor(case.time / seconds)) if seconds else 0
-            profiles.add_verdict(profile, True, now, bucket)
-        queues.counts[DONE] = step + 1
+    for i in range(queues.counts[DONE], count):
+        verdict, seconds = told[i], shape.bucket_seconds
+        key, now = verdict.party, max(queues.clock[_LATEST], verdict.known_at)
+        place = _place(ledgers.profiles, mixed(key, 0), key, True, True, MOST_PROFILES)
+        if place == _FAULT:
+            return
+        profile = ledgers.profiles.data.records[place]
+        profiles.advance(profile, now, seconds)
+        bucket = np.int64(math.floor(verdict.time / seconds)) if seconds else 0
+        if verdict.is_yes or not seconds:
+            profiles.add_verdict(profile, verdict.is_yes > 0, now, bucket)
+        else:
+            profiles.add_matured(profile, 1.0, now, bucket, 0.0)
+        queues.counts[DONE] = i + 1
 
 
 @hot

@@ -6,7 +6,7 @@ passed, whether its verdict came early or never, since learning each yes on arri
 the risk. Without one, it is judged whenever its verdict changes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from streamcat.risk import profiles
 from streamcat.risk.facts import FACT, LAYOUT
 from streamcat.risk.shelf import Shelf
 from streamcat.risk.waiting import cases
-from streamcat.risk.waiting.judged import CHUNK, Judged, RipeFront, bits_of, joined
+from streamcat.risk.waiting.judged import CHUNK, Judged, RipeFront, bits_of
 
 # This layout is part of the stored format.
 DECISION = np.dtype(
@@ -71,7 +71,8 @@ class EventWaiting:
             stored.get("decided", np.zeros(0, np.int64)),
         )
         self._blocked: list[int] = stored.get("blocked", [])  # since the last merge
-        self._yeses: list[Array] | None = None  # kept only once `take_yeses` has been called
+        # In a shard, this is given the cases that have become yes or no.
+        self.on_verdicts: Callable[[Array], None] | None = None
         self.passed_over: int = stored.get("passed_over", 0)
         self.rows = cases.Rows(
             key=np.zeros(ROOM, np.uint64),
@@ -84,6 +85,7 @@ class EventWaiting:
             },
         )
         self._numbers = np.zeros(ROOM, np.int64)  # the input of `cases.withhold`
+        self._told = np.zeros(ROOM, cases.TOLD)  # that of `cases.hear`
         self._counts = self._queues.counts.data
         self._version, self._room = -1, 0  # of the cache, and for events, when last prepared
 
@@ -114,7 +116,7 @@ class EventWaiting:
         return written
 
     def run(self, program: int, count: int) -> None:
-        """Run a kernel on the first rows: 0 to peek at them, 1 to admit them, 2 to withhold."""
+        """Run a kernel on the first rows: 0 peeks, 1 admits, 2 withholds and 3 hears."""
         self._counts[cases.DONE] = 0
         while True:
             if self._room < count or self._version != self._cache.version:
@@ -154,25 +156,22 @@ class EventWaiting:
         self._profiles.drop_before(self._profiles.data.end - cases.MOST_PROFILES)
         self._pairs.drop_before(self._pairs.data.end - cases.MOST_PAIRS)
 
-    def take_yeses(self) -> Array:
-        """The cases that have become yes since the last call, for the other shards to hear of."""
+    @property
+    def has_fresh_yeses(self) -> bool:
+        """Whether `report_yeses` has anything to do."""
+        return self._matures and bool(self._counts[cases.DECIDED_COUNT])
+
+    def report_yeses(self) -> None:
+        """Give `on_verdicts` the yeses that would otherwise wait for the next merge."""
         if self._matures:
             self._take_decided()
-        yeses, self._yeses = self._yeses or [], []
-        return joined([np.zeros(0, cases.CASE), *yeses])
 
-    def hear_yeses(self, others: Array) -> None:
-        """Let the profiles of parties count what `take_yeses` gave in other shards."""
-        for start in range(0, len(others), ROOM):
-            some = np.array(others[start : start + ROOM])
-            count, self._counts[cases.DONE] = len(some) * self._shape.parties, 0
-            while self._counts[cases.DONE] < count:
-                self._profiles.serve()
-                self._prepare()
-                ledgers = cases.Ledgers(self._cases.view, self._profiles.view, self._pairs.view)
-                arguments = (some, self._shape, ledgers, self._queues)
-                Program([Call(cases.hear_yeses, arguments)]).run(count)
-        self._counts[cases.DONE] = self._room = 0
+    def hear(self, told: Array) -> None:
+        """Let the profiles of parties count other shards' verdicts: records of `cases.TOLD`."""
+        for start in range(0, len(told), ROOM):
+            some = told[start : start + ROOM]
+            self._told[: len(some)] = some
+            self.run(3, len(some))
 
     def find(self, event_id: int) -> tuple[Any, Any] | None:
         """The case and the decision of the event whose id has this key, while it waits."""
@@ -242,6 +241,9 @@ class EventWaiting:
                 [Call(cases.withhold, (self._numbers, self._shape, ledgers, self._queues, scratch))]
             ),
         ]
+        if self.on_verdicts:
+            hearing = Call(cases.hear, (self._told, self._shape, ledgers, self._queues))
+            self._programs.append(Program([hearing]))
 
     def _withhold_blocked(self) -> None:
         for start in range(0, len(self._blocked), ROOM):
@@ -252,9 +254,14 @@ class EventWaiting:
 
     def _matured(self, numbers: Array) -> Judged:
         start, stop = int(numbers[0]), int(numbers[-1]) + 1
-        states = self._cases.data.read(start, stop)["state"]
+        found = self._cases.data.read(start, stop)
+        states = found["state"]
         is_known = (states == cases.OPEN) | (states == cases.NO) | (states == cases.YES)
         self.passed_over += int((~is_known & (states != cases.ERASED)).sum())
+        if self.on_verdicts:
+            noes = found[is_known & (states != cases.YES)]
+            noes["verdict_time"] = noes["time"] + self.wait_seconds
+            self.on_verdicts(noes)
         facts = self._decisions.read(start, stop)["facts"][is_known]
         return self._judged(numbers[is_known], facts, states[is_known])
 
@@ -262,11 +269,10 @@ class EventWaiting:
         """The numbers of the cases whose verdict has changed since the last call."""
         numbers = np.unique(self._queues.decided[: self._counts[cases.DECIDED_COUNT]])
         self._counts[cases.DECIDED_COUNT] = 0
-        if self._yeses is not None and len(numbers):
+        if self.on_verdicts and len(numbers):
             found = self._cases.data.pick(numbers)
-            self._yeses.append(
-                found[(found["state"] == cases.YES) & (found["learned"] != cases.YES)]
-            )
+            is_known = (found["state"] == cases.YES) | (found["state"] == cases.NO)
+            self.on_verdicts(found[is_known & (found["learned"] != found["state"])])
         return numbers
 
     def _newly_decided(self) -> Iterator[Judged]:

@@ -163,6 +163,7 @@ function showEntity(name, entity) {
   $("signs").replaceChildren((state && !latest.length && values(row, now)) || "");
 
   if (state) timeline.show(overview, events, state, technical);
+  else if (entity?.away) timeline.say(`The shard of this ${overview.words.entity} does not answer.`);
   else timeline.say(name ? `The service knows no ${overview.words.entity} of this name.` : "Values and forecasts appear here.");
 }
 

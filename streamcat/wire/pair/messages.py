@@ -1,6 +1,7 @@
 """What the two nodes of a pair say to each other. Any message may be lost or come late."""
 
 import zlib
+from collections.abc import Sequence
 from enum import StrEnum
 from functools import cache
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Status(NamedTuple):
     sent_at: float = 0.0  # on the sender's own clock
     echo: float = -1.0  # the latest `sent_at` that it has heard, which shows that this is no older
     has_follow_flag: bool = False
+    shards: Sequence[dict[str, str]] = ()  # from a gateway: the endpoints of its machine's shards
 
     # From a primary.
     in_sync: str | None = None  # the standby that has every acknowledged entry

@@ -14,7 +14,7 @@ It steps down when it hears of a later term, from the other node or from etcd.
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from streamcat.store.failures import WriteError
@@ -59,6 +59,8 @@ class Node:
         self._log_at = seat.now
         self._role: Leader | Follower = self._new_follower()
         self.on_lead: Callable[[bool], None] = lambda is_takeover: None
+        # Two gateways tell each other where their shards listen.
+        self.own_shards: Sequence[dict[str, str]] = ()
         self._state.on_wait = self._show_life
         service.pair = self
         service.stand_by()
@@ -67,6 +69,11 @@ class Node:
     def is_primary(self) -> bool:
         """Whether this node leads."""
         return isinstance(self._role, Leader)
+
+    @property
+    def other_shards(self) -> Sequence[dict[str, str]]:
+        """The `own_shards` of the other node, as it last told them."""
+        return self._seat.peer.shards if self._seat.peer else ()
 
     @property
     def is_seeded(self) -> bool:
@@ -406,6 +413,7 @@ class Node:
             sent_at=seat.now,
             echo=seat.peer.sent_at if seat.peer else -math.inf,
             has_follow_flag=self._follow is not None,
+            shards=self.own_shards,
             **own,
         )
         self._announced_at = self._clock()

@@ -1,21 +1,16 @@
-"""The results and the scores of several shards, as those of one engine."""
+"""The results of several shards, as those of one engine."""
 
 import dataclasses
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamcat.channels.fields import ChannelResults, Shape
-from streamcat.channels.layout import Array, Arrays
-from streamcat.engine.collector import LARGEST
+from streamcat.channels.layout import Array
 from streamcat.results.events import Results
 from streamcat.results.reasons import Phrase
-from streamcat.risk.tally import Tally
-
-_LATEST = ("first_answer", "last_with_values", "longest_lateness", "days")  # of a `Tally`
 
 
 def in_log_order(parts: Sequence[Results], shard_of: NDArray[np.int64]) -> Results:
@@ -59,7 +54,7 @@ def _with_one_list_of_labels(parts: list[ChannelResults]) -> list[ChannelResults
     widths = {name: max(part.columns[name].shape[1] for part in parts) for name in by_label}
     alike = []
     for part in parts:
-        columns = {n: _padded(part.columns[n], (len(part.p), width)) for n, width in widths.items()}
+        columns = {n: padded(part.columns[n], (len(part.p), width)) for n, width in widths.items()}
         renumbered = np.array([places[tuple(one)] for one in part.label_sets], np.int32)
         columns["label_set"] = renumbered[part.label_set]
         alike.append(
@@ -83,46 +78,7 @@ def _with_one_list_of_phrases(parts: list[Any]) -> list[Any]:
     ]
 
 
-def added_scores(sums: Sequence[Arrays], labels: Sequence[Sequence[str]]) -> Arrays:
-    """The sums behind one channel's summary, from each shard's sums and its labels.
-
-    The curves of single labels are kept for those that the first shard lists.
-    """
-    total = {}
-    for name, first in sums[0].items():
-        arrays = [own[name] for own in sums]
-        if name == "ranks":
-            arrays = [
-                _by_first_labels(a, own, labels[0], len(first))
-                for a, own in zip(arrays, labels, strict=True)
-            ]
-        shape = tuple(np.max([array.shape for array in arrays], axis=0).astype(int))
-        total[name] = reduce(
-            np.maximum if LARGEST in name else np.add, (_padded(a, shape) for a in arrays)
-        )
-    return total
-
-
-def _by_first_labels(array: Array, labels: Sequence[str], first: Sequence[str], size: int) -> Array:
-    codes, moved = (
-        {label: code for code, label in enumerate(first, 1)},
-        np.zeros((size, *array.shape[1:]), array.dtype),
-    )
-    for code, label in enumerate(labels, 1):
-        if label in codes:
-            moved[codes[label]] = array[code]
-    return moved
-
-
-def add_tally(total: Tally, other: Tally) -> None:
-    """Add another shard's figures of a risk."""
-    for name, value in vars(other).items():
-        if name != "since":
-            own = getattr(total, name)
-            setattr(total, name, max(own, value) if name in _LATEST else own + value)
-
-
-def _padded(array: Array, shape: tuple[int, ...]) -> Array:
+def padded(array: Array, shape: tuple[int, ...]) -> Array:
     """The array with zeros after it, up to this shape."""
     if array.shape == shape:
         return array

@@ -1,0 +1,351 @@
+"""The gateway's operations. Those that are not here, it answers from its own state."""
+
+import zlib
+from collections.abc import Callable
+from functools import partial
+
+from streamcat.engine.codec import pack, unpack
+from streamcat.gateway import questions
+from streamcat.gateway.exchange import Exchanging
+from streamcat.gateway.forwarding import Forwarding
+from streamcat.gateway.gathering import Gathering
+from streamcat.gateway.links import LEARNER, Links, Replies, as_gateways, first_error
+from streamcat.gateway.publications import Publications
+from streamcat.shards.supervisor import Supervisor
+from streamcat.shards.totals import Totals, added
+from streamcat.values.roles import SEND
+from streamcat.wire import protocol
+from streamcat.wire.progress import prefix_of
+from streamcat.wire.protocol import Message, Recipient
+from streamcat.wire.refusal import Refusal
+from streamcat.wire.rights import OWN_PAGE
+from streamcat.wire.routes import reachable, shard_of
+from streamcat.wire.security import ClientKeys
+from streamcat.wire.server import Server
+from streamcat.wire.service import Service
+
+_ANSWER_SECONDS = 2.0  # for a question that leaves out a slow shard
+
+Done = Callable[[Message], None]
+
+
+class Gateway(Service):
+    """Call `attach` before it serves, and `close` after."""
+
+    operations = (*protocol.OPERATIONS, "page")
+
+    def attach(self, server: Server, supervisor: Supervisor, keys: ClientKeys) -> None:
+        """Connect to the shards that the `supervisor` runs, and to any standbys of theirs."""
+        state, self._server, self._supervisor = self.state, server, supervisor
+        self.links = links = Links(len(supervisor.reports), keys, server.defer)
+        self._forwarding = Forwarding(state, links, self.gate, self._responder, self.counters)
+        raised = partial(self.observers.tell, "raised")
+        self._gathering = Gathering(state, links, self._own_endpoint, raised)
+        self._exchanging = Exchanging(links)
+        self._publications = None
+        if server.publisher:
+            self._publications = Publications(server, server.publisher, links.count, keys)
+        self._follow_shards()
+        if not state.is_standby:
+            self._forwarding.resume()
+
+    def close(self) -> None:
+        """Disconnect from the shards."""
+        self.links.close()
+
+    @property
+    def has_replies_due(self) -> bool:
+        """See `Service`."""
+        return super().has_replies_due or self._forwarding.has_replies_due
+
+    def poll(self) -> None:
+        """See `Service`."""
+        super().poll()
+        self._follow_shards()
+        for part in (self.links, self._forwarding, self._gathering, self._publications):
+            if part:
+                part.poll()
+        if self.state.settings.risks and not self.state.is_standby:
+            self._exchanging.poll()
+
+    def lead(self, term: int, is_takeover: bool) -> None:
+        """See `Service`."""
+        super().lead(term, is_takeover)
+        self._forwarding.resume()
+
+    def _own_endpoint(self) -> str:
+        return reachable(self.endpoints["bind"], self._supervisor.host)
+
+    def _follow_shards(self) -> None:
+        node, reports = self._server.node, self._supervisor.reports
+        own = [report.endpoints if report else {} for report in reports]
+        others = node.other_shards if node else ()
+        if node:
+            node.own_shards = self._supervisor.endpoints_for_others()
+        for shard, report in enumerate(reports):
+            nodes = [own[shard], *others[shard : shard + 1]]
+            self.links.move(shard, [reachable(one["bind"]) for one in nodes if one])
+            if self._publications:
+                self._publications.start_at(shard, report.position if report else 0)
+                published = {reachable(one["publish"]) for one in nodes if "publish" in one}
+                self._publications.move(shard, published)
+
+    def _greeting(self) -> Message:
+        node, reports = self._server.node, self._supervisor.reports
+        others = node.other_shards if node else ()
+        listed = [
+            [one["bind"] for one in (report.endpoints if report else {}, *others[k : k + 1]) if one]
+            for k, report in enumerate(reports)
+        ]
+        return super()._greeting() | {"shard_endpoints": listed}
+
+    def _notices(self) -> list[str]:
+        own = [*self._supervisor.notices(), *self._forwarding.notices(), *self._gathering.notices()]
+        own += [self._gathering.failure] if self._gathering.failure else []
+        return own + self._upkeep_notices()
+
+    # Events.
+
+    def _score(self, message: Message, recipient: Recipient) -> None:
+        self._forwarding.add("score", message, recipient)
+
+    def _close(self, message: Message, recipient: Recipient) -> None:
+        self._forwarding.add("close", message, recipient)
+
+    def _peek(self, message: Message, recipient: Recipient) -> None:
+        self._forwarding.peek(message, recipient)
+
+    def _hello(self, message: Message, recipient: Recipient) -> Message | None:
+        if not (producer := protocol.producer_of(message)):
+            return super()._hello(message, recipient)
+        greeting = super()._hello(message, recipient) or {}
+        ack = protocol.whole(message, "ack", 0, 0) if self._caller.may(SEND) else 0
+
+        def last_seq(replies: Replies) -> Message:
+            known = (greeting["seq"], self._forwarding.sequences.last(producer))
+            return greeting | {"seq": max(*known, *(own["seq"] for own in replies.values()))}
+
+        self._ask_all("hello", {"producer": producer, "ack": ack}, recipient, last_seq)
+        return None
+
+    def _kept(self, message: Message, recipient: Recipient) -> None:
+        def of_one_producer(replies: Replies) -> Message | None:
+            found = [own["kept"]["producer"] for own in replies.values() if own["kept"]]
+            if len(set(found)) < 2:
+                return questions.oldest_kept(replies)
+            self.links.ask_each(range(self.links.count), "kept", {"prefix": min(found)}, answer)
+            return None
+
+        answer = self._combining(recipient, questions.oldest_kept)
+        self._ask_all("kept", {"prefix": prefix_of(message)}, recipient, of_one_producer)
+
+    # Questions for one shard.
+
+    def _forecast(self, message: Message, recipient: Recipient) -> None:
+        self._pass_to(self._owner(message), message, recipient)
+
+    _state = _forecast
+
+    def _graph(self, message: Message, recipient: Recipient) -> None:
+        self._pass_to(self._owner(message) if "entity" in message else LEARNER, message, recipient)
+
+    def _refit(self, message: Message, recipient: Recipient) -> None:
+        self._pass_to(LEARNER, message, recipient)
+
+    _models = _refit
+
+    def _model(self, message: Message, recipient: Recipient) -> None:
+        self._pass_to(LEARNER, message, recipient)
+        if "sha256" not in message:
+            self._audit("save model", shadow=message.get("shadow") is True)
+
+    # Questions for all of them.
+
+    def _decision(self, message: Message, recipient: Recipient) -> None:
+        def found(replies: Replies) -> Message:
+            decision = next((own["decision"] for own in replies.values() if own["decision"]), None)
+            if decision is None:  # it may be with a shard that was not asked
+                self.links.require(set(range(self.links.count)) - replies.keys())
+            return {"decision": decision}
+
+        body = {"event_id": protocol.name_in(message, "event_id")}
+        self.links.ask_each(self.links.present, "decision", body, self._combining(recipient, found))
+
+    def _entities(self, message: Message, recipient: Recipient) -> None:
+        limit, after = protocol.whole(message, "limit", 200, 1, 1000), protocol.after_of(message)
+        body = {"after": after, "limit": min(2 * limit // self.links.count + 8, limit)}
+        self._ask_all("entities", body, recipient, partial(questions.page_of_entities, limit=limit))
+        if self._caller is not OWN_PAGE:
+            self._audit_export(is_first_page=not after)
+
+    def _alerts(self, message: Message, recipient: Recipient) -> None:
+        answer = partial(super()._alerts, message, recipient)
+        protocol.whole(message, "after", 0, 0)
+        protocol.whole(message, "limit", 1000, 1, 10_000)
+        if self._caller is OWN_PAGE:
+            self._responder.send(recipient, answer() or {})
+        else:
+            self._gathering.when_current(lambda: self._responder.send(recipient, answer() or {}))
+
+    def _stats(self, message: Message, recipient: Recipient) -> None:
+        links, wants_scores = self.links, message.get("scores")
+
+        def answer(stats: Message) -> None:
+            self._responder.send_now(recipient, {"stats": stats})
+
+        def add(replies: Replies) -> None:
+            shards = {k: own["stats"] for k, own in replies.items() if "stats" in own}
+            stats = questions.added_stats(self._counts(), shards, links.count)
+            if wants_scores:
+                self._summarise(list(shards), lambda summary: answer(stats | summary))
+            else:
+                answer(stats)
+
+        self._gathering.when_current(
+            lambda: links.ask_each(links.present, "stats", {}, add, _ANSWER_SECONDS)
+        )
+
+    def _summarise(self, shards: list[int], done: Done) -> None:
+        """The learner words the scores, so without it there are none."""
+
+        def finish(replies: Replies) -> None:
+            done(replies.get(LEARNER, {}).get("summary", {"channels": {}}))
+
+        def add(replies: Replies) -> None:
+            packed = {k: own["totals"] for k, own in replies.items() if "totals" in own}
+            if LEARNER not in packed:
+                return finish({})
+            totals = added([Totals(*unpack(zlib.decompress(packed[k]))) for k in sorted(packed)])
+            body = {"totals": zlib.compress(pack(totals), 1)}
+            return self.links.ask_each([LEARNER], "summary", body, finish, _ANSWER_SECONDS)
+
+        self.links.ask_each(shards, "totals", {}, add, _ANSWER_SECONDS)
+
+    def _page(self, message: Message, recipient: Recipient) -> None:
+        """A document of the live page from each shard that answers, or from an entity's."""
+        shards = self.links.present
+        if "entity" in message:
+            self.links.require(shards := [self._owner(message)])
+
+        def answer(replies: Replies) -> None:
+            pages = [replies.get(shard, {}).get("page") for shard in range(self.links.count)]
+            self._responder.send_now(recipient, {"pages": pages})
+
+        body = {name: message.get(name) for name in ("document", "argument")}
+        self.links.ask_each(shards, "page", body, answer, 2 * _ANSWER_SECONDS)
+
+    # Changes to all of them.
+
+    def _use_model(self, message: Message, recipient: Recipient) -> None:
+        """The learner goes first, so that a file which does not fit changes nothing."""
+        links, body, caller = self.links, _body_of(message), self._caller
+
+        def finish(change: Message | None, replies: Replies) -> None:
+            if change:
+                self._caller = caller
+                self._audit("use model", undo="undo" in body, number=change.get("number"))
+                failures = ((k, own["error"]) for k, own in replies.items() if "error" in own)
+                notes = [f"Shard {k} keeps its model: {error['message']}." for k, error in failures]
+                change = change | {"notes": change["notes"] + notes}
+            self._responder.send(recipient, {"change": change})
+
+        def go_on(reply: Message) -> None:
+            if "error" in reply:
+                self._responder.send(recipient, reply)
+            else:
+                others = range(LEARNER + 1, links.count)
+                links.ask_each(others, "use_model", body, partial(finish, reply["change"]))
+
+        links.require(range(links.count))
+        links.ask_one(LEARNER, "use_model", body, go_on)
+
+    def _forget(self, message: Message, recipient: Recipient) -> None:
+        """Erase an entity in its shard, then its examples in the learner, and last its alerts here.
+
+        A question in between makes sure that no lesson or alert of it is still on its way.
+        """
+        entity, links, caller = protocol.name_in(message), self.links, self._caller
+        owner, body, replies = self._owner(message), {"entity": entity}, list[Message]()
+        steps = [(owner, "forget", False), (owner, "cursors", True)]
+        if owner != LEARNER and self.state.settings.risks:
+            steps.append((LEARNER, "forget", True))
+        links.require(shard for shard, *_ in steps)
+
+        def finish(own: Message) -> None:
+            remains = (line for reply in (*replies, own) for line in reply.get("remains", ()))
+            whole = {"known": replies[0]["known"], "remains": list(dict.fromkeys(remains))}
+            self._responder.send(recipient, own if "error" in own else whole)
+
+        def go_on(reply: Message | None) -> None:
+            replies.extend([reply] if reply else [])
+            if reply and "error" in reply:
+                self._responder.send(recipient, reply)
+            elif steps:
+                shard, operation, is_urgent = steps.pop(0)
+                links.ask_one(shard, operation, body, go_on, is_urgent)
+            else:
+                self._caller = caller
+                self._forwarding.poll()  # which drops the parcels that have been delivered
+                self._guarded(recipient, lambda: self._erase(entity, finish))
+
+        go_on(None)
+
+    def _promote(self, message: Message, recipient: Recipient) -> None:
+        """Promote this machine's shards, and then the gateway."""
+        reports, caller, own = self._supervisor.reports, self._caller, super()._promote
+        if self.pair is None:
+            return own(message, recipient)
+
+        def finish(replies: Replies) -> None:
+            self._caller = caller
+            if failed := [(k, reply["error"]) for k, reply in replies.items() if "error" in reply]:
+                why = f"shard {failed[0][0]} was not promoted: {failed[0][1]['message']}"
+                self._responder.send_now(recipient, Refusal("unsafe", why).to_dict())
+            else:
+                self._guarded(recipient, lambda: own(message, recipient))
+
+        if not all(reports):
+            raise Refusal("unsafe", "some shards of this machine have not started")
+        endpoints = {k: reachable(one.endpoints["bind"]) for k, one in enumerate(reports) if one}
+        return self.links.ask_at(endpoints, "promote", _body_of(message), finish)
+
+    # How they are asked.
+
+    def _owner(self, message: Message) -> int:
+        return shard_of(protocol.name_in(message), self.links.count)
+
+    def _pass_to(self, shard: int, message: Message, recipient: Recipient) -> None:
+        self.links.require([shard])
+        send = self._later(recipient)
+        self.links.ask_one(shard, message["op"], _body_of(message), lambda r: send(as_gateways(r)))
+
+    def _ask_all(
+        self,
+        operation: str,
+        body: Message,
+        recipient: Recipient,
+        combine: Callable[[Replies], Message | None],
+    ) -> None:
+        self.links.require(shards := range(self.links.count))
+        self.links.ask_each(shards, operation, body, self._combining(recipient, combine))
+
+    def _combining(
+        self, recipient: Recipient, combine: Callable[[Replies], Message | None]
+    ) -> Callable[[Replies], None]:
+        def answer(replies: Replies) -> None:
+            self._guarded(recipient, lambda: first_error(replies) or combine(replies))
+
+        return answer
+
+    def _guarded(self, recipient: Recipient, work: Callable[[], Message | None]) -> None:
+        """Do work that has had to wait, and send what it returns, or its refusal."""
+        try:
+            body = work()
+        except Refusal as refusal:
+            body = refusal.to_dict()
+        if body is not None:
+            self._responder.send(recipient, body)
+
+
+def _body_of(message: Message) -> Message:
+    return {name: value for name, value in message.items() if name not in protocol.ENVELOPE}
