@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from concurrent.futures import wait
 
 from streamcat.config.log_format import LogFormat
 from streamcat.engine.settings import Settings
@@ -12,8 +13,10 @@ from streamcat.errors import ServiceError
 from streamcat.feeds.reading import UNITS, LotReader, Reading
 from streamcat.feeds.rejects import RejectsFile
 from streamcat.feeds.remote import Remote
+from streamcat.feeds.routing import Routing
 from streamcat.feeds.sink import Sink
 from streamcat.feeds.source import Lot, Rebalanced, Source
+from streamcat.feeds.steps import Steps
 from streamcat.feeds.tally import Tally
 from streamcat.formats.results.lines import json_lines
 from streamcat.results.columnar import decode_results
@@ -21,8 +24,10 @@ from streamcat.values.recent import NOTE
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Job
+from streamcat.wire.router import Router
 
 _IN_FLIGHT = 4  # jobs: so few that the service keeps all their replies, even if they are split
+_IN_FLIGHT_PAST_A_SHARD = 128  # while one is away, so that the others' entities go on
 _CHECK_SECONDS = 1.0  # between looks at the service's epoch and settings
 
 log = logging.getLogger(__name__)
@@ -58,6 +63,8 @@ class Pump:
         self._prefix = f"results/{results.address.digest}/" if results else ""
         # Without results to pass on, it has no need to wait for a shard that is away.
         self._connection = remote.connect(self._prefix, None if results else {"wait": False})
+        self._router: Router | None = None  # these two while its events go straight to shards
+        self._routing: Routing | None = None
         self._flying: deque[tuple[Job, Reading]] = deque()
         self._refused: list[Lot] = []
         self._check_at = self._discharge_at = 0.0
@@ -72,9 +79,11 @@ class Pump:
             self._land(0)
         finally:
             self._connection.close()
+            if self._router:
+                self._router.close()
 
     def _turn(self) -> None:
-        self._land(_IN_FLIGHT - 1)
+        self._make_room()
         if self._refused or self._service_changed():
             self._resume()
         try:
@@ -86,6 +95,8 @@ class Pump:
             self._discharge_at = time.monotonic() + _CHECK_SECONDS
             if due := self._reader.due_discharges():
                 self._send(due)
+                if self._routing:  # they go by way of the gateway, so events could overtake them
+                    self._land(0)
 
     def _send(self, reading: Reading) -> None:
         try:
@@ -95,14 +106,26 @@ class Pump:
             raise
         self._rejects.add(reading.rejects)
         for job in reading.jobs:
-            self._land(_IN_FLIGHT - 1)
+            self._make_room()
             job.follows = self._flying[-1][0].reply if self._flying else None
             job.held = self._results is not None
             self._flying.append((job, reading))
             if self._refused:
                 job.fail(ServiceError("a request before it was refused"))
             else:
-                self._connection.run(job).add_done_callback(lambda _: self._source.wake())
+                (self._routing or self._connection).run(job).add_done_callback(
+                    lambda _: self._source.wake()
+                )
+
+    def _make_room(self) -> None:
+        """Wait until another job may be sent."""
+        while self._router and not self._results and self._flying:
+            most = _IN_FLIGHT_PAST_A_SHARD if self._router.has_shard_away else _IN_FLIGHT
+            self._land(_IN_FLIGHT_PAST_A_SHARD - 1)
+            if len(self._flying) < most:
+                return
+            wait([self._flying[0][0].reply], _CHECK_SECONDS / 10)
+        self._land(_IN_FLIGHT - 1)
 
     def _land(self, most: int) -> None:
         """Finish the jobs that are answered, and wait until no more than `most` are not."""
@@ -123,7 +146,8 @@ class Pump:
             self._tally.add(reading)
         for reply in job.reply.result():
             self._deliver(reply)
-        job.held = False
+        for own in (job, *(job.parts if isinstance(job, Steps) else ())):
+            own.held = False
 
     def _check_passing(self, error: BaseException) -> None:
         """Raise it, unless reading the lot again will help."""
@@ -150,12 +174,30 @@ class Pump:
         self._source.resume([lot for lot in refused if lot.payloads])
         stored = remote.cursors(UNITS) | remote.cursors(NOTE)
         self._reader = LotReader(inputs, self._how, stored, self._tally.notice)
+        self._route()
         if self._results:  # after the cursors were read, so that it has all that lies behind them
             self._connection.close()  # which releases the results that it has delivered
             self._connection = remote.connect(self._prefix)
             while kept := remote.ask("kept", prefix=self._prefix)["kept"]:
                 self._deliver(kept)
                 remote.ask("hello", producer=kept["producer"], ack=kept["seq"])
+
+    def _route(self) -> None:
+        """Send events straight to the shards from now on, if the service and the source allow."""
+        if self._router:
+            self._router.close()
+        self._router = self._routing = None
+        if not (self._remote.is_sharded and (prefix := self._source.mark_prefix)):
+            return
+        router, shards = self._remote.route(self._prefix)
+        replies = [shard.submit("cursors", {"prefix": prefix}, dict) for shard in shards]
+        for reply in replies:
+            self._remote.wait(reply)
+        marks = [reply.result()["cursors"] for reply in replies]
+        self._router, self._routing = (
+            router,
+            Routing(router.main, shards, marks) if shards else None,
+        )
 
     def _deliver(self, reply: Message) -> None:
         if self._results and reply.get("batch"):

@@ -1,35 +1,23 @@
-"""A lot's messages as requests, each of which moves the cursors past its own events."""
+"""A lot's messages as jobs, and what was wrong with any of them."""
 
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 from streamcat.config.log_format import LogFormat
 from streamcat.feeds.rejects import Reject
 from streamcat.feeds.source import Lot, Origin, Verdict
+from streamcat.feeds.steps import Span, Step, Steps
 from streamcat.formats.messages import MessageReader, Unreadable, split_hl7
-from streamcat.formats.messages.memory import MOVES_AT_ONCE, Memory, Moves, in_portions
+from streamcat.formats.messages.memory import MOVES_AT_ONCE, Memory, in_portions
 from streamcat.formats.names import Notice
-from streamcat.values.batch import Batch, Problem
-from streamcat.values.events import batch_from_checked
+from streamcat.values.batch import Problem
 from streamcat.values.rules import Input
-from streamcat.wire.columns import write_columns
-from streamcat.wire.protocol import Message
-from streamcat.wire.requests import Fields, Job
+from streamcat.wire.requests import Job
 
 UNITS = "unit/"  # and a channel's name: the cursor in which the second release kept its unit
-
-
-class _Step(NamedTuple):
-    """An event, or the name of an entity to close."""
-
-    message: int
-    place: int  # among the steps of its message
-    what: Any
-    key: bytes | None
 
 
 @dataclass
@@ -76,7 +64,8 @@ class LotReader:
         if found := quick and self._reader.read_batch(payloads):  # type: ignore[arg-type]
             for problem in found[1]:
                 reading.reject(problem.row, problem)
-            reading.jobs = [_Span(reading, 0, len(payloads), None).score(found[0], 0)]
+            span = Span(lot, reading.verdicts, 0, len(payloads), None)
+            reading.jobs = [Steps(span, 0, found[0])]
         else:
             reading.jobs = list(self._jobs(reading))
         return reading
@@ -93,25 +82,25 @@ class LotReader:
 
     def _jobs(self, reading: Reading) -> Iterator[Job]:
         """Cut the lot into spans whose notes fit in one request, and make jobs of each."""
-        span, note_count = _Span(reading, 0, 0, []), 0
+        span, note_count = Span(reading.lot, reading.verdicts, 0, 0, []), 0
         for index in range(len(reading.lot.payloads)):
             steps = self._steps(reading, index)
             moves, *overflow = in_portions(self._reader.memory.take_moves()) or [{}]
             if note_count + len(moves) > MOVES_AT_ONCE:
                 yield from span.jobs(self._inputs)
-                span, note_count = _Span(reading, index, index, []), 0
+                span, note_count = Span(reading.lot, reading.verdicts, index, index, []), 0
             span.add(steps, moves)
             note_count += len(moves)
             if overflow:  # of a very large message; a crash here costs no event, only its notes
                 yield from span.jobs(self._inputs)
                 yield from (Job.whole("score", {"events": [], "cursors": m}) for m in overflow)
-                span, note_count = _Span(reading, index + 1, index + 1, []), 0
+                span, note_count = Span(reading.lot, reading.verdicts, index + 1, index + 1, []), 0
         yield from span.jobs(self._inputs)
 
-    def _steps(self, reading: Reading, index: int) -> list[_Step]:
+    def _steps(self, reading: Reading, index: int) -> list[Step]:
         if (payload := reading.lot.payloads[index]) is None:
             return []
-        origin, steps = reading.lot.origin(index), list[_Step]()
+        origin, steps = reading.lot.origin(index), list[Step]()
         for piece in _pieces(payload, origin):
             try:
                 if origin.fault:
@@ -124,7 +113,7 @@ class LotReader:
                 reading.reject(index, problem)
             for place, what in enumerate([*message.events, *message.closes]):
                 key = message.key and message.key + place.to_bytes(4)
-                steps.append(_Step(index, len(steps), what, key))
+                steps.append(Step(index, len(steps), what, key))
         return steps[origin.applied :]
 
 
@@ -138,69 +127,6 @@ class _NoMessages(Lot):
 
     def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
         pass
-
-
-class _Span:
-    """The messages of a lot from `first` up to `end`. Without `steps`, each is one event.
-
-    A message's notes move with its last step, so one that is applied in part is read again alike.
-    """
-
-    def __init__(self, reading: Reading, first: int, end: int, steps: list[_Step] | None) -> None:
-        self._lot, self._verdicts = reading.lot, reading.verdicts
-        self._first, self._end, self._steps = first, end, steps
-        self._moves: dict[int, Moves] = {}  # by message
-
-    def add(self, steps: list[_Step], moves: Moves) -> None:
-        """Take in the next message."""
-        assert self._steps is not None
-        self._steps += steps
-        self._moves[self._end] = moves
-        self._end += 1
-
-    def jobs(self, inputs: Sequence[Input]) -> Iterator[Job]:
-        """A job for each run of events and for each discharge, and at least one."""
-        first, every = 0, (step.what for step in self._steps or ())
-        for closing, run in groupby(every, lambda what: type(what) is str):
-            whats = list(run)
-            if closing:
-                for step, entity in enumerate(whats, first):
-                    yield Job.whole("close", {"entity": entity, **self._progress(step, step + 1)})
-            else:
-                yield self.score(batch_from_checked(whats, inputs), first)
-            first += len(whats)
-        if not self._steps:
-            yield Job.whole("score", {"events": [], **self._progress(0, 0)})
-
-    def score(self, batch: Batch, first: int) -> Job:
-        """The job for the events from step `first` on. The client may cut it anywhere."""
-
-        def fields(start: int, stop: int) -> Fields:
-            columns = write_columns(batch[start:stop])
-            return Fields.of({"batch": columns, **self._progress(first + start, first + stop)})
-
-        return Job("score", len(batch), fields, list)
-
-    def _progress(self, start: int, stop: int) -> Message:
-        """The fields of a request that holds these steps."""
-        begin, end = self._boundary(start) if start else (self._first, 0), self._boundary(stop)
-        before, after = self._lot.positions(*begin), self._lot.positions(*end)
-        cursors: dict[str, list[Any]] = {name: [before[name], after[name]] for name in after}
-        for index in range(begin[0], end[0]) if self._moves else ():
-            for name, (old, new) in self._moves[index].items():
-                cursors.setdefault(name, [old, new])[1] = new
-        fields: Message = {"cursors": cursors}
-        if rejected := sum(begin[0] <= index < end[0] for index in self._verdicts):
-            fields["rejected"] = rejected
-        if any(keys := [step.key for step in (self._steps or [])[start:stop]]):
-            fields["once"] = keys
-        return fields
-
-    def _boundary(self, step: int) -> tuple[int, int]:
-        """The message that a step belongs to, and its place there."""
-        if self._steps is None:
-            return step, 0
-        return self._steps[step][:2] if step < len(self._steps) else (self._end, 0)
 
 
 def _pieces(payload: bytes, origin: Origin) -> list[bytes]:

@@ -1,5 +1,6 @@
 """The service, as a bridge asks things of it."""
 
+import time
 from concurrent.futures import Future, wait
 from typing import Any
 
@@ -9,6 +10,7 @@ from streamcat.store.cursors import Position
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.router import Router
 from streamcat.wire.security import ClientKeys
 
 _NOTICE_SECONDS = 2.0
@@ -25,6 +27,20 @@ class Remote:
     def connect(self, prefix: str = "", envelope: Message | None = None) -> Connection:
         """One more connection, so that questions do not hold events up."""
         return Connection(self.endpoint, self._keys, None, prefix=prefix, envelope=envelope)
+
+    @property
+    def is_sharded(self) -> bool:
+        """Whether the service that answered last has shards."""
+        return self._connection.is_sharded
+
+    def route(self, prefix: str) -> tuple[Router, list[Connection]]:
+        """Like `connect`, with a connection to each shard too, if the service has any."""
+        router = Router(self.endpoint, self._keys, None, prefix=prefix)
+        while True:
+            self.wait(router.main.submit("hello", {}, dict))
+            if (shards := router.learn_routes()) or not router.main.is_sharded:
+                return router, shards
+            time.sleep(_NOTICE_SECONDS)
 
     def submit(self, operation: str, **body: Any) -> Future[Message]:
         """A request, without waiting for it."""

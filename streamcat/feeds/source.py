@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from streamcat.channels.layout import Array
 from streamcat.store.cursors import Position
 
 Positions = dict[str, Position]
@@ -45,6 +46,18 @@ class Lot(ABC):
         """All of it is durable, or set aside."""
 
 
+class Marked(Lot):
+    """A lot whose messages have offsets, so that each shard can mark its own. See `routing.py`."""
+
+    @abstractmethod
+    def marks(self, stored: Positions, index: int, events: int) -> Positions:
+        """The marks that pass the `stored` ones, at a place that is given as for `positions`."""
+
+    @abstractmethod
+    def are_marked(self, marks: Positions, messages: Array, places: Array) -> Array:
+        """Whether each event lies before the marks, given its message and its place in that."""
+
+
 class Rebalanced(Exception):
     """A source has other partitions now, and is waiting for `resume`."""
 
@@ -53,6 +66,7 @@ class Source(ABC):
     """Its methods belong to the bridge's thread, but for `wake`, `lag` and `is_connected`."""
 
     name: str  # for the log
+    mark_prefix: str | None = None  # of the names of marks, once it is known that its lots have any
 
     def is_connected(self) -> bool:
         """Whether messages can come now."""

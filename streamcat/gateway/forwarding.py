@@ -22,7 +22,7 @@ from streamcat.store.producers import KEY_PREFIX, Stamp
 from streamcat.wire import protocol
 from streamcat.wire.gate import Gate
 from streamcat.wire.progress import Pending
-from streamcat.wire.protocol import FOLLOWS, RELAYED, SHARD, Message, Recipient
+from streamcat.wire.protocol import FOLLOWS, RELAYED, Message, Recipient
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.replies import unwritten
 from streamcat.wire.requests import Job, pack
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 @dataclass(eq=False)
 class _Request:
     operation: str
-    message: Message  # only its envelope
+    message: Message  # only its `cursors` and `wait`
     parts: Split
     stamp: Stamp | None
     recipients: list[Recipient]
@@ -123,14 +123,12 @@ class Forwarding:
         parts = split(operation, message, self._state.settings, self._links.count)
         stamp = protocol.stamp_of(message, int) if operation in protocol.STAMPED else None
         is_lone = operation != "close" and protocol.lone_event(message) is not None
-        kept = (SHARD, "ack_epoch", *(() if is_lone else ("cursors", "wait")))
-        envelope = {name: message.get(name) for name in kept}
+        envelope = {} if is_lone else {name: message.get(name) for name in ("cursors", "wait")}
         return _Request(operation, envelope, parts, stamp, recipients)
 
     def _check_epoch(self, message: Message) -> None:
-        """A sender that names a shard has that shard's epoch, which the shard checks."""
         is_of_another = message.get("ack_epoch") not in (None, self._state.epoch.id)
-        if is_of_another and message.get("ack") and message.get(SHARD) is None:
+        if is_of_another and message.get("ack"):
             why = "the service's state was replaced, and may lack requests that it had answered"
             raise Refusal("replaced", why)
 
@@ -161,7 +159,7 @@ class Forwarding:
             request.stamp = stamp = own_stamp or Stamp(KEY_PREFIX + uuid.uuid4().hex, 1, 0, 0)
             numbered = {"op": request.operation, "producer": stamp.producer, "seq": stamp.seq}
             cursors = _hint_of(request).get("cursors")
-            packed = pack(message | numbered | {"ack_epoch": None, "cursors": cursors})
+            packed = pack(message | numbered | {"cursors": cursors})
         try:
             self._state.write(Parcel(packed, own_stamp, progress))
         except WriteError as error:
@@ -193,8 +191,6 @@ class Forwarding:
             return {}  # the gateway's connection then numbers it
         producer, seq, ack, _ = request.stamp
         stamp = {"producer": producer, "seq": seq, "ack": ack}
-        if request.message[SHARD] is not None:  # all of this producer's requests go to one shard
-            return stamp | {"ack_epoch": request.message["ack_epoch"]}
         latest = self._unsettled.get((producer, shard), 0)
         self._unsettled[producer, shard] = max(latest, seq)
         return stamp | {FOLLOWS: latest if latest < seq else 0}
@@ -212,11 +208,7 @@ class Forwarding:
             if (error := first_error(replies)) and error["error"]["code"] != "expired":
                 self._counters["refused"] += request.parts.events
                 log.error("a shard refused stored events as %s", error["error"]["code"])
-        if request.message[SHARD] is None or len(replies) != 1:
-            self._answer(request, as_gateways(body))
-        else:
-            (epoch,) = (reply.get("epoch", self._state.epoch.id) for reply in replies.values())
-            self._answer(request, body | {"epoch": epoch})
+        self._answer(request, as_gateways(body))
 
     def _abandon(self, request: _Request) -> None:
         self._drop(request)

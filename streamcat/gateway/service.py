@@ -13,11 +13,12 @@ from streamcat.gateway.links import LEARNER, Links, Replies, as_gateways, first_
 from streamcat.gateway.publications import Publications
 from streamcat.shards.supervisor import Supervisor
 from streamcat.shards.totals import Totals, added
-from streamcat.values.roles import SEND
+from streamcat.values.roles import SEND, Caller
 from streamcat.wire import protocol
 from streamcat.wire.progress import prefix_of
-from streamcat.wire.protocol import Message, Recipient
+from streamcat.wire.protocol import SHARD, Message, Recipient
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.requests import Job
 from streamcat.wire.rights import OWN_PAGE
 from streamcat.wire.routes import reachable, shard_of
 from streamcat.wire.security import ClientKeys
@@ -25,6 +26,7 @@ from streamcat.wire.server import Server
 from streamcat.wire.service import Service
 
 _ANSWER_SECONDS = 2.0  # for a question that leaves out a slow shard
+_MAY_PASS = ("score", "close", "cursors", "hello")  # for the others, the gateway finds the shard
 
 Done = Callable[[Message], None]
 
@@ -103,6 +105,24 @@ class Gateway(Service):
         own = [*self._supervisor.notices(), *self._forwarding.notices(), *self._gathering.notices()]
         own += [self._gathering.failure] if self._gathering.failure else []
         return own + self._upkeep_notices()
+
+    def _passes_on(
+        self, operation: str, message: Message, payload: bytes, recipient: Recipient, caller: Caller
+    ) -> bool:
+        """A sender that routes may come this way to a shard that it cannot reach itself."""
+        shard = protocol.whole(message, SHARD, None, 0, self.links.count - 1)
+        is_ping = operation == "hello" and "producer" not in message
+        if shard is None or is_ping or operation not in _MAY_PASS or recipient.address is None:
+            return False
+        if self.state.is_standby or (not caller.may(SEND) and operation == "hello"):
+            return False
+        self.links.require([shard])
+        job = Job.single(operation, _body_of(message))
+        job.envelope = {name: message[name] for name in protocol.STAMP_FIELDS if name in message}
+        self.links.ask(
+            {shard: job}, lambda replies: self._responder.send(recipient, replies[shard])
+        )
+        return True
 
     # Events.
 

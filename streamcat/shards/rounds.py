@@ -10,7 +10,7 @@ from streamcat.values.batch import Batch
 from streamcat.wire.routes import shard_of, shards_of
 
 # A round has this share of all events so far, so that a short log learns early, within limits.
-_SHARE, _FEWEST_EVENTS, _MOST_EVENTS_A_SHARD = 1 / 256, 256, 32_768
+_SHARE, _FEWEST_EVENTS, _MOST_EVENTS_A_SHARD = 1 / 256, 128, 32_768
 
 
 class Round(NamedTuple):

@@ -68,7 +68,9 @@ class Refits:
         by_time = fresh > 0 and 0 < schedule.every_seconds <= now - self._started
         # The first graph comes early, so that a new service soon has one to show.
         first = self._position == 0 and 0 < min(schedule.every_events, 1000) <= fresh
-        may_fit = bool(engine.settings.channels) and not self._state.is_standby
+        place = self._state.place  # of several shards, only the first one's graph is shown
+        is_shown = not (self._state.is_standby or (place and place.shard))
+        may_fit = bool(engine.settings.channels) and is_shown
         return (by_events or by_time or first) and now >= self._rest_until and may_fit
 
     def _start(self, entity: str | None, done: Callback) -> None:

@@ -40,19 +40,29 @@ class Router:
         keys: ClientKeys,
         timeout: float | None,
         stop_if_replaced: bool = False,
+        prefix: str = "",
     ) -> None:
-        self.main = Connection(endpoint, keys, timeout, stop_if_replaced)
+        self.main, self._prefix = (
+            Connection(endpoint, keys, timeout, stop_if_replaced, prefix),
+            prefix,
+        )
         self._keys, self._timeout, self._stop_if_replaced = keys, timeout, stop_if_replaced
         self._is_plain = False  # whether the service is known to have no shards
         self._closing = threading.Event()
         self._begin()
 
-    def learn_routes(self) -> None:
-        """Wait until requests go to the shards, if the last reply has shown that there are any."""
+    @property
+    def has_shard_away(self) -> bool:
+        """Whether some shard is not reached directly, or cannot be reached at all."""
+        return any(own.endpoints == self.main.endpoints for own in self._shards)
+
+    def learn_routes(self) -> list[Connection]:
+        """Wait for the shards' connections, if the last reply has shown that there are shards."""
         with self._lock:
             self._consider()
         if self._watcher:
             self._has_looked.wait()
+        return self._shards
 
     def run(self, job: Job, entity: object) -> Future[Any]:
         """Send a job that is about one entity, after all earlier ones about it."""
@@ -209,7 +219,7 @@ class Router:
 
     def _connect(self, shard: int, endpoints: list[str], timeout: float | None) -> Connection:
         return Connection(
-            endpoints, self._keys, timeout, self._stop_if_replaced, "", {SHARD: shard}
+            endpoints, self._keys, timeout, self._stop_if_replaced, self._prefix, {SHARD: shard}
         )
 
 

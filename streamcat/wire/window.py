@@ -9,7 +9,14 @@ from collections.abc import Iterator
 
 from streamcat.errors import InputError
 from streamcat.store.schema import CREDITS
-from streamcat.wire.protocol import MAX_EVENTS, MAX_MESSAGE_BYTES, STAMPED, VERSION, Message
+from streamcat.wire.protocol import (
+    FOLLOWS,
+    MAX_EVENTS,
+    MAX_MESSAGE_BYTES,
+    STAMPED,
+    VERSION,
+    Message,
+)
 from streamcat.wire.refusal import RETRYABLE, Refusal
 from streamcat.wire.requests import Job, Request
 
@@ -80,7 +87,9 @@ class Window:
                 log.warning("%s", error)
             self._epoch, self._resend_at = None, 0.0
             return False
-        if error and error.code in RETRYABLE:
+        # Only the producer itself can send what is missing before a request that is passed on.
+        can_mend = "seq" not in request.job.envelope or FOLLOWS in request.job.envelope
+        if error and error.code in RETRYABLE and (can_mend or error.code == "unavailable"):
             self.trouble = str(error) if error.code == "unavailable" else self.trouble
             self._resend_at = self._resend_at or time.monotonic() + _RETRY_SECONDS
             return False

@@ -7,6 +7,7 @@ import pickle
 import random
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from sklearn.metrics import roc_auc_score
@@ -21,9 +22,9 @@ from streamcat.values.batch import Batch, Text
 from streamcat.wire.routes import shard_of
 from tests.logs.hospital import adt, obx, result
 from tests.logs.test_guess import as_csv
+from tests.support.shards import RISK
 
 CHANNELS = {"categorical": ["kind"], "measure": ["level"], "count": ["calls"], "basket": ["cart"]}
-RISK = ["--categorical=kind", "--risk=bad", "--horizon=90s"]
 
 
 class InThisProcess:
@@ -241,12 +242,13 @@ def test_rounds_do_not_depend_on_the_batches_and_lose_nothing(seed):
 
 @pytest.mark.parametrize("waiting", [["--maturity=25h"], []])
 def test_a_shard_hears_once_of_each_yes_at_a_party_elsewhere(replay, monkeypatch, waiting):
-    def hear(self, others, hear=EventWaiting.hear_yeses):
-        heard.append(len(others))
-        hear(self, others)
+    def hear(self, told, hear=EventWaiting.hear):
+        heard.append(told["is_yes"].sum())
+        noes.append(len(told) - heard[-1])
+        hear(self, told)
 
-    rng, rows, heard = random.Random(0), [], []
-    monkeypatch.setattr(EventWaiting, "hear_yeses", hear)
+    rng, rows, heard, noes = random.Random(0), [], [], []
+    monkeypatch.setattr(EventWaiting, "hear", hear)
     near, far = ([n for n in map(str, range(200)) if shard_of(n, 2) == shard] for shard in (0, 1))
     for i in range(6000):
         # Until late, only one shard's entities use the terminal that goes bad last.
@@ -258,5 +260,17 @@ def test_a_shard_hears_once_of_each_yes_at_a_party_elsewhere(replay, monkeypatch
     flags = ["--risk=bad", "--event-id=n", "--party=at", "--verdict-time=told", *waiting]
     results = replay(rows, *flags, "--shards=2")
     assert sum(heard) == sum(row["bad"] for row in rows[:5000])
+    assert sum(noes) < 6000 * 4 / 40  # only those at the four terminals that have had a yes
     newcomers = (i for i in range(5000, 6000) if rows[i]["at"] == 0 and rows[i]["id"] in near)
     assert results[next(newcomers)]["risk"]["p"] > 0.3
+
+
+def test_the_shards_read_a_folder_of_parquet_files_between_them(replay, tmp_path):
+    rows, folder = simulate(3000), tmp_path / "parts"
+    folder.mkdir()
+    for part in range(3):  # their times interleave
+        pq.write_table(pa.Table.from_pylist(rows[part::3]), folder / f"{part}.parquet")
+    flags = ["--entity=id", "--time=t", *RISK, "--shards=2", "--no-graph"]
+    assert main(["replay", str(folder), *flags, f"--out={tmp_path / 'folder.jsonl'}"]) == 0
+    found = list(map(json.loads, (tmp_path / "folder.jsonl").read_text().splitlines()))
+    assert found == replay(rows, *RISK, "--shards=2")

@@ -5,6 +5,7 @@ must reach a webhook. Where two bridges share a Kafka group, the partitions inte
 like, so there each event must count once and in its entity's order.
 `python -m tests.support.feed_storm 10` runs that many seeds of each feed, and `... 10 mqtt` of one.
 The first seed kills both once. Each later one kills both, the bridge and the service twice.
+With `+shards` the service has two, and one of them is killed before each of those kills.
 """
 
 import io
@@ -29,8 +30,10 @@ from tests.support.brokers import Mosquitto, Tansu, Webhook
 from tests.support.namespace import has_only_loopback, run_inside
 from tests.support.processes import Process, ServeProcess, free_port
 from tests.support.serving import eventually
+from tests.support.shards import ShardedService
 
 FEEDS = ("kafka", "mqtt", "mllp", "kafka-group")
+FEEDS += tuple(f"{feed}+shards" for feed in FEEDS)
 _SETTINGS = """
 categorical = ["rhythm"]
 [[alerts.limit]]
@@ -46,14 +49,18 @@ _PARTITIONS = 3
 
 class Storm:
     def __init__(self, feed: str, seed: int, folder: Path, stack: ExitStack):
+        feed, _, self.has_shards = feed.partition("+")
         self.feed, self.folder, self.stack = feed, folder, stack
         self.fate, self.random = random.Random(f"{feed} {seed}"), random.Random(seed)
         self.events, self.sent, self.calm = [], [], threading.Event()
         self.unanswered = None
         self.config = folder / "settings.toml"
         self.config.write_text(_SETTINGS)
-        self.service = ServeProcess(folder, "--config", self.config).start(wait=False)
-        stack.push(self.service)
+        if self.has_shards:
+            self.service = ShardedService(folder, str(folder), 2, "--config", self.config)
+        else:
+            self.service = ServeProcess(folder, "--config", self.config)
+        stack.push(self.service.start(wait=False))
         self.client = stack.enter_context(Client(self.service.endpoint, timeout=400))
         self.webhook = stack.enter_context(Webhook())
         source, results = self.start_broker()
@@ -137,6 +144,8 @@ class Storm:
         victims = [[self.bridges[-1], self.service], self.bridges[:1], [self.service]]
         for number in range(kills):
             self.await_progress()
+            if self.has_shards:  # so that the others are ahead of it when the bridge dies
+                self.service.signal_shard(self.fate.randrange(2))
             time.sleep(self.fate.uniform(0, 0.3))
             for victim in victims[number % 3]:
                 victim.kill()
@@ -191,6 +200,8 @@ class Storm:
             for event in self.events:
                 seen[event["entity"]] += 1
                 assert numbers[event["time"]] == seen[event["entity"]]
+        elif self.has_shards:  # whose results come shard by shard
+            assert sorted(results, key=lambda result: result["time"]) == self.replayed()
         else:
             assert results == self.replayed()
 
@@ -201,6 +212,7 @@ class Storm:
         )
         log.write_text("".join(self.sent))
         flags = [] if self.feed == "mllp" else ["--entity", "entity", "--time", "time"]
+        flags += ["--shards=2"] * bool(self.has_shards)
         with redirect_stdout(io.StringIO()):
             assert (
                 main(["replay", str(log), *flags, f"--config={self.config}", f"--out={out}"]) == 0

@@ -20,13 +20,14 @@ from confluent_kafka import (
     TopicPartition,
 )
 
+from streamcat.channels.layout import Array
 from streamcat.errors import ServiceError
 from streamcat.feeds.address import Address
 from streamcat.feeds.kafka.client import KafkaClient
 from streamcat.feeds.kafka.payloads import Gate, unframed
 from streamcat.feeds.remote import Remote
 from streamcat.feeds.settings import Bridging
-from streamcat.feeds.source import Lot, Origin, Positions, Rebalanced, Source, Verdict
+from streamcat.feeds.source import Lot, Marked, Origin, Positions, Rebalanced, Source, Verdict
 from streamcat.store.cursors import Position
 from streamcat.values.checks import check_choice
 
@@ -35,6 +36,7 @@ _WAIT_SECONDS = 0.02
 _LAG_SECONDS = 2.0
 _LAYOUT_SECONDS = 30.0  # between looks for new partitions
 _TRUNCATION = re.compile(r"truncation detected.*end offset is (\d+)")  # as librdkafka words it
+_JUMPS = "/jumps"  # after a cursor's name: how often it was set to another offset
 _RESET = "auto.offset.reset"
 _DEFAULTS = {
     "session.timeout.ms": 10_000,
@@ -204,8 +206,12 @@ class KafkaSource(Source):
                 *(place, start),
             )
             return start
-        self._rebalanced |= not self._remote.move(name, at, start)
-        self._positions[name] = start
+        moves: dict[str, list[Position]] = {name: [at, start]}
+        if self._remote.is_sharded:  # the shards' marks no longer hold, so they get a new name
+            jumps = self._positions.get(name + _JUMPS)
+            moves[name + _JUMPS] = [jumps, int(jumps or 0) + 1]
+        self._rebalanced |= not self._remote.move_all(moves)
+        self._positions |= {own: stop for own, (_, stop) in moves.items()}
         return start
 
     def _look(self) -> bool:
@@ -216,6 +222,7 @@ class KafkaSource(Source):
             partitions = self._partitions if self._grouped else layout[1]
             self._rebalanced |= (prefix, partitions) != (self.prefix, self._partitions)
             self.prefix, self._partitions, self._all_partitions = prefix, partitions, layout[1]
+            self.mark_prefix = prefix
         return layout is not None
 
     def _assign(self, consumer: Any, assigned: list[TopicPartition]) -> None:
@@ -244,7 +251,7 @@ def _offset_of(position: Position) -> tuple[int, int]:
     return int(offset), int(events or 0)
 
 
-class _Records(Lot):
+class _Records(Marked):
     def __init__(self, source: KafkaSource, records: list[Any], before: Positions) -> None:
         self._source, self._prefix = source, source.prefix
         self.payloads = unframed(list(map(Message.value, records)))
@@ -254,6 +261,11 @@ class _Records(Lot):
             p: before.get(f"{self._prefix}{p}") for p in np.unique(self._partitions).tolist()
         }
         self.plain = not any(isinstance(at, str) for at in self._before.values())
+        self._mark_names = {
+            p: f"{self._prefix}{p}/{before.get(f'{self._prefix}{p}{_JUMPS}') or 0!s}"
+            for p in self._before
+        }
+        self._reached_last: tuple[int, dict[int, int]] = (0, {})  # every shard asks for the same
 
     def origin(self, index: int) -> Origin:
         partition, offset = int(self._partitions[index]), int(self._offsets[index])
@@ -267,12 +279,29 @@ class _Records(Lot):
             reached[int(self._partitions[index])] = f"{self._offsets[index]}+{events}"
         return {f"{self._prefix}{partition}": at for partition, at in reached.items()}
 
+    def marks(self, stored: Positions, index: int, events: int) -> Positions:
+        reached = self.positions(index, events)
+        named = {name: reached[f"{self._prefix}{p}"] for p, name in self._mark_names.items()}
+        return {
+            n: at for n, at in named.items() if _offset_of(at or 0) > _offset_of(stored.get(n) or 0)
+        }
+
+    def are_marked(self, marks: Positions, messages: Array, places: Array) -> Array:
+        partitions, offsets = self._partitions[messages], self._offsets[messages]
+        found = np.zeros(len(messages), bool)
+        for partition, name in self._mark_names.items():
+            offset, events = _offset_of(marks.get(name) or 0)
+            is_before = (offsets < offset) | ((offsets == offset) & (places < events))
+            found |= is_before & (partitions == partition)
+        return found
+
     def acknowledge(self, verdicts: Mapping[int, Verdict]) -> None:
         self._source.commit(self._reached(len(self.payloads)))
 
     def _reached(self, index: int) -> dict[int, int]:
         """Each partition's next offset after the records before this one."""
-        partitions, latest = np.unique(self._partitions[:index][::-1], return_index=True)
-        return dict(
-            zip(partitions.tolist(), (self._offsets[index - 1 - latest] + 1).tolist(), strict=True)
-        )
+        if index != (last := self._reached_last)[0]:
+            partitions, latest = np.unique(self._partitions[:index][::-1], return_index=True)
+            offsets = (self._offsets[index - 1 - latest] + 1).tolist()
+            self._reached_last = last = index, dict(zip(partitions.tolist(), offsets, strict=True))
+        return last[1]
