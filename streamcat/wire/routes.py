@@ -21,7 +21,7 @@ def shard_of(entity: str, shards: int) -> int:
     """The shard that holds an entity. Each has a run of key groups, which its workers divide.
 
     >>> shard_of("p17", 1), shard_of("p17", 4), shard_of("p17", 16)
-    (0, 0, 0)
+    (0, 0, 3)
     """
     return _key_group(entity) * shards // KEY_GROUPS
 

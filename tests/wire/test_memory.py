@@ -145,7 +145,7 @@ def test_subscribers_that_never_read_are_hung_up_on_and_the_others_come_back(mon
             connect(zmq.SUB, endpoints["publish"], rcvhwm=1, rcvbuf=4096, subscribe=b"results"),
             Client(endpoints["bind"]) as client,
         ):
-            assert eventually(lambda: server._publisher._wanted(b"results"))
+            assert eventually(lambda: server.publisher.is_wanted(b"results"))
             assert eventually(
                 lambda: client.score_many(as_events(LONG[:200])) and "hanging up" in caplog.text
             )

@@ -62,7 +62,7 @@ def test_replies_questions_and_subscribers_keep_their_order(tmp_path, monkeypatc
             connect(zmq.DEALER, endpoints["bind"]) as socket,
             connect(zmq.SUB, endpoints["publish"], subscribe=b"batches") as subscriber,
         ):
-            assert eventually(lambda: own._publisher._prefixes)
+            assert eventually(lambda: own.publisher._prefixes)
             replies, spans = exchange(socket, range(1, BATCHES + 1)), [(0, 0)]
             while spans[-1][1] < SIZE * BATCHES:
                 message = msgpack.unpackb(subscriber.recv_multipart()[1])
