@@ -81,8 +81,6 @@ def oldest_kept(replies: Replies) -> Message:
 def _away_notices(away: list[int]) -> list[str]:
     if not away:
         return []
-    words = not_answering(away)
+    words, whose = not_answering(away), "their" if len(away) > 1 else "its"
     stale = " The risk learns nothing meanwhile." * (LEARNER in away)
-    return [
-        f"{words[0].upper()}{words[1:]}, so those entities are neither scored nor shown.{stale}"
-    ]
+    return [f"{words[0].upper()}{words[1:]}, so {whose} entities are not scored or shown.{stale}"]

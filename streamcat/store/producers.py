@@ -25,6 +25,7 @@ _MAX_KEPT_BYTES = 256 * 2**20
 KEY_PREFIX = "idempotency-key/"
 MAX_KEYS = 10_000
 _MAX_KEY_BYTES = 64 * 2**20
+_MAX_UNPACKED = 256
 
 
 class Stamp(NamedTuple):
@@ -155,6 +156,9 @@ class Producers:
         self._clock = max((producer.active_at for _, producer in loaded), default=0)
         self._bytes = sum(size for _, p in loaded for _, size in p.replies.values())
         self._changed: set[str] = set()
+        # The reply to a single event is packed only when that is needed, since its producer's next
+        # request usually releases it first. Until then it counts as no bytes.
+        self._unpacked: dict[tuple[str, int], Reply] = {}
         self._keys = deque(name for name in self._producers if name.startswith(KEY_PREFIX))
         self._key_replies = deque((name, self._size(name)) for name in self._keys)
         self._key_bytes = sum(size for _, size in self._key_replies)
@@ -179,8 +183,8 @@ class Producers:
                 return name, seq, Reply.from_bytes(self._reply(name, seq))
         return None
 
-    def record(self, stamp: Stamp, reply: Reply) -> None:
-        """Note an applied batch."""
+    def record(self, stamp: Stamp, reply: Reply, is_single: bool = False) -> None:
+        """Note an applied batch. The reply to one that `is_single` must own its arrays."""
         is_new = stamp.producer not in self._producers
         producer = self._producers.pop(stamp.producer, None) or _Producer()
         self._producers[stamp.producer] = producer
@@ -188,6 +192,11 @@ class Producers:
         producer.last, producer.active_at = stamp.seq, self._clock
         surplus = list(producer.replies)[: 1 - CREDITS]  # a shard sees only some of the numbers
         self.release(stamp.producer, max([stamp.ack, *surplus]))
+        if is_single and not is_new and len(self._unpacked) < _MAX_UNPACKED:
+            producer.replies[stamp.seq] = (stamp.digest, 0)
+            self._unpacked[stamp.producer, stamp.seq] = reply
+            self._changed.add(stamp.producer)
+            return
         self._keep(stamp.producer, stamp.seq, stamp.digest, reply.to_bytes())
         if is_new and stamp.producer.startswith(KEY_PREFIX):
             self._add_key(stamp.producer)
@@ -205,11 +214,13 @@ class Producers:
         replies = self._producers[name].replies if name in self._producers else {}
         for seq in [seq for seq in replies if seq <= ack]:
             self._bytes -= replies.pop(seq)[1]
-            self._replies.delete(reply_key(name, seq))
+            if self._unpacked.pop((name, seq), None) is None:
+                self._replies.delete(reply_key(name, seq))
             self._changed.add(name)
 
     def forget(self, entity: str) -> None:
         """Take an entity out of every kept reply."""
+        self._pack_all()
         needle = entity.encode()
         for name, producer in self._producers.items():
             for seq, (digest, size) in producer.replies.items():
@@ -227,6 +238,7 @@ class Producers:
 
     def take_changes(self) -> Blobs:
         """The producers that have changed since the last call, for a checkpoint to store."""
+        self._pack_all()
         changes: Blobs = dict.fromkeys(self._changed)
         for name in self._changed & self._producers.keys():
             producer = self._producers[name]
@@ -260,6 +272,12 @@ class Producers:
         self._bytes += len(packed)
         self._changed.add(name)
 
+    def _pack_all(self) -> None:
+        unpacked, self._unpacked = self._unpacked, {}
+        for (name, seq), reply in unpacked.items():
+            self._keep(name, seq, self._producers[name].replies[seq][0], reply.to_bytes())
+
     def _reply(self, name: str, seq: int) -> bytes:
+        self._pack_all()
         (packed,) = self._replies.get([reply_key(name, seq)]).values()
         return packed

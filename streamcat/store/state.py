@@ -195,7 +195,9 @@ class State:
             self.latest = self.engine.recall(result)
             self.outputs.add_alerts(self.latest)
         if event.stamp:
-            self.producers.record(event.stamp, Reply(self.latest, event.problems, []))
+            self.producers.record(
+                event.stamp, Reply(self.latest, event.problems, []), is_single=True
+            )
 
     def _apply_to_member(self, entry: Exchange | Learn) -> None:
         assert self.member

@@ -27,6 +27,8 @@ Values = Mapping[str, Any] | None
 class _Requests:
     """What the two clients share: each request, as a future."""
 
+    _blocks = False  # whether a caller's thread waits for each reply
+
     def __init__(
         self,
         endpoint: str | Sequence[str] = DEFAULT_ENDPOINT,
@@ -55,7 +57,10 @@ class _Requests:
         job = Job(op, 1, lambda *_: fields, pick)
         if deadline_ms is not None:
             self._deadlines.admit(job, deadline_ms)
-        self._router.run(job, entity)
+        if self._blocks and deadline_ms is None:
+            self._router.run_here(job, entity)
+        else:
+            self._router.run(job, entity)
         return job
 
     def _disconnect(self) -> None:
@@ -113,6 +118,8 @@ class Client(_Requests):
     Given the endpoints of a pair, it uses whichever node is the primary. If the service has
     shards, it sends each event straight to its entity's.
     """
+
+    _blocks = True
 
     def score(
         self,

@@ -1,5 +1,6 @@
 """What a client asks of the service: a job, which travels as one request or as several."""
 
+import struct
 from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
@@ -13,7 +14,8 @@ from streamcat.values.items import sendable
 from streamcat.wire.protocol import MAX_MESSAGE_BYTES, Message
 from streamcat.wire.refusal import Refusal
 
-_ENVELOPE_BYTES = 256
+_ENVELOPE_BYTES = 512
+_MAP_16 = struct.Struct(">BH")  # msgpack's header of a map
 
 
 class Fields(NamedTuple):
@@ -25,7 +27,7 @@ class Fields(NamedTuple):
     @classmethod
     def of(cls, body: Message) -> "Fields":
         """All of a map but its header."""
-        return cls(len(body), b"".join(pack(part) for item in body.items() for part in item))
+        return cls(len(body), _without_header(pack(body), len(body)))
 
 
 class Job:
@@ -111,10 +113,13 @@ class Request:
 
     def message(self, envelope: Message) -> bytes:
         """The request as it is sent."""
-        packer = msgpack.Packer()
-        header = packer.pack_map_header(len(envelope) + self.fields.pairs)
-        own = (packer.pack(part) for item in envelope.items() for part in item)
-        return b"".join([header, *own, self.fields.packed])
+        pairs, own = len(envelope) + self.fields.pairs, msgpack.packb(envelope)
+        header = _MAP_16.pack(0xDE, pairs)
+        return b"".join([header, _without_header(own, len(envelope)), self.fields.packed])
+
+
+def _without_header(packed_map: bytes, pairs: int) -> bytes:
+    return packed_map[1 if pairs < 16 else 3 if pairs < 2**16 else 5 :]
 
 
 def pack(value: Any) -> bytes:

@@ -77,6 +77,17 @@ class Router:
         self._in_turn(send)
         return job.reply
 
+    def run_here(self, job: Job, entity: object) -> None:
+        """`run` for a `score` or a `peek` whose caller is about to wait. See `Connection`."""
+        connection = self.main if self._is_plain else None
+        if self._shards and self._process == os.getpid():
+            with self._lock:  # so that any jobs that were held have been sent
+                connection = self._shards[shard_of_any(entity, len(self._shards))]
+        if connection:
+            connection.run_here(job)
+        else:
+            self.run(job, entity)
+
     def run_split(
         self,
         owners: Callable[[int], Array],
