@@ -1,98 +1,212 @@
-"""What dividing a replay into shards gains in speed, and loses in accuracy."""
+"""What shards gain in speed, lose in accuracy, and cannot spread."""
 
 import json
-import resource
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.common import Table, data
-from benchmarks.workload import FLAGS, stream, write_csv
-from tests.support.ray_lab import isolated, three_nodes
+import numpy as np
+import pandas as pd
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from sklearn.metrics import average_precision_score
 
-_SIGNS = "hr,spo2,temp,sbp,map,dbp,resp,fio2,ph,paco2,hco3,bun,creatinine,glucose,lactate"
-_SIGNS += ",potassium,bilirubin,hct,wbc,platelets"
-_WARD = f"--entity patient --measure {_SIGNS} --covariates age,sex,unit --risk onset --horizon 6h"
-_PAYMENTS = "--entity customer --risk fraud --event-id payment --maturity 7d --party terminal"
-_PAYMENTS += " --verdict-time verdict_time --amount amount"
-# For each log: its flags, what is measured, and where the summary has that.
-_LOGS = {
-    "icu_sepsis": (_WARD, "AUROC", "risk.models.served.auroc"),
-    "payments_simulated": (_PAYMENTS, "average precision", "risk.models.served.auprc"),
-    "baskets_retail": (
-        "--entity customer --basket item",
-        "Recall@10",
-        "channels.item.models.served.recall_at_10",
-    ),
-}
+from benchmarks import payments
+from benchmarks.common import Table, cpu_seconds, data
+from benchmarks.evidence import Study, streamcat, write_settings
+from benchmarks.workload import WARD, WARD_FLAGS, feed, ward_rounds
+from streamcat import Client
+from streamcat.engine.codec import pack, unpack
+from streamcat.store.member import Place, Sealed
+from streamcat.store.opening import open_state
+from streamcat.values.batch import Batch, Text
+from streamcat.wire.columns import write_columns
+from streamcat.wire.connection import Connection
+from streamcat.wire.routes import shard_of
+from streamcat.wire.security import ClientKeys
+from tests.support import processes
+from tests.support.ray_lab import isolated, three_nodes
+from tests.support.shards import ShardedService
+
+_BEDS = 20_000
+_COLUMNS = ("--entity=entity", "--time=time")
+_REPLAY = (*_COLUMNS, *WARD_FLAGS, "--no-graph", "--json")
 
 
 def run(quick: bool) -> list[Table]:
-    with tempfile.TemporaryDirectory() as folder:
-        events = 20_000 if quick else 8_000_000
-        log = write_csv(stream(events), Path(folder, "log.csv"))
-        return [_speed(log, events, (1, 2) if quick else (1, 2, 4, 16), quick), _accuracy(quick)]
+    with tempfile.TemporaryDirectory(dir=".") as name:  # on a real disk, which /tmp may not be
+        folder, events = Path(name).absolute(), 20_000 if quick else 4_000_000
+        ward = ward_rounds(events, _BEDS)
+        speed, served = _speed(folder, ward, quick), _served(folder, ward[: events // 4])
+        return [_accuracy(folder, quick), speed, _learner(ward), served]
 
 
-def _replay(log: Path, *flags: str) -> tuple[dict, float, float]:
-    """The summary, the command's seconds, and the CPU seconds of all its processes."""
-    command = [sys.executable, "-m", "streamcat", "replay", str(log), "--no-graph", "--json"]
-    before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-    printed = subprocess.run([*command, *flags], capture_output=True, check=True).stdout
-    after, seconds = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter() - started
-    return json.loads(printed), seconds, sum(after[:2]) - sum(before[:2])
+def _write(batch: Batch, path: Path) -> Path:
+    columns = {"entity": batch.entity, "time": batch.time, **batch.channels}
+    plain = {
+        n: pa.array(c.values).take(c.codes) if isinstance(c, Text) else c
+        for n, c in columns.items()
+    }
+    pq.write_table(pa.table(plain), path)
+    return path
 
 
-def _speed(log: Path, events: int, counts: tuple[int, ...], quick: bool) -> Table:
-    cases = {"One engine": _replay(log, *FLAGS)}
-    cases |= {f"`--shards {n}`": _replay(log, *FLAGS, f"--shards={n}") for n in counts}
-    alone = cases["One engine"][0]["seconds"]
+def _accuracy(folder: Path, quick: bool) -> Table:
+    sepsis = Study("sepsis", quick, folder)
+    log = pd.read_csv(data("payments_simulated.csv.gz"), nrows=100_000 if quick else None)
+    with_bursts = payments.with_bursts(log)
+    entity, given = payments.LOGS["payments_simulated"]
+    given = {"entity": entity, "time": "time", **given, "log": {"verdict_time": "verdict_time"}}
 
-    def speeds(seconds: float) -> list[str]:
-        return [f"{events / seconds:,.0f}", f"{alone / seconds:.2f}×"]
+    def risks(rows: pd.DataFrame, flags: list[str], **more: object) -> pd.DataFrame:
+        rows.to_parquet(path := folder / "payments.parquet", index=False)
+        config, out = write_settings(folder / "payments.toml", given | more), folder / "out.parquet"
+        streamcat("replay", path, "--config", config, "--out", out, "--json", *flags)
+        return pd.read_parquet(out, columns=["risk.p", "alerts"])
 
-    rows = [
+    rows = []
+    for title, flags in {"One engine": [], "16 shards": [f"--shards={2 if quick else 16}"]}.items():
+        later = sepsis.evaluate("--by=half", *flags)["by"]["half"]["later"]["risk"]
+        p, half = risks(log, flags)["risk.p"].fillna(0.0), slice(len(log) // 2, None)
+        alerts = risks(with_bursts, flags, alerts={"risk_per_1000": 10})["alerts"]
+        bursts = payments.bursts_alerted(with_bursts, alerts.str.len().fillna(0).to_numpy() > 0)
+        shop = "--entity=customer", "--time=time", "--basket=item", "--no-graph", "--json"
+        baskets = streamcat("replay", data("baskets_retail.csv.gz"), *shop, *flags)[0]
+        figures = (
+            later["auroc"]["value"],
+            average_precision_score(log["fraud"][half], p[half]),
+            baskets["channels"]["item"]["models"]["served"]["recall_at_10"],
+        )
+        rows.append([title, *(f"{x:.3f}" for x in figures), "{:.0%}, {:.0%}".format(*bursts)])
+    return Table(
+        "What shards lose",
+        "Replays, judged as in the sections above. The baskets are all of `baskets_retail`.",
         [
-            name,
-            *speeds(found["seconds"]),
-            f"{whole - found['seconds']:.1f} s",
-            f"{cpu / events * 1e6:.2f} µs",
-        ]
-        for name, (found, whole, cpu) in cases.items()
-    ]
+            "Case",
+            "Sepsis, AUROC",
+            "Payments, AP",
+            "Baskets, Recall@10",
+            "Bursts, and their payments",
+        ],
+        rows,
+    )
+
+
+def _speed(folder: Path, ward: Batch, quick: bool) -> Table:
+    log, tiny = _write(ward, folder / "ward.parquet"), _write(ward[:100], folder / "tiny.parquet")
+
+    def measure(*flags: str) -> tuple[float, float]:
+        found = []
+        whole, start = (
+            cpu_seconds(lambda path=path: found.append(streamcat("replay", path, *_REPLAY, *flags)))
+            for path in (log, tiny)
+        )
+        return found[0][0]["seconds"] - found[1][0]["seconds"], whole - start
+
+    cases = {"One engine": measure()}
+    cases |= {f"`--shards {n}`": measure(f"--shards={n}") for n in ((2,) if quick else (1, 2, 16))}
     if not quick:
-        seconds = float(isolated(__name__, str(log)).splitlines()[-1])
-        rows.append(["`--shards 2 --ray`", *speeds(seconds), "", ""])
+        cases["`--shards 2 --ray`"] = (
+            float(isolated(__name__, str(log), str(tiny)).split()[-1]),
+            0.0,
+        )
+    alone = cases["One engine"][0]
     return Table(
         "The speed of shards",
-        f"`streamcat replay` on {events:,} simulated events of 10,000 entities, on two cores. The"
-        " rate is the summary's, which leaves out starting and stopping. The CPU includes both. Ray"
-        " is a three-node cluster on the same cores.",
-        ["Case", "Events a second", "Against one engine", "Starting and stopping", "CPU an event"],
-        rows,
+        f"`replay` of a simulated ward of {_BEDS:,} beds with a risk, {len(ward):,} events, on two"
+        " cores, less a replay of 100 events. One engine fits its trees on the second core. Ray has"
+        " three nodes on the same cores.",
+        ["Case", "Events a second", "CPU an event"],
+        [
+            [
+                name,
+                f"{len(ward) / seconds:,.0f} ({alone / seconds:.2f}×)",
+                f"{cpu / len(ward) * 1e6:.1f} µs" * bool(cpu),
+            ]
+            for name, (seconds, cpu) in cases.items()
+        ],
     )
 
 
-def _accuracy(quick: bool) -> Table:
-    counts, rows = (2,) if quick else (2, 16), []
-    for name, (flags, measure, path) in list(_LOGS.items())[-1 if quick else 0 :]:
-        rows.append([f"`{name}`, {measure}"])
-        for more in ([], *([f"--shards={n}"] for n in counts)):
-            found = _replay(data(f"{name}.csv.gz"), "--time=time", *flags.split(), *more)[0]
-            for key in path.split("."):
-                found = found[key]
-            rows[-1].append(f"{found:.3f}")
+def _learner(ward: Batch) -> Table:
+    """One shard's lesson stands for each of the 16."""
+    shards, rows, start = 16, [], len(ward) // 8
+    with (
+        open_state(None, WARD, place=Place(1, shards)) as shard,
+        open_state(None, WARD, place=Place(0, shards)) as learner,
+    ):
+        for size in (start, len(ward) // 128, len(ward) // 32, len(ward) // 4):
+            feed(shard.engine, ward[shard.engine.position :][:size])
+            sealed = pack(Sealed(len(rows) + 1, shard.engine.position, shard.member.lessons()))
+            began = time.thread_time()
+            for other in range(shards):
+                learner.member.take(other, "", Sealed.from_plain(unpack(sealed)))
+            seconds = time.thread_time() - began
+            shard.member.adopt(learner.member.learned([]))
+            rows.append(
+                [f"{shards * size:,}", f"{shards * len(sealed) / 1e6:.1f} MB", f"{seconds:.2f} s"]
+            )
     return Table(
-        "The accuracy of shards",
-        "Each figure is the summary's, over the whole log.",
-        ["Log", "One engine", *(f"{n} shards" for n in counts)],
+        "The work that is not spread",
+        "One exchange between 16 shards of that ward and their learner, without its trees.",
+        ["Events since the last exchange", "Lessons", "The learner's CPU"],
+        rows[1:],
+    )
+
+
+def _served(folder: Path, ward: Batch) -> Table:
+    half = len(ward) // 2
+    log = _write(ward[:half], folder / "first.parquet")
+    with (
+        tempfile.TemporaryDirectory() as sockets,
+        ShardedService(folder / "served", sockets, 2, *WARD_FLAGS) as service,
+        Client(service.endpoint) as client,
+    ):
+        gateway = psutil.Process(service.process.pid)
+        parts = [gateway, *gateway.children()]
+
+        def cost(work: object) -> list[str]:
+            before, began = [sum(own.cpu_times()[:2]) for own in parts], time.perf_counter()
+            work()
+            spent = np.subtract([sum(own.cpu_times()[:2]) for own in parts], before) / half * 1e6
+            rate = half / (time.perf_counter() - began)
+            return [f"{rate:,.0f} events/s", f"{spent[1:].sum():.1f} µs", f"{spent[0]:.2f} µs"]
+
+        def without_routing() -> None:
+            plain = Connection(service.endpoint, ClientKeys(None, None), 600)
+            batches = (write_columns(ward[i : i + 4096]) for i in range(half, len(ward), 4096))
+            for reply in [plain.submit("score", {"batch": batch}, len) for batch in batches]:
+                reply.result()
+            plain.close()
+
+        send = "send", log, *_COLUMNS, f"--connect={service.endpoint}"
+        rows = [["`send`, which routes", *cost(lambda: processes.streamcat(*send))]]
+        rows.append(["Through the gateway", *cost(without_routing)])
+        pauses = [_pause(service, client, shard) for shard in (1, 0)]
+        assert client.stats()["position"] == len(ward) + 2
+    return Table(
+        "Served shards",
+        f"Two shards take {half:,} events of that ward each way. A shard that was then killed"
+        f" answered again after {pauses[0]:.1f} s, and the learner after {pauses[1]:.1f} s.",
+        ["Way", "Rate", "The shards' CPU an event", "The gateway's"],
         rows,
     )
+
+
+def _pause(service: ShardedService, client: Client, shard: int) -> float:
+    entity, began = (
+        next(n for n in map(str, range(99)) if shard_of(n, 2) == shard),
+        time.perf_counter(),
+    )
+    service.signal_shard(shard)
+    client.score(entity, {"pulse": 80})
+    return time.perf_counter() - began
 
 
 if __name__ == "__main__":  # inside the namespace that `isolated` makes
     with three_nodes() as (cluster, _):
-        on_ray = _replay(Path(sys.argv[1]), *FLAGS, "--shards=2", f"--ray={cluster.address}")
-        print(on_ray[0]["seconds"])
+        flags = *_REPLAY, "--shards=2", f"--ray={cluster.address}"
+        whole, start = (streamcat("replay", path, *flags)[0]["seconds"] for path in sys.argv[1:])
+        print(json.dumps(whole - start))

@@ -1,4 +1,4 @@
-"""More than one worker: local threads, Ray, failover, and what cannot be spread."""
+"""More than one worker: local threads, Ray, and failover."""
 
 import json
 import sys
@@ -7,13 +7,10 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import msgpack
-
-from benchmarks.common import Table, timed_calls
+from benchmarks.common import Table
 from benchmarks.workload import (
     WARD,
     WARD_FLAGS,
-    one_core,
     replay_rate,
     stream,
     ward_rounds,
@@ -21,13 +18,6 @@ from benchmarks.workload import (
 )
 from streamcat import Client
 from streamcat import Engine as Local
-from streamcat.engine.population import Population
-from streamcat.engine.workers import Workers
-from streamcat.store.journal import Journal
-from streamcat.store.opening import open_state
-from streamcat.values.batch import Batch
-from streamcat.wire.columns import write_columns
-from streamcat.wire.service import Service
 from tests.support.namespace import why_unavailable
 from tests.support.processes import ServeProcess
 from tests.support.ray_lab import isolated, three_nodes
@@ -35,12 +25,12 @@ from tests.support.streams import as_events
 
 
 def run(quick: bool) -> list[Table]:
-    events = 100_000 if quick else 8_000_000
+    events = 100_000 if quick else 6_000_000
     with tempfile.TemporaryDirectory(dir=".") as name:
         log = write_csv(stream(events), Path(name, "log.csv").absolute())
         rounds = [
             [*(replay_rate(log, "--workers", n) for n in (1, 2)), _side_by_side(log)]
-            for _ in range(3)
+            for _ in range(2)
         ]
         cases = ("`--workers 1`", "`--workers 2`", "Two separate replays at once, together")
         rates = dict(zip(cases, map(max, *rounds), strict=True))
@@ -51,7 +41,6 @@ def run(quick: bool) -> list[Table]:
             shorter = write_csv(stream(events // 3), log)
             found = json.loads(isolated("benchmarks.workers", str(shorter)).splitlines()[-1])
             rates, failovers = rates | found["rates"], found["failovers"]
-        serial = _serial_costs(Path(name), events // 5)
     alone = next(iter(rates.values()))
     return [
         Table(
@@ -59,7 +48,7 @@ def run(quick: bool) -> list[Table]:
             f"`streamcat replay` on {events:,} simulated events of 10,000 entities, with both cores"
             " available in every row. Ray is a three-node cluster on the same two cores, and a"
             " replay on it, of a third as many events, also writes the journal and checkpoints."
-            " Local rows are the best of three, in turns. The separate replays show what the two"
+            " Local rows are the best of two, in turns. The separate replays show what the two"
             " cores can give.",
             ["Case", "Events a second", "Against one worker"],
             [[case, f"{rate:,.0f}", f"{rate / alone:.2f}×"] for case, rate in rates.items()],
@@ -73,66 +62,12 @@ def run(quick: bool) -> list[Table]:
             ["Ray's health checks", "Until recovered", "Longest wait for a reply", "Same results"],
             failovers,
         ),
-        serial,
     ]
 
 
 def _side_by_side(log: Path) -> float:
     with ThreadPoolExecutor(2) as threads:
         return sum(threads.map(replay_rate, [log, log]))
-
-
-def _serial_costs(folder: Path, events: int) -> Table:
-    plain = _costs(folder / "plain", {"categorical": ["x0"]}, stream(2 * events))
-    of_ward = _costs(folder / "ward", WARD, ward_rounds(events // 2, 10_000))
-    parts = ["Workers: scoring and learning", "Front door: decoding, routing, replies"]
-    parts += ["Journal: encoding and fsync", "Population merge, with the risk's learning"]
-    parts += ["Checkpoint, for each changed entity"]
-    cells = ([f"{seconds * 1e6:.3g} µs" for seconds in costs] for costs in (plain, of_ward))
-    return Table(
-        "Where a service's time goes",
-        "For each event of 10,000 simulated entities, in batches of 8,192 on one core, without"
-        " sockets. The ward has four measurements, a label, a count, a covariate and a risk. Only"
-        " the first row is spread over workers. The last includes the population, which weighs much"
-        " among so few.",
-        ["Part", "One channel of 3 labels", "A ward"],
-        list(zip(parts, *cells, strict=True)),
-    )
-
-
-def _costs(folder: Path, given: dict, batch: Batch) -> list[float]:
-    """The seconds that each part of a service takes for one event, in the table's order."""
-    size = 8192
-    parts = enumerate(range(0, len(batch), size), 1)
-    messages = [
-        msgpack.packb({"producer": "p", "seq": seq, "batch": write_columns(batch[i : i + size])})
-        for seq, i in parts
-    ]
-    with one_core(), open_state(folder, given) as state:
-        service = Service(state, lambda _, reply: msgpack.packb(reply), 1e9)
-
-        def serve(some) -> None:
-            for message in some:
-                service.receive("peer", message)
-                service.flush()
-
-        serve(messages[: len(messages) // 2])
-        before, start = state.engine.position, time.perf_counter()
-        with (
-            timed_calls(Workers, "step") as steps,
-            timed_calls(Journal, "append") as appends,
-            timed_calls(Population, "_merge") as merges,
-            timed_calls(Workers, "begin_period") as handovers,
-        ):
-            serve(messages[len(messages) // 2 :])
-        whole, counted = time.perf_counter() - start, state.engine.position - before
-        start = time.perf_counter()
-        state.checkpoint()
-        saving = (time.perf_counter() - start) / state.engine.entities.total
-    assert all((steps, appends, merges)), "the service no longer calls a method that is timed"
-    front_door = whole - sum(steps + appends + merges + handovers)
-    each = (sum(steps), front_door, sum(appends), sum(merges + handovers))
-    return [*(seconds / counted for seconds in each), saving]
 
 
 def _failover(quick_failover: bool) -> list[str]:

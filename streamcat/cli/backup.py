@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     state, destination = Path(args.state), Path(args.destination)
     if parts := parts_of(state):
-        with new_sharded_state(destination, state, "a backup") as draft:
+        with new_sharded_state(destination, parts, "a backup") as draft:
             for part in parts:
                 backup(state / part, draft / part)
     else:

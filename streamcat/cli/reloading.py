@@ -26,6 +26,8 @@ class Reloading:
 
     def __call__(self) -> None:
         steps = {"keys": self.server.reload_keys, "alert rules": self._reload_rules}
+        if (place := self.server.service.state.place) and place.shard is None:
+            del steps["alert rules"]  # a gateway takes them from its shards
         if self.access:
             steps["tokens and certificate"] = self.access.reload
         failed = []

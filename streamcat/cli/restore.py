@@ -8,7 +8,7 @@ from pathlib import Path
 from streamcat.cli import options
 from streamcat.cli.summary import counted
 from streamcat.errors import SettingsError
-from streamcat.shards.layout import new_sharded_state, parts_of
+from streamcat.shards.layout import new_sharded_state, parts_of, parts_of_archive
 from streamcat.store.audit import audit, local_user
 from streamcat.store.budget import Budget
 from streamcat.store.restore import Restored, restore
@@ -36,11 +36,15 @@ def run(args: argparse.Namespace) -> None:
     source, archives = args.backup and Path(args.backup), list(map(Path, args.archive or ()))
     until, destination = _until(args.until), Path(args.state)
     budget = Budget.of(args.memory)
-    if source and (parts := parts_of(source)):
-        with new_sharded_state(destination, source, "a restore") as draft:
+    if parts := parts_of(source) if source else parts_of_archive(archives[0]):
+        with new_sharded_state(destination, parts, "a restore") as draft:
             each = {
                 part: restore(
-                    source / part, [own / part for own in archives], draft / part, until, budget
+                    source and source / part,
+                    [own / part for own in archives],
+                    draft / part,
+                    until,
+                    budget,
                 )
                 for part in parts
             }

@@ -21,6 +21,7 @@ from streamcat.gateway.service import Gateway
 from streamcat.shards.child import Child, Report
 from streamcat.shards.layout import check_shards, folder_of, write_layout
 from streamcat.shards.supervisor import Running, Supervisor
+from streamcat.store.directory import holds_state
 from streamcat.store.durable import Durable
 from streamcat.store.member import Place
 from streamcat.web.access import Access
@@ -55,19 +56,20 @@ def serve_in_shards(args: argparse.Namespace, serving: Serving) -> None:
         own_args = argparse.Namespace(**vars(args) | {"change_settings": True, "from_model": None})
         alone: dict[str, Any] = dict.fromkeys(("shards", "workers", "ray", "expire"))
         own = dataclasses.replace(serving, **alone, **_places(serving, None))
-        serve(own_args, own, _GatewayPart(supervisor, is_following=bool(serving.follow)))
+        serve(own_args, own, _GatewayPart(supervisor, own))
 
 
 class _GatewayPart(Part):
     service = Gateway
 
-    def __init__(self, supervisor: Supervisor, is_following: bool) -> None:
-        self._supervisor, self._is_following = supervisor, is_following
+    def __init__(self, supervisor: Supervisor, serving: Serving) -> None:
+        self._supervisor, self._serving = supervisor, serving
         self.place, self.processes = Place(None, len(supervisor.reports)), len(supervisor.reports)
 
     def given(self, args: argparse.Namespace) -> dict[str, Any]:
-        """The shards', which have judged the user's. A bare standby gets its primary's."""
-        if self._is_following and Settings.from_dict(options.given_settings(args)).is_empty:
+        """The shards', which have judged the user's. Once it serves, it follows the learner's."""
+        serving, is_bare = self._serving, Settings.from_dict(options.given_settings(args)).is_empty
+        if serving.is_paired and (holds_state(Path(serving.state)) or (serving.follow and is_bare)):
             return {}
         return next(filter(None, self._supervisor.reports)).settings
 

@@ -8,5 +8,5 @@ one shard: the cursors of feeds, and one numbered stream of alerts with their ac
   requests, and `sequences.py` checks their numbers.
 - `gathering.py` copies the shards' alerts, and `publications.py` passes on what they publish.
 - `exchange.py` carries lessons to the learner, and its models back.
-- `questions.py` puts the shards' answers together.
+- `questions.py` puts the shards' answers together, and `changes.py` has them all make a change.
 """

@@ -30,6 +30,7 @@ from streamcat.wire.responder import Responder
 from streamcat.wire.sizes import EventSize
 
 _MOST_WAITING_BYTES = 2**26
+_MANY_REQUESTS = 1024
 _OVERHEAD_BYTES = 2000  # of memory, for each part that waits
 _EARLY_REPLY: Message = {"batch": None, "results": [], "dropped": [], "problems": [], "known": None}
 
@@ -67,10 +68,22 @@ class Forwarding:
         """Whether anybody waits for a shard that may yet answer."""
         return any(own.recipients and not self._away(own) for own in self._open)
 
+    @property
+    def is_backed_up(self) -> bool:
+        """Whether many requests wait, and not for a shard that is away."""
+        return len(self._open) > _MANY_REQUESTS and len(self._links.present) == self._links.count
+
     def notices(self) -> list[str]:
         """A sentence while events wait for a shard that is away."""
         events = sum(own.parts.events for own in self._open if self._away(own))
         return [f"Up to {events:,} events wait at the gateway for their shard."] * bool(events)
+
+    def remains(self, entity: str) -> list[str]:
+        """A sentence if a stored request may still hold events of a forgotten entity."""
+        is_held = any(entity.encode() in packed for packed in self._state.book.parcels.values())
+        return [
+            "Events that wait at the gateway for a shard. Forget it again when all answer."
+        ] * is_held
 
     def resume(self) -> None:
         """Deliver the stored parcels, at a start or a takeover."""

@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Protocol
 
-from streamcat.gateway.links import Links
+from streamcat.gateway.links import LEARNER, Links
 from streamcat.store.durable import Durable
 from streamcat.store.entries import ShardAlerts
 from streamcat.store.failures import WriteError
@@ -13,6 +14,19 @@ from streamcat.wire.protocol import Message
 
 _POLL_SECONDS = 0.1
 _PATIENCE_SECONDS = 1.0  # of whoever waits for the latest alerts
+
+
+class Listener(Protocol):
+    """The gateway."""
+
+    def own_endpoint(self) -> str:
+        """Where the shards reach it."""
+
+    def hear_alerts(self) -> None:
+        """New alerts have been copied."""
+
+    def hear_settings(self, settings: Message) -> bool:
+        """The learner has these settings. Returns whether the gateway now has them too."""
 
 
 @dataclass
@@ -25,11 +39,9 @@ class _Waiter:
 class Gathering:
     """Asks each shard for its new alerts ten times a second, and copies each exactly once."""
 
-    def __init__(
-        self, state: Durable, links: Links, endpoint: Callable[[], str], raised: Callable[[], None]
-    ) -> None:
-        """`endpoint` gives the gateway's own, and `raised` tells its observers of new alerts."""
-        self._state, self._links, self._endpoint, self._raised = state, links, endpoint, raised
+    def __init__(self, state: Durable, links: Links, gateway: Listener) -> None:
+        self._state, self._links, self._gateway = state, links, gateway
+        self._checksums: dict[int, int] = {}  # of each shard's settings
         self._due_at = [0.0] * links.count
         self._waiters: list[_Waiter] = []
         self._lost = 0
@@ -53,7 +65,7 @@ class Gathering:
     def poll(self) -> None:
         """Ask the shards that are due, and call those who have waited long enough."""
         now, links = time.monotonic(), self._links
-        gateway = [self._endpoint(), self._state.epoch.id]
+        gateway = [self._gateway.own_endpoint(), self._state.epoch.id]
         for shard in range(links.count):
             if shard in links.silent_since or now < self._due_at[shard]:
                 continue
@@ -61,7 +73,11 @@ class Gathering:
             if self._state.is_standby:  # it only needs to know which shards are there
                 links.ask_one(shard, "hello", {}, partial(self._take, shard, now, None), True)
             else:
-                body = {"gateway": gateway, "copied": (copied := self._state.book.copied[shard])}
+                body: Message = {
+                    "gateway": gateway,
+                    "copied": (copied := self._state.book.copied[shard]),
+                }
+                body["settings"] = self._checksums.get(shard)
                 links.ask_one(shard, "report", body, partial(self._take, shard, now, copied), True)
         waiters, self._waiters = self._waiters, []
         for waiter in waiters:
@@ -77,6 +93,10 @@ class Gathering:
         state = self._state
         if state.is_standby or "error" in reply or copied != state.book.copied[shard]:
             return
+        if (told := reply.get("settings")) and (
+            shard != LEARNER or self._gateway.hear_settings(told[1])
+        ):
+            self._checksums[shard] = told[0]
         if self._epochs.setdefault(shard, reply["epoch"]) != reply["epoch"]:
             self._replaced.add(shard)
         if copied != [reply["epoch"], reply["upto"]] and not self._copy(shard, reply):
@@ -95,5 +115,5 @@ class Gathering:
             self.failure = f"the gateway cannot store alerts, which wait in their shards: {error}"
             return False
         self.failure, self._lost = None, self._lost + reply["lost"]
-        self._raised()
+        self._gateway.hear_alerts()
         return True

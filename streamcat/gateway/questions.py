@@ -2,15 +2,20 @@
 
 import heapq
 from collections import defaultdict
+from collections.abc import Callable
 from operator import itemgetter
 
 import numpy as np
 
-from streamcat.gateway.links import LEARNER, Replies, not_answering
+from streamcat.gateway.links import LEARNER, Links, Replies, not_answering
 from streamcat.results.columnar import encode_results
+from streamcat.shards.totals import Totals, added
 from streamcat.wire.parts import columns_of
 from streamcat.wire.protocol import Message
 
+Done = Callable[[Message], None]
+
+_ANSWER_SECONDS = 2.0  # after which a slow shard is left out
 _ADDED = (
     *("events", "rejected", "refused", "duplicates", "bad_messages", "position", "entities"),
     *("resident_entities", "journal_entries", "workers", "failovers"),
@@ -18,7 +23,40 @@ _ADDED = (
 _OF_EACH = ("position", "entities", "role", "standby", "store_error", "uptime_seconds")
 
 
-def added_stats(own: Message, shards: dict[int, Message], count: int) -> Message:
+def ask_stats(links: Links, own: Callable[[], Message], with_scores: bool, done: Done) -> None:
+    """Call `done` with the whole service's `stats`, given a way to get the gateway's `own`."""
+
+    def add(replies: Replies) -> None:
+        shards = {shard: reply["stats"] for shard, reply in replies.items() if "stats" in reply}
+        stats = _added_stats(own(), shards, links.count)
+        if with_scores:
+            _ask_scores(links, list(shards), lambda scores: done(stats | scores))
+        else:
+            done(stats)
+
+    links.ask_each(links.present, "stats", {}, add, _ANSWER_SECONDS)
+
+
+def _ask_scores(links: Links, shards: list[int], done: Done) -> None:
+    """The learner words the scores, so without it there are none."""
+
+    def finish(replies: Replies) -> None:
+        done(replies.get(LEARNER, {}).get("summary", {"channels": {}}))
+
+    def add(replies: Replies) -> None:
+        packed = {shard: own["totals"] for shard, own in replies.items() if "totals" in own}
+        if LEARNER in packed:
+            totals = added([Totals.unpacked(packed[shard]) for shard in sorted(packed)])
+            links.ask_each(
+                [LEARNER], "summary", {"totals": totals.packed()}, finish, _ANSWER_SECONDS
+            )
+        else:
+            finish({})
+
+    links.ask_each(shards, "totals", {}, add, _ANSWER_SECONDS)
+
+
+def _added_stats(own: Message, shards: dict[int, Message], count: int) -> Message:
     """The gateway's `stats` with those of the `shards` that have answered."""
     every = [own | {"workers": 0}, *shards.values()]
     away = [shard for shard in range(count) if shard not in shards]
@@ -35,14 +73,14 @@ def added_stats(own: Message, shards: dict[int, Message], count: int) -> Message
         else own["standby"] and "behind",
         "last_graph": learner.get("last_graph", 0),
         "refit_error": learner.get("refit_error"),
-        "notices": [*_away_notices(away), *own["notices"], *shard_notices(shards, count)],
+        "notices": [*_away_notices(away), *own["notices"], *_shard_notices(shards, count)],
         "shards": [
             (k in shards and {n: shards[k][n] for n in _OF_EACH}) or None for k in range(count)
         ],
     }
 
 
-def shard_notices(shards: dict[int, Message], count: int) -> list[str]:
+def _shard_notices(shards: dict[int, Message], count: int) -> list[str]:
     """The shards' `notices`, each once, with the shards that have it unless all do."""
     having = defaultdict(list)
     for shard, stats in shards.items():

@@ -1,18 +1,19 @@
 """The gateway's operations. Those that are not here, it answers from its own state."""
 
-import zlib
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
-from streamcat.engine.codec import pack, unpack
-from streamcat.gateway import questions
+from streamcat.engine.settings import Settings
+from streamcat.gateway import changes, questions
 from streamcat.gateway.exchange import Exchanging
 from streamcat.gateway.forwarding import Forwarding
 from streamcat.gateway.gathering import Gathering
 from streamcat.gateway.links import LEARNER, Links, Replies, as_gateways, first_error
 from streamcat.gateway.publications import Publications
 from streamcat.shards.supervisor import Supervisor
-from streamcat.shards.totals import Totals, added
+from streamcat.store.failures import WriteError
+from streamcat.store.stored_settings import what_differs
 from streamcat.values.roles import SEND, Caller
 from streamcat.wire import protocol
 from streamcat.wire.progress import prefix_of
@@ -24,11 +25,12 @@ from streamcat.wire.routes import reachable, shard_of
 from streamcat.wire.security import ClientKeys
 from streamcat.wire.server import Server
 from streamcat.wire.service import Service
+from streamcat.wire.ticks import Ticks
 
-_ANSWER_SECONDS = 2.0  # for a question that leaves out a slow shard
+_PAGE_SECONDS = 4.0  # after which a slow shard is left out of a document
 _MAY_PASS = ("score", "close", "cursors", "hello")  # for the others, the gateway finds the shard
 
-Done = Callable[[Message], None]
+T = TypeVar("T")
 
 
 class Gateway(Service):
@@ -41,8 +43,7 @@ class Gateway(Service):
         state, self._server, self._supervisor = self.state, server, supervisor
         self.links = links = Links(len(supervisor.reports), keys, server.defer)
         self._forwarding = Forwarding(state, links, self.gate, self._responder, self.counters)
-        raised = partial(self.observers.tell, "raised")
-        self._gathering = Gathering(state, links, self._own_endpoint, raised)
+        self._gathering = Gathering(state, links, self)
         self._exchanging = Exchanging(links)
         self._publications = None
         if server.publisher:
@@ -60,6 +61,11 @@ class Gateway(Service):
         """See `Service`."""
         return super().has_replies_due or self._forwarding.has_replies_due
 
+    @property
+    def is_backed_up(self) -> bool:
+        """See `Service`."""
+        return super().is_backed_up or self._forwarding.is_backed_up
+
     def poll(self) -> None:
         """See `Service`."""
         super().poll()
@@ -75,8 +81,24 @@ class Gateway(Service):
         super().lead(term, is_takeover)
         self._forwarding.resume()
 
-    def _own_endpoint(self) -> str:
+    def own_endpoint(self) -> str:
+        """See `gathering.Listener`."""
         return reachable(self.endpoints["bind"], self._supervisor.host)
+
+    def hear_alerts(self) -> None:
+        """See `gathering.Listener`."""
+        self.observers.tell("raised")
+
+    def hear_settings(self, settings: Message) -> bool:
+        """See `gathering.Listener`. With other channels, the gateway is built anew."""
+        if changed := what_differs(self.state.settings, wanted := Settings.from_dict(settings)):
+            try:
+                self.state.change(wanted, lambda note: None, tentative=False)
+            except WriteError:
+                return False
+            self.upkeep.ticks = Ticks(self.state, resume=False)
+            self._server.must_reopen |= not set(changed) <= {"alerts", "graph"}
+        return True
 
     def _follow_shards(self) -> None:
         node, reports = self._server.node, self._supervisor.reports
@@ -208,38 +230,13 @@ class Gateway(Service):
             self._gathering.when_current(lambda: self._responder.send(recipient, answer() or {}))
 
     def _stats(self, message: Message, recipient: Recipient) -> None:
-        links, wants_scores = self.links, message.get("scores")
-
         def answer(stats: Message) -> None:
             self._responder.send_now(recipient, {"stats": stats})
 
-        def add(replies: Replies) -> None:
-            shards = {k: own["stats"] for k, own in replies.items() if "stats" in own}
-            stats = questions.added_stats(self._counts(), shards, links.count)
-            if wants_scores:
-                self._summarise(list(shards), lambda summary: answer(stats | summary))
-            else:
-                answer(stats)
-
-        self._gathering.when_current(
-            lambda: links.ask_each(links.present, "stats", {}, add, _ANSWER_SECONDS)
+        ask = partial(
+            questions.ask_stats, self.links, self._counts, bool(message.get("scores")), answer
         )
-
-    def _summarise(self, shards: list[int], done: Done) -> None:
-        """The learner words the scores, so without it there are none."""
-
-        def finish(replies: Replies) -> None:
-            done(replies.get(LEARNER, {}).get("summary", {"channels": {}}))
-
-        def add(replies: Replies) -> None:
-            packed = {k: own["totals"] for k, own in replies.items() if "totals" in own}
-            if LEARNER not in packed:
-                return finish({})
-            totals = added([Totals(*unpack(zlib.decompress(packed[k]))) for k in sorted(packed)])
-            body = {"totals": zlib.compress(pack(totals), 1)}
-            return self.links.ask_each([LEARNER], "summary", body, finish, _ANSWER_SECONDS)
-
-        self.links.ask_each(shards, "totals", {}, add, _ANSWER_SECONDS)
+        self._gathering.when_current(ask)
 
     def _page(self, message: Message, recipient: Recipient) -> None:
         """A document of the live page from each shard that answers, or from an entity's."""
@@ -252,82 +249,52 @@ class Gateway(Service):
             self._responder.send_now(recipient, {"pages": pages})
 
         body = {name: message.get(name) for name in ("document", "argument")}
-        self.links.ask_each(shards, "page", body, answer, 2 * _ANSWER_SECONDS)
+        self.links.ask_each(shards, "page", body, answer, _PAGE_SECONDS)
 
     # Changes to all of them.
 
     def _use_model(self, message: Message, recipient: Recipient) -> None:
-        """The learner goes first, so that a file which does not fit changes nothing."""
-        links, body, caller = self.links, _body_of(message), self._caller
+        def finish(reply: Message) -> Message:
+            if change := reply.get("change"):
+                self._audit("use model", undo="undo" in message, number=change.get("number"))
+            return reply
 
-        def finish(change: Message | None, replies: Replies) -> None:
-            if change:
-                self._caller = caller
-                self._audit("use model", undo="undo" in body, number=change.get("number"))
-                failures = ((k, own["error"]) for k, own in replies.items() if "error" in own)
-                notes = [f"Shard {k} keeps its model: {error['message']}." for k, error in failures]
-                change = change | {"notes": change["notes"] + notes}
-            self._responder.send(recipient, {"change": change})
-
-        def go_on(reply: Message) -> None:
-            if "error" in reply:
-                self._responder.send(recipient, reply)
-            else:
-                others = range(LEARNER + 1, links.count)
-                links.ask_each(others, "use_model", body, partial(finish, reply["change"]))
-
-        links.require(range(links.count))
-        links.ask_one(LEARNER, "use_model", body, go_on)
+        changes.use_model(self.links, _body_of(message), self._then(recipient, finish))
 
     def _forget(self, message: Message, recipient: Recipient) -> None:
-        """Erase an entity in its shard, then its examples in the learner, and last its alerts here.
+        """The gateway's own alerts of the entity go last."""
+        entity = protocol.name_in(message)
 
-        A question in between makes sure that no lesson or alert of it is still on its way.
-        """
-        entity, links, caller = protocol.name_in(message), self.links, self._caller
-        owner, body, replies = self._owner(message), {"entity": entity}, list[Message]()
-        steps = [(owner, "forget", False), (owner, "cursors", True)]
-        if owner != LEARNER and self.state.settings.risks:
-            steps.append((LEARNER, "forget", True))
-        links.require(shard for shard, *_ in steps)
+        def erase_here(theirs: Message) -> Message | None:
+            def finish(own: Message) -> None:
+                lines = [
+                    *theirs["remains"],
+                    *own.get("remains", ()),
+                    *self._forwarding.remains(entity),
+                ]
+                whole = theirs | {"remains": list(dict.fromkeys(lines))}
+                self._responder.send(recipient, own if "error" in own else whole)
 
-        def finish(own: Message) -> None:
-            remains = (line for reply in (*replies, own) for line in reply.get("remains", ()))
-            whole = {"known": replies[0]["known"], "remains": list(dict.fromkeys(remains))}
-            self._responder.send(recipient, own if "error" in own else whole)
+            if "error" in theirs:
+                return theirs
+            self._forwarding.poll()  # which drops the parcels that have been delivered
+            self._erase(entity, finish)
+            return None
 
-        def go_on(reply: Message | None) -> None:
-            replies.extend([reply] if reply else [])
-            if reply and "error" in reply:
-                self._responder.send(recipient, reply)
-            elif steps:
-                shard, operation, is_urgent = steps.pop(0)
-                links.ask_one(shard, operation, body, go_on, is_urgent)
-            else:
-                self._caller = caller
-                self._forwarding.poll()  # which drops the parcels that have been delivered
-                self._guarded(recipient, lambda: self._erase(entity, finish))
-
-        go_on(None)
+        has_risk = bool(self.state.settings.risks)
+        changes.forget(self.links, entity, has_risk, self._then(recipient, erase_here))
 
     def _promote(self, message: Message, recipient: Recipient) -> None:
         """Promote this machine's shards, and then the gateway."""
-        reports, caller, own = self._supervisor.reports, self._caller, super()._promote
+        promote_here = partial(super()._promote, message, recipient)
         if self.pair is None:
-            return own(message, recipient)
+            promote_here()  # which refuses
 
-        def finish(replies: Replies) -> None:
-            self._caller = caller
-            if failed := [(k, reply["error"]) for k, reply in replies.items() if "error" in reply]:
-                why = f"shard {failed[0][0]} was not promoted: {failed[0][1]['message']}"
-                self._responder.send_now(recipient, Refusal("unsafe", why).to_dict())
-            else:
-                self._guarded(recipient, lambda: own(message, recipient))
+        def go_on(refusal: Message) -> Message | None:
+            return refusal or promote_here()
 
-        if not all(reports):
-            raise Refusal("unsafe", "some shards of this machine have not started")
-        endpoints = {k: reachable(one.endpoints["bind"]) for k, one in enumerate(reports) if one}
-        return self.links.ask_at(endpoints, "promote", _body_of(message), finish)
+        reports = self._supervisor.reports
+        changes.promote(self.links, reports, _body_of(message), self._then(recipient, go_on))
 
     # How they are asked.
 
@@ -352,19 +319,24 @@ class Gateway(Service):
     def _combining(
         self, recipient: Recipient, combine: Callable[[Replies], Message | None]
     ) -> Callable[[Replies], None]:
-        def answer(replies: Replies) -> None:
-            self._guarded(recipient, lambda: first_error(replies) or combine(replies))
+        return self._then(recipient, lambda replies: first_error(replies) or combine(replies))
 
-        return answer
+    def _then(
+        self, recipient: Recipient, work: Callable[[T], Message | None]
+    ) -> Callable[[T], None]:
+        """What goes on with this request when the shards have answered, and sends any reply."""
+        caller = self._caller
 
-    def _guarded(self, recipient: Recipient, work: Callable[[], Message | None]) -> None:
-        """Do work that has had to wait, and send what it returns, or its refusal."""
-        try:
-            body = work()
-        except Refusal as refusal:
-            body = refusal.to_dict()
-        if body is not None:
-            self._responder.send(recipient, body)
+        def go_on(answer: T) -> None:
+            self._caller = caller
+            try:
+                body = work(answer)
+            except Refusal as refusal:
+                body = refusal.to_dict()
+            if body is not None:
+                self._responder.send(recipient, body)
+
+        return go_on
 
 
 def _body_of(message: Message) -> Message:

@@ -4,6 +4,7 @@ import itertools
 import multiprocessing
 import os
 import pickle
+import shutil
 import signal
 import tempfile
 import threading
@@ -21,6 +22,7 @@ Answer = Callable[[], Any]  # waits for a call's result, or raises its error
 Chunk = tuple[Any, Answer]  # a small summary, and a way to fetch the rest
 
 _SHARD = Shard()  # in a shard's process, the one that it runs
+_PIPE_BYTES = 2**15
 
 
 class Hosts(Protocol):
@@ -50,22 +52,27 @@ class Processes:
     """A process for each shard. It ends with this one, however that ends."""
 
     def __init__(self, shards: int) -> None:
-        context = multiprocessing.get_context("spawn")  # a fork would copy the log's threads
-        self._pools = [ProcessPoolExecutor(1, context, follow_parent) for _ in range(shards)]
-        self.size, self._turns = shards, itertools.cycle(range(shards))
         self._folder = tempfile.TemporaryDirectory(prefix="streamcat-chunks-")
+        context = multiprocessing.get_context("spawn")  # a fork would copy the log's threads
+        self._pools = [
+            ProcessPoolExecutor(1, context, _follow_parent, (self._folder.name,))
+            for _ in range(shards)
+        ]
+        self.size, self._turns = shards, itertools.cycle(range(shards))
 
     def call(self, shard: int, method: str, *arguments: Any) -> Answer:
         """Begin a call to a method of `Shard`."""
-        return self._submit(shard, _call, method, arguments)
+        folder = self._folder.name
+        answer = self._submit(shard, _call, method, _put(arguments, folder), folder)
+        return lambda: _fetch(answer())
 
     def produce(self, function: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Chunk]:
-        """See `Hosts`. The processes take turns, and the data waits in temporary files."""
+        """See `Hosts`. The processes take turns."""
         answer = self._submit(next(self._turns), _produce, function, arguments, self._folder.name)
 
         def chunks() -> Iterator[Chunk]:
-            for summary, path in answer():
-                yield summary, partial(_fetch, path)
+            for summary, data in answer():
+                yield summary, partial(_fetch, data)
 
         return chunks()
 
@@ -93,32 +100,40 @@ class Processes:
         self._folder.cleanup()
 
 
-def _call(method: str, arguments: tuple[Any, ...]) -> Any:
-    return getattr(_SHARD, method)(*arguments)
+def _call(method: str, arguments: bytes | Path, folder: str) -> bytes | Path:
+    return _put(getattr(_SHARD, method)(*_fetch(arguments)), folder)
 
 
 def _produce(function: Callable[..., Iterator[Any]], arguments: Any, folder: str) -> list[Any]:
-    chunks = []
-    for summary, data in function(*arguments):
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            pickle.dump(data, file, pickle.HIGHEST_PROTOCOL)
-        chunks.append((summary, Path(file.name)))
-    return chunks
+    return [(summary, _put(data, folder)) for summary, data in function(*arguments)]
 
 
-def _fetch(path: Path) -> Any:
-    data = pickle.loads(path.read_bytes())
-    path.unlink()
+def _put(data: Any, folder: str) -> bytes | Path:
+    """Pack data for another process. A pipe would hold both up, so large data waits in a file."""
+    packed = pickle.dumps(data, pickle.HIGHEST_PROTOCOL)
+    if len(packed) <= _PIPE_BYTES:
+        return packed
+    with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+        file.write(packed)
+    return Path(file.name)
+
+
+def _fetch(put: bytes | Path) -> Any:
+    if isinstance(put, bytes):
+        return pickle.loads(put)
+    data = pickle.loads(put.read_bytes())
+    put.unlink()
     return data
 
 
-def follow_parent() -> None:
-    """Have this child process end as soon as its parent does."""
+def _follow_parent(folder: str) -> None:
+    """Have this process end as soon as its parent does, and leave no events behind."""
 
     def wait() -> None:
         parent = multiprocessing.parent_process()
         assert parent
         parent.join()
+        shutil.rmtree(folder, ignore_errors=True)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C does

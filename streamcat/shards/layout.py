@@ -88,17 +88,22 @@ def parts_of(state: Path) -> list[str]:
     return [_GATEWAY] * has_gateway + [folder_of(state, shard).name for shard in range(shards)]
 
 
+def parts_of_archive(archive: Path) -> list[str]:
+    """The same for an archive, which has a folder for each part."""
+    return [path.name for name in (_GATEWAY, "shard-*") for path in sorted(archive.glob(name))]
+
+
 def shards_in(state: Path) -> list[Path]:
     """The directories that hold a state's entities, the learner's first."""
     return [folder_of(state, shard) for shard in range(stored_shards(state) or 0)] or [state]
 
 
 @contextmanager
-def new_sharded_state(destination: Path, like: Path, purpose: str) -> Iterator[Path]:
+def new_sharded_state(destination: Path, parts: list[str], purpose: str) -> Iterator[Path]:
     """A hidden folder to build the parts in. It gets its name only once they are all there."""
     with new_directory(destination, purpose, check=stored_shards) as draft:
         yield draft
-        write_layout(draft, len(shards_in(like)))
+        write_layout(draft, len(set(parts) - {_GATEWAY}))
 
 
 def _is_part(path: Path) -> bool:

@@ -4,6 +4,7 @@ A request says that it is meant for this shard with the field `_shard`. One with
 program that knows nothing of shards, so it is handed to the gateway as it is.
 """
 
+import logging
 import zlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,21 +13,25 @@ from typing import Any
 
 import zmq
 
-from streamcat.engine.codec import pack, unpack
+from streamcat.engine.codec import pack
 from streamcat.errors import ServiceError
 from streamcat.shards.totals import Totals, summary_of, totals_of
 from streamcat.store.checkpoints import MAX_ALERTS
 from streamcat.store.entries import Exchange, Learn
 from streamcat.values.roles import ADMIN, Caller
 from streamcat.wire import protocol
-from streamcat.wire.protocol import RELAYED, SHARD, Message, Recipient
+from streamcat.wire.protocol import CALLER, RELAYED, SHARD, Message, Recipient
 from streamcat.wire.refusal import Refusal
+from streamcat.wire.requests import pack as pack_request
+from streamcat.wire.rights import ANYONE
 from streamcat.wire.router import shard_of_any
 from streamcat.wire.security import ClientKeys
 from streamcat.wire.server import Server
 from streamcat.wire.service import Service
 
 _ALERTS_AT_ONCE = 2000
+
+log = logging.getLogger(__name__)
 
 
 class ShardService(Service):
@@ -43,6 +48,7 @@ class ShardService(Service):
         self._server, self._keys, self._make_page = server, keys, page
         self._relay = server.connect(zmq.DEALER, self._hand_back)
         self._gateway: tuple[str, str] | None = None  # its endpoint and its epoch
+        self._settings: tuple[object, int] = None, 0  # with their checksum
         self._page_threads = ThreadPoolExecutor(4, "streamcat-page")
 
     def _passes_on(
@@ -51,6 +57,8 @@ class ShardService(Service):
         if isinstance(recipient.address, Future):  # from this shard's own part of the page
             return False
         if (shard := message.get(SHARD)) is None:
+            if caller is not ANYONE and operation not in (*protocol.STAMPED, "peek"):
+                payload = pack_request(message | {CALLER: caller.name})
             self._hand_over(recipient.address, payload)
             return True
         if RELAYED in message and not caller.may(ADMIN):
@@ -94,7 +102,10 @@ class ShardService(Service):
         return super()._notices() + self.state.member.notices()
 
     def _report(self, message: Message, recipient: Recipient) -> Message:
-        """The alerts that the gateway has yet to copy. It also says where the gateway is."""
+        """The alerts that the gateway has yet to copy. It also says where the gateway is.
+
+        The reply has the settings too, unless the request has their checksum.
+        """
         endpoint, _ = gateway = tuple(message["gateway"])
         if not self._gateway or endpoint != self._gateway[0]:
             if self._gateway:
@@ -108,7 +119,12 @@ class ShardService(Service):
         upto = alerts[-1]["id"] if len(alerts) == _ALERTS_AT_ONCE else last
         dropped_upto = min(upto, last - MAX_ALERTS)
         lost = dropped_upto - after - sum(alert["id"] <= dropped_upto for alert in alerts)
-        return {"alerts": alerts, "upto": upto, "has_more": upto < last, "lost": max(lost, 0)}
+        report = {"alerts": alerts, "upto": upto, "has_more": upto < last, "lost": max(lost, 0)}
+        if state.settings is not self._settings[0]:
+            self._settings = state.settings, zlib.crc32(pack(state.settings.to_dict()))
+        if message["settings"] != (digest := self._settings[1]):
+            report["settings"] = [digest, state.settings.to_dict()]
+        return report
 
     def _exchange(self, message: Message, recipient: Recipient) -> Message:
         """Adopt any `bulletin`. The reply is the body of the request `learn`."""
@@ -132,10 +148,10 @@ class ShardService(Service):
         return {"bulletin": zlib.compress(pack(bulletin), 1)}
 
     def _totals(self, message: Message, recipient: Recipient) -> Message:
-        return {"totals": zlib.compress(pack(totals_of(self.state.engine, self._shard)), 1)}
+        return {"totals": totals_of(self.state.engine, self._shard).packed()}
 
     def _summary(self, message: Message, recipient: Recipient) -> Message:
-        totals = Totals(*unpack(zlib.decompress(message["totals"])))
+        totals = Totals.unpacked(message["totals"])
         return {"summary": summary_of(self.state.engine, totals)}
 
     def _page(self, message: Message, recipient: Recipient) -> None:
@@ -146,8 +162,10 @@ class ShardService(Service):
             body: dict[str, Any]
             try:
                 body = {"page": make_page(message["document"], message.get("argument"))}
-            except ServiceError as error:
-                body = Refusal("failed", str(error)).to_dict()
+            except Exception as error:  # only its type, since its message may name an entity
+                if not isinstance(error, ServiceError):
+                    log.error("a document of the page failed with %s", type(error).__name__)
+                body = Refusal("failed", type(error).__name__).to_dict()
             self._server.defer(lambda: self._responder.send_now(recipient, body))
 
         self._page_threads.submit(make)

@@ -1,13 +1,15 @@
 """The sums behind a summary: each shard gives its own, and the learner words them all together."""
 
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from streamcat.channels.layout import Array, Arrays
+from streamcat.engine.codec import pack, unpack
 from streamcat.engine.collector import LARGEST
 from streamcat.engine.core import EngineCore
 from streamcat.results.joining import padded
@@ -28,6 +30,15 @@ class Totals(NamedTuple):
     tallies: list[Document]  # these three have an item for each risk
     waiting: list[int]
     warnings: list[list[dict[str, str]]]
+
+    def packed(self) -> bytes:
+        """For a message."""
+        return zlib.compress(pack(self), 1)
+
+    @classmethod
+    def unpacked(cls, packed: bytes) -> Self:
+        """The inverse of `packed`."""
+        return cls(*unpack(zlib.decompress(packed)))
 
 
 def totals_of(engine: EngineCore, shard: int) -> Totals:

@@ -19,6 +19,8 @@ from streamcat.values.roles import ADMIN, READ, ROLES, SEND, Caller
 StrPath = str | os.PathLike[str]
 
 _SOCKET_NEEDS = {"push": (SEND,), "publish": (READ,)}
+OWN_PART = Caller("another part of this service")
+
 _UNLISTED = Caller("a key that is no longer allowed", frozenset())
 
 
@@ -115,7 +117,7 @@ class AllowList:
                 f"{self._folder} holds no client keys (*.key); `streamcat keys` makes them"
             )
         if self._own:
-            callers[self._own] = Caller("another part of this service")
+            callers[self._own] = OWN_PART
         before, self._callers = self._callers, callers
         return any(was.may(READ) and not self.caller(key).may(READ) for key, was in before.items())
 

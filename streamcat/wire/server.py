@@ -41,7 +41,6 @@ _LINGER_MS = 1000
 _NOW, _MORE, _EVENTS = int(zmq.DONTWAIT), int(zmq.RCVMORE), int(zmq.EVENTS)  # enums are slow
 _UNREAD_MS = 300_000  # after which TCP drops a peer that has taken nothing, and frees its queue
 _TEND_SECONDS = 0.02  # between turns of housekeeping, while requests keep coming
-_PULL_ENTRIES = 16  # unconfirmed by the standby, after which the PUSH input is made to wait
 _MAX_ENVELOPE_FRAMES = 16
 _MAX_ENVELOPE_BYTES = 1024
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -236,10 +235,10 @@ class Server:
         self._tend_at = time.monotonic() + _TEND_SECONDS
         if self.node:
             self.node.poll()
-            self._pace_pull()
             self._reopen_if_changed()
             if self.node.is_seeded:
                 return
+        self._pace_pull()
         self.service.poll()
         if self.publisher:
             self.publisher.poll()
@@ -257,9 +256,8 @@ class Server:
         self.must_reopen |= self.node.is_seeded
 
     def _pace_pull(self) -> None:
-        """A PUSH sender waits for no reply, so only not reading keeps the standby within reach."""
-        is_ahead = self.service.state.journal.last - self.service.gate.confirmed > _PULL_ENTRIES
-        if self._pull and is_ahead != self._is_pull_paused:
+        """A PUSH sender waits for no reply, so only not reading holds it back."""
+        if self._pull and (is_ahead := self.service.is_backed_up) != self._is_pull_paused:
             self._is_pull_paused = is_ahead
             self._poller.register(self._pull, 0 if is_ahead else zmq.POLLIN)
 

@@ -39,6 +39,7 @@ from streamcat.wire.refits import Refits
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.responder import Responder, Sender
 from streamcat.wire.rights import ANYONE, OWN_PAGE, WRITES, check_right
+from streamcat.wire.security import OWN_PART
 from streamcat.wire.sizes import EventSize, lengths
 from streamcat.wire.ticks import Ticks
 from streamcat.wire.upkeep import Upkeep
@@ -46,6 +47,7 @@ from streamcat.wire.upkeep import Upkeep
 _COUNTERS = ("events", "rejected", "refused", "duplicates", "bad_messages")
 _EXPORT_SECONDS = 60.0  # within which a caller's further pages belong to the same export
 _AUDIT_DIGEST_CHARACTERS = 16
+_UNCONFIRMED_ENTRIES = 16  # that the standby may lack before the PUSH input is made to wait
 
 log = logging.getLogger(__name__)
 
@@ -99,6 +101,11 @@ class Service:
         return bool(len(self.gate))
 
     @property
+    def is_backed_up(self) -> bool:
+        """Whether senders that wait for no reply must be held back, by not reading."""
+        return self.state.journal.last - self.gate.confirmed > _UNCONFIRMED_ENTRIES
+
+    @property
     def store_error(self) -> str | None:
         """Why events are being refused, if the disk does not take them."""
         return self._intake.failure
@@ -129,6 +136,8 @@ class Service:
             operation = protocol.check_envelope(message, self.operations)
             if caller is not ANYONE:
                 check_right(caller, operation)
+                if caller is OWN_PART:
+                    caller = Caller(message.get(protocol.CALLER, caller.name))
             if self._passes_on(operation, message, payload, recipient, caller):
                 return
             if self.pair:

@@ -74,6 +74,7 @@ def test_a_service_of_shards(tmp_path, capsys):
     """One service for all the checks, since starting one takes long."""
     (config := tmp_path / "settings.toml").write_text(CONFIG)
     page = f"--http={free_port()}", "--http-events", "--http-acknowledge"
+    page += ("--push=tcp://127.0.0.1:*",)
     flags = f"--config={config}", f"--archive={tmp_path / 'archive'}", *page
     with sharded(tmp_path, SHARDS, *flags) as service, Client(service.endpoint) as client:
         mirror = Mirror()
@@ -82,6 +83,7 @@ def test_a_service_of_shards(tmp_path, capsys):
         the_plain_protocol_works_at_any_address(service, mirror)
         there_is_one_stream_of_alerts(service, client, mirror)
         there_is_one_page(service, client, mirror)
+        a_reload_reaches_all_and_the_gateway_escalates(service, client, mirror, config)
         a_silent_shard_stalls_only_its_own(service, client, mirror)
         kills_lose_nothing(service, client, mirror)
         commands_cover_all_shards(service, client, mirror, tmp_path, capsys)
@@ -211,6 +213,20 @@ def there_is_one_page(service, client, mirror):
     assert json.loads(http(service, "data/alerts?severity=critical"))["open"]["critical"] == 10
     assert json.loads(http(service, "data/search?text=p1"))[0]["entity"] == "p1"
     assert sum(metric(service, "streamcat_position").values()) == client.stats()["position"]
+
+
+def a_reload_reaches_all_and_the_gateway_escalates(service, client, mirror, config):
+    config.write_text(CONFIG + '[alerts.escalate]\ncritical = "1s"\n')
+    service.process.send_signal(signal.SIGHUP)
+    assert eventually(lambda: service.log().count('"reloaded"') == SHARDS + 1)
+    before = client.stats()["last_alert"]
+    with connect(zmq.PUSH, service.listening()["push"]) as socket:
+        socket.send(msgpack.packb(mirror.events(names("u", shard=2, number=1), level=140)[0][0]))
+        assert eventually(lambda: any("escalated" in alert for alert in client.alerts(before)))
+    first, *copies = (alert for alert in client.alerts(before) if alert["kind"] == "limit")
+    assert {copy["original"] for copy in copies} == {first["id"]}
+    client.acknowledge(first["id"])
+    config.write_text(CONFIG)
 
 
 def metric(service, name):

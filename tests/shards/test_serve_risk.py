@@ -79,7 +79,7 @@ def test_a_standby_of_every_shard_takes_over(tmp_path):
         with Client(first.endpoint) as own:
             return own.stats()["standby"] == "in_sync"
 
-    events = omens(4000)
+    events = omens(6000)
     with tempfile.TemporaryDirectory() as sockets:
         first = ShardedService(tmp_path / "first", sockets, 2, *RISK)
         first.arguments += [f"--replicate={first.replicate}"]
@@ -95,5 +95,5 @@ def test_a_standby_of_every_shard_takes_over(tmp_path):
             first.kill()
             assert eventually(lambda: main(["promote", f"--connect={second.endpoint}"]) == 0)
             assert client.alerts()[: len(alerts)] == alerts
-            assert [result["n"] for result in client.score_many(events[3000:])[-200:]] == [20] * 200
+            assert [result["n"] for result in client.score_many(events[3000:])[-200:]] == [30] * 200
             assert eventually(lambda: len(now := models(client, 2)) == 1 and now != learned)
