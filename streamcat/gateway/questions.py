@@ -63,6 +63,7 @@ def _added_stats(own: Message, shards: dict[int, Message], count: int) -> Messag
     errors = (f"shard {k}: {one['store_error']}" for k, one in shards.items() if one["store_error"])
     learner, standbys = shards.get(LEARNER, {}), {one["standby"] for one in every}
     stats = own | {name: sum(one[name] for one in every) for name in _ADDED}
+    notices = [*_away_notices(away), *own["notices"], *_shard_notices(shards, count)]
     return stats | {
         "producers": max(one["producers"] for one in every),
         "risk_warnings": max(one["risk_warnings"] for one in every),
@@ -73,7 +74,7 @@ def _added_stats(own: Message, shards: dict[int, Message], count: int) -> Messag
         else own["standby"] and "behind",
         "last_graph": learner.get("last_graph", 0),
         "refit_error": learner.get("refit_error"),
-        "notices": [*_away_notices(away), *own["notices"], *_shard_notices(shards, count)],
+        "notices": list(dict.fromkeys(notices)),
         "shards": [
             (k in shards and {n: shards[k][n] for n in _OF_EACH}) or None for k in range(count)
         ],
