@@ -17,13 +17,14 @@ import numpy as np
 import psutil
 
 NAMES = (
-    *("risk", "evidence", "payments", "measures", "offers", "processes", "baskets"),
-    *("forecasts", "speed", "single", "reading", "service", "feeds", "memory", "workers"),
+    *("work", "risk", "evidence", "payments", "measures", "offers", "processes", "baskets"),
+    *("forecasts", "speed", "reading", "service", "feeds", "memory", "workers"),
     *("standby", "shards"),
     *("lava", "regimes", "granger", "alerts", "watching", "soak"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-_PACKAGES = ("numpy", "numba", "pyarrow", "pyzmq", "river", "particles", "cvxpy", "ray")
+_PACKAGES = ("numpy", "numba", "pyarrow", "pyzmq", "river", "vowpalwabbit")
+_PACKAGES += ("particles", "cvxpy", "ray")
 
 
 def main() -> None:

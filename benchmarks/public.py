@@ -18,25 +18,6 @@ def surprises(log: pd.DataFrame, entity: str, channel: str, settings: dict[str, 
     return scored[f"{channel}.surprise"].to_numpy()
 
 
-def seconds_an_event(log: pd.DataFrame, alone: int, particles: int) -> tuple[float, float]:
-    """The cost of an event in a table, and through `score` for the last `alone` events."""
-    channels = [name for name in log if name != "entity"]
-    engine = Engine(categorical=channels, particles=particles)
-    history, half = log[:-alone], (len(log) - alone) // 2
-    engine.score_table(history[:half], entity="entity")
-    started = time.perf_counter()
-    for start in range(half, len(history), 32_768):
-        engine.score_table(history[start : start + 32_768], entity="entity")
-    together = (time.perf_counter() - started) / (len(history) - half)
-
-    events = [(row.pop("entity"), row) for row in log[-alone:].to_dict("records")]
-    engine.score(*events[0])
-    started = time.perf_counter()
-    for entity, values in events:
-        engine.score(entity, values)
-    return together, (time.perf_counter() - started) / alone
-
-
 def graph_seconds(codes: np.ndarray) -> tuple[float, int]:
     """The time to fit a graph to these events, dealt to 1,000 entities, and its edge count."""
     entity = np.arange(len(codes)) * 1000 // len(codes)

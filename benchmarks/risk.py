@@ -1,6 +1,6 @@
 """Early warning on real ICU stays, beside NEWS2, river and offline boosting."""
 
-import time
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 
 from benchmarks.common import Table
 from benchmarks.icu import ALERTS_PER_1000, COVARIATES, Stays
-from benchmarks.workload import BATCH_EVENTS, one_core, replay
+from benchmarks.workload import BATCH_EVENTS, replay
 from streamcat.engine.core import EngineCore
 
 # Royal College of Physicians 2017: where each band starts, and the points of the bands.
@@ -57,9 +57,11 @@ def news2(stays: Stays) -> np.ndarray:
     )
 
 
-def river_rows(stays: Stays) -> list[dict[str, float]]:
+def river_rows(stays: Stays, covariates: Sequence[str] = COVARIATES) -> list[dict[str, float]]:
     """The last values and the covariates. One not yet measured is left out."""
-    table = last_values(stays).join(pd.get_dummies(stays.log[COVARIATES], dtype=float))
+    table = last_values(stays)
+    if covariates:
+        table = table.join(pd.get_dummies(stays.log[list(covariates)], dtype=float))
     names = list(table)
     return [
         {name: value for name, value in zip(names, row, strict=True) if value == value}
@@ -186,30 +188,10 @@ def compare(stays: Stays) -> list[list[str]]:
     return rows
 
 
-def cost(stays: Stays) -> list[str]:
-    engine, model, rows = EngineCore(stays.settings), river_model(RIVER_RATES[1]), river_rows(stays)
-    truth, ours, theirs, timed = stays.truth.tolist(), 0.0, 0.0, 0
-    for start in range(0, len(rows), BATCH_EVENTS):
-        started = time.perf_counter()
-        engine.step(stays.batch[start : start + BATCH_EVENTS])
-        between = time.perf_counter()
-        for i in range(start, min(start + BATCH_EVENTS, len(rows)), 8):
-            model.predict_proba_one(rows[i])
-            model.learn_one(rows[i], truth[i])
-            timed += 1
-        ours, theirs = ours + between - started, theirs + time.perf_counter() - between
-    ours, theirs = ours / len(rows) * 1e6, theirs / timed * 1e6
-    return [
-        f"{ours:.1f} µs",
-        f"{theirs:.0f} µs ({theirs / ours:.1f}×)",
-        f"{engine.queries.entity_bytes():,}",
-    ]
-
-
 def run(quick: bool) -> list[Table]:
     sepsis, death = Stays.read("sepsis", quick), Stays.read("death", quick)
     header = ["Model", "AUROC", "AUPRC", "Mean forecast over observed"]
-    tables = [
+    return [
         Table(
             "Sepsis within six hours",
             "`icu_sepsis`, with all 20 measurements, the covariates and default settings but for a"
@@ -243,12 +225,3 @@ def run(quick: bool) -> list[Table]:
             compare(death),
         ),
     ]
-    with one_core():
-        costs = [["`icu_sepsis`", *cost(sepsis)], ["`icu_death`", *cost(death)]]
-    method = (
-        f"The whole engine on one core, in batches of {BATCH_EVENTS:,}: every measurement's filter,"
-        " forecast and learning, the risk with its reasons and its learning, and alerts. river's"
-        " pipeline predicts and learns from ready-made rows, taking turns with it."
-    )
-    header = ["Log", "streamcat", "river", "Bytes a patient"]
-    return [*tables, Table("The cost of an event with a risk", method, header, costs)]
