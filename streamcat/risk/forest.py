@@ -24,6 +24,7 @@ _HALF_WEIGHT_OUTCOMES = 500.0  # at which the trees weigh as much as the additiv
 _GROWTH = 0.4  # of the window, that must be new before the next fit
 _MOST_COLUMNS = 160
 _LAG_SHARE, _LAG_EVENTS = 1 / 64, (2048, 32_768)
+_LAG_PER_EXAMPLE = 0.25  # events, which take about as long one at a time as an example's fit
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +72,8 @@ class Forest:
         columns = np.sort(usable[np.argsort(-importance[usable], kind="stable")[:_MOST_COLUMNS]])
         fills = np.zeros(self._table.width, np.float32)
         fills[: len(middles)] = np.nan_to_num(middles)
-        lag = int(np.clip(_LAG_SHARE * events, *_LAG_EVENTS))
+        lag = max(_LAG_SHARE * events, _LAG_PER_EXAMPLE * (stop - start))
+        lag = int(np.clip(lag, *_LAG_EVENTS))
         self._job = {"start": start, "stop": stop, "columns": columns, "fills": fills}
         self._job |= {"born": self._examples.born.copy(), "trust": trust, "outcomes": outcomes}
         self._job |= {"lag": lag, "due_at": events + lag}

@@ -19,7 +19,7 @@ from streamcat.risk.waiting.judged import draws
 
 TREE_ARRAYS = ("fills", "ranks", "split_features", "split_points", "gains")
 
-_TREES, _RATE = 130, 0.06
+_TREES, _RATE = 80, 0.1
 _MOST_OFFERED = 48  # columns for one tree, which otherwise gets half of them
 _LEAF_OUTCOMES, _PENALTY_OUTCOMES = 20.0, 10.0  # each is multiplied by the rows of one outcome
 _NOISE_STRENGTH = 25.0  # a chi-squared statistic that no split on noise reaches
