@@ -15,7 +15,7 @@ from streamcat.engine.pool import ThreadPool
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError, SettingsError, StateError, state_error
 from streamcat.values.batch import Problem
-from streamcat.values.events import attach_problems, batch_from_events
+from streamcat.values.events import attach_problems, batch_from_events, open_event
 from streamcat.values.rules import Unusable, as_text
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ Result = dict[str, Any]
 Time = float | str | datetime | None
 
 _MOST_EVENTS_UNCHECKED = 4096
+_FEWEST_IN_A_BATCH = 64  # fewer events are quicker one at a time
 
 log = logging.getLogger("streamcat")
 
@@ -69,17 +70,19 @@ class Engine:
 
         A value that cannot be used is left out, and named in the result's `problems`.
         """
-        return self._one(entity, channels, time, True)
+        return self._one(_checked(entity, channels), channels, time, True)
 
     def peek(self, entity: str, channels: Mapping[str, Any], time: Time = None) -> Result:
         """What this event would score. Nothing is learned."""
-        return self._one(entity, channels, time, False)
+        return self._one(_checked(entity, channels), channels, time, False)
 
     def score_many(self, events: Iterable[Mapping[str, Any]]) -> list[Result]:
         """Score events shaped `{"entity": ..., "time": ..., "channels": {...}}`, in order."""
         if isinstance(events, Mapping) or hasattr(events, "columns"):
             raise InputError("score_many takes a list of events; for a table, use score_table")
-        batch, problems, dropped = batch_from_events(list(events), self.settings.inputs)
+        if len(events := list(events)) < _FEWEST_IN_A_BATCH:
+            return list(map(self._one_of_many, events))
+        batch, problems, dropped = batch_from_events(events, self.settings.inputs)
         results: list[Result | None] = list(self._core.step(batch).to_dicts()) if len(batch) else []
         for row in dropped:
             results.insert(row, None)
@@ -244,8 +247,15 @@ class Engine:
                     self._logged = self._logged | {kind}
                     log.warning("%s", warning["message"])
 
-    def _one(self, entity: str, channels: Mapping[str, Any], time: Time, remember: bool) -> Result:
-        name = _checked(entity, channels)
+    def _one_of_many(self, event: Any) -> Result:
+        """Score one event of `score_many`. One that cannot be used has only its `problems`."""
+        try:
+            name, channels = open_event(event)
+        except Unusable as error:
+            return {"problems": [{"column": "entity", "reason": str(error)}]}
+        return self._one(name, channels, event.get("time"), True)
+
+    def _one(self, name: str, channels: Mapping[str, Any], time: Time, remember: bool) -> Result:
         problems: list[Problem] = []
         seconds, values = self._core.reader.read(time, channels, problems)
         result = self._core.score(name, seconds, values, remember)

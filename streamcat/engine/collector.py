@@ -55,6 +55,9 @@ class Collector:
 
     def add(self, segment: Parts, count: int) -> None:
         """Take the columns of the next `count` events."""
+        if count == self._size and not self._columns:
+            self._columns = {p: {n: a.copy() for n, a in own.items()} for p, own in segment.items()}
+            return
         self._fit(segment)
         rows = slice(self._filled, self._filled + count)
         for part, own in segment.items():

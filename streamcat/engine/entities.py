@@ -121,6 +121,8 @@ class EntityTable:
     def fetch_one(self, name: str, create: bool) -> tuple[int, int, int]:
         """`fetch` for one entity, without making an array. Returns its worker, row and key."""
         slot = self._index.get(name)
+        if slot is None and create:
+            slot = self._place_newcomer(name)
         if slot is None or (create and self._views[-1][slot]):
             slot = int(self.fetch([name], create)[0])
             if slot < 0:
@@ -215,6 +217,19 @@ class EntityTable:
                 free[:0] = range(self._rows[worker] - 1, size - 1, -1)
             self.slots["row"][slots[picks]] = [free.pop() for _ in picks]
         return slots
+
+    def _place_newcomer(self, name: str) -> int | None:
+        """The slot given to an entity, or None if it is stored or room must first be made."""
+        key = stable_hash(name)
+        worker = key % KEY_GROUPS % self._pool.size
+        has_room = self._free_slots and self._free_rows[worker] and len(self._index) < self.limit
+        if not has_room or self.store.get([name]):
+            return None
+        slot, (keys, workers, rows, *_) = self._free_slots.pop(), self._views
+        self._index[name], self._names[slot] = slot, name
+        keys[slot], workers[slot], rows[slot] = key, worker, self._free_rows[worker].pop()
+        self.total += 1
+        return slot
 
     def _resize(self, slots: Arrays, size: int) -> None:
         """Slot -1, an unknown entity, reads an extra entry: row -1 of worker 0."""

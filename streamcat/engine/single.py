@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from streamcat.channels.layout import Array, Arrays, take
+from streamcat.channels.part import Encoder
 from streamcat.engine.assembly import assemble
 from streamcat.engine.model import ALERTS, ENTITY, Parts
 from streamcat.engine.pool import ThreadPool
@@ -30,16 +31,20 @@ class EventScorer:
     def __init__(self, population: Population, workers: Workers) -> None:
         self._population, self._workers = population, workers
         self._watches_drift = population.model.settings.alerts.drift
-        self._newness_tests = [encoder.is_new for encoder in population.encoders.values()]
+        self._newness_tests = [
+            (place, encoder.is_new)
+            for place, encoder in enumerate(population.encoders.values())
+            if population.learns and type(encoder).is_new is not Encoder.is_new
+        ]
         self._rows: dict[tuple[int, bool], _FirstRow] = {}  # by worker, and whether it remembers
 
     def can_score(self, values: Sequence[Any], remember: bool) -> bool:
         """Whether an event with these values can go this way. Any other goes as a batch of one."""
         if type(values) is MarkedValues:
             return False
-        if remember and self._population.learns:
-            for is_new, value in zip(self._newness_tests, values):  # noqa: B905, which is slow
-                if is_new(value):
+        if remember:
+            for place, is_new in self._newness_tests:
+                if is_new(values[place]):
                     return False
         return self._workers.are_local
 
@@ -49,7 +54,7 @@ class EventScorer:
         """The event's result as a dict."""
         row, key, shown = self._run(entity, time, values, remember)
         result = row.result(entity, time, shown)
-        if row.has_alerts():
+        if row.raised[0]:
             result["alerts"] = [alert.to_dict() for alert in self.last_results().alerts]
         if remember and (drift := self._remember(row, key, time)):
             result["alerts"].append(drift.to_dict())
@@ -93,7 +98,10 @@ class EventScorer:
         """Tell the population of the event. Returns an alert if that reveals drift."""
         population = self._population
         for risk in row.risks:
-            risk.teach(row.is_verdict)
+            if risk.problem[0]:
+                risk.risk.note_problem(risk.problem[0])
+            if not row.is_verdict:
+                risk.risk.gather(risk.taken, 1)
         if row.is_verdict:
             population.skip(1)
             return None
@@ -112,21 +120,26 @@ class _FirstRow:
         self.is_verdict = False  # whether the last event was a verdict on an earlier one
         self.codes = runner.signals.code[:, 0]
         self._row, self._key, self._time = map(_view, runner.events[:3])
-        self._puts = [
-            (encoder.put, _views(runner.inputs[name])) for name, encoder in encoders.items()
-        ]
+        self._numbers, self._puts = [], []  # most inputs are plain numbers, which need no call
+        for place, (name, encoder) in enumerate(encoders.items()):
+            inputs = _views(runner.inputs[name])
+            if type(encoder).put is Encoder.put:
+                self._numbers.append((place, inputs["value"]))
+            else:
+                self._puts.append((place, encoder.put, inputs))
         views = {
             part: {name: _view(array) for name, array in own.items()}
             for part, own in runner.outputs.items()
         }
         self._channels = [
             (
+                place,
                 kind.channel.name,
                 views[name]["p"],
                 encoders[name].entry_maker(kind.all_fields(), views[name]),
                 encoders[name],
             )
-            for name, kind in model.kinds.items()
+            for place, (name, kind) in enumerate(model.kinds.items())
         ]
         self._n, self._flags = views[ENTITY]["n"], views[ENTITY]["flags"]
         self._concern = views[ALERTS]["concern"]
@@ -136,16 +149,18 @@ class _FirstRow:
         ]
         flagged = (ENTITY, *model.risks) if population.risks.take_verdicts else ()
         self._verdict_flags = [runner.inputs[name]["is_verdict"].data for name in flagged]
-        self._raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
+        self.raised, self.surprise = views[ALERTS]["raised"], views[ALERTS]["surprise"]
 
     def run(
         self, row: int, key: int, time: float, values: Sequence[Any], remember: bool
     ) -> list[Any]:
         """Step the event. Returns its values as shown."""
         self._row[0], self._key[0], self._time[0] = row, key, time
-        learn = remember and self._learns
-        pairs = zip(self._puts, values)  # noqa: B905, since `strict` would cost 2% of the event
-        shown = [put(value, inputs, learn) for (put, inputs), value in pairs]
+        for place, buffer in self._numbers:
+            buffer[0] = values[place]
+        shown = list(values)
+        for place, put, inputs in self._puts:
+            shown[place] = put(values[place], inputs, remember and self._learns)
         if self._verdict_flags:
             self.is_verdict = self._all_risks.is_lone_verdict(values)
             for flag in self._verdict_flags:
@@ -156,11 +171,11 @@ class _FirstRow:
         return shown
 
     def result(self, entity: str, time: float, shown: list[Any]) -> dict[str, Any]:
-        """What `Results.to_dicts` would give, but for the alerts."""
+        """What `Results.to_dicts` would give, but for the alerts that the rules have `raised`."""
         channels = {}
-        for (name, p, make, encoder), value in zip(self._channels, shown):  # noqa: B905
+        for place, name, p, make, encoder in self._channels:
             if p[0] >= 0.0:
-                channels[name] = make(0, value, encoder.labels)
+                channels[name] = make(0, shown[place], encoder.labels)
         result = {
             "entity": entity,
             "n": self._n[0],
@@ -175,13 +190,6 @@ class _FirstRow:
             result["flags"] = flag_names(self._flags[0])
         return result
 
-    def has_alerts(self) -> bool:
-        """Whether any rule, or a risk, raised one."""
-        raised = self._raised[0]
-        for risk in self.risks:
-            raised += risk.alert[0] > 0
-        return bool(raised)
-
     def columns(self) -> Parts:
         """What `Runner.run` would give."""
         outputs = self.runner.outputs.items()
@@ -192,38 +200,35 @@ class _RiskRow:
     """One risk's inputs and outputs in the first row of a runner's buffers."""
 
     def __init__(self, risk: OneRisk, inputs: dict[str, Any], outputs: dict[str, Any]) -> None:
-        self._risk, self.put, self.inputs = risk, risk.reader.put, inputs
-        self._p, self._model, self.alert = outputs["p"], outputs["model"], outputs["alert"]
-        self._concern, self._problem = outputs["concern"], outputs["problem"]
+        self.risk, self.put, self.inputs = risk, risk.reader.put, inputs
+        self._p, self._model, self._alert = outputs["p"], outputs["model"], outputs["alert"]
+        self._concern, self.problem = outputs["concern"], outputs["problem"]
         self._action, self._shadow = outputs["action"], outputs["shadow"]
         self._reasons, self._effects, self._values, self._details = (
             outputs[name][0] for name in ("reasons", "effects", "values", "details")
         )
         taken = (outputs[name] for name in risk.taken)
-        self._taken = [view[0] if isinstance(view, list) else view[:1] for view in taken]
+        self.taken = [view[0] if isinstance(view, list) else view[:1] for view in taken]
 
     def add_to(self, result: dict[str, Any]) -> None:
-        """Put the risk into the event's result."""
-        risk, p = self._risk, self._p[0]
+        """Put the risk, and any alert that it raises, into the event's result."""
+        risk, p = self.risk, self._p[0]
         book, values = risk.book, self._values
-        book.begin()
-        reasons = book.resolve_one(p, self._reasons, values)
+        reasons = book.resolve_one(p, self._reasons.tolist(), values)
         made = entry(book.phrases, p, reasons, self._effects, values, self._details, self._model[0])
         if risk.has_extras:
             add_extras(made, self._action[0], self._shadow[0])
         result.setdefault("risk", made)
         if risk.alert_channel:
             result.setdefault("risks", {})[risk.alert_channel] = made
+        if self._alert[0] > 0:
+            result["alerts"].append(risk.alert(0, made).to_dict())
         if self._concern[0] > result["concern"]:
             result["concern"] = self._concern[0]
-        if self._problem[0]:
-            problem = problem_entry(self._problem[0], risk.subject)
+        if self.problem[0]:
+            problem = problem_entry(self.problem[0], risk.subject)
             if problem not in result.setdefault("problems", []):
                 result["problems"].append(problem)
-
-    def teach(self, is_verdict: bool) -> None:
-        """Give the risk the event to learn from."""
-        self._risk.take_one(self._taken, self._problem[0], is_verdict)
 
 
 def _views(inputs: Arrays) -> dict[str, Any]:

@@ -17,6 +17,7 @@ called its details. The phrase's form says how they are told:
 
 import math
 import re
+from functools import lru_cache
 from typing import NamedTuple
 
 from streamcat.values.durations import span
@@ -51,6 +52,8 @@ class Phrase(NamedTuple):
             if first > _STALE_SECONDS:
                 return f"{before.removesuffix('is ')}was {written(value)}, {span(first)} ago"
             return before + written(value)
+        if form == "number" and not after:
+            return before + written(value)
         if form == "label":
             return before
         if form == "change":
@@ -71,9 +74,10 @@ class Phrase(NamedTuple):
         if after == TIMES and value < 1.5:
             subject = before.removesuffix("happened ")
             return f"{subject}{'not happened' if value < 0.5 else 'happened once'} before"
-        return before + _counted(roughly(value) if after else written(value), after)
+        return before + _counted(roughly(value), after)
 
 
+@lru_cache(maxsize=4096)  # readings recur, and formatting one is slow
 def written(number: float) -> str:
     """A number as a reading is written: to three digits, or two below 1, or whole.
 
@@ -82,7 +86,7 @@ def written(number: float) -> str:
     """
     if 100.0 <= abs(number) < 1e15:
         return f"{number:,.0f}"
-    return f"{number:.2g}" if -1.0 < number < 1.0 else f"{number:.3g}"
+    return f"{number + 0.0:.2g}" if -1.0 < number < 1.0 else f"{number:.3g}"  # -0 is 0
 
 
 def roughly(number: float) -> str:

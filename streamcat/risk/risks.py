@@ -21,7 +21,8 @@ from streamcat.risk.words import Phrasebook, alert_reason
 from streamcat.values.batch import Column, is_given
 from streamcat.values.keys import key_of
 
-_BUFFERED_EVENTS = 256
+_BUFFERED_EVENTS = 2048
+_FEW_EVENTS = 256  # a shorter segment is gathered as single events are
 # The kernel's outputs that a front takes: always, and for a risk of single events.
 _TAKEN = ("facts", "features")
 _TAKEN_OF_EVENTS = (*_TAKEN, "model", "effects", "values", "details", "reasons", "action")
@@ -31,8 +32,8 @@ _VERDICT_WORDS = {cases.NO: "no", cases.YES: "yes", cases.UNKNOWN: "unknown"}
 class OneRisk:
     """A risk's front, with what reads its inputs and words its outputs.
 
-    Single events are gathered and handed to the front together, since that is far quicker. So
-    whatever asks the front anything goes through `front`, which hands them over first.
+    Single events and short segments are gathered and handed to the front together, since that is
+    far quicker. So whatever asks the front anything goes through `front`, which hands them over.
     """
 
     def __init__(
@@ -49,40 +50,51 @@ class OneRisk:
         self.taken = _TAKEN_OF_EVENTS if settings.event_id else _TAKEN
         layout = part.output_layout(front.population)
         self._layout = [(name, *layout[name]) for name in self.taken]
-        self._singles: list[list[bytes]] = []
+        self._gathered = [bytearray() for _ in self.taken]  # the rows of each output
+        self._gathered_events = 0
 
     @property
     def front(self) -> RiskFront:
         """The front, which has now seen every event."""
-        if self._singles:
-            columns, self._singles = zip(*self._singles, strict=True), []
+        if self._gathered_events:
+            columns = zip(self._layout, self._gathered, strict=True)
+            self._gathered, self._gathered_events = [bytearray() for _ in self.taken], 0
             self._front.take(
                 {
-                    name: np.frombuffer(bytearray().join(rows), kind).reshape(-1, *shape)
-                    for (name, kind, shape), rows in zip(self._layout, columns, strict=True)
+                    name: np.frombuffer(rows, kind).reshape(-1, *shape)
+                    for (name, kind, shape), rows in columns
                 }
             )
         return self._front
 
     def take(self, outputs: Arrays, is_verdict: Array | None) -> None:
         """Give the front a segment's events."""
-        front, problems = self.front, outputs["problem"]
-        if problems.any():
-            front.tally.problems.update(problems[problems > 0].tolist())
+        problems = outputs["problem"]
+        if np.count_nonzero(problems):
+            self._front.tally.problems.update(problems[problems > 0].tolist())
         taken = {name: outputs[name] for name in self.taken}
         if is_verdict is not None and is_verdict.any():
             taken = {name: column[~is_verdict] for name, column in taken.items()}
-        if len(taken["facts"]):
-            front.take(taken)
+        if (count := len(taken["facts"])) >= _FEW_EVENTS:
+            self.front.take(taken)
+        elif count:
+            self.gather([column.data for column in taken.values()], count)
 
-    def take_one(self, rows: Sequence[memoryview], problem: int, is_verdict: bool) -> None:
-        """Keep one event for the front, given its row of each of the `taken` outputs."""
-        if problem:
-            self._front.tally.problems[problem] += 1
-        if not is_verdict:
-            self._singles.append([row.tobytes() for row in rows])
-            if len(self._singles) == _BUFFERED_EVENTS:
-                _ = self.front
+    def gather(self, rows: Sequence[memoryview], count: int) -> None:
+        """Keep so many events for the front, given their rows of each of the `taken` outputs."""
+        for kept, new in zip(self._gathered, rows):  # noqa: B905, since `strict` is slow
+            kept += new
+        self._gathered_events += count
+        if self._gathered_events >= _BUFFERED_EVENTS:
+            _ = self.front
+
+    def note_problem(self, problem: int) -> None:
+        """Count a fault with one event's outcome or id."""
+        self._front.tally.problems[problem] += 1
+
+    def alert(self, row: int, risk: dict[str, Any]) -> Alert:
+        """The alert that the event in this row has raised, given its `risk`."""
+        return Alert(row, "risk", self.alert_channel, alert_reason(self.question, risk))
 
     def finish(self, outputs: Arrays) -> None:
         """Make a segment's outputs ready for `results`, before any merge."""
@@ -95,13 +107,11 @@ class OneRisk:
         columns = {name: outputs[name] for name in self._columns}
         results = RiskResults(columns, self.book.phrases, self.subject)
         self.book.begin()
-        rows = np.flatnonzero(outputs["alert"] > 0)
+        rows = (outputs["alert"] > 0).nonzero()[0]
         if not len(rows):
             return results, []
         raised = RiskResults({n: column[rows] for n, column in columns.items()}, results.phrases)
-        reasons = (alert_reason(self.question, risk) for risk in raised.to_dicts())
-        pairs = zip(rows.tolist(), reasons, strict=True)
-        return results, [Alert(row, "risk", self.alert_channel, reason) for row, reason in pairs]
+        return results, list(map(self.alert, rows.tolist(), raised.to_dicts()))
 
     def describe(self, entity: Arrays) -> dict[str, Any] | None:
         """The `risk` of an entity's last event, if it has had one."""
@@ -163,7 +173,6 @@ class OneRisk:
         for k, reason in enumerate(reasons if p == p and number is not None else ()):
             if reason - 1 in labels and born[labels.index(reason - 1), int(values[k])] > number:
                 reasons[k] = 0
-        self.book.begin()
         phrases = self.book.resolve_one(p, reasons, values)
         return entry(self.book.phrases, p, phrases, effects, values, details, model)
 
@@ -215,6 +224,10 @@ class Risks(list[OneRisk]):
 
     def is_lone_verdict(self, values: Sequence[Any]) -> bool:
         """Whether one event's values are a verdict on an earlier event."""
-        if all(values[one] is None or values[other] is None for one, other in self._pair_places):
-            return False
-        return all(values[k] is None or values[k] != values[k] for k in self._other_places)
+        for event_id, outcome in self._pair_places:
+            if values[event_id] is not None and values[outcome] is not None:
+                for place in self._other_places:
+                    if values[place] is not None and values[place] == values[place]:
+                        return False
+                return True
+        return False

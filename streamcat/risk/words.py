@@ -34,8 +34,8 @@ class Phrasebook:
     def resolve(self, p: Array, reasons: Array, values: Array) -> None:
         """Renumber the reasons as phrases, while the labels' codes still mean what they did."""
         scored = ~np.isnan(p)
-        if self._label_reasons:
-            rows, places = (self._is_label[reasons] & scored[:, None]).nonzero()
+        rows, places = (self._is_label[reasons] & scored[:, None]).nonzero()
+        if len(rows):
             pairs = reasons[rows, places] * CODES + values[rows, places].astype(np.int64)
             distinct, which = np.unique(pairs, return_inverse=True)
             numbers = [self._of_label(*divmod(pair, CODES)) for pair in distinct.tolist()]
@@ -50,6 +50,7 @@ class Phrasebook:
             return [reasons[0] + len(self._sources)]
         if self._label_reasons.isdisjoint(reasons):
             return reasons
+        self.begin()
         pairs = zip(reasons, values, strict=True)
         return [
             self._of_label(k, int(value)) if k in self._label_reasons else k for k, value in pairs

@@ -3,12 +3,14 @@
 import math
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
 from streamcat.errors import SettingsError
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+_DAYS, _HOURS, _MINUTES = (86_400, "days"), (3600, "h"), (60, "min")
 _DURATION = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*([a-z]*?)s?\s*")
 
 
@@ -39,15 +41,18 @@ def read_duration(setting: str, given: Any) -> float:
     return seconds
 
 
+@lru_cache(maxsize=4096)  # reasons quote the same few lengths again and again
 def span(seconds: float) -> str:
     """A length of time in a unit that suits it.
 
     >>> span(5400), span(-90_000)
     ('90 min', '-25 h')
     """
-    units = ((86_400, "days"), (3600, "h"), (60, "min"))
-    size, unit = next(((s, u) for s, u in units if abs(seconds) >= 2 * s), (1, "s"))
-    return f"{round(seconds / size, 1 if abs(seconds) < 10 * size else None):,g} {unit}"
+    length, unit = abs(seconds), "s"
+    if length >= 120:
+        size, unit = _DAYS if length >= 2 * 86_400 else _HOURS if length >= 2 * 3600 else _MINUTES
+        seconds, length = seconds / size, length / size
+    return f"{round(seconds + 0.0, 1 if length < 10 else None):,g} {unit}"
 
 
 def moment(seconds: float) -> str:

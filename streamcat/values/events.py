@@ -25,7 +25,11 @@ class Reader:
     def __init__(self, inputs: Sequence[Input]) -> None:
         self._inputs = inputs
         self._places = {
-            item.name: (i, as_text if item.rule == LABEL else item.rule.read)  # one call fewer
+            item.name: (
+                i,
+                as_text if item.rule == LABEL else item.rule.read,
+                *item.rule.plain_range,
+            )
             for i, item in enumerate(inputs)
         }
         self._offers = {f"{item.name}.": i for i, item in enumerate(inputs) if item.rule == OFFERS}
@@ -49,7 +53,9 @@ class Reader:
         for name, value in given.items():
             try:
                 if known := places.get(name):
-                    values[known[0]] = known[1](value)
+                    place, read, low, high = known
+                    is_plain = type(value) is float and low <= value <= high
+                    values[place] = value + 0.0 if is_plain else read(value)
                 elif offer := self._offered(name):
                     _add_offer(values, *offer, NUMBER.read(value))
                 else:
@@ -208,6 +214,7 @@ def open_event(event: Any) -> tuple[str, Mapping[Any, Any]]:
         return entity, {name: value for name, value in event.items() if name not in _FIELDS}
     if type(event["channels"]) is not dict and not isinstance(event["channels"], Mapping):
         raise Unusable("channels must be a map from names to values")
-    if stray := [name for name in event if name not in _FIELDS]:
-        raise Unusable(f"an event has entity, time and channels, but no {shown(stray[0])}")
+    for name in event:
+        if name not in _FIELDS:
+            raise Unusable(f"an event has entity, time and channels, but no {shown(name)}")
     return entity, event["channels"]

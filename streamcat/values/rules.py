@@ -49,6 +49,11 @@ class Rule:
         object.__setattr__(self, "_low", float(max(low, least)))
         object.__setattr__(self, "_high", float(min(high, most)))
 
+    @property
+    def plain_range(self) -> tuple[float, float]:
+        """The least and greatest float that needs no further check. It may be an empty range."""
+        return (1.0, 0.0) if self.text or self.whole or self.many else (self._low, self._high)
+
     def read(self, value: Any) -> Any:
         """One value: text or None, a number or NaN, or a list or map or None. Raises `Unusable`."""
         if self.many:

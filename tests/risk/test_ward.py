@@ -223,14 +223,14 @@ def test_a_fault_does_not_wreck_the_risk(learned):
     engine, *_ = learned
     calm = {"lactate": 1.0, "noise": 0.0, "rhythm": "sinus"}
     for hour in range(3):
-        usual = engine.score(
-            "calm", *engine.reader.read(2e9 + hour * HOUR, calm, []), remember=True
-        )
+        engine.score("calm", *engine.reader.read(2e9 + hour * HOUR, calm, []), remember=True)
+
+    def next_risk(lactate):
+        event = engine.reader.read(2e9 + 3 * HOUR, calm | {"lactate": lactate}, [])
+        return engine.score("calm", *event, remember=False)["risk"]["p"]
+
     for fault in (-999, 65_535):
-        event = engine.reader.read(2e9 + 3 * HOUR, calm | {"lactate": fault}, [])
-        assert engine.score("calm", *event, remember=False)["risk"]["p"] == pytest.approx(
-            usual["risk"]["p"], rel=0.3
-        )
+        assert next_risk(fault) == pytest.approx(next_risk(None), rel=0.3)
 
 
 def test_forget_leaves_none_of_an_entitys_events():
