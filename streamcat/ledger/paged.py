@@ -68,9 +68,11 @@ class Ledger:
         fitting = 1 << max(page_bytes // self.dtype.itemsize, 1).bit_length() - 1
         is_stored = name in cache.stored_extents
         first, end, self._per_page = cache.stored_extents.pop(name, (first, first, fitting))
-        self._counters = np.array([first, end, self._per_page.bit_length() - 1, 0, -1])
+        self._shared = np.array([first, end, self._per_page.bit_length() - 1, 0, -1])
+        self._counters = self._shared.data  # the same numbers, in the form that Python reads fastest
         # No page from this one on has been in the store.
         self._stored_pages = -(-end // self._per_page) if is_stored and end > first else 0
+        self._blank = bytes(self._per_page * self.dtype.itemsize)  # a page
         self.view: View
         self._page_of: Array
         self._free: list[int]
@@ -80,12 +82,12 @@ class Ledger:
     @property
     def first(self) -> int:
         """The number of the oldest record."""
-        return int(self._counters[FIRST])
+        return self._counters[FIRST]
 
     @property
     def end(self) -> int:
         """The number that the next record will get."""
-        return int(self._counters[END])
+        return self._counters[END]
 
     def __len__(self) -> int:
         return self.end - self.first
@@ -108,18 +110,25 @@ class Ledger:
     def read(self, start: int, stop: int) -> Array:
         """A copy of these records."""
         records = np.empty(stop - start, self.dtype)
+        target = _as_bytes(records).data
         for piece, place in self._pieces(start, stop, to_change=False):
-            _as_bytes(records)[piece] = _as_bytes(self.view.records)[place]
+            target[piece] = self._bytes[place]
         return records
 
     def write(self, start: int, records: Array) -> None:
         """Replace the records from this number on."""
-        given = _as_bytes(np.ascontiguousarray(records))
+        given = _as_bytes(np.ascontiguousarray(records)).data
         for piece, place in self._pieces(start, start + len(records), to_change=True):
-            _as_bytes(self.view.records)[place] = given[piece]
+            self._bytes[place] = given[piece]
 
     def pick(self, numbers: Array) -> Array:
         """A copy of the records with these numbers, which are best given in order."""
+        self.reserve(0)
+        pages, offsets = np.divmod(numbers, self._per_page)
+        frames = self.view.frame_of[pages % len(self.view.frame_of)]
+        if (frames >= 0).all():
+            self.view.used_at[frames] = self._counters[CLOCK]
+            return self.view.records.take(frames.astype(np.int64) * self._per_page + offsets)
         records = np.empty(len(numbers), self.dtype)
         for piece, places in self._scattered(numbers, to_change=False):
             records[piece] = self.view.records[places]
@@ -163,7 +172,7 @@ class Ledger:
 
     def serve(self) -> None:
         """Bring in the page that a kernel has stopped for, if it was one of this ledger's."""
-        if (page := int(self._counters[WANTED])) >= 0:
+        if (page := self._counters[WANTED]) >= 0:
             self._counters[WANTED] = -1
             self._frame(page, to_change=False)
 
@@ -220,8 +229,8 @@ class Ledger:
         if not self._free:
             self._make_room()
         frame = self._free.pop()
-        target = _as_bytes(self.view.records[frame * self._per_page :][: self._per_page])
-        target[: len(blob)], target[len(blob) :] = np.frombuffer(blob, np.uint8), 0
+        size = len(self._blank)
+        self._bytes[frame * size : (frame + 1) * size] = blob + self._blank[len(blob) :]
         self._page_of[frame], self.view.frame_of[page % len(self.view.frame_of)] = page, frame
         return frame
 
@@ -255,8 +264,9 @@ class Ledger:
             np.full(1, -1, np.int32),
             np.zeros(frames, np.int64),
             np.zeros(frames, np.bool_),
-            self._counters,
+            self._shared,
         )
+        self._bytes = _as_bytes(self.view.records).data
         self._page_of = np.full(frames, -1)  # by frame
         self._free = list(range(frames - 1, -1, -1))
         self._cache.version += 1

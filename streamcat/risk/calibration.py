@@ -40,7 +40,7 @@ def count(counts: Array, scores: Array, labels: Array, weights: Array, keep: flo
     known = ~np.isnan(scores)
     bins = np.clip((scores[known] + _SPAN) * (_BINS / (2 * _SPAN)), 0, _BINS - 1).astype(np.int64)
     counts *= keep
-    np.add.at(counts, (labels[known].astype(np.int64), bins), weights[known])
+    np.add.at(counts.reshape(-1), labels[known].astype(np.int64) * _BINS + bins, weights[known])
     np.maximum(counts, 0.0, out=counts)  # what is taken back may have faded already
 
 

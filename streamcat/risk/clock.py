@@ -1,5 +1,6 @@
 """The stream's own time, which no single event or entity with a wrong clock can move."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,13 @@ class StreamClock:
         """The time, or NaN if no event has had one."""
         if not len(self._times):
             return np.nan
-        latest_first = self._times[::-1]
-        places = np.sort(np.unique(self._keys[::-1], return_index=True)[1])
-        medians = (
-            np.sort(times)[len(times) // 2]
-            for times in (latest_first[:LATEST_EVENTS], latest_first[places[:LATEST_EVENTS]])
-        )
-        return float(min(medians))
+        by_entity: dict[Any, float] = {}
+        for key, time in zip(self._keys[::-1].flat, self._times[::-1].flat, strict=True):
+            by_entity.setdefault(key, time)
+            if len(by_entity) == LATEST_EVENTS:
+                break
+        groups = (self._times[-LATEST_EVENTS:].tolist(), by_entity.values())
+        return float(min(map(_median, groups)))
 
     def days_until(self, now: float) -> float:
         """How far this time lies beyond the last that was given to `move_to`."""
@@ -65,3 +66,7 @@ class StreamClock:
     def snapshot(self) -> dict[str, Any]:
         """What the constructor needs. The keys are part of the stored format."""
         return {"keys": self._keys, "times": self._times, "furthest": self._furthest}
+
+
+def _median(times: Collection[float]) -> float:
+    return sorted(times)[len(times) // 2]

@@ -41,20 +41,20 @@ class Tally:
 
     def note_arrivals(self, facts: Array) -> None:
         """Take events that have just been scored."""
-        outcome, alerts = facts["outcome"], facts["alerts"]
-        self.with_risk += int((facts["p"] >= 0.0).sum())
-        self.blocked += int(facts["blocked"].sum())
+        outcome, alerts = facts["outcome"].copy(), facts["alerts"].copy()
+        self.with_risk += _count(facts["p"] >= 0.0)
+        self.blocked += _count(facts["blocked"])
         self.raised += _bits(alerts[alerts > 0]).sum(axis=0)
-        if len(with_values := facts["number"][~facts["alone"]]):
-            self.last_with_values = int(with_values[-1])
-        if len(answers := facts[outcome >= 0.0]):
-            self.yeses += int((answers["outcome"] == 1.0).sum())
-            self.noes += int((answers["outcome"] == 0.0).sum())
-            self.yeses_in_runs += int((answers["repeats"] & ~answers["alone"]).sum())
-            self.longest_lateness = max(self.longest_lateness, float(answers["lateness"].max()))
-            self.first_answer = (
-                int(answers["number"][0]) if self.first_answer < 0 else self.first_answer
-            )
+        has_values = ~facts["alone"]
+        if len(with_values := has_values.nonzero()[0]):
+            self.last_with_values = int(facts["number"][with_values[-1]])
+        if len(answers := (outcome >= 0.0).nonzero()[0]):
+            self.yeses += _count(outcome == 1.0)
+            self.noes += _count(outcome == 0.0)
+            self.yeses_in_runs += _count(facts["repeats"] & has_values)
+            self.longest_lateness = max(self.longest_lateness, float(facts["lateness"].max()))
+            if self.first_answer < 0:
+                self.first_answer = int(facts["number"][answers[0]])
 
     def note_guess(self, word: str, count: int) -> None:
         """Count a value that was taken as yes only because it is no common word for no."""
@@ -64,39 +64,42 @@ class Tally:
     def note_judged(self, judged: Judged, is_by_entity: bool) -> None:
         """Take events whose outcome has become known."""
         facts = judged.facts
-        rows = np.flatnonzero(
-            (facts["number"] >= self.since) & facts["scored"] & (facts["p"] >= 0.0)
-        )
-        p, label, weight = (
-            facts["p"][rows],
-            judged.label[rows].astype(np.int64),
-            facts["weight"][rows],
-        )
-        sign = np.where(weight < 0.0, -1.0, 1.0)
-        shadow = facts["shadow"][rows].astype(np.float64)
-        bins = _bin_of_chance(p)
-        rankings = [
-            (bins, sign),
-            *((_bin(np.log1p(facts[name][rows]) / 16), sign) for name in ("n", "surprise")),
-            (_bin_of_chance(np.nan_to_num(shadow, nan=0.5)), sign * (shadow >= 0.0)),
-            (bins, is_by_entity * (weight == 1.0)),
-        ]
-        for counts, (places, weights) in zip(self.counts, rankings, strict=True):
-            counts += np.bincount(label * BINS + places, weights, 2 * BINS).reshape(2, BINS)
+        counts = (facts["number"] >= self.since) & facts["scored"] & (facts["p"] >= 0.0)
+        rows = counts.nonzero()[0]
+        p, label = facts["p"][rows], judged.label[rows].astype(np.int64)
+        weight, shadow = facts["weight"][rows], facts["shadow"][rows]
+        sign, bins = np.where(weight < 0.0, -1.0, 1.0), _bin_of_chance(p)
+        self._rank("served", label, bins, sign)
+        for ranking, field in (("events so far", "n"), ("surprise", "surprise")):
+            self._rank(ranking, label, _bin(np.log1p(facts[field][rows]) / 16), sign)
+        if len(some := (shadow >= 0.0).nonzero()[0]):
+            chances = shadow[some].astype(np.float64)
+            self._rank("shadow", label[some], _bin_of_chance(chances), sign[some])
+        if is_by_entity:
+            self._rank("at last event", label, bins, 1.0 * (weight == 1.0))
         self.chances += np.bincount(bins, sign * p, BINS)
         self.loss -= float((sign * np.log(np.where(label, p, 1.0 - p))).sum())
-        self.with_verdict += int((facts["outcome"][rows] >= 0.0).sum())
+        self.with_verdict += _count(counts & (facts["outcome"] >= 0.0))
         self.judged_alerts += np.bincount(label, sign * (facts["alerts"][rows] & LIVE), 2)
 
-        firsts, lead = judged.firsts[rows], judged.lead[rows]
+        if not len(some := judged.firsts[rows].nonzero()[0]):
+            return
+        firsts, lead, sign = judged.firsts[rows[some]], judged.lead[rows[some], None], sign[some]
         self.outcomes += float(sign[firsts & FIRST_SCORED > 0].sum())
-        some = np.flatnonzero(firsts)
-        caught = _bits(firsts[some]) * sign[some, None]
-        timed = caught * (lead[some, None] >= 0.0)
+        caught = _bits(firsts) * sign[:, None]
+        timed = caught * (lead >= 0.0)
         timed[:, 1:] *= not is_by_entity  # there only the live threshold's first alert is known
         self.caught += caught.sum(axis=0)
         self.timed += timed.sum(axis=0)
-        self.lead += (timed * np.nan_to_num(lead[some, None], posinf=0.0)).sum(axis=0)
+        self.lead += (timed * np.where(np.isfinite(lead), lead, 0.0)).sum(axis=0)
+
+    def _rank(self, ranking: str, label: Array, bins: Array, weights: Array) -> None:
+        """Add events to one of the `RANKINGS`."""
+        np.add.at(self.counts[RANKINGS.index(ranking)].reshape(-1), label * BINS + bins, weights)
+
+
+def _count(chosen: Array) -> int:
+    return int(np.count_nonzero(chosen))
 
 
 def _bits(masks: Array) -> Array:
@@ -105,7 +108,7 @@ def _bits(masks: Array) -> Array:
 
 
 def _bin(shares: Array) -> Array:
-    return (np.clip(shares, 0.0, 1.0) * (BINS - 1)).astype(np.int64)
+    return (shares.clip(0.0, 1.0) * (BINS - 1)).astype(np.int64)
 
 
 def _bin_of_chance(p: Array) -> Array:

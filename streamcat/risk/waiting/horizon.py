@@ -21,6 +21,7 @@ from streamcat.risk.waiting.judged import (
     following,
     joined,
     keep_firsts,
+    selected,
 )
 
 # These two layouts are part of the stored format. `seen` has the bits of `Judged.firsts` so far.
@@ -62,8 +63,8 @@ class HorizonWaiting:
         facts["teaches"] &= is_timed & (facts["weight"] > 0.0)
         kept = is_timed & (facts["counted"] | facts["teaches"] | (facts["alerts"] > 0))
         features, teaches = outputs["features"], facts["teaches"]
-        self._facts.append(facts if kept.all() else facts[kept])
-        self._features.append(features if teaches.all() else features[teaches])
+        self._facts.append(selected(facts, kept))
+        self._features.append(selected(features, teaches))
 
     def judge(self, now: float) -> Iterator[Judged]:
         before = now - self._horizon - self._patience
@@ -78,7 +79,7 @@ class HorizonWaiting:
             is_forgotten = facts["key"] == 0
             is_early = (facts["time"] >= before) & (facts["deferrals"] < _MOST_DEFERRALS)
             is_ripe = ~(is_early | is_forgotten)
-            yield self._labelled(facts if is_ripe.all() else facts[is_ripe], rows[is_ripe])
+            yield self._labelled(selected(facts, is_ripe), rows[is_ripe])
             if (is_early := is_early & ~is_forgotten).any():
                 self._defer(facts[is_early], rows[is_early])
             self._facts.drop_before(stop)
@@ -138,6 +139,8 @@ class HorizonWaiting:
     def _episodes(self, events: Array) -> Array:
         """A key for each event's episode, made from the closure that ended it, if one has."""
         closures, keys = self._closures, events["key"]
+        if not len(closures):
+            return keys.copy()
         ended_by = following(keys, events["number"], closures["key"], closures["number"], "right")
         return keys + (ended_by + 1).astype(np.uint64)
 

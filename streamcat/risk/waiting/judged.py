@@ -131,6 +131,11 @@ def draws(values: Array, salt: int) -> Array:
     return (bits >> np.uint64(11)) / 2.0**53
 
 
+def selected(records: Array, chosen: Array) -> Array:
+    """The chosen records. `compress` copies each whole, where indexing goes field by field."""
+    return records if chosen.all() else records.compress(chosen, axis=0)
+
+
 def joined(parts: list[Array]) -> Array:
     """Arrays of records, one after another. NumPy would copy them field by field, which is slow."""
     plain = np.dtype((np.void, parts[0].dtype.itemsize))
