@@ -21,6 +21,7 @@ from streamcat.granger.problem import Problem
 from streamcat.granger.quadratic import hessian
 from streamcat.kernels.program import Program
 from streamcat.kernels.turns import BatchRunner, Columns, Turns
+from streamcat.risk.preloading import preload_additive, preload_trees
 from streamcat.values.events import batch_from_events
 
 Tasks = dict[str, Callable[[], object]]
@@ -57,6 +58,10 @@ def tasks(settings: Settings, graph: bool = True) -> Tasks:
         found[f"{signature.kernel.__module__}.{signature.kernel.__name__}"] = signature.compile
     for part in model.kinds.values():
         found[f"merge of {' '.join(part.new_population())}"] = partial(_merge_once, part)
+    if settings.risks:
+        found["additive fit"] = preload_additive
+    if any(risk.trees is not False for risk in settings.risks):
+        found["fit of trees"] = preload_trees
     return found | {"rows": _move_rows}
 
 

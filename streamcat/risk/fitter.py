@@ -18,6 +18,7 @@ from streamcat.risk.facts import ENOUGH
 from streamcat.risk.features import Features
 from streamcat.risk.forest import Forest
 from streamcat.risk.moves import Move
+from streamcat.risk.preloading import preload_additive, preload_trees
 from streamcat.risk.scoring import TYPICAL_SCORE
 from streamcat.risk.waiting.judged import FIRST_TAUGHT, Judged, draws
 
@@ -130,6 +131,9 @@ class Fitter:
     def learn(self, events: int, scorer: Arrays) -> None:
         """Do what is due after so many events, and write any new model into `scorer`."""
         counts = self.counts
+        preload_additive()
+        if self._has_trees:
+            preload_trees()
         if not self.is_ready and min(counts.outcomes, counts.no) < ENOUGH:
             return
         used = counts.examples - counts.unused
