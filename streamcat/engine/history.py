@@ -31,6 +31,7 @@ class History:
         self._keys = np.zeros(size, np.uint64)
         self._codes = np.zeros((channels, size), np.int16)
         self._appended = 0
+        self._key_view, self._by_event = self._keys.data, self._codes.T  # quicker for one event
 
     def append(self, keys: Array, codes: list[Array]) -> None:
         """Add events, given each channel's codes."""
@@ -46,7 +47,7 @@ class History:
     def append_one(self, key: int, codes: Array) -> None:
         """Add one event."""
         place = self._appended % len(self._keys)
-        self._keys[place], self._codes[:, place] = key, codes
+        self._key_view[place], self._by_event[place] = key, codes
         self._appended += 1
 
     def unlist(self, channel: int, codes: list[int]) -> None:

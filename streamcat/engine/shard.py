@@ -8,6 +8,7 @@ import numpy as np
 
 from streamcat.channels.layout import Array, corner, widen, zeros
 from streamcat.channels.part import SCORE
+from streamcat.engine.growing import grow
 from streamcat.engine.model import Model, Parts, Schema
 from streamcat.engine.runner import Runner, Work
 from streamcat.kernels.rows import joined_rows
@@ -145,8 +146,8 @@ class Shard:
     def _resize(self, rows: int) -> None:
         self._release_runners()  # they would keep the old arrays alive
         for part, layout in self._model.state_layouts(self._populations).items():
-            for name, entry in layout.items():  # one at a time, to hold little twice
-                self._state[part].update(widen(self._state[part], {name: entry}, rows))
+            for name, (dtype, shape) in layout.items():  # one at a time, to hold little twice
+                grow(self._state[part], name, dtype, (rows, *shape))
         self._rows = rows
 
 

@@ -69,7 +69,7 @@ class Ledger:
         is_stored = name in cache.stored_extents
         first, end, self._per_page = cache.stored_extents.pop(name, (first, first, fitting))
         self._shared = np.array([first, end, self._per_page.bit_length() - 1, 0, -1])
-        self._counters = self._shared.data  # the same numbers, in the form that Python reads fastest
+        self._counters = self._shared.data  # the same numbers, but quicker to read from Python
         # No page from this one on has been in the store.
         self._stored_pages = -(-end // self._per_page) if is_stored and end > first else 0
         self._blank = bytes(self._per_page * self.dtype.itemsize)  # a page

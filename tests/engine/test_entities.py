@@ -5,6 +5,7 @@ import pytest
 
 from streamcat.engine.blobs import from_blobs, schema_of, to_blobs
 from streamcat.engine.core import EngineCore
+from streamcat.engine.growing import grow
 from streamcat.engine.lookup import Lookup
 from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch, Text
@@ -53,3 +54,15 @@ def test_a_blob_keeps_every_byte(size):
     assert (from_blobs(blobs, size) == rows).all()
     assert {schema_of(blob) for blob in blobs} == {300}
     assert len(blobs[0]) <= 6 + size / 32
+
+
+def test_growing_keeps_the_rows_and_never_moves_them_from_under_a_view():
+    arrays = {}
+    grow(arrays, "x", np.int64, (20_000, 2))
+    arrays["x"][:] = 7
+    view = arrays["x"][5:]
+    for shape in ((40_000, 2), (80_000, 2), (80_000, 3)):
+        grow(arrays, "x", np.int64, shape)
+        assert (arrays["x"][:20_000, :2] == 7).all()
+        assert (arrays["x"].shape, arrays["x"].sum()) == (shape, 7 * 40_000)
+    assert (view == 7).all()
