@@ -1,5 +1,6 @@
 """Speed and accuracy on five real works, beside Vowpal Wabbit and river."""
 
+import gc
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from streamcat import Engine
 from streamcat.engine.core import EngineCore
 from streamcat.logs import open_log
 from streamcat.risk import trees
+from streamcat.values.batch import Batch
 
 WORKS = (
     work_logs.ward,
@@ -103,10 +105,15 @@ def our_small_batches(work: Work, events: list[Event]) -> Iterator[Any]:
         yield from engine.score_many(events[start : start + SMALL_BATCH])
 
 
-def plain_events(work: Work, file: Path) -> list[Event]:
-    """The log's first events as a program would give them, with offers by `OFFER.LABEL`."""
-    with open_log(file, work.settings.inputs, work.how) as log:
-        batch = log.read_all()[:LIVE_EVENTS]
+def our_small_columns(work: Work, batches: list[Batch]) -> Iterator[Any]:
+    """Something for each event, from batches in columns, as the service scores them."""
+    engine = EngineCore(work.settings)
+    for batch in batches:
+        yield from engine.step(batch).n
+
+
+def plain_events(batch: Batch) -> list[Event]:
+    """The events as a program would give them, with offers by `OFFER.LABEL`."""
     events = [
         {"entity": entity, "time": seconds if seconds == seconds else None, "channels": {}}
         for entity, seconds in zip(batch.entity.tolist(), batch.time.tolist(), strict=True)
@@ -125,12 +132,15 @@ def seconds_in_turns(contenders: list[Iterator[Any]], events: int) -> np.ndarray
     spent = np.zeros(len(contenders))
     for contender in contenders:
         next(contender)
+    gc.collect()
+    gc.freeze()  # so that no contender is charged for a search through the benchmark's own logs
     for done in range(1, events, TURN_EVENTS):
         for k, contender in enumerate(contenders):
             started = time.thread_time()
             for _ in islice(contender, min(TURN_EVENTS, events - done)):
                 pass
             spent[k] += time.thread_time() - started
+    gc.unfreeze()
     return spent / (events - 1)
 
 
@@ -140,14 +150,18 @@ def measure(make: Callable[[bool], Work], folder: Path, quick: bool) -> list[lis
     name, lines, count = work.title.partition(",")[0], work.vw_lines(), len(work.features)
     work.log.to_csv(ours, index=False)
     theirs.write_text("\n".join(lines) + "\n")
-    rounds = [(*our_replay(work, ours), vw_replay(work, theirs)) for _ in range(1 if quick else 3)]
+    rounds = [(*our_replay(work, ours), vw_replay(work, theirs)) for _ in range(1 if quick else 2)]
     replay, fitting, accuracy, native = np.min(rounds, axis=0)
     river_accuracy = f"{work.accuracy(list(river_forecasts(work))):.3f}" if work.river else ""
 
-    events, waits = plain_events(work, ours), list[float]()
+    with open_log(ours, work.settings.inputs, work.how) as log:
+        live = log.read_all()[:LIVE_EVENTS].compact()
+    events, waits = plain_events(live), list[float]()
+    batches = [live[i : i + SMALL_BATCH].compact() for i in range(0, len(live), SMALL_BATCH)]
     contenders = [our_forecasts(work, events, waits), our_small_batches(work, events)]
+    contenders += [our_small_columns(work, batches)]
     contenders += [vw_forecasts(work, lines), *([river_forecasts(work)] if work.river else [])]
-    one, batched, binding, *river = seconds_in_turns(contenders, len(events))
+    one, as_dicts, as_columns, binding, *river = seconds_in_turns(contenders, len(events))
     p50, p99, longest = np.quantile(waits[1:], [0.5, 0.99, 1.0])
     return [
         [work.title, f"{accuracy:.3f}", f"{vw_accuracy(work, theirs):.3f}", river_accuracy],
@@ -157,7 +171,8 @@ def measure(make: Callable[[bool], Work], folder: Path, quick: bool) -> list[lis
         ],
         [
             *(name, f"{one * 1e6:.0f}", f"{one / binding:.1f}×"),
-            *(f"{one / river[0]:.1f}×" if river else "", f"{batched / one:.2f}×"),
+            f"{one / river[0]:.1f}×" if river else "",
+            f"{as_dicts / one:.1f}×, {as_columns / one:.1f}×",
             *(f"{p50 * 1e6:.0f}", f"{p99 * 1e6:.0f}", f"{longest * 1e3:.0f}"),
         ],
     ]
@@ -174,13 +189,13 @@ def run(quick: bool) -> list[Table]:
             " `payments_simulated`, `offers_cracker` and `baskets_retail`. The peers are logistic"
             " models of ready-made features, such as last values and ids, and learn each truth once"
             " it is known. They keep no entity's state, and give no reasons or alerts."
-            " streamcat's defaults were tuned on these logs, and the peers' hardly at all.",
+            " streamcat's defaults were tuned on these logs, and the peers' learning rates lightly.",
             ["Work", "streamcat", "Vowpal Wabbit", "river"],
             accuracy,
         ),
         Table(
             "Replaying a file",
-            "CPU time to read, forecast and learn, as the best of three runs. Vowpal Wabbit reads"
+            "CPU time to read, forecast and learn, as the better of two runs. Vowpal Wabbit reads"
             " its own format natively. Above 1×, streamcat is the slower.",
             ["Work", "µs an event", "Against Vowpal Wabbit", "µs more to fit trees"],
             replays,
@@ -188,11 +203,12 @@ def run(quick: bool) -> list[Table]:
         Table(
             "One event at a time, from Python",
             f"Up to {LIVE_EVENTS:,} events from the start of each log, while the contenders take"
-            " turns. Means are the calling thread's CPU time. The last three columns time each"
-            " `Engine.score` by the clock.",
+            " turns. Means are the calling thread's CPU time. Batches are against single calls:"
+            " through `score_many`, and in columns as the service has them. The last three columns"
+            " time each `Engine.score` by the clock.",
             [
                 *("Work", "Mean, µs", "Against Vowpal Wabbit", "Against river"),
-                *(f"In batches of {SMALL_BATCH}", "p50, µs", "p99, µs", "Longest, ms"),
+                *(f"Batches of {SMALL_BATCH}", "p50, µs", "p99, µs", "Longest, ms"),
             ],
             singles,
         ),

@@ -87,7 +87,8 @@ def card_payments(quick: bool) -> Work:
         settings=settings,
         steps=_in_time(log["time"], log["time"] + settings.risk.maturity),
         features=[{"amount": x, f"t{terminal}": 1, f"c{card}": 1} for x, terminal, card in rows],
-        river=lambda: linear_model.LogisticRegression(optim.SGD(0.05)),
+        vw_flags="--loss_function logistic -l 10",
+        river=lambda: linear_model.LogisticRegression(optim.SGD(1.0)),
     )
 
 
@@ -112,8 +113,8 @@ def offers(quick: bool) -> Work:
         features=[row | {f"h{who}": 1, f"last_{brand}": 1} for row, who, brand in pasts],
         labels=(choice + 1).tolist(),
         vw_labels=[str(code + 1) for code in choice],
-        vw_flags=f"--oaa {choice.max() + 1} --probabilities --loss_function logistic",
-        river=lambda: linear_model.SoftmaxRegression(optim.SGD(0.1)),
+        vw_flags=f"--oaa {choice.max() + 1} --probabilities --loss_function logistic -l 2",
+        river=lambda: linear_model.SoftmaxRegression(optim.SGD(0.03)),
         accuracy=log_loss,
         read_vw=lambda line: {int(k): float(p) for k, p in re.findall(r"(\d+):(\S+)", line)},
         forecasts=lambda results: results.channels["choice"].surprise,
@@ -148,7 +149,7 @@ def shop(quick: bool) -> Work:
         features=features,
         labels=labels,
         vw_labels=[",".join(map(str, items)) for items in labels],
-        vw_flags=f"--plt {len(codes)} --top_k 10 --kary_tree 16 -b 13 --loss_function logistic",
+        vw_flags=f"--plt {len(codes)} --top_k 10 --kary_tree 16 -b 22 --loss_function logistic",
         river=None,
         accuracy=recall,
         read_vw=lambda line: [int(code) for code in re.findall(r"(?:^|[ ,])(\d+)", line)],
@@ -173,6 +174,7 @@ def _early_warning(title: str, stays: Stays, covariates: list[str]) -> Work:
         settings=Settings.from_dict(stays.settings.to_dict() | {"covariates": covariates}),
         steps=_in_time(stays.log["time"], stays.known[stays.usable]),
         features=river_rows(standard, covariates),
+        vw_flags="--loss_function logistic",
         river=lambda: river_model(RIVER_RATES[1]),
     )
 
@@ -182,7 +184,6 @@ def _of_a_risk(score: Callable[[np.ndarray], float], truth: pd.Series, **fields:
     return Work(
         labels=truth.tolist(),
         vw_labels=np.where(truth, "1", "-1").tolist(),
-        vw_flags="--loss_function logistic",
         accuracy=lambda given: score(np.array([p[True] if type(p) is dict else p for p in given])),
         read_vw=float,
         forecasts=lambda results: np.nan_to_num(results.risk.p),
