@@ -189,7 +189,7 @@ def run(quick: bool) -> list[Table]:
             " `payments_simulated`, `offers_cracker` and `baskets_retail`. The peers are logistic"
             " models of ready-made features, such as last values and ids, and learn each truth once"
             " it is known. They keep no entity's state, and give no reasons or alerts."
-            " streamcat's defaults were tuned on these logs, and the peers' learning rates lightly.",
+            " streamcat's defaults were tuned on these logs, and the peers' rates a little.",
             ["Work", "streamcat", "Vowpal Wabbit", "river"],
             accuracy,
         ),

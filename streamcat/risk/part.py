@@ -13,7 +13,7 @@ from streamcat.results.reasons import REASONS
 from streamcat.risk import alarms, budget, explaining, fairness, history, step
 from streamcat.risk.facts import FACT, STATUS_SIZE
 from streamcat.risk.features import Features
-from streamcat.risk.scoring import Scorer, scorer_layout
+from streamcat.risk.scoring import Scorer, new_scratch, scorer_layout
 
 SHADOW = "shadow."  # starts the names of the shadow model's arrays
 
@@ -105,7 +105,7 @@ class Risk(Part):
             pick(Scorer, arrays.population),
             pick(Scorer, arrays.population, SHADOW * self.has_shadow),
             pick(step.Sums, arrays.statistics),
-            np.zeros((2, self.table.width), np.float32),
+            new_scratch(self.table.width),
             arrays.events,
             arrays.writer.signals,
             pick(step.Inputs, arrays.inputs),

@@ -16,6 +16,7 @@ from streamcat.risk.scoring import (
     TREES,
     TYPICAL_SCORE,
     Scorer,
+    new_scratch,
     score_rows,
 )
 from streamcat.risk.trees import TREE_ARRAYS
@@ -69,7 +70,7 @@ def score_examples(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The score of each row of features, and what each feature adds to it."""
     scores, terms = np.zeros(len(features)), np.zeros(features.shape, np.float32)
-    model, scratch = pick(Scorer, scorer), np.zeros(features.shape[1], np.float32)
+    model, scratch = pick(Scorer, scorer), new_scratch(features.shape[1])
     arguments = (
         np.ascontiguousarray(features),
         model,

@@ -43,6 +43,19 @@ class Scorer(NamedTuple):
     importance: Array  # (F,) how much each feature's contribution varies among events
 
 
+class Scratch(NamedTuple):
+    """Room in which one event is scored."""
+
+    terms: Array  # (F,) what each feature adds to the score of a typical event
+    filled: Array  # (F,) the features as the trees read them
+    nodes: Array  # (MOST_TREES,) how far the event has come in each tree
+
+
+def new_scratch(width: int) -> Scratch:
+    """Room for so many features."""
+    return Scratch(*np.zeros((2, width), np.float32), np.zeros(MOST_TREES, np.uint32))
+
+
 def scorer_layout(width: int, labels: int) -> Layout:
     """The type and shape of each array of a `Scorer`."""
     return {
@@ -58,14 +71,14 @@ def scorer_layout(width: int, labels: int) -> Layout:
 
 
 @hot
-def score(x: Array, model: Scorer, labels: Array, terms: Array, scratch: Array) -> float:
+def score(x: Array, model: Scorer, labels: Array, scratch: Scratch) -> float:
     """The score of features `x`, among which `labels` are the places of the labels.
 
-    Leaves in `terms` what each feature adds to the score of a typical event.
+    It leaves the features' `terms` in `scratch`.
     """
-    log_odds = model.numbers[INTERCEPT] + _add_terms(x, model, labels, terms)
+    log_odds = model.numbers[INTERCEPT] + _add_terms(x, model, labels, scratch.terms)
     if model.numbers[TREES]:
-        log_odds += _add_trees(x, model, labels, terms, scratch)
+        log_odds += _add_trees(x, model, labels, scratch)
     return min(max(log_odds, -_MOST_LOG_ODDS), _MOST_LOG_ODDS)
 
 
@@ -77,11 +90,11 @@ def score_rows(
     labels: Array,
     scores: Array,
     terms: Array,
-    scratch: Array,
+    scratch: Scratch,
 ) -> None:
     """`score` each row of features, into `scores` and rows of `terms`."""
     for i in range(count):
-        scores[i] = score(rows[i], model, labels, terms[i], scratch)
+        scores[i] = score(rows[i], model, labels, Scratch(terms[i], scratch.filled, scratch.nodes))
 
 
 @hot
@@ -105,18 +118,21 @@ def _add_terms(x: Array, model: Scorer, labels: Array, terms: Array) -> float:
 
 
 @hot
-def _add_trees(x: Array, model: Scorer, labels: Array, terms: Array, filled: Array) -> float:
+def _add_trees(x: Array, model: Scorer, labels: Array, scratch: Scratch) -> float:
+    """Go down all the trees a level at a time, so that no step waits for the one before it."""
+    terms, filled, nodes = scratch
     for f in range(len(terms)):
         filled[f] = model.fills[f] if np.isnan(x[f]) else x[f]
     for i in range(len(labels)):
         filled[labels[i]] = model.ranks[i, int(x[labels[i]]) if x[labels[i]] > 0.0 else 0]
-    log_odds = np.float32(0.0)
-    for tree in range(int(model.numbers[TREES])):
-        features, points = model.split_features[tree], model.split_points[tree]
-        gains, node = model.gains[tree], np.uint32(0)
-        for _ in range(DEPTH):
-            feature = features[node]
-            node = np.uint32(2 * node + 1 + (filled[feature] > points[node]))
-            terms[feature] += gains[node]
-            log_odds += gains[node]
+    log_odds, trees = np.float32(0.0), np.uint64(model.numbers[TREES])
+    for tree in range(trees):
+        nodes[tree] = 0
+    for _ in range(DEPTH):
+        for tree in range(trees):
+            node = nodes[tree]
+            feature, point = model.split_features[tree, node], model.split_points[tree, node]
+            node = nodes[tree] = np.uint32(2 * node + 1 + (filled[feature] > point))
+            gain = model.gains[tree, node]
+            terms[feature], log_odds = terms[feature] + gain, log_odds + gain
     return np.float64(log_odds)

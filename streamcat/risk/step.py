@@ -16,7 +16,7 @@ from streamcat.risk import alarms, calibration, facts, fairness, history
 from streamcat.risk.budget import count_priority
 from streamcat.risk.explaining import Reasons, Telling, explain
 from streamcat.risk.facts import Fact
-from streamcat.risk.scoring import MODEL_ID, TYPICAL_SCORE, Scorer, score
+from streamcat.risk.scoring import MODEL_ID, TYPICAL_SCORE, Scorer, Scratch, score
 
 # An entity's `latest` holds its last risk, then the reasons, effects, values and details of that,
 # and then the model's id and the status's LAYOUT.
@@ -97,14 +97,14 @@ def step(
     served: Scorer,
     shadow: Scorer,
     sums: Sums,
-    scratch: Array,
+    scratch: Scratch,
     events: Events,
     signals: Signals,
     given: Inputs,
     out: Output,
     why: Reasons,
 ) -> None:
-    """Step the events in order. `scratch` has two rows, each with a place for every feature."""
+    """Step the events in order."""
     for e in range(count):
         row, fact = events.row[e], out.facts[e]
         out.outcome[e], out.problem[e], out.concern[e] = given.value[e], given.problem[e], 0.0
@@ -119,7 +119,7 @@ def step(
             out.problem[e] = OUTCOME_TOO_LATE
 
         if shape.has_shadow and shadow.numbers[MODEL_ID]:
-            fact.score = score(x, shadow, shape.labels, scratch[0], scratch[1])
+            fact.score = score(x, shadow, shape.labels, scratch)
             out.shadow[e] = fact.shadow = calibration.chance(shadow.link, fact.score)
         if shape.horizon and math.isnan(fact.time):
             _note(why, e, facts.NO_TIME, np.nan)
@@ -207,7 +207,7 @@ def _score_and_explain(
     shape: Shape,
     status: Array,
     model: Scorer,
-    scratch: Array,
+    scratch: Scratch,
     fact: Fact,
     why: Reasons,
     e: int,
@@ -217,17 +217,17 @@ def _score_and_explain(
     A rare outcome seldom comes twice in a row, so the model learns that an entity is safe just
     after one. For one horizon, its risk is therefore no lower than if it had never had one.
     """
-    terms, entity = scratch[0], x[shape.places.entity :]
-    log_odds = score(x, model, shape.labels, terms, scratch[1])
+    terms, entity = scratch.terms, x[shape.places.entity :]
+    log_odds = score(x, model, shape.labels, scratch)
     fact.score = fact.score if shape.has_shadow else log_odds
     count, since = entity[history.OUTCOMES], entity[history.SINCE_OUTCOME]
     pace, is_lifted = entity[history.OUTCOME_PACE], False
     if status[facts.OUTCOMES_ARE_RARE] and since <= shape.horizon:
         _set_outcomes(entity, 0.0, np.nan, np.nan)
-        is_lifted = score(x, model, shape.labels, terms, scratch[1]) > log_odds
+        is_lifted = score(x, model, shape.labels, scratch) > log_odds
         if not is_lifted:
             _set_outcomes(entity, count, since, pace)
-        log_odds = score(x, model, shape.labels, terms, scratch[1])
+        log_odds = score(x, model, shape.labels, scratch)
         _set_outcomes(entity, count, since, pace)
         for f in range(history.OUTCOMES, history.OUTCOME_PACE + 1 if is_lifted else 0):
             terms[shape.places.entity + f] = 0.0

@@ -64,7 +64,7 @@ def fit_trees(problem: Problem) -> Arrays:
     # Noes were kept at different rates over time. These weights make it one rate for all.
     offset, is_yes = float(examples.offset.mean()), examples.label == 1.0
     weights = examples.weight * np.where(is_yes, 1.0, np.exp(examples.offset - offset))
-    if is_yes.all() or not is_yes.any():
+    if is_yes.all() or not is_yes.any() or not len(problem.columns):
         return {}
     values = _as_trees_read(problem, weights, trees["ranks"])
     task = Task(
