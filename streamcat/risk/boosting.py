@@ -170,7 +170,7 @@ def _split(task: Task, room: _Room, grown: Grown, tree: int, node: int) -> bool:
             worth = (g - slope) * above - g * below
             is_allowed = count >= task.fewest and task.directions[column] * (above - below) >= 0.0
             if worth > best and is_allowed and sums[k, edge, _COUNT]:
-                best, best_column, best_edge = worth, np.int64(column), edge
+                best, best_column, best_edge = worth, column, edge
                 grown.values[tree, left], grown.values[tree, left + 1] = below, above
     if best_column < 0:
         return False

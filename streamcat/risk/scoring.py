@@ -53,7 +53,8 @@ class Scratch(NamedTuple):
 
 def new_scratch(width: int) -> Scratch:
     """Room for so many features."""
-    return Scratch(*np.zeros((2, width), np.float32), np.zeros(MOST_TREES, np.uint32))
+    terms, filled = np.zeros((2, width), np.float32)
+    return Scratch(terms, filled, np.zeros(MOST_TREES, np.uint32))
 
 
 def scorer_layout(width: int, labels: int) -> Layout:
