@@ -6,9 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.channels.baskets import catalogue, learning
+from streamcat.channels.baskets import catalogue, counting, learning
 from streamcat.channels.baskets.catalogue import Catalogue
-from streamcat.channels.baskets.population import CODE_BITS, GENERATION, BasketPopulation, Sums
+from streamcat.channels.baskets.population import (
+    CODE_BITS,
+    CODE_MASK,
+    GENERATION,
+    BasketPopulation,
+    Sums,
+)
 from streamcat.channels.fields import Entry, EntryMaker, Field
 from streamcat.channels.layout import ITEM, Array, Arrays, pick
 from streamcat.channels.part import Encoder, Part
@@ -86,8 +92,7 @@ class BasketEncoder(Encoder):
     def decode(self, columns: dict[str, Any]) -> dict[str, Any]:
         value, tags = columns["value"], columns.pop("next_tags")
         listed, chances = tags > 0, columns.pop("next_chances")
-        distinct = np.unique(tags[listed])
-        codes = np.searchsorted(distinct, tags[listed])
+        distinct, codes = _distinct_tags(tags[listed], self._capacity)
         names = Text.of(self._retired.get(t) or self.catalogue.name(t) for t in distinct.tolist())
         del columns["size"], columns[TAG]
         self.open(Items.of([]))
@@ -167,7 +172,7 @@ class BasketEncoder(Encoder):
     def _retire(self, count: int) -> None:
         """Make room by dropping the items that were bought least, and least lately."""
         counts = self._ledger["counts"]
-        merit = counts[learning.PURCHASES] + counts[learning.SLOWEST_VOTES]
+        merit = counts[counting.PURCHASES] + counts[counting.SLOWEST_VOTES]
         known = np.flatnonzero(merit)
         codes = known[np.argsort(merit[known], kind="stable")[:count]]
         retired = self.catalogue.retire(codes.tolist())
@@ -178,3 +183,16 @@ class BasketEncoder(Encoder):
         if len(self._column):
             self._retired |= retired
             self._look_up()
+
+
+def _distinct_tags(tags: Array, capacity: int) -> tuple[Array, Array]:
+    """The distinct tags, and the place of each given tag among them.
+
+    Many tags are told apart by their codes, without sorting, unless two of them share a code.
+    """
+    if len(tags) > capacity // 8:
+        codes, by_code = (tags & CODE_MASK).astype(np.intp), np.zeros(capacity, np.int32)
+        by_code[codes] = tags
+        if np.array_equal(by_code.take(codes), tags):
+            return by_code[by_code > 0], (np.cumsum(by_code > 0) - 1).take(codes)
+    return np.unique(tags, return_inverse=True)

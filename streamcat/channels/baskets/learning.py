@@ -7,53 +7,44 @@ An item's share mixes its shares over several half-lives. These count baskets an
 the model keeps up with a feed of any speed and any age. One more component stands for all unseen
 items. The mixture is fitted by online EM to the items that their buyers did not remember.
 
-Most items sell too rarely for their latest counts to be trusted, but the best sellers (*leaders*)
-do not. Their shares are *boosted* by exp(b · features), where the features compare each half-life
-with the mixture.
+The shares of the best sellers are then corrected, as `leaders` describes.
 
 `learn` adds a period's sums to the *ledger*, which holds the counts behind the population.
-`publish` then derives from the ledger what the kernel reads.
+`publish` then derives from the ledger what the kernel reads. The loops over items are kernels, in
+`counting` and `leaders`.
 """
+
+import math
 
 import numpy as np
 
+from streamcat.channels.baskets import counting, leaders
+from streamcat.channels.baskets.counting import COMPONENTS, PURCHASES, SMALLEST_SHARE
+from streamcat.channels.baskets.leaders import LEADER_FEATURES
 from streamcat.channels.baskets.memory import FIRST_WEIGHTS
 from streamcat.channels.baskets.population import (
-    AGAIN,
     CODE_BITS,
     CODE_MASK,
     DEVIATION_STEP,
     DEVIATIONS,
     FEATURES,
-    FIRST,
     GENERATION,
     ITEM_COLUMNS,
     LISTED,
-    LOG_SHARE,
-    LOYALTY,
     POPULAR,
-    SHARE,
-    SHIELDED,
-    TREND,
     UNIT,
-    USUAL_SHARE,
-    VOTES,
     BasketPopulation,
     Sums,
 )
 from streamcat.channels.layout import Array, Arrays
+from streamcat.kernels.jit import hot, kernel
+from streamcat.kernels.linear import solve_symmetric
+from streamcat.kernels.simd import LANES
 
-_HALF_LIVES = 2.0 ** np.array([7, 9, 12, 15, 20])  # in baskets
-# The last rows of the ledger's `counts`. Those before them hold votes, at the shorter half-lives.
-SLOWEST_VOTES, PURCHASES, REPEATS = -3, -2, -1
 _FEWEST_UNSEEN = 256  # otherwise there are taken to be as many unseen items as known ones
-_FAINTEST = np.float32(1e-9)  # no count fades further, lest it become slow to multiply
 _MEMORY_BASKETS = 2048  # the half-life of what the mixture, the weights and the tails rest on
-_VOTE_ITEMS = 4.0  # puts votes on the scale of counts
-_BOOSTS = (-1.5, 5.0)  # not far down, since no first purchase speaks for what everyone has bought
-_BOOST_PRIOR = 50.0  # the precision with which each is held to 0
-_LEADER_FEATURES = len(_HALF_LIVES) + 3
-_LOYALTY_ITEMS = np.float32(10.0)  # purchases that the overall rate of repeats is worth as a prior
+_BOOST_PRIOR = 50.0  # the precision with which each boost is held to 0
+_TAIL_PRIOR = 20.0  # baskets that `_FIRST_TAILS` are worth
 
 _EDGES = (np.arange(DEVIATIONS + 1) - DEVIATIONS / 2) * DEVIATION_STEP
 _FIRST_TAILS = 1.0 / (1.0 + np.exp(1.5 * _EDGES))
@@ -75,15 +66,15 @@ def new_population(capacity: int) -> Arrays:
 def new_ledger(capacity: int) -> Arrays:
     """The counts and curvatures behind the population, before any basket. No worker needs them."""
     return {
-        "counts": np.zeros((len(_HALF_LIVES) + 1, capacity), np.float32),
+        "counts": np.zeros((COMPONENTS + 1, capacity), np.float32),
         "baskets": np.zeros(1),
-        "credit": np.zeros(len(_HALF_LIVES) + 1),  # of each component, the unseen items last
+        "credit": np.zeros(COMPONENTS + 1),  # of each component, the unseen items last
         "curvature": np.zeros((FEATURES, FEATURES)),
         "deviations": np.zeros(DEVIATIONS),
         "leaders": np.zeros(0, np.int64),  # their codes, as they were last published
-        "leader_features": np.zeros((_LEADER_FEATURES, 0)),
-        "boosts": np.zeros(_LEADER_FEATURES),
-        "boost_curvature": np.zeros((_LEADER_FEATURES, _LEADER_FEATURES)),
+        "leader_features": np.zeros((LEADER_FEATURES, 0)),
+        "boosts": np.zeros(LEADER_FEATURES),
+        "boost_curvature": np.zeros((LEADER_FEATURES, LEADER_FEATURES)),
     }
 
 
@@ -96,53 +87,38 @@ def learn(population: BasketPopulation, ledger: Arrays, sums: Sums, codes: int) 
     ledger["baskets"] += baskets
     # At first the half-life is short, since the earliest forecasts say little of the later ones.
     keep = 0.5 ** (baskets / min(ledger["baskets"][0] / 8 + 8, _MEMORY_BASKETS))
-    counts, bought = ledger["counts"][:, :codes], sums.bought[:codes]
-    touched = np.flatnonzero(bought[:, VOTES] > 0)
+    bought, mixture, exposure = sums.bought[:codes], _mixture(ledger), max(int(sums.baskets[1]), 1)
     ledger["credit"] *= keep
-    ledger["credit"] += _credit(counts[:-1], touched, bought[touched, FIRST], _mixture(ledger))
-    _count(counts, touched[touched > 0], bought, baskets)
-    _learn_boosts(population, ledger, sums._replace(bought=bought), keep)
-    lower = sums.curvature / UNIT
-    slope, information = sums.gradient / UNIT, lower + np.tril(lower, -1).T
-    _newton(population.weights, ledger["curvature"], slope, information, keep)
-    _learn_tails(population, ledger, sums, keep)
-
-
-def _learn_tails(population: BasketPopulation, ledger: Arrays, sums: Sums, keep: float) -> None:
-    """Update the share of baskets whose standardised surprise lies beyond each bin's edge."""
-    ledger["deviations"] *= keep**0.25
-    ledger["deviations"] += sums.deviations
-    beyond = np.append(ledger["deviations"][::-1].cumsum()[::-1], 0.0)
-    population.tails[:] = (beyond + 20.0 * _FIRST_TAILS) / (beyond[0] + 20.0)
+    purchases = counting.count_period(
+        ledger["counts"], codes, bought, baskets, mixture, ledger["credit"]
+    )
+    features = np.ascontiguousarray(ledger["leader_features"])
+    slope, information = leaders.boost_slopes(
+        ledger["leaders"], features, population.items, bought, exposure, purchases
+    )
+    _newton(ledger["boosts"], ledger["boost_curvature"], slope, information, keep, _BOOST_PRIOR)
+    slope, information = sums.gradient / UNIT, sums.curvature / UNIT
+    _newton(population.weights, ledger["curvature"], slope, information, keep, 0.0)
+    _learn_tails(population.tails, ledger["deviations"], sums.deviations, keep)
 
 
 def publish(population: BasketPopulation, ledger: Arrays, codes: int) -> None:
     """Derive each item's share, trend and loyalty from the ledger, and list the best sellers."""
-    counts, items = ledger["counts"][:, :codes], population.items[:codes]
-    known = counts[PURCHASES] > 0
-    if not known.any():
+    counts, items = ledger["counts"], population.items
+    totals = counting.row_totals(counts, codes)
+    if not totals[PURCHASES]:
         return
-    weights = _mixture(ledger)
-    mixture, unseen = weights[:-1], weights[-1]
-    totals = counts.sum(axis=1)
-    shares = np.einsum("k,ki->i", (mixture / totals[:-1]).astype(np.float32), counts[:-1])
-    usual = counts[PURCHASES] * np.float32((1.0 - unseen) / totals[PURCHASES])
-    repeat_rate = np.float32((totals[REPEATS] + 1.0) / (totals[PURCHASES] + 2.0))
-    repeats = counts[REPEATS] + _LOYALTY_ITEMS * repeat_rate
-    expected_repeats = (counts[PURCHASES] + _LOYALTY_ITEMS) * repeat_rate
-    loyalty = np.log(repeats / expected_repeats)
-    popular = _ranked(shares, _largest(shares, POPULAR))
-    _boost(shares, popular, ledger, totals[:-1], loyalty)
-    shares *= np.float32(1.0 - unseen) / shares.sum()
-    logs = np.log(np.maximum(shares, np.float32(1e-30)))
-    items[:, SHARE], items[:, LOG_SHARE], items[:, USUAL_SHARE] = shares, logs, usual
-    items[:, TREND] = logs - np.log(np.maximum(usual, np.float32(1e-30)))
-    items[:, LOYALTY] = loyalty
-
-    unseen_share = unseen / max(int(known.sum()), _FEWEST_UNSEEN)
-    weighted = shares * logs
-    mean_log, mean_squared_log = weighted.sum(), (weighted * logs).sum()
-    log_unseen = np.log(unseen_share)
+    mixture = _mixture(ledger)
+    unseen = float(mixture[-1])
+    shares, usual = np.empty((2, -(-codes // LANES) * LANES), np.float32)
+    counting.mix_shares(counts, totals, mixture, shares)
+    popular = ledger["leaders"] = _largest(shares, POPULAR)
+    ledger["leader_features"] = leaders.boost(shares, popular, counts, totals, ledger["boosts"])
+    known, mean_log, mean_squared_log = counting.write_items(
+        counts, totals, 1.0 - unseen, shares, usual, items
+    )
+    unseen_share = unseen / max(known, _FEWEST_UNSEEN)
+    log_unseen = math.log(unseen_share)
     population.totals[:] = (
         unseen_share,
         log_unseen,
@@ -151,8 +127,8 @@ def publish(population: BasketPopulation, ledger: Arrays, codes: int) -> None:
     )
     _list(_ranked(shares, popular), items, population.popular)
     # The long-run shares fade alike, so the last of the list before is a bound for the new one.
-    least = usual[population.usual & CODE_MASK].min()
-    _list(_ranked(usual, np.flatnonzero(usual >= max(least, 1e-30))), items, population.usual)
+    least = max(usual.take(population.usual & CODE_MASK).min(), SMALLEST_SHARE)
+    _list(_ranked(usual, np.flatnonzero(usual >= least)), items, population.usual)
 
 
 def _mixture(ledger: Arrays) -> Array:
@@ -162,88 +138,62 @@ def _mixture(ledger: Arrays) -> Array:
     return credit / credit.sum()
 
 
-def _credit(counts: Array, touched: Array, times: Array, mixture: Array) -> Array:
-    """The E-step: how many of these purchases each component of the mixture accounts for."""
-    totals = np.maximum(counts.sum(axis=1), _FAINTEST)
-    parts = counts[:, touched] * (mixture[:-1] / totals)[:, None]
-    whole = parts.sum(axis=0)
-    known = whole > 0
-    return np.append(
-        (parts[:, known] * (times[known] / whole[known])).sum(axis=1), times[~known].sum()
-    )
-
-
-def _count(counts: Array, touched: Array, bought: Array, baskets: int) -> None:
-    """Fade every item's counts by so many baskets, and add the purchases of those `touched`."""
-    floor = _FAINTEST * (counts[PURCHASES] > 0)
-    counts *= (0.5 ** (baskets / np.append(_HALF_LIVES, _HALF_LIVES[-1])))[:, None].astype("f4")
-    np.maximum(counts, floor, out=counts)
-    counts[:PURCHASES, touched] += bought[touched, VOTES] * (_VOTE_ITEMS / UNIT)
-    counts[PURCHASES, touched] += bought[touched, FIRST] + bought[touched, AGAIN]
-    counts[REPEATS, touched] += bought[touched, AGAIN]
-
-
-def _boost(shares: Array, codes: Array, ledger: Arrays, totals: Array, loyalty: Array) -> None:
-    """Correct the best sellers' shares, and note their features."""
-    ledger["leaders"] = codes
-    unboosted = shares[codes].astype(float)
-    surges = np.log((ledger["counts"][:-1, codes] + 1.0) / (totals[:, None] * unboosted + 1.0))
-    features = np.vstack(
-        [np.ones(len(codes)), np.log(unboosted / unboosted[-1]), loyalty[codes], surges]
-    )
-    boosts = np.einsum("f,fi->i", ledger["boosts"], features)
-    shares[codes] = unboosted * np.exp(boosts.clip(*_BOOSTS))
-    ledger["leader_features"] = features * (boosts == boosts.clip(*_BOOSTS))  # else they do nothing
-
-
-def _learn_boosts(population: BasketPopulation, ledger: Arrays, sums: Sums, keep: float) -> None:
-    """Take a Newton step on the boosts' coefficients.
-
-    It learns from first purchases, which only the entities that do not remember an item can make.
-    """
-    codes, features = ledger["leaders"], ledger["leader_features"]
-    shares, bought = population.items[codes, SHARE].astype(float), sums.bought[codes]
-    exposure = max(int(sums.baskets[1]), 1)
-    open_shares = shares * (1.0 - bought[:, SHIELDED] / exposure)
-    known = population.items[: len(sums.bought), SHARE]
-    chances = open_shares / max(open_shares.sum() + known.sum() - shares.sum(), 1e-6)
-    mean, purchases = (features * chances).sum(axis=1), sums.bought[known > 0, FIRST].sum()
-    slope = (features * bought[:, FIRST]).sum(axis=1) - purchases * mean
-    information = purchases * (
-        np.einsum("fi,gi->fg", features * chances, features) - np.outer(mean, mean)
-    )
-    slope -= (1.0 - keep) * _BOOST_PRIOR * ledger["boosts"]
-    information += (1.0 - keep) * _BOOST_PRIOR * np.eye(len(slope))
-    _newton(ledger["boosts"], ledger["boost_curvature"], slope, information, keep)
-
-
+@kernel
 def _newton(
-    weights: Array, curvature: Array, slope: Array, information: Array, keep: float
+    weights: Array, curvature: Array, slope: Array, information: Array, keep: float, prior: float
 ) -> None:
-    """Take an online Newton step, of length ½ at most. `curvature` is the faded `information`."""
-    curvature *= keep
-    curvature += information
-    ridge = 2.0 + 1e-4 * np.trace(curvature) / len(weights)
-    step = np.linalg.solve(curvature + ridge * np.eye(len(weights)), slope)
-    weights += step / max(1.0, 2.0 * float(np.sqrt((step**2).sum())))
+    """Take an online Newton step, of length ½ at most.
+
+    `curvature` is the faded sum of the `information`, of which only the lower triangle is read.
+    `prior` is the precision with which each weight is held to 0.
+    """
+    size, pull, trace = len(weights), (1.0 - keep) * prior, 0.0
+    for f in range(size):
+        for g in range(size):
+            curvature[f, g] = keep * curvature[f, g] + information[max(f, g), min(f, g)]
+        curvature[f, f] += pull
+        trace += curvature[f, f]
+    matrix, step, length = curvature.copy(), np.empty(size), 0.0
+    for f in range(size):
+        matrix[f, f] += 2.0 + 1e-4 * trace / size
+        step[f] = slope[f] - pull * weights[f]
+    solve_symmetric(matrix, step, size)
+    for f in range(size):
+        length += step[f] * step[f]
+    for f in range(size):
+        weights[f] += step[f] / max(1.0, 2.0 * math.sqrt(length))
+
+
+@hot
+def _learn_tails(tails: Array, deviations: Array, new: Array, keep: float) -> None:
+    """Update the share of baskets whose standardised surprise lies beyond each bin's edge."""
+    beyond, fading = 0.0, keep**0.25
+    tails[DEVIATIONS] = _TAIL_PRIOR * _FIRST_TAILS[DEVIATIONS]
+    for k in range(DEVIATIONS - 1, -1, -1):
+        deviations[k] = fading * deviations[k] + new[k]
+        beyond += deviations[k]
+        tails[k] = beyond + _TAIL_PRIOR * _FIRST_TAILS[k]
+    for k in range(DEVIATIONS + 1):
+        tails[k] /= beyond + _TAIL_PRIOR
 
 
 def _largest(shares: Array, most: int) -> Array:
-    """The codes of the largest shares. Of equals, the lower codes are taken."""
+    """The codes of the `most` largest shares above 0, by falling share and then by rising code."""
     least = np.partition(shares, -most)[-most] if len(shares) > most else 0.0
-    above = np.flatnonzero(shares > least)
-    room_for_ties = most - len(above) if least > 0 else 0
-    return np.append(above, np.flatnonzero(shares == least)[:room_for_ties])
+    return _ranked(shares, np.flatnonzero(shares >= max(least, SMALLEST_SHARE)))[:most]
 
 
 def _ranked(shares: Array, codes: Array) -> Array:
     """Sort codes by falling share. Packed in one integer, they sort faster than by two keys."""
-    keys = codes - (shares[codes].view(np.int32).astype(np.int64) << CODE_BITS)
-    return np.sort(keys) & CODE_MASK
+    keys = codes - (shares.view(np.int32).take(codes).astype(np.int64) << CODE_BITS)
+    keys.sort()
+    return keys & CODE_MASK
 
 
+@hot
 def _list(codes: Array, items: Array, tags: Array) -> None:
     """Fill `tags` with the tags of the first of these codes, and then with zeros."""
-    codes = codes[: len(tags)]
-    tags[: len(codes)] = items[codes, GENERATION].astype(np.int32) << CODE_BITS | codes
-    tags[len(codes) :] = 0
+    for k in range(len(tags)):
+        tags[k] = (
+            np.int64(items[codes[k], GENERATION]) << CODE_BITS | codes[k] if k < len(codes) else 0
+        )

@@ -25,6 +25,17 @@ from streamcat.channels.baskets.population import (
 )
 from streamcat.channels.layout import Array, Layout
 from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import (
+    LANES,
+    aligned_zeros,
+    at_least,
+    clip,
+    exp,
+    load,
+    splat,
+    store,
+    total,
+)
 
 REMEMBERED = 256
 # The places in `Memory.totals`: items now remembered, baskets so far, items bought, those bought
@@ -35,7 +46,34 @@ HELD, BASKETS, ITEMS, LATER, REPEATED = range(5)
 FIRST_WEIGHTS = (-3.5, 0.3, 0.8, -0.2, 0.0, 0.3, 0.0, 0.0, 0.3, 0.0, -0.4, 0.3, 0.0, 0.0, 0.0, 0.0)
 
 _DECAY = np.float32(0.8)  # of `recent`, at each basket
-_LOGS = np.log(np.arange(1, 257)).astype(np.float32)
+_INFINITY_BITS = 0x7F800000  # of a float32
+
+# An item's features are one value of `LANES` numbers. Each is a product of factors that depend on
+# its count, on how long ago it was bought, on the item, and on the entity. They are:
+#
+#    0  a constant         4  in the last basket    8  loyalty           12  count × baskets / 4
+#    1  popularity         5  √recent               9  ln baskets        13  count × popularity / 4
+#    2  count (its log)    6  bought only once     10  ln items - 2      14  count × loyalty
+#    3  since (its log)    7  trend                11  habit of repeats  15  since × habit / 4
+_POPULARITY, _RECENT, _TREND, _LOYALTY, _BASKETS, _ITEMS, _HABIT, _NOT_ITEM, _NOT_ENTITY = range(9)
+
+
+def _factor_tables() -> tuple[Array, Array, Array]:
+    """The factors for each count and for each `since`, and the lanes that other factors fill."""
+    logs = np.log(np.arange(1, 257))[:, None]
+    by_count, by_since = np.ones((2, 256, FEATURES), np.float32)
+    by_count[:, [2, 12, 13, 14]], by_count[1:, 6] = logs * [1, 0.25, 0.25, 1], 0.0
+    by_since[:, [3, 15]], by_since[1:, 4] = logs * [1, 0.25], 0.0
+    lanes = np.zeros((9, FEATURES), np.float32)
+    for row, features in enumerate([[1, 13], [5], [7], [8, 14], [9, 12], [10], [11, 15]]):
+        lanes[row, features] = 1.0
+    lanes[_NOT_ITEM] = 1.0 - lanes[:_BASKETS].sum(axis=0)
+    lanes[_NOT_ENTITY] = 1.0 - lanes[_BASKETS:_NOT_ITEM].sum(axis=0)
+    return by_count, by_since, lanes
+
+
+_BY_COUNT, _BY_SINCE, _LANES_OF = _factor_tables()
+_LANE_NUMBERS = np.arange(LANES, dtype=np.float32)
 
 
 class Memory(NamedTuple):
@@ -53,10 +91,12 @@ class Memory(NamedTuple):
 class Workspace(NamedTuple):
     """Scratch arrays for the entity that is being stepped."""
 
-    features: Array  # (FEATURES, REMEMBERED)
+    features: Array  # (REMEMBERED, FEATURES)
     scores: Array  # the log of each weight
     weights: Array
-    products: Array
+    shares: Array  # of each remembered item, in the population
+    log_shares: Array
+    coefficients: Array  # `BasketPopulation.weights` in single precision
     means: Array  # of each feature, under the forecast
     place: Array  # by code: 1 + the item's place in memory, or 0
     bought: Array  # by code: whether it is in the basket
@@ -80,11 +120,13 @@ def memory_layout() -> Layout:
 def new_workspace(capacity: int) -> Workspace:
     """Allocate a `Workspace` for a population with room for `capacity` codes."""
     return Workspace(
-        np.zeros((FEATURES, REMEMBERED), np.float32),
-        np.zeros(REMEMBERED, np.float32),
-        np.zeros(REMEMBERED, np.float32),
-        np.zeros(REMEMBERED, np.float32),
-        np.zeros(FEATURES),
+        aligned_zeros((REMEMBERED, FEATURES), np.float32),
+        aligned_zeros((REMEMBERED,), np.float32),
+        aligned_zeros((REMEMBERED,), np.float32),
+        aligned_zeros((REMEMBERED,), np.float32),
+        aligned_zeros((REMEMBERED,), np.float32),
+        aligned_zeros((FEATURES,), np.float32),
+        aligned_zeros((FEATURES,), np.float32),
         np.zeros(capacity, np.int16),
         np.zeros(capacity, np.uint8),
         np.zeros(LISTED, np.int32),
@@ -121,54 +163,46 @@ def weigh(
 ) -> tuple[float, float, float]:
     """Weigh the remembered items. Returns the total, and the mean and variance of a log weight."""
     held = memory.totals[row, HELD]
-    _fill_features(memory, row, population, work.features)
-    scores = work.scores
-    scores[:held] = 0.0
-    for f in range(FEATURES):
-        factor, feature = np.float32(population.weights[f]), work.features[f]
-        for i in range(held):
-            scores[i] += factor * feature[i]
-    rest, remembered = 1.0, 0.0
-    first, second = population.totals[MEAN_LOG], population.totals[MEAN_SQUARED_LOG]
-    for i in range(held):
-        code = memory.tags[row, i] & CODE_MASK
-        share, log_share = share_of(population, code), log_share_of(population, code)
-        score = scores[i] = min(max(scores[i], np.float32(-30.0)), np.float32(12.0))
-        weight = work.weights[i] = math.exp(score)
-        rest, remembered = rest - share, remembered + weight
+    _score_items(memory, row, population, work)
+    remembered, covered, first, second = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for i in range(0, held, LANES):
+        in_use = at_least(held - i - 1, load(_LANE_NUMBERS, 0))
+        score, log_share = clip(load(work.scores, i), -30.0, 12.0), load(work.log_shares, i)
+        weight, share = exp(score) * in_use, load(work.shares, i) * in_use
+        store(work.weights, i, weight)
+        remembered, covered = remembered + weight, covered + share
         first += weight * score - share * log_share
         second += weight * score * score - share * log_share * log_share
-    total = max(rest, 1e-7) + remembered
-    return total, first / total, max(second / total - (first / total) ** 2, 0.0)
+    whole = max(1.0 - total(covered), 1e-7) + total(remembered)
+    mean = (population.totals[MEAN_LOG] + total(first)) / whole
+    mean_square = (population.totals[MEAN_SQUARED_LOG] + total(second)) / whole
+    return whole, mean, max(mean_square - mean * mean, 0.0)
 
 
 @hot
-def _fill_features(memory: Memory, row: int, population: BasketPopulation, features: Array) -> None:
-    """Write the features of each remembered item, in the order of `FIRST_WEIGHTS`.
-
-    They tell how often and how lately the entity bought the item, how popular the item is and how
-    loyal its buyers are, and how much the entity buys and repeats. The last four are interactions.
-    """
+def _score_items(memory: Memory, row: int, population: BasketPopulation, work: Workspace) -> None:
+    """Write each remembered item's features, its score w · features, and its share."""
     totals = memory.totals[row]
     baskets, items = math.log(max(totals[BASKETS], 1)), math.log(max(totals[ITEMS], 1)) - 2.0
     habit = math.log((totals[REPEATED] + 1.0) / (totals[LATER] - totals[REPEATED] + 4.0)) + 1.4
+    of_entity = load(_LANES_OF, _NOT_ENTITY) + baskets * load(_LANES_OF, _BASKETS)
+    of_entity += items * load(_LANES_OF, _ITEMS) + habit * load(_LANES_OF, _HABIT)
+    for f in range(FEATURES):
+        work.coefficients[f] = population.weights[f]
+    coefficients = load(work.coefficients, 0)
+    tags, counts, since = memory.tags[row], memory.counts[row], memory.since[row]
     for i in range(totals[HELD]):
-        code = memory.tags[row, i] & CODE_MASK
-        count, since = _LOGS[memory.counts[row, i]], _LOGS[memory.since[row, i]]
-        popularity, loyalty = log_share_of(population, code) + 8.0, population.items[code, LOYALTY]
-        features[0, i], features[1, i], features[2, i], features[3, i] = (
-            1.0,
-            popularity,
-            count,
-            since,
-        )
-        features[4, i] = memory.since[row, i] == 0
-        features[5, i] = math.sqrt(memory.recent[row, i])
-        features[6, i] = memory.counts[row, i] == 0
-        features[7, i], features[8, i] = population.items[code, TREND], loyalty
-        features[9, i], features[10, i], features[11, i] = baskets, items, habit
-        features[12, i], features[13, i] = count * baskets / 4, count * popularity / 4
-        features[14, i], features[15, i] = count * loyalty, since * habit / 4
+        code = tags[i] & CODE_MASK
+        log_share = np.float32(log_share_of(population, code))
+        work.shares[i], work.log_shares[i] = share_of(population, code), log_share
+        of_item = load(_LANES_OF, _NOT_ITEM)
+        of_item += (log_share + np.float32(8.0)) * load(_LANES_OF, _POPULARITY)
+        of_item += np.sqrt(memory.recent[row, i]) * load(_LANES_OF, _RECENT)
+        of_item += population.items[code, TREND] * load(_LANES_OF, _TREND)
+        of_item += population.items[code, LOYALTY] * load(_LANES_OF, _LOYALTY)
+        features = load(_BY_COUNT, counts[i]) * load(_BY_SINCE, since[i]) * of_entity * of_item
+        store(work.features, i, features)
+        work.scores[i] = total(features * coefficients)
 
 
 @hot
@@ -208,10 +242,12 @@ def _free_place(memory: Memory, row: int, work: Workspace) -> int:
     if totals[HELD] < REMEMBERED:
         totals[HELD] += 1
         return totals[HELD] - 1
-    lightest, least = -1, np.float32(np.inf)
+    # Weights are positive, so their bits sort as they do, and a minimum of integers vectorises.
+    bits, least = work.weights.view(np.int32), np.int64(_INFINITY_BITS) << 8
     for i in range(REMEMBERED):
-        if work.weights[i] < least:
-            lightest, least = i, work.weights[i]
-    if lightest >= 0:
-        work.place[memory.tags[row, lightest] & CODE_MASK] = 0
+        least = min(least, np.int64(bits[i]) << 8 | i)
+    if least >> 8 == _INFINITY_BITS:
+        return -1
+    lightest = int(least & 255)
+    work.place[memory.tags[row, lightest] & CODE_MASK] = 0
     return lightest

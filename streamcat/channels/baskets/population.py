@@ -16,7 +16,7 @@ CODE_BITS = 20
 CODE_MASK = 2**CODE_BITS - 1
 LISTED = 10  # items in a result's `next`
 POPULAR = 1280  # enough for the longest forecast, after an entity's own items
-FEATURES = 16
+FEATURES = 16  # as many as `simd.LANES`, so that a kernel holds them as one value
 DEVIATIONS, DEVIATION_STEP = 64, 0.25  # bins of a basket's surprise, in standard deviations
 UNIT = 2.0**20  # of the sums that hold fractions
 

@@ -36,8 +36,10 @@ from streamcat.channels.baskets.population import (
 from streamcat.channels.layout import Array
 from streamcat.channels.signals import Events, SignalWriter, report, report_feature, report_forecast
 from streamcat.kernels.jit import hot
+from streamcat.kernels.simd import load, splat, store, tally
 
 _ITEM_CORRELATION = 0.1  # the correlation of the surprises of one basket's items
+_LOWER_TRIANGLE = np.tri(FEATURES, dtype=np.float32)
 
 
 class Output(NamedTuple):
@@ -197,26 +199,37 @@ def _learn(remembered: Array, basket: Array, total: float, work: Workspace, sums
     sums.baskets[1] += exposure
     for known in remembered:
         sums.bought[known & CODE_MASK, SHIELDED] += exposure
-    size, products, inverse = len(basket), work.products, np.float32(1.0 / total)
+    size = len(basket)
     unit = UNIT / math.sqrt(size)  # one basket's items are far from independent
+    seen = splat(0.0)
     for tag in basket:
-        sums.bought[tag & CODE_MASK, AGAIN if work.place[tag & CODE_MASK] else FIRST] += 1
+        place = work.place[tag & CODE_MASK]
+        sums.bought[tag & CODE_MASK, AGAIN if place else FIRST] += 1
         sums.bought[tag & CODE_MASK, VOTES] += np.int64(unit)
-    for f in range(FEATURES if held else 0):
-        feature, mean, seen = work.features[f], np.float32(0.0), 0.0
+        if place:
+            seen += load(work.features, place - 1)
+    if held:
+        mean = splat(0.0)
         for i in range(held):
-            products[i] = work.weights[i] * inverse * feature[i]
-            mean += products[i]
-        work.means[f] = mean
-        for tag in basket:
-            if work.place[tag & CODE_MASK]:
-                seen += feature[work.place[tag & CODE_MASK] - 1]
-        sums.gradient[f] += np.int64((seen - size * work.means[f]) * unit)
-        for g in range(f + 1):
-            other, moment = work.features[g], np.float32(0.0)
-            for i in range(held):
-                moment += products[i] * other[i]
-            sums.curvature[f, g] += np.int64(size * (moment - work.means[f] * work.means[g]) * unit)
+            mean += work.weights[i] * load(work.features, i)
+        tally(sums.gradient, 0, (seen - mean * (size / total)) * unit)
+        store(work.means, 0, mean * (1.0 / total))
+        _add_covariance(held, total, size * unit, work, sums.curvature)
+
+
+@hot
+def _add_covariance(held: int, total: float, scale: float, work: Workspace, sums: Array) -> None:
+    """Add `scale` times the lower triangle of the features' covariance under the forecast."""
+    features, means = work.features, load(work.means, 0)
+    for f in range(0, FEATURES, 4):  # four rows at a time, so that no sum waits for another
+        a, b, c, d = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+        for i in range(held):
+            item, weighted = features[i], work.weights[i] * load(features, i)
+            a, b = a + weighted * item[f], b + weighted * item[f + 1]
+            c, d = c + weighted * item[f + 2], d + weighted * item[f + 3]
+        for k, moments in enumerate((a, b, c, d)):
+            covariance = moments * (1.0 / total) - work.means[f + k] * means
+            tally(sums, f + k, covariance * scale * load(_LOWER_TRIANGLE, f + k))
 
 
 @hot
