@@ -78,7 +78,7 @@ def strings(items: Sequence[str | None]) -> pa.Array:
     return cut(whole.encode("utf-8", AS_NUL), ends, valid)
 
 
-def cut(data: bytes, ends: NDArray[np.integer], valid: Mask | None = None) -> pa.Array:
+def cut(data: bytes | memoryview, ends: NDArray[np.integer], valid: Mask | None = None) -> pa.Array:
     """The strings that lie end to end in `data`, without a copy."""
     offsets = np.zeros(len(ends) + 1, np.int32)
     offsets[1:] = ends
@@ -91,6 +91,14 @@ def uncut(text: pa.Array) -> tuple[bytes, NDArray[np.int32]]:
     offsets = _offsets(text)
     start, stop = int(offsets[0]), int(offsets[-1])
     return text.buffers()[2][start:stop].to_pybytes() if stop > start else b"", offsets - start
+
+
+def uncut_view(text: pa.Array) -> tuple[memoryview, NDArray[np.int32]]:
+    """The same as `uncut`, but with a view of the array's own bytes in place of a copy."""
+    offsets = _offsets(text)
+    start, stop = int(offsets[0]), int(offsets[-1])
+    data = memoryview(text.buffers()[2]).cast("B")[start:stop] if stop > start else memoryview(b"")
+    return data, offsets - start
 
 
 def sizes(text: pa.Array) -> NDArray[np.int32]:

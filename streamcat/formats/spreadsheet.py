@@ -3,7 +3,9 @@
 import re
 
 # A spreadsheet set to split at semicolons or tabs starts a new cell after each of those too.
-_FORMULA = re.compile(r"(^|[;\t\r\n])(?=[ \t\r\n\"]*[=+\-@＝＋－＠])")
+_CELL, _SIGN = r"(^|[;\t\r\n])", r'[ \t\r\n"]*[=+\-@＝＋－＠]'
+FORMULA_START = _CELL + _SIGN  # a pattern that Arrow can search for too
+_FORMULA = re.compile(f"{_CELL}(?={_SIGN})")
 _NUMBER = re.compile(r"[+-]?[0-9]+(\.[0-9]+)?")
 
 

@@ -8,12 +8,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any, Protocol, cast
 
+import numpy as np
 import pyarrow as pa
 
 from streamcat.engine.settings import Settings
 from streamcat.errors import InputError
 from streamcat.formats.limits import BATCH_EVENTS
-from streamcat.formats.results.lines import FEW_EVENTS, csv_header, csv_lines, json_lines
+from streamcat.formats.results.csv_lines import csv_blocks, csv_header
+from streamcat.formats.results.lines import FEW_EVENTS, json_blocks
 from streamcat.formats.results.table import CODED, coded_table
 from streamcat.logs.output import StrPath, atomic_output, check_output
 from streamcat.results.events import Results
@@ -21,7 +23,7 @@ from streamcat.results.events import Results
 _KINDS = {".csv": "csv", ".tsv": "tsv", ".parquet": "parquet", ".pq": "parquet"}
 _KINDS |= dict.fromkeys((".jsonl", ".ndjson", ".json", ".txt", ".out", ""), "jsonl")
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
-_TEXT_BYTES = 2**22  # put together at once
+_TEXT_BYTES = 2**23  # about as much text is put together at once
 
 
 class ResultWriter(Protocol):
@@ -78,13 +80,14 @@ class _Lines:
         self._started = False
 
     def write(self, results: Results) -> None:
-        step = _rows_at_once(results)
-        for start in range(0, len(results), step):
-            part = results.part(start, start + step)
-            self._start(part)
-            self._file.write(
-                csv_lines(part, self._delimiter) if self._delimiter else json_lines(part)
+        if len(results):
+            self._start(results)
+            rows, delimiter = _rows_at_once(results), self._delimiter
+            blocks = (
+                csv_blocks(results, delimiter, rows) if delimiter else json_blocks(results, rows)
             )
+            for block in blocks:
+                self._file.write(block)
         self._file.flush()
 
     def finish(self, nothing: Results) -> None:
@@ -97,15 +100,17 @@ class _Lines:
 
 
 def _rows_at_once(results: Results) -> int:
+    """How many of these results make about `_TEXT_BYTES` of text."""
     if len(results) <= FEW_EVENTS:
         return FEW_EVENTS
-    line_bytes = 100 + 200 * len(results.channels)
+    line_bytes = 100.0 + 10 * len(results.channels)
     for channel in results.channels.values():
+        line_bytes += 200 * (1.0 - np.isnan(channel.p).mean())
         if channel.label_sets:
             line_bytes += sum(
                 25 + len(label) for label in channel.label_sets[channel.label_set.max()]
             )
-    return max(_TEXT_BYTES // line_bytes, FEW_EVENTS)
+    return max(int(_TEXT_BYTES / line_bytes), FEW_EVENTS)
 
 
 class _Parquet:

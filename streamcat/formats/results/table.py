@@ -42,15 +42,15 @@ def results_table(results: Results) -> pa.Table:
 def coded_table(results: Results, with_risks: bool = True) -> pa.Table:
     """The same with all its text dictionary-encoded, which is quicker to write."""
     columns = {
-        "entity": _text(results.entity),
+        "entity": coded_text(results.entity),
         "n": to_arrow(results.n),
         "time": to_arrow(results.time, ~np.isnan(results.time)),
         "alerts": _alerts(results.alerts, len(results)),
-        "flags": _flags(results.flags),
+        "flags": coded_flags(results.flags),
     }
-    last = {"concern": to_arrow(results.concern)}  # the first release's columns keep their places
+    last = {"concern": to_arrow(results.concern)}  # last, so that no earlier column moves
     for name, channel in results.channels.items():
-        for key, column in _channel(channel):
+        for key, column in channel_columns(channel):
             is_new = key.startswith("own_") or key == "models.measured"
             (last if is_new else columns)[f"{name}.{key}"] = column
     columns |= last
@@ -58,11 +58,12 @@ def coded_table(results: Results, with_risks: bool = True) -> pa.Table:
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 
 
-def _channel(channel: ChannelResults) -> Columns:
+def channel_columns(channel: ChannelResults) -> Columns:
+    """One channel's columns under their headings, with nulls where an event lacks it."""
     present, listed = ~np.isnan(channel.p), None
     for field in channel.fields:
         if field.shape is Shape.LABEL:
-            yield field.heading, _text(channel.columns[field.column])
+            yield field.heading, coded_text(channel.columns[field.column])
             continue
         if field.has_items:
             yield from _items(field.heading, channel.columns[field.column], present)
@@ -104,7 +105,7 @@ def _label_sets(channel: ChannelResults, present: Mask) -> tuple[pa.Array, NDArr
     sets = Text(channel.label_sets, np.where(present, channel.label_set, -1)).compact()  # type: ignore[arg-type]
     sizes = np.array([*map(len, sets.values), 0], np.int32)[sets.codes]
     names = Text.of([*(json.dumps(list(own), ensure_ascii=False) for own in sets.values), None])
-    return _text(names[sets.codes]), sizes
+    return coded_text(names[sets.codes]), sizes
 
 
 def _lists(grid: NDArray[Any], sizes: NDArray[Any], present: Mask) -> pa.Array:
@@ -136,12 +137,14 @@ def _alerts(alerts: Sequence[Alert], size: int) -> pa.Array:
     return _list_array(pa.StructArray.from_arrays(fields, (*names, "n", "time")), sizes)
 
 
-def _flags(flags: NDArray[np.uint8]) -> pa.Array:
+def coded_flags(flags: NDArray[np.uint8]) -> pa.Array:
+    """The names of each event's flags with spaces between them, or null where it has none."""
     names = [" ".join(flag_names(bits)) for bits in range(1, 2 ** len(FLAGS))]
-    return _text(Text(names, flags.astype(np.int32) - 1))
+    return coded_text(Text(names, flags.astype(np.int32) - 1))
 
 
-def _text(text: Text) -> pa.Array:
+def coded_text(text: Text) -> pa.Array:
+    """The engine's text as a dictionary-encoded column."""
     if len(text.values) > len(text):
         text = text.compact()
     codes = to_arrow(text.codes.astype(np.int32, copy=False), text.codes >= 0)
