@@ -104,7 +104,8 @@ class MTD:
         full = extended(table, data)
         p = _add_entries(data, full)
         for j in blocks:
-            yield p - full[data.rows[:, j], data.outcome] + full[len(table) + j, data.outcome]
+            alone = data._replace(rows=data.rows[:, j : j + 1].copy())
+            yield p + _add_entries(alone, full[len(table) + j] - full)
 
 
 @dataclass(frozen=True)

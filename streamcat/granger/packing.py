@@ -16,6 +16,7 @@ from streamcat.kernels.jit import kernel
 _MAX_COMBINATIONS = 320  # of one column, so that its rows stay in the nearest cache
 _PATTERNS_PER_CELL = 6  # or filling the combinations would cost more than they save
 _MAX_ROWS = 2**16
+_CACHED_PATTERNS = 256  # that are packed at a time, so that they stay in the nearest cache
 
 
 class Patterns(NamedTuple):
@@ -40,7 +41,8 @@ def packed(data: Patterns, blocks: NDArray[np.bool_]) -> tuple[Patterns, Ints]:
     outcome, weight = data.outcome, data.weight
     if len(chosen) < len(blocks) and np.log(sizes[chosen]).sum() < np.log(20.0 * len(keys)):
         number, first = number_rows(np.column_stack([keys, outcome]))  # many are now alike
-        keys, outcome, weight = keys[first], outcome[first], add_up(number, weight, len(first))
+        keys, outcome = keys.take(first, axis=0), outcome[first]
+        weight = add_up(number, weight, len(first))
     return Patterns(keys, outcome, weight, starts, data.share[rows], addends), rows
 
 
@@ -53,9 +55,12 @@ def _pack(rows: Codes, old: Ints, chosen: Ints, new: Ints, room: int) -> tuple[C
     """
     blocks, size = len(chosen), new[-1]
     gaps = np.zeros(blocks, np.int64)
-    for n in range(len(rows)):
-        for j in range(blocks):
-            gaps[j] |= rows[n, chosen[j]] >= old[-1]
+    for j in range(blocks):
+        block, missing = chosen[j], old[-1]
+        for n in range(len(rows) if block else 0):  # the intercept is never missing
+            if rows[n, block] >= missing:
+                gaps[j] = 1
+                break
 
     # A column's number is its first row, plus each of its blocks' label times that block's stride.
     addends, used = np.empty((blocks * room + 1, 2), np.uint16), 0
@@ -86,9 +91,13 @@ def _pack(rows: Codes, old: Ints, chosen: Ints, new: Ints, room: int) -> tuple[C
         alone = first[column[j]] < size
         part[old[-1] + chosen[j]] = size + j - new[j] if alone else labels * step
     keys = np.empty((len(rows), columns), np.uint16)
-    for n in range(len(rows)):
+    for start in range(0, len(rows), _CACHED_PATTERNS):
+        some, some_keys = rows[start : start + _CACHED_PATTERNS], keys[start:]
         for c in range(columns):
-            keys[n, c] = first[c]
+            for n in range(len(some)):
+                some_keys[n, c] = first[c]
         for j in range(blocks):
-            keys[n, column[j]] += part[rows[n, chosen[j]]]
+            block, place = np.uint32(chosen[j]), np.uint32(column[j])
+            for n in range(len(some)):
+                some_keys[n, place] += part[some[n, block]]
     return keys, addends[:used].copy()

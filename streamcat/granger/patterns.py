@@ -6,6 +6,7 @@ Entities are numbered by first appearance too, so nothing depends on the caller'
 
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +87,7 @@ class Transitions:
         """The weight of each pattern among the chosen transitions."""
         return add_up(self.pattern[chosen], self.weight[chosen], len(self.outcome))
 
-    @property
+    @cached_property
     def effective_size(self) -> float:
         """How many equally weighted transitions would carry as much evidence (Kish)."""
         if not len(self.weight):

@@ -35,7 +35,7 @@ class Problem:
 
         `sources` is (patterns, sources).
         """
-        used = np.flatnonzero(weight)
+        used = np.flatnonzero(weight != 0)
         if len(used) < len(weight):
             sources, outcome, weight = sources.take(used, axis=0), outcome[used], weight[used]
         totals = _label_totals(sources, weight, int(sources.max()) + 1)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamcat.granger.estimators import Estimator
-from streamcat.granger.patterns import Floats, Ints, Transitions, add_up, number_values
+from streamcat.granger.patterns import Codes, Floats, Ints, Transitions, add_up, number_values
 from streamcat.granger.problem import Problem
 
 FOLDS = 5
@@ -43,9 +43,10 @@ def choose_lambda(
     largest = estimator.largest_lambda(problem)
     if largest <= 1e-9 * problem.total or data.effective_size < 2 * FOLDS:
         return largest
-    weights = _fold_weights(data)
+    sample, weights = _fold_weights(data)
+    patterns, size = (data.sources.take(sample, axis=0), data.outcome[sample]), data.effective_size
     folds = [
-        _Fold(estimator, data, np.delete(weights, i, axis=0).sum(axis=0), held_out)
+        _Fold(estimator, *patterns, np.delete(weights, i, axis=0).sum(axis=0), held_out, size)
         for i, held_out in enumerate(weights)
         if held_out.any()
     ]
@@ -66,30 +67,41 @@ def choose_lambda(
     return best * _RATIO
 
 
-def _fold_weights(data: Transitions) -> Floats:
-    """(folds, patterns): the weight of each pattern in each fold."""
-    patterns = len(data.outcome)
+def _fold_weights(data: Transitions) -> tuple[Ints, Floats]:
+    """The patterns that the folds use, and the weight of each in each fold: (folds, patterns)."""
     stride = max(min(math.ceil(data.sources.size / _MAX_CELLS), len(data.weight) // 2000), 1)
     weight = data.weight
     if stride > 1:  # at random, since a fixed stride could fall in step with a cycle in the data
         weight = weight * (np.random.default_rng(0).random(len(weight)) < 1 / stride)
         weight = weight if np.count_nonzero(weight) else data.weight
-    cell = parts(data, FOLDS) * patterns + data.pattern
-    return add_up(cell, weight, FOLDS * patterns).reshape(FOLDS, patterns)
+    kept = np.flatnonzero(weight > 0)
+    pattern, is_used = data.pattern[kept], np.zeros(len(data.outcome), np.bool_)
+    is_used[pattern] = True
+    sample, place = np.flatnonzero(is_used), np.empty(len(is_used), np.int64)
+    place[sample] = np.arange(len(sample))
+    cell = parts(data, FOLDS)[kept] * len(sample) + place[pattern]
+    return sample, add_up(cell, weight[kept], FOLDS * len(sample)).reshape(FOLDS, -1)
 
 
 class _Fold:
     """One fold of the cross-validation: a fit to the other folds, which is refitted at each λ."""
 
     def __init__(
-        self, estimator: Estimator, data: Transitions, training: Floats, held_out: Floats
+        self,
+        estimator: Estimator,
+        sources: Codes,
+        outcome: Codes,
+        training: Floats,
+        held_out: Floats,
+        size: float,
     ) -> None:
+        """`training` and `held_out` weigh the patterns, and `size` is the effective sample size."""
         self.estimator = estimator
-        self.problem = Problem.of(data.sources, data.outcome, training)
-        self.held_out = self.problem.encode(data.sources, data.outcome, held_out)
+        self.problem = Problem.of(sources, outcome, training)
+        self.held_out = self.problem.encode(sources, outcome, held_out)
         self.table = estimator.empty(self.problem)
         # An MTD fit can give an outcome probability 0. One such miss must not decide everything.
-        self.smoothing = 1.0 / math.sqrt(1.0 + data.effective_size) / 10
+        self.smoothing = 1.0 / math.sqrt(1.0 + size) / 10
         self.fallback = self.smoothing * self.problem.marginal[self.held_out.outcome]
 
     def advance(self, rate: float, budget: float) -> float:

@@ -22,8 +22,9 @@ from streamcat.kernels.jit import hot, kernel
 
 _MEMORY = 10  # a step may raise the objective, up to the worst of this many recent ones
 _FEW_BLOCKS = 4  # up to here a working set costs more than it saves
-_CROWDED = 0.7  # and so it does from this share of the blocks
+_CROWDED = 0.7  # and so it does if a pass over it costs this share of a full one
 _NEWTON_STEPS = 15
+_PATTERN_WORK = 8  # what a pattern costs in a pass, besides the visits to its sources
 
 
 def solve(
@@ -59,7 +60,7 @@ def solve(
             working |= excess >= newcomer / 4
             if (excess[~working] > 0.0).any():  # more may enter, so precision would be wasted
                 goal = max(goal, newcomer / 20)
-        if working.mean() > _CROWDED:
+        if _share_of_work(packed_data, table, working.mean()) > _CROWDED:
             rest = _descend_within(packed_data, table, lam, group, tolerance, budget - work)
             return rest._replace(work=work + rest.work)
         fewer, rows = packed(data, working)
@@ -71,7 +72,13 @@ def solve(
 def pass_work(data: Patterns, table: Floats) -> float:
     """The cost of one iteration: the patterns, the table and a fixed overhead."""
     cells = 16 * table.size + 2 * len(data.addends) * table.shape[1]
-    return float(data.rows.size + 8 * len(data.rows) + cells + 1000)
+    return float(data.rows.size + _PATTERN_WORK * len(data.rows) + cells + 1000)
+
+
+def _share_of_work(data: Patterns, table: Floats, share: float) -> float:
+    """About what a pass over this `share` of the blocks costs, as a part of a pass over all."""
+    fixed = _PATTERN_WORK * len(data.rows) / pass_work(data, table)
+    return fixed + share * (1.0 - fixed)
 
 
 def _descend_within(
@@ -104,7 +111,7 @@ def _model_work(table: Floats) -> float:
 
 def _hessian_work(data: Patterns) -> float:
     """The cost of working out the Hessian, in the units of `pass_work`."""
-    return len(data.rows) * len(data.starts) ** 2 / 5
+    return len(data.rows) * len(data.starts) ** 2 / 2
 
 
 def _newton(
