@@ -1,13 +1,11 @@
-"""Baskets on two real shops: the ten likeliest items, an item's log-loss, and the cost."""
+"""Baskets on two real shops: the ten likeliest items, and the cost."""
 
 import math
 import time
 from collections import Counter, defaultdict
 from heapq import nlargest
 
-import numpy as np
-
-from benchmarks.common import Table, best_seconds, data
+from benchmarks.common import Table, cpu_seconds, data
 from benchmarks.workload import feed
 from streamcat import Settings
 from streamcat.engine.core import EngineCore
@@ -23,13 +21,6 @@ def read(name: str) -> Batch:
         return log.read_all()
 
 
-def later_log_loss(events: Batch) -> float:
-    """The log-loss of an item, leaving out each customer's first basket."""
-    results = EngineCore(SETTINGS).step(events)
-    channel, later = results.channels["item"], results.n > 1
-    return float(np.average(channel.surprise[later], weights=channel.value.sizes[later]))
-
-
 def top_frequency(events: Batch) -> tuple[float, float, float]:
     """GP-TopFreq in plain Python, with unlimited memory: its recall, NDCG and seconds."""
     baskets = list(zip(events.entity.tolist(), events.channels["item"].tolist(), strict=True))
@@ -38,7 +29,7 @@ def top_frequency(events: Batch) -> tuple[float, float, float]:
     popular: list[str] = []
     gains = [1 / math.log2(rank + 2) for rank in range(10)]
     recall = ndcg = ranked = 0.0
-    started = time.perf_counter()
+    started = time.process_time()
     for customer, items in baskets:
         if counts := by_customer[customer]:
             best = nlargest(10, counts, key=lambda item: (counts[item], everyone[item]))
@@ -50,49 +41,26 @@ def top_frequency(events: Batch) -> tuple[float, float, float]:
         counts.update(items)
         everyone.update(items)
         popular = nlargest(20, dict.fromkeys(popular + items), key=everyone.__getitem__)
-    return recall / ranked, ndcg / ranked, time.perf_counter() - started
+    return recall / ranked, ndcg / ranked, time.process_time() - started
 
 
 def run(quick: bool) -> list[Table]:
-    quality, cost = [], []
+    rows = []
     for shop, name in SHOPS.items():
         events = read(name)[: 2000 if quick else None]
-        engine = feed(EngineCore(SETTINGS), events)
-        recall, ndcg, seconds = top_frequency(events)
-        models = engine.queries.scores()["item"]["models"]
-        for title, model in (("streamcat, at arrival", "served"), ("popularity", "popularity")):
-            scores = models[model]
-            ranking = (f"{scores[key]:.3f}" for key in ("recall_at_10", "ndcg_at_10"))
-            later = f"{later_log_loss(events):.2f}" if model == "served" else ""
-            quality.append([shop, title, *ranking, f"{scores['log_loss']:.2f}", later])
-        quality.append([shop, "GP-TopFreq", f"{recall:.3f}", f"{ndcg:.3f}", "", ""])
-        ours = best_seconds(
-            lambda events=events: feed(EngineCore(SETTINGS), events), 1 if quick else 3
-        )
-        rates = (f"{len(events) / spent:,.0f}" for spent in (ours, seconds))
-        cost.append([shop, f"{len(events):,}", *rates, f"{engine.queries.entity_bytes():,}"])
-    return [
-        Table(
-            "The ten likeliest items",
-            "Each basket is forecast as it arrives, from the baskets before it. Recall is hits over"
-            " the basket's size; it and NDCG are means over all baskets but a customer's first."
-            " Log-loss is a mean over all items. GP-TopFreq ranks a customer's own counts, and"
-            " fills up by popularity.",
-            [
-                "Log",
-                "Model",
-                "Recall@10",
-                "NDCG@10",
-                "Log-loss of an item",
-                "Without first baskets",
-            ],
-            quality,
-        ),
-        Table(
-            "What a basket costs",
-            "One core, without reading the log. streamcat scores each item, learns, lists the next"
-            " ten and scores its baselines. GP-TopFreq, in plain Python, ranks and counts.",
-            ["Log", "Baskets", "streamcat, a second", "GP-TopFreq, a second", "Bytes a customer"],
-            cost,
-        ),
-    ]
+        served = feed(EngineCore(SETTINGS), events).queries.scores()["item"]["models"]["served"]
+        spent = min(cpu_seconds(lambda e=events: feed(EngineCore(SETTINGS), e)) for _ in range(3))
+        found = {
+            "streamcat": (served["recall_at_10"], served["ndcg_at_10"], spent),
+            "GP-TopFreq": top_frequency(events),
+        }
+        for model, (recall, ndcg, seconds) in found.items():
+            rate = f"{len(events) / seconds:,.0f}"
+            rows.append([shop, model, f"{recall:.3f}", f"{ndcg:.3f}", rate])
+    method = (
+        "Each basket but a customer's first is forecast from those before it, on one core."
+        " GP-TopFreq, in plain Python, ranks a customer's own counts and then popular items."
+        " streamcat also gives every item a probability."
+    )
+    header = ["Log", "Model", "Recall@10", "NDCG@10", "Baskets a second"]
+    return [Table("The ten likeliest items", method, header, rows)]

@@ -20,8 +20,8 @@ class Table:
     rows: Sequence[Sequence[str]]
 
     def markdown(self) -> str:
-        lines = [self.header, ["---"] * len(self.header), *self.rows]
-        grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+        head, *body = (f"| {' | '.join(line)} |" for line in (self.header, *self.rows))
+        grid = "\n".join([head, "|---" * len(self.header) + "|", *body])
         return f"### {self.title}\n\n{self.method}\n\n{grid}\n"
 
 
@@ -29,7 +29,7 @@ def data(name: str) -> Path:
     """A real log from the folder that STREAMCAT_DATA names."""
     folder = os.environ.get("STREAMCAT_DATA")
     if not folder:
-        sys.exit("Set STREAMCAT_DATA to the folder of real logs (see docs/contributing.md).")
+        sys.exit("Set STREAMCAT_DATA to the folder of real logs (see benchmarks/README.md).")
     return Path(folder, name)
 
 
@@ -41,6 +41,13 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
         work()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """The CPU time of one run, including that of the child processes which it waits for."""
+    before = time.process_time() + sum(os.times()[2:4])
+    work()
+    return time.process_time() + sum(os.times()[2:4]) - before
 
 
 @contextmanager

@@ -176,9 +176,7 @@ def parts(sepsis: Study, death: Study) -> Table:
     )
     return Table(
         "What each part adds",
-        "The AUROC with a part less that without it, paired by `--versus`, over every"
-        " event from the"
-        " later half's first admission on.",
+        "The AUROC with a part less that without it, paired by `--versus`, in the later half.",
         ["Part", "Log", "Gain in AUROC"],
         rows,
     )

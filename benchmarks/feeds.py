@@ -14,7 +14,6 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import orjson
-import psutil
 from hl7.client import MLLPClient
 
 from benchmarks.common import Table
@@ -33,31 +32,16 @@ def run(quick: bool) -> list[Table]:
     if reason := why_unavailable():
         sys.exit(f"The feeds cannot be measured: {reason}")
     rows = json.loads(run_inside("benchmarks.feeds", str(_EVENTS // (10 if quick else 1))))
-    return [
-        Table(
-            "Feeds",
-            "Simulated events of 10,000 entities and 3 labels, into one warm service without graph"
-            " refits. The service has one core. The sender has the other, and shares it with the"
-            " broker or the MLLP clients. Topics are filled beforehand, and the clock runs from the"
-            " first durable events to the last. The brokers are Tansu, in memory, and mosquitto."
-            " The last column is the CPU time of `send` or of the bridge.",
-            ["Path", "Events", "Events a second", "Against `send`", "Sender's CPU an event"],
-            [
-                [
-                    name,
-                    f"{events:,}",
-                    f"{rate:,.0f}",
-                    f"{rate / rows[0][2]:.1%}",
-                    f"{cpu * 1e6:,.1f} µs" if cpu else "",
-                ]
-                for name, events, rate, cpu in rows
-            ],
-        )
-    ]
+    method = (
+        "Simulated events of 3 labels, into a service on one core. The sender shares the other with"
+        " the broker, which is Tansu or mosquitto."
+    )
+    cells = [[name, f"{rate:,.0f}"] for name, rate in rows]
+    return [Table("Feeds", method, ["Path", "Events a second"], cells)]
 
 
 class _Paths:
-    """Each method returns the events, their rate, and the sender's CPU seconds for each."""
+    """Each method returns the events a second that one path delivers."""
 
     def __init__(self, folder: Path, events: int, stack: ExitStack) -> None:
         batch = stream(events)
@@ -72,13 +56,13 @@ class _Paths:
         self._client = stack.enter_context(Client(self._service.endpoint, timeout=600))
         self._connect = ("--connect", self._service.endpoint)
 
-    def send(self) -> list[float]:
+    def send(self) -> float:
         before = self._position()
         command = [*COMMAND, "send", self._log, *FLAGS, *self._connect]
-        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            return self._watch(before, len(self._json), process.pid)
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL):
+            return self._watch(before, len(self._json))
 
-    def kafka(self, share: int, results: bool = False) -> list[float]:
+    def kafka(self, share: int, results: bool = False) -> float:
         values, topic = self._json[: len(self._json) // share], uuid.uuid4().hex
         with Tansu(self._folder) as broker:
             broker.create(topic, _PARTITIONS)
@@ -87,18 +71,19 @@ class _Paths:
                 broker.produce(topic, values[partition::_PARTITIONS], partition)
             flags = ["--results", f"{broker.url}/out"] * results
             before = self._position()
-            with self._bridge(f"{broker.url}/{topic}", *flags) as bridge:
-                return self._watch(before, len(values), bridge.process.pid)
+            with self._bridge(f"{broker.url}/{topic}", *flags):
+                return self._watch(before, len(values))
 
-    def mqtt(self, share: int) -> list[float]:
+    def mqtt(self, share: int) -> float:
         values = self._json[: len(self._json) // share]
         with Mosquitto(self._folder) as broker, self._bridge(f"{broker.url}/in") as bridge:
             bridge.stop()  # its session stays, and the broker queues for it
             broker.publish(*(("in", value) for value in values))
             before = self._position()
-            return self._watch(before, len(values), bridge.start().process.pid)
+            bridge.start()
+            return self._watch(before, len(values))
 
-    def mllp(self, share: int, connections: int) -> list[float]:
+    def mllp(self, share: int, connections: int) -> float:
         port, pairs = free_port(), self._pairs[: len(self._pairs) // share]
         messages = [
             oru(obx("x0", label, kind="ST"), patient=name, control=uuid.uuid4().hex)
@@ -109,10 +94,10 @@ class _Paths:
             with MLLPClient("127.0.0.1", port) as line:
                 assert all(b"MSA|AA" in line.send_message(message) for message in own)
 
-        with self._bridge(f"mllp://:{port}") as bridge:
-            return self._in_threads(send, messages, connections, len(messages), bridge.process.pid)
+        with self._bridge(f"mllp://:{port}"):
+            return self._in_threads(send, messages, connections, len(messages))
 
-    def http(self, share: int, size: int, connections: int) -> list[float]:
+    def http(self, share: int, size: int, connections: int) -> float:
         values, place = (
             self._json[: len(self._json) // share],
             urlsplit(self._service.listening()["http"]),
@@ -143,27 +128,24 @@ class _Paths:
     def _position(self) -> int:
         return self._client.stats()["position"]
 
-    def _in_threads(
-        self, work: Callable, items: list, threads: int, events: int, pid: int | None = None
-    ) -> list[float]:
+    def _in_threads(self, work: Callable, items: list, threads: int, events: int) -> float:
         before = self._position()
         with ThreadPoolExecutor(threads) as pool:
             for own in range(threads):
                 pool.submit(work, items[own::threads])
-            return self._watch(before, events, pid)
+            return self._watch(before, events)
 
-    def _watch(self, before: int, events: int, pid: int | None) -> list[float]:
-        """The sender is a child that has not been waited for, so it can be read after its end."""
+    def _watch(self, before: int, events: int) -> float:
+        """The rate from the first durable events to the last."""
         first, moved_at, last = None, time.perf_counter(), before
         while last < before + events:
             time.sleep(0.02)
             position, now = self._position(), time.perf_counter()
-            cpu = sum(psutil.Process(pid).cpu_times()[:2]) if pid else 0.0
             if position > last:
-                first, moved_at, last = first or (position, now, cpu), now, position
+                first, moved_at, last = first or (position, now), now, position
             assert now - moved_at < 120, "the feed has stalled"
         counted = max(last - first[0], 1)
-        return [events, counted / max(now - first[1], 1e-3), (cpu - first[2]) / counted]
+        return counted / max(now - first[1], 1e-3)
 
 
 def _measure(events: int) -> list[list]:
@@ -171,15 +153,13 @@ def _measure(events: int) -> list[list]:
         paths = _Paths(Path(name), events, stack)
         paths.send()  # makes the entities
         return [
-            ["`send`, from CSV", *paths.send()],
-            ["Kafka, an event a record", *paths.kafka(1)],
-            ["The same, with `--results` to Kafka", *paths.kafka(5, results=True)],
-            ["HTTP, arrays of 10,000 on 3 connections", *paths.http(2, 10_000, 3)],
-            ["HTTP, single events on 16 connections", *paths.http(150, 1, 16)],
-            ["HTTP, single events on 1 connection", *paths.http(500, 1, 1)],
-            ["MQTT, an event a message", *paths.mqtt(30)],
-            ["MLLP on 16 connections", *paths.mllp(150, 16)],
-            ["MLLP on 1 connection", *paths.mllp(500, 1)],
+            ["`send`, from CSV", paths.send()],
+            ["Kafka, an event a record", paths.kafka(1)],
+            ["The same, with `--results` to Kafka", paths.kafka(5, results=True)],
+            ["HTTP, arrays of 10,000 on 3 connections", paths.http(2, 10_000, 3)],
+            ["HTTP, single events on 16 connections", paths.http(150, 1, 16)],
+            ["MQTT, an event a message", paths.mqtt(30)],
+            ["MLLP on 16 connections", paths.mllp(150, 16)],
         ]
 
 

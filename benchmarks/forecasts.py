@@ -19,7 +19,6 @@ LOGS = (
     ("icu_rhythm.csv", "subject_id", "rhythm"),
     ("sepsis.csv", "case_id", "activity"),
     ("heartbeats.csv", "record", "aami"),
-    ("heartbeats.csv", "record", "beat"),
     ("icu_chart.csv", "subject_id", "spo2"),
     ("retail.csv.gz", "CustomerID", "Quantity"),
 )
@@ -27,71 +26,29 @@ _COMMONEST = 15  # in the last two, other values are merged, so that every model
 
 
 def run(quick: bool) -> list[Table]:
-    online, offline, particles = [], [], []
+    rows = []
     for name, entity, channel in LOGS:
         batch = _load(name, entity, channel, 2500 if quick else 110_000)
-        title = f"`{name}` {channel}"
         losses, later = _losses(batch)
-        served = losses["served"][later].mean()
-        best = min((MEMBERS[lane] for lane in BASELINES), key=lambda m: losses[m][later].mean())
-        baseline = losses[best][later].mean()
-        logistic = _river_logistic(batch)
-        online.append(
-            [
-                *(title, f"**{served:.3f}**", f"{baseline:.3f} ({best})"),
-                *(f"{served / baseline - 1:+.1%}", f"{logistic[later].mean():.3f}"),
-                f"{losses['latent'][later].mean():.3f}",
-            ]
-        )
-        sizes = ({"latent_labels": 0}, {"particles": 16}, {}, {"particles": 256})
-        pairs = [_losses(batch, **size)[0] for size in sizes]
-        cells = [
-            f"{p['served'][later].mean():.4f} ({p['latent'][later].mean():.3f})" for p in pairs
+        served, split = losses["served"], len(batch) * 4 // 5
+        figures = [
+            served[later].mean(),
+            _losses(batch, latent_labels=0)[0]["served"][later].mean(),
+            min(losses[MEMBERS[lane]][later].mean() for lane in BASELINES),
+            _river_logistic(batch)[later].mean(),
         ]
-        particles.append([title, cells[0].split()[0], *cells[1:]])
-
-        split = len(batch) * 4 // 5
-        boosted, ours = (
-            _boosted(batch, split)[later[split:]],
-            losses["served"][split:][later[split:]],
-        )
-        ratio = ours.mean() / boosted.mean() - 1
-        offline.append([title, f"{ours.mean():.3f}", f"{boosted.mean():.3f}", f"{ratio:+.1%}"])
-    return [
-        Table(
-            "Log-loss on real logs",
-            "Predict, then learn, in file order with default settings; each entity's first event is"
-            " left out. A label not yet seen shares `next_other` equally with the others not yet"
-            " seen. The defaults were tuned on the first four rows. The other three are channels"
-            f" not used in tuning, the last two cut to their {_COMMONEST} commonest values and one"
-            " for the rest, and retail to its first 110,000 rows. The logistic regression is the"
-            " LAMORE paper's rival: river's `SoftmaxRegression` on the last two labels, with"
-            " AdaGrad at the best of three rates in hindsight.",
-            ["Log", "Served", "Best baseline", "Change", "Lag-2 logistic", "Latent model alone"],
-            online,
-        ),
-        Table(
-            "What the latent model and its particles add",
-            "The served log-loss as above, with the latent model's own in brackets.",
-            [
-                "Log",
-                "No latent model",
-                "16 particles",
-                f"{Settings.particles} particles",
-                "256 particles",
-            ],
-            particles,
-        ),
-        Table(
-            "Beside an offline gradient-boosted model",
-            "Log-loss on each log's last 20%, first events left out. scikit-learn's"
-            " `HistGradientBoostingClassifier` trains on the first 80%, with early stopping, from"
-            " five lags, the run length, the event number, and each label's share at four rates of"
-            " decay. streamcat goes on learning as it is scored, and the boosted model does not.",
-            ["Log", "Served", "Boosted", "Served against boosted"],
-            offline,
-        ),
-    ]
+        ours, boosted = (x[later[split:]].mean() for x in (served[split:], _boosted(batch, split)))
+        cells = (f"{figure:.3f}" for figure in figures)
+        rows.append([f"`{name}` {channel}", *cells, f"{ours / boosted - 1:+.1%}"])
+    method = (
+        "Log-loss with default settings, without each entity's first event. The defaults were tuned"
+        f" on the first four logs. The other two are cut to {_COMMONEST + 1} labels, and retail to"
+        " 110,000 rows. river's `SoftmaxRegression` on two lags is the LAMORE paper's rival, at the"
+        " best of three rates. The last column compares the last 20% of each log with"
+        " scikit-learn's boosting, trained on the rest."
+    )
+    header = ["Log", "streamcat", "No latent model", "Best baseline", "river", "Against boosting"]
+    return [Table("The next label", method, header, rows)]
 
 
 def _load(name: str, entity: str, channel: str, rows: int) -> Batch:

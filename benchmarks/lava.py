@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.common import Table, best_seconds
+from benchmarks.common import Table
 from benchmarks.workload import interleaved
 from streamcat.engine.core import EngineCore
 from streamcat.engine.settings import Settings
@@ -19,34 +19,14 @@ POPULATIONS = {
 
 
 def run(quick: bool) -> list[Table]:
-    many, few = (2, 2) if quick else (100, 20)
-    fit_latent([0, 1])
-    header = ["Case", "Series", *METHODS]
-    return [
-        Table(
-            "Recovering (c, Φ)",
-            "Mean squared error over c and the diagonal of Φ, with the median over series in"
-            " brackets. Simulated: 3 labels, Σ = I, c uniform on ±0.5 and Φ uniform on 0.2 to 0.9;"
-            " 256 particles unless stated. Measurements are the state plus unit noise.",
-            header,
-            [
-                *(_errors(f"T={length:,}", many, length) for length in (50, 100, 500)),
-                _errors("T=2,000", few, 2000),
-                *(_errors(f"T=500, {n:,} particles", few, 500, n) for n in (16, 256, 1024)),
-                *(_errors(f"measurements, T={t}", few, t, continuous=True) for t in (50, 500)),
-            ],
-        ),
-        Table(
-            "The time of a fit",
-            "One simulated series of 500 labels, 40 iterations. Only bpem stores every particle.",
-            ["Particles", *METHODS],
-            [
-                [f"{n:,}", *(_seconds(method, n) for method in METHODS)]
-                for n in (64, 256, 1024, 4096)
-            ],
-        ),
-        _live(1 if quick else 8),
-    ]
+    count = 2 if quick else 100
+    method = (
+        "The LAMORE paper's four methods, with 256 particles: the mean squared error of c and Φ's"
+        f" diagonal over {count} simulated series of 3 labels."
+    )
+    rows = [_errors(count, length) for length in (50, 100, 500)]
+    recovery = Table("Recovering (c, Φ)", method, ["Events", *METHODS], rows)
+    return [recovery, _live(1 if quick else 5)]
 
 
 def simulated(phi: np.ndarray, seed: int, c=0.0, length: int = 500) -> np.ndarray:
@@ -87,47 +67,30 @@ def true_loss(labels: np.ndarray, phi: np.ndarray) -> float:
 
 
 def _live(runs: int) -> Table:
-    sizes, rows = (16, 32, 48, 64, 256), []
-    for name, phi in POPULATIONS.items():
-        figures = []
+    rows = []
+    for name in ("0.2 to 0.97", "all 0.2", "all 0.9"):
+        figures, phi = [], POPULATIONS[name]
         for seed in range(runs):
             labels = simulated(phi, seed)
-            (found, _), best = live(labels), true_loss(labels, phi)
+            found, loss = live(labels)
             errors = found["phi"] - phi[:, None]
             covered = np.mean(np.abs(errors) < 1.645 * found["phi_sd"])
-            excess = (live(labels, particles=n)[1] / best - 1 for n in sizes)
-            figures.append([np.nanmean(found["phi"]), np.nanmean(errors**2), covered, *excess])
-        means, (mean, square, covered, *excess) = np.array(figures)[:, 0], np.mean(figures, axis=0)
-        reads = f"{mean:.2f} ({means.min():.2f} to {means.max():.2f})"
-        rows.append(
-            [name, reads, f"{square**0.5:.3f}", f"{covered:.0%}", *map("{:.2%}".format, excess)]
-        )
-    return Table(
-        "Live persistence",
-        "Simulated: 40 entities take turns for 500 events each, with 3 labels, Σ = I and c = 0;"
-        f" {runs} logs a row. Φ is read from each entity's state at the end, for every label, with"
-        " default settings. In brackets is the range of the logs' means. The last columns are the"
-        " latent member's log-loss from a cold start, above that of an exact filter with the true"
-        " parameters, by number of particles.",
-        ["True Φ", "Mean read", "RMSE", "Within 1.645 `phi_sd`", *(f"{n}" for n in sizes)],
-        rows,
+            figures.append([np.nanmean(errors**2), covered, loss / true_loss(labels, phi) - 1])
+        square, covered, excess = np.mean(figures, axis=0)
+        rows.append([name, f"{square**0.5:.3f}", f"{covered:.0%}", f"{excess:.2%}"])
+    method = (
+        f"Φ as read from 40 simulated entities after 500 events each, over {runs} logs. The excess"
+        " is the latent member's log-loss above that of an exact filter with the true parameters."
     )
+    header = ["True Φ", "RMSE", "Within 1.645 `phi_sd`", "Excess"]
+    return Table("Live persistence", method, header, rows)
 
 
-def _errors(title: str, count: int, length: int, particles=256, continuous=False) -> list[str]:
+def _errors(count: int, length: int) -> list[str]:
     rng, errors = np.random.default_rng(0), []
-    kind = {"continuous": True} if continuous else {"categories": range(3)}
     for _ in range(count):
         c, phi = random_parameters(3, rng)
-        series = simulate(c, phi, length, rng, continuous=continuous)
-        fits = (fit_latent(series, method=m, particles=particles, **kind) for m in METHODS)
+        series = simulate(c, phi, length, rng)
+        fits = (fit_latent(series, method=m, particles=256, categories=range(3)) for m in METHODS)
         errors.append([np.mean(np.r_[fit.c - c, np.diag(fit.phi - phi)] ** 2) for fit in fits])
-    cells = (f"{np.mean(column):.4f} ({np.median(column):.4f})" for column in np.transpose(errors))
-    return [title, str(count), *cells]
-
-
-def _seconds(method: str, particles: int) -> str:
-    rng = np.random.default_rng(0)
-    series = simulate(*random_parameters(3, rng), 500, rng)
-    seconds = best_seconds(lambda: fit_latent(series, method=method, particles=particles), 1)
-    return f"{seconds:.3f} s"
+    return [str(length), *(f"{error:.4f}" for error in np.mean(errors, axis=0))]

@@ -48,11 +48,9 @@ def run(quick: bool) -> list[Table]:
     return [
         Table(
             f"All the loads under `--memory {_LIMIT}`",
-            f"`send` feeds {_ROUNDS} simulated events of {_LABELS} labels to each of {entities:,}"
-            f" entities, of which {stats['resident_entities']:,} were in memory at the end. Beside"
-            f" it a client scores {wide:,} events in one call on a channel of {len(_LONG_LABELS)}"
-            " labels of 1 KB, and a subscriber to the results never reads. Checkpoints, refits and"
-            " the live page run too. After the kill, every event is still there.",
+            f"A service takes {entities:,} simulated entities of {_LABELS} labels, a call of"
+            f" {wide:,} events with 1 KB labels, and a subscriber that never reads. Checkpoints,"
+            " refits and the live page run too.",
             ["Phase", "Peak resident memory", "Time"],
             rows,
         )

@@ -1,4 +1,4 @@
-"""Brand choice at real prices, beside the first release and a logit with loyalty."""
+"""Brand choice at real prices, beside the same model without them, and a logit with loyalty."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,7 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 
 from benchmarks.common import Table, data
-from benchmarks.public import surprises
-from benchmarks.release import call, release_tree
+from streamcat import Engine
 
 PANELS = {"cracker": ["price", "display", "feature"], "ketchup": ["price"]}
 LOYALTY_RATES = (0.1, 0.15, 0.2, 0.25, 0.3, 0.4)
@@ -32,39 +31,31 @@ def logit_loss(log: pd.DataFrame, offers: list[str], later: np.ndarray) -> float
     return min(map(fitted, LOYALTY_RATES))
 
 
+def streamcat_loss(log: pd.DataFrame, offers: list[str]) -> float:
+    """The mean surprise of all purchases but each household's first."""
+    engine = Engine(categorical=["choice"], offers={"choice": offers} if offers else {})
+    scored = engine.score_table(log, entity="household")
+    return float(scored["choice.surprise"][scored["n"] > 1].mean())
+
+
 def run(quick: bool) -> list[Table]:
-    rows, plain = [], {"categorical": ["choice"]}
-    for panel, shuffled in (("cracker", False), ("ketchup", True), ("ketchup", False)):
-        offers = PANELS[panel]
-        filed = pd.read_csv(data(f"offers_{panel}.csv"), nrows=500 if quick else None)
-        if shuffled:
-            household = pd.factorize(filed["household"])[0]
-            random_key = np.random.default_rng(0).random(len(filed))
-            filed = filed.iloc[np.lexsort([random_key, household])].reset_index(drop=True)
-        name = f"`offers_{panel}`" + (panel == "ketchup") * (
-            ", shuffled" if shuffled else ", sorted"
-        )
-        turn = filed.groupby("household").cumcount().to_numpy()
-        logit = logit_loss(filed, offers, turn > 0)
-        orders = {"in turn": turn.argsort(kind="stable"), "as filed": np.arange(len(filed))}
-        for title, order in orders.items():
-            log, later = filed.iloc[order], turn[order] > 0
-            settings = plain | {"offers": {"choice": offers}}
-            ours = surprises(log, "household", "choice", settings)[later].mean()
-            old = call(release_tree(), surprises, log, "household", "choice", plain)[later].mean()
-            peers = (f"{loss:.3f} ({ours / loss - 1:+.1%})" for loss in (old, logit))
-            rows.append([name, title, f"{ours:.3f}", *peers])
-    return [
-        Table(
-            "Brand choice at the shelf's prices",
-            "Log-loss without each household's first purchase, with streamcat's change against"
-            " each peer in brackets. The logs have no times, so households come in turn, or one"
-            " after another as filed. The first release ignores offers. The logit has the offers,"
-            " a constant for each brand and smoothed loyalty, and is fitted to the purchases that"
-            " it is scored on. The ketchup log has each household's purchases sorted by brand,"
-            " which gives much away to any model of sequences; the fair rows are those where they"
-            " are shuffled. The defaults were tuned on the logs as filed, and on the process logs.",
-            ["Log", "Households", "streamcat", "First release", "Logit, in sample"],
-            rows,
-        )
-    ]
+    rows = []
+    for panel, offers in PANELS.items():
+        log = pd.read_csv(data(f"offers_{panel}.csv"), nrows=500 if quick else None)
+        if panel == "ketchup":
+            random_key = np.random.default_rng(0).random(len(log))
+            log = log.iloc[np.lexsort([random_key, pd.factorize(log["household"])[0]])]
+            log = log.reset_index(drop=True)
+        turn = log.groupby("household").cumcount().to_numpy()
+        in_turns = log.iloc[turn.argsort(kind="stable")]
+        losses = [streamcat_loss(in_turns, given) for given in (offers, [])]
+        losses.append(logit_loss(log, offers, turn > 0))
+        rows.append([f"`offers_{panel}`", *(f"{loss:.3f}" for loss in losses)])
+    method = (
+        "Log-loss without first purchases, as households take turns. The logit has the offers,"
+        " brand constants and loyalty, and is fitted to the purchases that it is scored on. Each"
+        " household's ketchup purchases are shuffled, because the file sorts them by brand. The"
+        " defaults were tuned on these logs and the process logs."
+    )
+    header = ["Log", "streamcat", "Without offers", "Logit, in sample"]
+    return [Table("Brand choice at the shelf's prices", method, header, rows)]

@@ -1,4 +1,4 @@
-"""The next activity of real business processes, with timing and covariates, and what they cost."""
+"""The next activity of real business processes, with timing and covariates."""
 
 import numpy as np
 import pandas as pd
@@ -6,12 +6,9 @@ import pandas as pd
 from benchmarks.common import Table, data
 from benchmarks.icu import text
 from benchmarks.peers import boosted_chances
-from benchmarks.public import surprises
-from benchmarks.release import call, release_tree
-from benchmarks.workload import micros_in_turns, one_core, stream
 from streamcat import Settings
 from streamcat.engine.core import EngineCore
-from streamcat.values.batch import Batch, Items, Text
+from streamcat.values.batch import Batch
 
 # The best accuracy in the survey of Rama-Maneiro, Vidal and Lama (2023).
 PUBLISHED = {"helpdesk": 0.852, "sepsis": 0.656, "bpi12_a": 0.812, "bpi12_w_complete": 0.838}
@@ -80,71 +77,22 @@ def accuracy(log: pd.DataFrame) -> float:
     return float(np.mean(hits))
 
 
-def cost(events: int) -> Table:
-    rng, plain = np.random.default_rng(0), stream(events)
-    shops = Text([f"shop {k}" for k in range(50)], rng.integers(50, size=events, dtype=np.int32))
-    prices = Items.from_grid(list(plain.channels["x0"].values), rng.uniform(1, 2, (events, 3)))
-    channels = {**plain.channels, "shop": shops, "price": prices}
-    batch = Batch(plain.entity, 1.7e9 + rng.exponential(1.0, events).cumsum(), channels)
-    cases = {
-        "None": {},
-        "One offer": {"offers": {"x0": ["price"]}},
-        "One covariate of 50 values": {"covariates": ["shop"]},
-        "Timing": {"timing": True},
-    }
-    cases["All three"] = {key: value for case in cases.values() for key, value in case.items()}
-
-    sized = ({"particles": n, **options} for options in cases.values() for n in (64, 256))
-    with one_core():
-        engines = [(EngineCore(Settings(categorical=["x0"], **case)), batch) for case in sized]
-        costs = micros_in_turns(engines).reshape(-1, 2)
-    rows = [
-        [title, *map("{:.2f} µs ({:+.0%})".format, case, case / costs[0] - 1)]
-        for title, case in zip(cases, costs, strict=True)
-    ]
-    method = (
-        f"The engine alone on one core, over the second half of {events:,} simulated events of 3"
-        " labels and 10,000 entities. The cases take eight turns each."
-    )
-    return Table("The cost of context", method, ["Context", "64 particles", "256 particles"], rows)
-
-
 def run(quick: bool) -> list[Table]:
-    losses, accuracies, changes = [], [], []
+    rows = []
     for name, published in PUBLISHED.items():
-        log, title = read(name, quick), f"`process_{name}`"
+        log = read(name, quick)
         last_cases, later = log["case"] >= 0.8 * log["case"].nunique(), log["case"].duplicated()
-        scored, plain = (last_cases & later).to_numpy(), {"categorical": ["activity"]}
-        old = call(release_tree(), surprises, log, "case", "activity", plain)[scored].mean()
+        scored = (last_cases & later).to_numpy()
         ours = [loss[scored].mean() for loss in streamcat(log)[:2]]
         boosted = [boosting(log, ~last_cases & later, now)[scored].mean() for now in (False, True)]
-        changes.append(np.divide(ours, old) - 1)
-        cells = (f"{loss:.3f} ({loss / old - 1:+.1%})" for loss in (*ours, *boosted))
-        losses.append([title, f"{old:.3f}", *cells])
-        accuracies.append([title, f"{accuracy(log):.1%}", f"{published:.1%}"])
-    losses.append(["mean", "", *(f"{change:+.1%}" for change in np.mean(changes, axis=0)), "", ""])
-    return [
-        Table(
-            "The next activity of a process",
-            "Log-loss on the last 20% of cases to start, first events left out, with `--timing` and"
-            " every other column as a covariate. *As issued* is the `next` of the event before, and"
-            " *at arrival* is `p`, which also knows the event's own time. scikit-learn's boosting"
-            " trains on the other cases, from the same context and five lags. Brackets are against"
-            " the first release.",
-            [
-                *("Log", "First release", "As issued", "At arrival"),
-                *("Boosting, as issued", "Boosting, at arrival"),
-            ],
-            losses,
-        ),
-        Table(
-            "Accuracy beside published figures",
-            "As issued, over five folds of shuffled cases with an end token. The published figure"
-            " is the best of the deep models in Rama-Maneiro, Vidal and Lama's survey. The"
-            " protocols differ: the folds are not theirs, and streamcat sees the training cases"
-            " once and goes on learning during the test.",
-            ["Log", "streamcat", "Best published"],
-            accuracies,
-        ),
-        cost(20_000 if quick else 600_000),
-    ]
+        losses = (f"{issued:.3f}, {at_arrival:.3f}" for issued, at_arrival in (ours, boosted))
+        rows.append([f"`process_{name}`", *losses, f"{accuracy(log):.1%}", f"{published:.1%}"])
+    method = (
+        "With `--timing` and covariates, on the last 20% of cases. The first log-loss is that of"
+        " the previous event's `next`, and the second that of `p`, which also knows the event's"
+        " time. Boosting trains on the other cases, with five lags. Accuracy is over five folds of"
+        " cases, beside the best deep model in Rama-Maneiro, Vidal and Lama's survey. Their folds"
+        " differ, and streamcat goes on learning during the test."
+    )
+    header = ["Log", "Log-loss", "Boosting's", "Accuracy", "Best published"]
+    return [Table("The next activity of a process", method, header, rows)]

@@ -39,10 +39,8 @@ def _cost(folder: Path, events: int, rounds: int) -> Table:
     (rate, trip), (paired_rate, paired_trip) = np.median(lone, axis=0), np.median(paired, axis=0)
     return Table(
         "The cost of a standby",
-        f"`send` feeds {events:,} simulated events of 10,000 entities and 3 labels, and its start"
-        " is included. The primary has one core, as the lone service has. The standby has the"
-        " other, which it shares with `send`, and both nodes sync to one disk. The standby stays in"
-        f" sync throughout. Medians of {rounds} rounds in which the cases take turns.",
+        f"`send` feeds {events:,} simulated events of 3 labels. The standby shares a core with it,"
+        f" and a disk with the primary. Medians of {rounds} rounds.",
         ["Case", "A lone service", "With a standby", "Ratio"],
         [
             ["Events a second", f"{rate:,.0f}", f"{paired_rate:,.0f}", f"{paired_rate / rate:.0%}"],
@@ -80,10 +78,8 @@ def _failovers(folder: Path, count: int) -> Table:
     seconds = fail_over_under_load(folder, count, failover_seconds=3)
     return Table(
         "A takeover",
-        "With etcd and the default `--failover-seconds` of 3, under a steady load. Of three"
-        " primaries, two are killed and one is paused, so that its connections stay open. The"
-        " figure is the longest wait between two of a client's results, all of which equal a"
-        " replay's.",
+        "The longest wait between a client's results when the primary is killed or paused, with"
+        " etcd and the default `--failover-seconds` of 3.",
         ["Takeovers", "Median wait", "Longest wait"],
         [[str(count), f"{statistics.median(seconds):.2f} s", f"{max(seconds):.2f} s"]],
     )

@@ -31,8 +31,6 @@ from tests.support.processes import ServeProcess
 _VIEWERS = 10
 _IN_MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None  # a disk would swamp the difference
 _LOADS = (  # channels, entities, batch, batches in flight
-    ("3 labels", 10_000, 8192, 4),
-    ("3 labels", 100_000, 8192, 4),
     ("3 labels", 1000, 1, 1),
     ("a ward", 1000, 1000, 4),
 )
@@ -41,7 +39,7 @@ _LOADS = (  # channels, entities, batch, batches in flight
 def run(quick: bool) -> list[Table]:
     rounds, seconds = (1, 0.1) if quick else (18, 1.0)
     rows = []
-    for channels, entities, size, in_flight in _LOADS[::2] if quick else _LOADS:
+    for channels, entities, size, in_flight in _LOADS:
         events = ward_rounds(400_000, entities) if channels == "a ward" else _labels(entities, size)
         pieces = (events[start : start + size] for start in range(0, len(events) - size + 1, size))
         messages = [{"batch": write_columns(piece.compact())} for piece in pieces]
@@ -53,17 +51,13 @@ def run(quick: bool) -> list[Table]:
             with _viewers(on.listening()["http"]):
                 race(rounds // 6)
                 read = race(rounds)
-        figures = [f"{size * read[:, 0].mean():,.0f}", _ratio(unread), _ratio(read)]
-        rows.append([channels, f"{entities:,}", f"{size:,}", *figures])
+        figures = [_ratio(unread), _ratio(read)]
+        rows.append([channels, f"{size:,}", *figures])
     method = (
-        "`streamcat serve` with simulated events, fed over loopback as fast as it answers. A"
-        " service with the page and one without run at once, each on one core, and swap cores every"
-        f" {seconds:g} s. Each ratio is over {2 * rounds * seconds:g} s, ± its standard error. Each"
-        f" of {_VIEWERS} viewers reads the lists and a timeline of its own as the page does,"
-        " every one to two seconds, and /metrics is scraped every second. The states are in memory,"
-        " so waits for a disk hide nothing."
+        "The throughput of a saturated service of 1,000 simulated entities on one core, against"
+        " one without the live page, ± a standard error."
     )
-    header = ["channels", "entities", "events a message", "events/s, page off", "page on"]
+    header = ["Channels", "Events a message", "Page on"]
     return [Table("The cost of watching", method, [*header, f"{_VIEWERS} viewers"], rows)]
 
 

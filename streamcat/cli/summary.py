@@ -18,7 +18,7 @@ _HEADINGS = [
     "log-loss",
     "best baseline",
     "change",
-    "served, and that baseline",
+    "other score (baseline)",
 ]
 _WIDTH = 100  # of a line of prose
 _HEADLINE_SCORES = (
@@ -88,7 +88,7 @@ def _line(name: str, entry: dict[str, Any]) -> list[str]:
     for key in _HEADLINE_SCORES:
         if not compared and all(own.get(key) is not None for own in both):
             heading, style = SCORE_COLUMNS[key]
-            compared = f"{heading} {both[0][key]:{style}}, {both[1][key]:{style}}"
+            compared = f"{heading} {both[0][key]:{style}} ({both[1][key]:{style}})"
     losses = [f"{own['log_loss']:.4f}" for own in both]
     return [
         name,

@@ -210,7 +210,7 @@ def gain_of(entry: Summary) -> float | None:
 def _best_ranking(models: Summary) -> tuple[float, str]:
     """The AUROC of the best simple ranking, which may run either way, and its name."""
     rivals = [(own["auroc"], name) for name, own in models.items() if own["baseline"]]
-    turned = [(1.0 - auroc, f"fewer {name}") for auroc, name in rivals if name == "events so far"]
+    turned = [(1.0 - auroc, "a short history") for auroc, name in rivals if name == "events so far"]
     return max(rivals + turned)
 
 
