@@ -76,20 +76,14 @@ def _outputs(folder: Path, quick: bool) -> Table:
     for title, suffix in {"Parquet": "parquet", "CSV": "csv", "JSON Lines": "jsonl"}.items():
         cases[title] = ["--no-graph", "--out", folder / f"results.{suffix}"]
     log = head if quick else data("icu_sepsis.csv.gz")
-
-    def seconds(more: list[object]) -> float:
-        spent = replay(log, *flags, *more).seconds
+    seconds = {}
+    for title, more in cases.items():
+        seconds[title] = replay(log, *flags, *more).seconds
         for written in folder.glob("results.*"):
             written.unlink()
-        return spent
-
-    best = np.min([list(map(seconds, cases.values())) for _ in range(1 if quick else 2)], axis=0)
-    rows = [
-        [title, f"{s:.1f} s", f"{s / best[0]:.2f}×"] for title, s in zip(cases, best, strict=True)
-    ]
-    method = (
-        "A replay of `icu_sepsis` with its risk on one core, start-up included; the better of two."
-    )
+    bare = next(iter(seconds.values()))
+    rows = [[title, f"{spent:.1f} s", f"{spent / bare:.2f}×"] for title, spent in seconds.items()]
+    method = "A replay of `icu_sepsis` with its risk on one core, start-up included."
     return Table("What each output costs", method, ["Output", "CPU time", "Ratio"], rows)
 
 

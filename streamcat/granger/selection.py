@@ -15,7 +15,7 @@ _PATIENCE = 2  # the path ends after this many λ in a row that do not improve o
 _RARE = 0.05  # above this λ per unit of weight, rare labels alone may be all that has entered
 _TOLERANCE = 1e-3  # of the gap, per unit of weight. The objective's own error is far smaller
 _NEGLIGIBLE = 1e-5  # nats per transition
-_MAX_CELLS = 400_000  # patterns times sources, beyond which the transitions are thinned
+_MAX_CELLS = 200_000  # patterns times sources, beyond which the transitions are thinned
 
 
 def parts(data: Transitions, count: int) -> Ints:
