@@ -20,7 +20,7 @@ NAMES = (
     *("work", "risk", "evidence", "payments", "measures", "offers", "processes", "baskets"),
     *("forecasts", "speed", "reading", "service", "feeds", "memory", "workers"),
     *("standby", "shards"),
-    *("lava", "regimes", "granger", "alerts", "watching", "soak"),
+    *("lava", "regimes", "granger", "alerts", "watching"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 _PACKAGES = ("numpy", "numba", "pyarrow", "pyzmq", "river", "vowpalwabbit")

@@ -179,7 +179,7 @@ def accuracy(logs: dict[str, pd.DataFrame]) -> Table:
     )
 
 
-def bursts(log: pd.DataFrame) -> list[str]:
+def with_bursts(log: pd.DataFrame) -> pd.DataFrame:
     """Three times a day, 15 cards pay ordinary amounts at one terminal within ten minutes."""
     rng, first, last = np.random.default_rng(0), log["time"].min(), log["time"].max()
     starts = rng.uniform(first, last, int(3 * (last - first) / DAY)).astype(int).repeat(15)
@@ -190,18 +190,23 @@ def bursts(log: pd.DataFrame) -> list[str]:
         fraud=1,
     )
     added["verdict_time"] = added["time"] + 7 * DAY
-    both = pd.concat([log, added]).sort_values("time", kind="stable")
-    entity, given = LOGS["payments_simulated"]
-    alerts = score(both, entity, given | {"alerts": {"risk_per_1000": 10}}).alerts
+    return pd.concat([log, added]).sort_values("time", kind="stable")
+
+
+def bursts_alerted(both: pd.DataFrame, alerts: np.ndarray) -> tuple[float, float]:
+    """In the second half, the share of the bursts with an alert, and that of their payments."""
     later = (both["payment"] >= 10**8).to_numpy() & (np.arange(len(both)) > len(both) / 2)
     whole = (
         pd.Series(alerts[later]).groupby((both["payment"].to_numpy()[later] - 10**8) // 15).any()
     )
-    return [
-        "Injected bursts, at a budget of 1%",
-        f"{whole.mean():.0%} of the bursts alerted, and {alerts[later].mean():.0%} of"
-        " their payments",
-    ]
+    return whole.mean(), alerts[later].mean()
+
+
+def bursts(log: pd.DataFrame) -> list[str]:
+    both, (entity, given) = with_bursts(log), LOGS["payments_simulated"]
+    alerts = score(both, entity, given | {"alerts": {"risk_per_1000": 10}}).alerts
+    shares = "{:.0%} of the bursts alerted, and {:.0%} of their payments"
+    return ["Injected bursts, at a budget of 1%", shares.format(*bursts_alerted(both, alerts))]
 
 
 def many_waiting(count: int) -> list[str]:

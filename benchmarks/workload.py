@@ -13,12 +13,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks.release import ROOT
 from streamcat.engine.core import EngineCore
 from streamcat.lava.simulation import random_parameters, simulate
 from streamcat.results.events import Results
 from streamcat.values.batch import Batch, Text
 
+ROOT = Path(__file__).parents[1]
 FLAGS = ("--entity", "entity", "--categorical", "x0")
 BATCH_EVENTS = 16_384
 VITALS = {"pulse": (80, 12), "breaths": (16, 3), "spo2": (96, 1.5), "pressure": (120, 15)}
@@ -116,7 +116,7 @@ def write_csv(batch: Batch, path: Path) -> Path:
     return path
 
 
-def replay_rate(log: Path, *flags: object, tree: Path = ROOT) -> float:
+def replay_rate(log: Path, *flags: object) -> float:
     """Events a second of `streamcat replay`, from opening the log to its last result."""
     command = [
         sys.executable,
@@ -129,7 +129,7 @@ def replay_rate(log: Path, *flags: object, tree: Path = ROOT) -> float:
         *flags,
     ]
     summary = json.loads(
-        subprocess.check_output(list(map(str, command)), stderr=subprocess.DEVNULL, cwd=tree)
+        subprocess.check_output(list(map(str, command)), stderr=subprocess.DEVNULL, cwd=ROOT)
     )
     return summary["events"] / summary["seconds"]
 

@@ -39,7 +39,7 @@ def forget(links: Links, entity: str, has_risk: bool, done: Done) -> None:
     """
     owner, replies = shard_of(entity, links.count), list[Message]()
     steps = [(owner, "forget", False), (owner, "cursors", True)]
-    steps += [(LEARNER, "forget", True)] * (has_risk and owner != LEARNER)
+    steps += [(LEARNER, "forget", True)] * has_risk
 
     def take_step() -> None:
         shard, operation, is_urgent = steps[len(replies)]

@@ -19,10 +19,11 @@ from streamcat.store.durable import Durable
 from streamcat.store.entries import Delivered, Parcel
 from streamcat.store.failures import WriteError
 from streamcat.store.producers import KEY_PREFIX, Stamp
+from streamcat.store.schema import CREDITS
 from streamcat.wire import protocol
 from streamcat.wire.gate import Gate
 from streamcat.wire.progress import Pending
-from streamcat.wire.protocol import FOLLOWS, RELAYED, Message, Recipient
+from streamcat.wire.protocol import FOLLOWS, Message, Recipient
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.replies import unwritten
 from streamcat.wire.requests import Job, pack
@@ -31,6 +32,7 @@ from streamcat.wire.sizes import EventSize
 
 _MOST_WAITING_BYTES = 2**26
 _MANY_REQUESTS = 1024
+_LABEL_BYTES = 32
 _OVERHEAD_BYTES = 2000  # of memory, for each part that waits
 _EARLY_REPLY: Message = {"batch": None, "results": [], "dropped": [], "problems": [], "known": None}
 
@@ -47,6 +49,10 @@ class _Request:
     parcel: int | None = None
     size: int = 0
 
+    @property
+    def is_stored(self) -> bool:
+        return self.message.get("cursors") is not None or _may_leave(self)
+
 
 class Forwarding:
     """Takes `score`, `close` and `peek` requests, and answers each when its shards have."""
@@ -61,7 +67,12 @@ class Forwarding:
         self._unsettled: dict[tuple[str, int], int] = {}  # by producer and shard, the latest seq
         self._delivered: list[int] = []  # parcels, of which the journal does not know that yet
         self._bytes, self._most_bytes = 0, min(state.budget.commit, _MOST_WAITING_BYTES)
-        self._size = EventSize.at_worst(state.settings)
+        settings = state.settings  # only the shards know the labels, so every list is taken as full
+        listed = (
+            settings.max_labels * (c.name not in (*settings.measure, *settings.count))
+            for c in settings.channels
+        )
+        self._size = EventSize.listing(([_LABEL_BYTES] * n for n in listed), len(settings.risks))
 
     @property
     def has_replies_due(self) -> bool:
@@ -71,19 +82,18 @@ class Forwarding:
     @property
     def is_backed_up(self) -> bool:
         """Whether many requests wait, and not for a shard that is away."""
-        return len(self._open) > _MANY_REQUESTS and len(self._links.present) == self._links.count
+        is_full = len(self._open) > _MANY_REQUESTS or self._bytes > self._most_bytes // 2
+        return is_full and len(self._links.present) == self._links.count
 
     def notices(self) -> list[str]:
         """A sentence while events wait for a shard that is away."""
         events = sum(own.parts.events for own in self._open if self._away(own))
         return [f"Up to {events:,} events wait at the gateway for their shard."] * bool(events)
 
-    def remains(self, entity: str) -> list[str]:
-        """A sentence if a stored request may still hold events of a forgotten entity."""
-        is_held = any(entity.encode() in packed for packed in self._state.book.parcels.values())
-        return [
-            "Events that wait at the gateway for a shard. Forget it again when all answer."
-        ] * is_held
+    def remains(self) -> list[str]:
+        """A sentence while stored requests may still hold events of a forgotten entity."""
+        sentence = "Any of its events that wait at the gateway. Forget it again when none wait."
+        return [sentence] * bool(self._state.book.parcels)
 
     def resume(self) -> None:
         """Deliver the stored parcels, at a start or a takeover."""
@@ -114,8 +124,11 @@ class Forwarding:
             self.sequences.check(stamp)
         request = self._request(operation, message, [recipient])
         rejected = protocol.whole(message, "rejected", 0, 0, 2**40) if _is_whole(request) else 0
-        self._check_size(request, message)
-        is_parcel = _is_whole(request) and bool(message.get("cursors") or _may_leave(request))
+        if recipient.address is not None:  # or else there is no reply
+            self._check_size(request, message)
+        is_parcel = request.is_stored
+        if stamp and is_parcel:
+            self._check_no_gap(stamp)
         self._check_room(request, recipient, is_parcel)
         if is_parcel and not (stamp and stamp.seq <= self._state.producers.last(stamp.producer)):
             self._store(request, message)
@@ -145,8 +158,16 @@ class Forwarding:
             why = "the service's state was replaced, and may lack requests that it had answered"
             raise Refusal("replaced", why)
 
+    def _check_no_gap(self, stamp: Stamp) -> None:
+        """After a crash, a parcel would overtake an earlier request that was only in memory."""
+        earlier = (
+            self._by_stamp.get((stamp.producer, stamp.seq - back)) for back in range(1, CREDITS + 1)
+        )
+        if any(own and not own.is_stored and own.parts.bodies for own in earlier):
+            raise Refusal("unavailable", "nothing was applied: an earlier request is under way")
+
     def _check_size(self, request: _Request, message: Message) -> None:
-        """No shard may refuse its part once another has applied its own, so this errs high."""
+        """No shard may refuse its part once another has applied its own, so the gateway judges."""
         events, each = request.parts.events, self._size.memory(as_columns="batch" in message)
         if events > (fitting := max(self._state.budget.commit // each, 1)):
             why = f"the reply might not fit in memory; send {fitting:,} events at a time"
@@ -160,6 +181,8 @@ class Forwarding:
         )
         # Half of the room is kept for the requests whose shards are all there.
         is_full = self._bytes > self._most_bytes * (1 if away else 2)
+        if recipient.address is None and not away:
+            return  # a PUSH sender would never hear of a refusal, so it is held back instead
         if is_full or (away and not (is_in_line or is_parcel)):
             self._counters["refused"] += request.parts.events
             why = not_answering(away) if away else "too many events wait for their shards"
@@ -172,7 +195,7 @@ class Forwarding:
             request.stamp = stamp = own_stamp or Stamp(KEY_PREFIX + uuid.uuid4().hex, 1, 0, 0)
             numbered = {"op": request.operation, "producer": stamp.producer, "seq": stamp.seq}
             cursors = _hint_of(request).get("cursors")
-            packed = pack(message | numbered | {"cursors": cursors})
+            packed = pack(message | numbered | {"ack": stamp.ack, "cursors": cursors or {}})
         try:
             self._state.write(Parcel(packed, own_stamp, progress))
         except WriteError as error:
@@ -192,7 +215,7 @@ class Forwarding:
         jobs, hint = {}, _hint_of(request)
         for shard, body in request.parts.bodies.items():
             jobs[shard] = job = Job.single(request.operation, body | hint)
-            job.envelope = {RELAYED: True, **self._stamp_for(request, shard)}
+            job.envelope = self._stamp_for(request, shard)
             request.size += len(job.fields(0, 1).packed) + _OVERHEAD_BYTES
             request.parts.bodies[shard] = {}
         self._bytes += request.size

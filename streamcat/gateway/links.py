@@ -7,7 +7,7 @@ from typing import Any
 
 from streamcat.errors import InputError, StreamcatError
 from streamcat.wire.connection import Connection
-from streamcat.wire.protocol import SHARD, Message
+from streamcat.wire.protocol import RELAYED, SHARD, Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Job
 from streamcat.wire.router import when_all
@@ -32,7 +32,10 @@ class Links:
     def __init__(self, count: int, keys: ClientKeys, defer: Callable[..., None]) -> None:
         self.count, self._keys, self._defer = count, keys, defer
         self._events, self._control = (
-            [Connection(_NOWHERE, keys, None, envelope={SHARD: k}) for k in range(count)]
+            [
+                Connection(_NOWHERE, keys, None, envelope={SHARD: k, RELAYED: True})
+                for k in range(count)
+            ]
             for _ in range(2)
         )
         self.endpoints: list[list[str]] = [[] for _ in range(count)]
@@ -115,7 +118,8 @@ class Links:
     ) -> None:
         """Ask particular nodes of the shards, whether or not they are the primaries."""
         own = {
-            k: Connection(at, self._keys, 30.0, envelope={SHARD: k}) for k, at in endpoints.items()
+            k: Connection(at, self._keys, 30.0, envelope={SHARD: k, RELAYED: True})
+            for k, at in endpoints.items()
         }
         futures = {
             shard: connection.submit(operation, body, dict) for shard, connection in own.items()

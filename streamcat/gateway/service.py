@@ -17,7 +17,7 @@ from streamcat.store.stored_settings import what_differs
 from streamcat.values.roles import SEND, Caller
 from streamcat.wire import protocol
 from streamcat.wire.progress import prefix_of
-from streamcat.wire.protocol import SHARD, Message, Recipient
+from streamcat.wire.protocol import RELAYED, SHARD, Message, Recipient
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.requests import Job
 from streamcat.wire.rights import OWN_PAGE
@@ -27,6 +27,7 @@ from streamcat.wire.server import Server
 from streamcat.wire.service import Service
 from streamcat.wire.ticks import Ticks
 
+_MAX_EPOCH_CHARACTERS = 64
 _PAGE_SECONDS = 4.0  # after which a slow shard is left out of a document
 _MAY_PASS = ("score", "close", "cursors", "hello")  # for the others, the gateway finds the shard
 
@@ -140,7 +141,7 @@ class Gateway(Service):
             return False
         self.links.require([shard])
         job = Job.single(operation, _body_of(message))
-        job.envelope = {name: message[name] for name in protocol.STAMP_FIELDS if name in message}
+        job.envelope = {RELAYED: False, **_numbers_of(operation, message)}
         self.links.ask(
             {shard: job}, lambda replies: self._responder.send(recipient, replies[shard])
         )
@@ -270,7 +271,7 @@ class Gateway(Service):
                 lines = [
                     *theirs["remains"],
                     *own.get("remains", ()),
-                    *self._forwarding.remains(entity),
+                    *self._forwarding.remains(),
                 ]
                 whole = theirs | {"remains": list(dict.fromkeys(lines))}
                 self._responder.send(recipient, own if "error" in own else whole)
@@ -337,6 +338,20 @@ class Gateway(Service):
                 self._responder.send(recipient, body)
 
         return go_on
+
+
+def _numbers_of(operation: str, message: Message) -> Message:
+    """The producer's fields of a request that is passed on whole, checked."""
+    if operation not in protocol.STAMPED:
+        return {
+            "producer": protocol.producer_of(message),
+            "ack": protocol.whole(message, "ack", 0, 0),
+        }
+    if not (stamp := protocol.stamp_of(message, int)):
+        return {}
+    epoch = message.get("ack_epoch")
+    known = {"ack_epoch": epoch} if protocol.is_text(epoch, _MAX_EPOCH_CHARACTERS) else {}
+    return {"producer": stamp.producer, "seq": stamp.seq, "ack": stamp.ack, **known}
 
 
 def _body_of(message: Message) -> Message:

@@ -90,7 +90,7 @@ def _split_columns(message: Message, settings: Settings, shards: int) -> Split:
             return error
         parts = [(in_request[rows], replies[shard]) for shard, rows in shares.items()]
         parts.append(
-            (np.arange(size), {"batch": None, "dropped": dropped, "problems": own_problems})
+            (np.arange(size + 1), {"batch": None, "dropped": dropped, "problems": own_problems})
         )
         results, left_out = columns_of(parts)
         columns = results and encode_results(results)

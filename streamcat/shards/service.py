@@ -18,7 +18,7 @@ from streamcat.errors import ServiceError
 from streamcat.shards.totals import Totals, summary_of, totals_of
 from streamcat.store.checkpoints import MAX_ALERTS
 from streamcat.store.entries import Exchange, Learn
-from streamcat.values.roles import ADMIN, Caller
+from streamcat.values.roles import ADMIN, SEND, Caller
 from streamcat.wire import protocol
 from streamcat.wire.protocol import CALLER, RELAYED, SHARD, Message, Recipient
 from streamcat.wire.refusal import Refusal
@@ -30,6 +30,7 @@ from streamcat.wire.server import Server
 from streamcat.wire.service import Service
 
 _ALERTS_AT_ONCE = 2000
+_FOR_THE_GATEWAY = ("forget", "alerts", "acknowledge", "unacknowledge", "use_model")  # always
 
 log = logging.getLogger(__name__)
 
@@ -56,16 +57,18 @@ class ShardService(Service):
     ) -> bool:
         if isinstance(recipient.address, Future):  # from this shard's own part of the page
             return False
-        if (shard := message.get(SHARD)) is None:
+        shard, is_gateways = message.get(SHARD), message.get(RELAYED)
+        if is_gateways and not caller.may(ADMIN):
+            raise Refusal("forbidden", f"only the gateway may set {RELAYED}")
+        if shard is None or (operation in _FOR_THE_GATEWAY and not is_gateways):
             if caller is not ANYONE and operation not in (*protocol.STAMPED, "peek"):
-                payload = pack_request(message | {CALLER: caller.name})
+                unsent = {} if caller.may(SEND) else {"ack": None}
+                payload = pack_request(message | {CALLER: caller.name, **unsent})
             self._hand_over(recipient.address, payload)
             return True
-        if RELAYED in message and not caller.may(ADMIN):
-            raise Refusal("forbidden", f"only the gateway may set {RELAYED}")
         if shard != self._shard:
             raise Refusal("bad_message", f"this is shard {self._shard}, and {SHARD} names another")
-        if RELAYED not in message and operation in protocol.STAMPED:
+        if not is_gateways and operation in protocol.STAMPED:
             self._check_owner(message)
         return False
 

@@ -21,7 +21,7 @@ from streamcat.store.budget import BARE_PROGRAM_BYTES, PROGRAM_BYTES, Budget
 LEAST_ENTITIES = 16  # that are resident, however little room there is
 
 _TREES_LEAST_BYTES = 600 * 10**6  # of `--memory`, below which a new state does without trees
-_TREES_BYTES = 125 * 10**6  # for scikit-learn and a fit, beyond the slack in `PROGRAM_BYTES`
+_TREES_BYTES = 125 * 10**6  # for a fit and its examples, beyond the slack in `PROGRAM_BYTES`
 _COPIES = 3.5  # of the population and its statistics, at a restart or a change of settings
 _ITEM_BYTES = 200  # of a catalogue's name, its tag and their index
 

@@ -92,7 +92,7 @@ class Intake:
             self.events += 1
         else:
             elsewhere = whole(message, "rejected", 0, 0, 2**40)  # by the sender, as it read them
-            needed = self._memory_for(request.batch, form, may_refuse=RELAYED not in message)
+            needed = self._memory_for(request.batch, form, may_refuse=not message.get(RELAYED))
             self._make_room(needed, stamp, message)
             admitted = request if form == "lone" else self._pending.admit(message, request)
             self._close_lone()

@@ -36,12 +36,13 @@ Message = dict[str, Any]
 
 # These fields are for shards. The underscore keeps them apart from a lone event's values.
 SHARD = "_shard"  # the shard that the sender has chosen
-RELAYED = "_relayed"  # it is a part of a request, which the gateway has found small enough
+RELAYED = "_relayed"  # it is the gateway's own, or a part of one that the gateway has checked
 FOLLOWS = "_follows"  # its producer's numbers have gaps here, and this one must have been applied
 CALLER = "_caller"  # for the audit trail: who has asked the shard that hands this request on
-STAMP_FIELDS = ("producer", "seq", "ack", "ack_epoch")
 
-ENVELOPE = frozenset(("v", "op", "id", *STAMP_FIELDS, SHARD, RELAYED, FOLLOWS, CALLER))
+ENVELOPE = frozenset(
+    ("v", "op", "id", "producer", "seq", "ack", "ack_epoch", SHARD, RELAYED, FOLLOWS, CALLER)
+)
 _ID_KEYS = (b"\xa2id", b"\xd9\x02id", b"\xda\0\x02id", b"\xdb\0\0\0\x02id")
 _MALFORMED = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 _MAX_KEYS = 1024

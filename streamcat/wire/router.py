@@ -65,13 +65,14 @@ class Router:
         return self._shards
 
     def run(self, job: Job, entity: object) -> Future[Any]:
-        """Send a job that is about one entity, after all earlier ones about it."""
+        """Send a job that is about one entity, after all earlier ones about it.
+
+        So a `forget` goes to the entity's shard too, which hands it to the gateway in its turn.
+        """
         if self._is_plain:
             return self.main.run(job)
 
         def send() -> None:
-            if job.operation == "forget":  # the shard hands it to the gateway, in its turn
-                job.envelope = {SHARD: None}
             self._send(job, shard_of_any(entity, len(self._shards)) if self._shards else None)
 
         self._in_turn(send)

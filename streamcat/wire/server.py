@@ -218,6 +218,9 @@ class Server:
         if self._pull in ready:
             for frames, caller in self._read(self._pull, 4 * _COMMIT_EVENTS):
                 self.service.receive(None, frames[0] if len(frames) == 1 else b"", caller)
+                if self.service.is_backed_up:
+                    self._pace_pull()
+                    break
         self.service.flush()
         for socket in self._watched.keys() & ready if self._watched else ():
             self._watched[socket]()

@@ -157,6 +157,19 @@ def the_plain_protocol_works_at_any_address(service, mirror):
             assert ask(socket, request)["error"]["code"] == "moved"
             assert ask(socket, {"op": "hello", "producer": stamp["producer"]})["seq"] == 1
 
+    with connect(zmq.REQ, service.endpoint) as socket:
+        empty = ask(socket, {"batch": {"entity": [], "channels": {"unknown": []}}})
+        assert (empty["batch"], len(empty["problems"])) == (None, 1)
+        socket.send(
+            msgpack.packb(
+                {"op": "cursors", "_shard": 0, "producer": "\udcff"},
+                unicode_errors="surrogateescape",
+            )
+        )
+        assert msgpack.unpackb(socket.recv())["error"]["code"] == "bad_message"
+        (event,), expected = mirror.events(names("w", shard=1, number=1))
+        routed = event | {"_shard": 1, "producer": "routed", "seq": 1}
+        assert [ask(socket, routed)["result"] for _ in range(2)] == expected * 2
     with connect(zmq.REQ, f"{service.endpoint}.1") as socket:
         stray = {"entity": names("w", shard=0)[0], "_shard": 1}
         assert "belongs to another shard" in ask(socket, stray)["error"]["message"]
