@@ -4,6 +4,8 @@ import json
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -32,14 +34,14 @@ from tests.support.shards import ShardedService
 
 _BEDS = 20_000
 _COLUMNS = ("--entity=entity", "--time=time")
-_REPLAY = (*_COLUMNS, *WARD_FLAGS, "--no-graph", "--json")
+_WORKS = (WARD_FLAGS[: WARD_FLAGS.index("--covariates")], WARD_FLAGS)
 
 
 def run(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory(dir=".") as name:  # on a real disk, which /tmp may not be
-        folder, events = Path(name).absolute(), 20_000 if quick else 4_000_000
+        folder, events = Path(name).absolute(), 20_000 if quick else 2_000_000
         ward = ward_rounds(events, _BEDS)
-        speed, served = _speed(folder, ward, quick), _served(folder, ward[: events // 4])
+        speed, served = _speed(folder, ward, quick), _served(folder, ward[: events // 2])
         return [_accuracy(folder, quick), speed, _learner(ward), served]
 
 
@@ -95,39 +97,47 @@ def _accuracy(folder: Path, quick: bool) -> Table:
 
 
 def _speed(folder: Path, ward: Batch, quick: bool) -> Table:
-    log, tiny = _write(ward, folder / "ward.parquet"), _write(ward[:100], folder / "tiny.parquet")
-
-    def measure(*flags: str) -> tuple[float, float]:
-        found = []
-        whole, start = (
-            cpu_seconds(lambda path=path: found.append(streamcat("replay", path, *_REPLAY, *flags)))
-            for path in (log, tiny)
-        )
-        return found[0][0]["seconds"] - found[1][0]["seconds"], whole - start
-
-    cases = {"One engine": measure()}
-    cases |= {f"`--shards {n}`": measure(f"--shards={n}") for n in ((2,) if quick else (1, 2, 16))}
+    logs = [_write(ward, folder / "ward.parquet"), _write(ward[:100], folder / "tiny.parquet")]
+    cases = {"One engine": [_measure(logs, *work) for work in _WORKS]}
+    for shards in (2,) if quick else (2, 16):
+        cases[f"`--shards {shards}`"] = [_measure(logs, *w, f"--shards={shards}") for w in _WORKS]
     if not quick:
-        cases["`--shards 2 --ray`"] = (
-            float(isolated(__name__, str(log), str(tiny)).split()[-1]),
-            0.0,
-        )
-    alone = cases["One engine"][0]
+        printed = isolated(__name__, *map(str, logs)).splitlines()[-1]
+        cases["`--shards 2 --ray`"] = [(seconds, 0.0) for seconds in json.loads(printed)]
+
+    def cell(seconds: float, cpu: float, alone: float) -> str:
+        cost = f", {cpu / len(ward) * 1e6:.1f} µs" * bool(cpu)
+        return f"{len(ward) / seconds:,.0f} ({alone / seconds:.2f}×){cost}"
+
     return Table(
         "The speed of shards",
-        f"`replay` of a simulated ward of {_BEDS:,} beds with a risk, {len(ward):,} events, on two"
-        " cores, less a replay of 100 events. One engine fits its trees on the second core. Ray has"
-        " three nodes on the same cores.",
-        ["Case", "Events a second", "CPU an event"],
+        f"`replay` of {len(ward):,} events of a simulated ward of {_BEDS:,} beds on two cores, less"
+        " a replay of 100 events. Each cell has the events a second, and all processes' CPU for an"
+        " event. One engine fits its trees on the second core. Ray has three nodes on"
+        " the same cores.",
+        ["Case", "Without a risk", "With a risk"],
         [
             [
                 name,
-                f"{len(ward) / seconds:,.0f} ({alone / seconds:.2f}×)",
-                f"{cpu / len(ward) * 1e6:.1f} µs" * bool(cpu),
+                *(
+                    cell(*own, alone[0])
+                    for own, alone in zip(found, cases["One engine"], strict=True)
+                ),
             ]
-            for name, (seconds, cpu) in cases.items()
+            for name, found in cases.items()
         ],
     )
+
+
+def _measure(logs: Sequence[Path | str], *flags: str) -> tuple[float, float]:
+    """The seconds, and those of CPU, that the first log takes beyond the second."""
+    summaries = []
+
+    def replay(log: Path | str) -> None:
+        summaries.append(streamcat("replay", log, *_COLUMNS, "--no-graph", "--json", *flags)[0])
+
+    whole, start = (cpu_seconds(partial(replay, log)) for log in logs)
+    return summaries[0]["seconds"] - summaries[1]["seconds"], whole - start
 
 
 def _learner(ward: Batch) -> Table:
@@ -137,7 +147,7 @@ def _learner(ward: Batch) -> Table:
         open_state(None, WARD, place=Place(1, shards)) as shard,
         open_state(None, WARD, place=Place(0, shards)) as learner,
     ):
-        for size in (start, len(ward) // 128, len(ward) // 32, len(ward) // 4):
+        for size in (start, len(ward) // 200, len(ward) // 20, len(ward) // 2):
             feed(shard.engine, ward[shard.engine.position :][:size])
             sealed = pack(Sealed(len(rows) + 1, shard.engine.position, shard.member.lessons()))
             began = time.thread_time()
@@ -167,7 +177,7 @@ def _served(folder: Path, ward: Batch) -> Table:
         gateway = psutil.Process(service.process.pid)
         parts = [gateway, *gateway.children()]
 
-        def cost(work: object) -> list[str]:
+        def cost(work: Callable[[], object]) -> list[str]:
             before, began = [sum(own.cpu_times()[:2]) for own in parts], time.perf_counter()
             work()
             spent = np.subtract([sum(own.cpu_times()[:2]) for own in parts], before) / half * 1e6
@@ -207,6 +217,5 @@ def _pause(service: ShardedService, client: Client, shard: int) -> float:
 
 if __name__ == "__main__":  # inside the namespace that `isolated` makes
     with three_nodes() as (cluster, _):
-        flags = *_REPLAY, "--shards=2", f"--ray={cluster.address}"
-        whole, start = (streamcat("replay", path, *flags)[0]["seconds"] for path in sys.argv[1:])
-        print(json.dumps(whole - start))
+        flags = "--shards=2", f"--ray={cluster.address}"
+        print(json.dumps([_measure(sys.argv[1:], *work, *flags)[0] for work in _WORKS]))

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamcat.engine.settings import Settings
 from streamcat.values.batch import Batch
 from streamcat.wire.routes import shard_of, shards_of
 
-# A round has this share of all events so far, so that a short log learns early, within limits.
-_SHARE, _FEWEST_EVENTS, _MOST_EVENTS_A_SHARD = 1 / 256, 128, 32_768
+# A round has a share of all events so far, so that a short log learns early, within limits.
+# Verdicts at parties go out of date sooner than a model does.
+_SHARE, _SHARE_WITH_PARTIES = 1 / 64, 1 / 256
+_FEWEST_EVENTS, _MOST_EVENTS_A_SHARD = 128, 32_768
 
 
 class Round(NamedTuple):
@@ -22,13 +25,14 @@ class Round(NamedTuple):
 
 
 def rounds(
-    steps: Iterable[Batch | str], shards: int, position: int, has_risk: bool = True
+    steps: Iterable[Batch | str], shards: int, position: int, settings: Settings
 ) -> Iterator[Round]:
     """The rounds of a log whose first event follows `position` earlier ones.
 
     Without a risk the shards exchange nothing, so every round is as large as can be.
     """
-    most = _MOST_EVENTS_A_SHARD * shards
+    share, most = _SHARE_WITH_PARTIES if settings.parties else _SHARE, _MOST_EVENTS_A_SHARD * shards
+    fewest = _FEWEST_EVENTS if settings.risks else most
     batches, closes, size = list[Batch](), list[tuple[int, str]](), 0
     for step in steps:
         if isinstance(step, str):
@@ -36,7 +40,7 @@ def rounds(
             continue
         start = 0
         while start < len(step):
-            wanted = int(min(max(position * _SHARE, _FEWEST_EVENTS), most)) if has_risk else most
+            wanted = int(min(max(position * share, fewest), most))
             batches.append(step[start : start + wanted - size].compact())
             start, size = start + len(batches[-1]), size + len(batches[-1])
             if size == wanted:

@@ -89,7 +89,7 @@ class Shards:
         self._learned: list[Learned] = begun[0]
         self._lessons: list[list[Lesson]] = []  # by shard
         waiting = deque[tuple[Round, list[Answer]]]()
-        for one in rounds(steps, self._plan.shards, self.position, bool(self.settings.risks)):
+        for one in rounds(steps, self._plan.shards, self.position, self.settings):
             if len(waiting) == _UNDER_WAY:
                 self._collect(*waiting.popleft(), deliver)
                 progress(self.events)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from streamcat import Engine
+from streamcat import Engine, Settings
 from streamcat.cli.main import main
 from streamcat.risk.waiting.events import EventWaiting
 from streamcat.shards import run
@@ -231,7 +231,7 @@ def test_rounds_do_not_depend_on_the_batches_and_lose_nothing(seed):
     times = [
         [
             [time for part in share for time in part.time.tolist()]
-            for one in rounds(steps, 5, 0)
+            for one in rounds(steps, 5, 0, Settings(risk={"outcome": "bad"}))
             for share in one.shares
         ]
         for steps in ([whole], pieces)
