@@ -30,6 +30,7 @@ from streamcat.wire.routes import shard_of
 from streamcat.wire.security import ClientKeys
 from tests.support import processes
 from tests.support.ray_lab import isolated, three_nodes
+from tests.support.serving import eventually
 from tests.support.shards import ShardedService
 
 _BEDS = 20_000
@@ -195,7 +196,8 @@ def _served(folder: Path, ward: Batch) -> Table:
         rows = [["`send`, which routes", *cost(lambda: processes.streamcat(*send))]]
         rows.append(["Through the gateway", *cost(without_routing)])
         pauses = [_pause(service, client, shard) for shard in (1, 0)]
-        assert client.stats()["position"] == len(ward) + 2
+        assert eventually(lambda: all(client.stats()["shards"]))
+        assert (position := client.stats()["position"]) == len(ward) + 2, position
     return Table(
         "Served shards",
         f"Two shards take {half:,} events of that ward each way. A shard that was then killed"

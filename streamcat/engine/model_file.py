@@ -16,7 +16,7 @@ from streamcat.engine.settings import Settings
 from streamcat.engine.snapshot import FORMAT_VERSION, check_version
 from streamcat.errors import SettingsError, StateError
 from streamcat.results.risks import model_name
-from streamcat.risk.scoring import MODEL_ID
+from streamcat.risk.scoring import MODEL_ID, MOST_TREES, TREES
 from streamcat.version import __version__
 
 _MAGIC = b"streamcat model\n"
@@ -91,9 +91,24 @@ def read_model(file: bytes) -> ModelFile:
     check_version(int.from_bytes(version, "little"), "the model file")
     try:
         whole = unpack(zlib.decompressobj().decompress(body, _MOST_BYTES))
-        return ModelFile(**whole | {"settings": Settings.from_dict(whole["settings"])})
-    except (zlib.error, ValueError, TypeError, KeyError) as error:
+        model = ModelFile(**whole | {"settings": Settings.from_dict(whole["settings"])})
+        for risk in model.settings.risks:
+            _check_trees(model.fronts[risk.part_name])
+    except (zlib.error, ValueError, TypeError, LookupError) as error:
         raise StateError(f"the model file is damaged: {error}") from error
+    return model
+
+
+def _check_trees(learned: dict[str, Any]) -> None:
+    """The kernel that walks the trees checks no bounds."""
+    served, fitted = learned["served"], learned["fitter"]["forest"]["trees"]
+    for trees, place in [(served, TREES), *[(fitted, 1)] * bool(fitted)]:
+        features, count = trees["split_features"], trees["numbers"][place]
+        if not (
+            0 <= count <= MOST_TREES
+            and 0 <= features.min() <= features.max() < len(learned["keys"])
+        ):
+            raise ValueError("its trees name features that it does not have")
 
 
 def _binding(settings: Settings) -> dict[str, Any]:

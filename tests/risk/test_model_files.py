@@ -1,5 +1,6 @@
 """Models as files: saved, started from, frozen, shadowed, and changed under running entities."""
 
+import hashlib
 import pickle
 import zlib
 
@@ -9,6 +10,7 @@ import pytest
 from streamcat import Engine, SettingsError, StateError
 from streamcat.channels.layout import stable_hash
 from streamcat.cli.main import main
+from streamcat.engine.codec import pack, unpack
 from streamcat.engine.model_file import read_model
 from streamcat.report.model import describe_model
 from tests.support.streams import as_events
@@ -146,3 +148,14 @@ def test_a_description_says_what_it_relies_on(trained):
     assert next(iter(plain["risks"]["y"]["relies_on"])) == "lactate"
     assert f"model {trained[0].risk()['model']}" in text
     assert "1,500 entities" in text
+
+
+def test_trees_that_point_outside_the_features_are_refused(trained):
+    good = trained[1].read_bytes()
+    whole = unpack(zlib.decompress(good[50:]))
+    next(own for own in whole["fronts"].values() if "served" in own)["served"]["split_features"][
+        0
+    ] = 60_000
+    body = zlib.compress(pack(whole))
+    with pytest.raises(StateError, match="features that it does not have"):
+        read_model(good[:18] + hashlib.sha256(body).digest() + body)

@@ -4,14 +4,24 @@ import dataclasses
 import json
 import shutil
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 
+import msgpack
+
 from streamcat import Engine
+from streamcat.engine.codec import pack
 from streamcat.engine.core import EngineCore
 from streamcat.engine.graph import refit
 from streamcat.engine.snapshot import FORMAT_VERSION
+from streamcat.shards.layout import folder_of, write_layout
+from streamcat.store.cursors import Progress
+from streamcat.store.entries import Exchange, Learn, Parcel, ShardAlerts
+from streamcat.store.member import Place
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp, Submission
+from streamcat.values.events import batch_from_events
+from streamcat.wire.routes import shard_of
 from tests.support.everything import EVERYTHING, everything
 from tests.support.shop import PAYMENTS, payments
 from tests.support.streams import MIXED, mixed_batch
@@ -89,9 +99,43 @@ def write_payments(folder: Path) -> None:
     (folder / "payments.json").write_text(json.dumps(expected) + "\n")
 
 
+def write_shards(folder: Path) -> None:
+    """Two shards of payments in the middle of an exchange, and a gateway that owes a parcel."""
+    events, expected = payments(3000, per_day=300), {}
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        *shards, gateway = (
+            stack.enter_context(
+                open_state(folder_of(Path(scratch), k), PAYMENTS, place=Place(k, 2))
+            )
+            for k in (0, 1, None)
+        )
+        for start in range(0, len(events), 500):
+            for k, shard in enumerate(shards):
+                own = [e for e in events[start : start + 500] if shard_of(e["entity"], 2) == k]
+                shard.commit([Submission(batch_from_events(own, shard.settings.inputs)[0], [], [])])
+                shard.write(Exchange(None))
+                if start < 2500:
+                    member = shard.member
+                    shards[0].write(Learn(k, "epoch", pack(member.sealed)))
+                    known = member.sealed.number, member.heard, member.model_ids
+                    shard.write(Exchange(pack(shards[0].member.bulletin(k, *known))))
+            for shard in shards if start == 1500 else ():
+                shard.checkpoint()
+        gateway.write(Parcel(msgpack.packb({"events": events[:1]}), None, Progress({"a": 1}, [])))
+        gateway.checkpoint()
+        gateway.write(ShardAlerts(1, "epoch", 3, shards[1].outputs.alerts(0, 3)))
+        write_layout(Path(scratch), 2)
+        expected["shards"] = [[s.position, s.member.model_ids, s.member.heard] for s in shards]
+        expected["alerts"] = gateway.outputs.alerts(0, 3)
+        stack.close()
+        Path(scratch, "expected.json").write_text(json.dumps(expected) + "\n")
+        shutil.make_archive(str(folder / "shards"), "zip", scratch)
+
+
 if __name__ == "__main__":
     fixture = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
     fixture.mkdir()  # fails if this format already has its fixture
     write_mixed(fixture)
     write_everything(fixture)
     write_payments(fixture)
+    write_shards(fixture)

@@ -10,8 +10,12 @@ import numpy as np
 import pytest
 
 from streamcat import Engine, Settings, StateError
+from streamcat.engine.codec import pack
 from streamcat.engine.snapshot import FORMAT_VERSION
+from streamcat.shards.layout import parts_of
 from streamcat.store import schema
+from streamcat.store.entries import Learn
+from streamcat.store.member import Place
 from streamcat.store.opening import open_state
 from streamcat.store.producers import Stamp
 from streamcat.wire.greeting import shown_settings
@@ -116,6 +120,25 @@ def test_waiting_payments_and_a_model_file_open(version):
     frozen = Engine.from_model(folder / "payments.model", frozen=True).score_many(events[:200])
     assert [result["risk"]["p"] for result in frozen] == pytest.approx(expected["frozen"], abs=0.02)
     assert frozen[0]["risk"]["model"] == expected["model"]
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_a_state_with_shards_opens(version, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{version}") / "shards.zip", tmp_path)
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    assert parts_of(tmp_path) == ["gateway", "shard-0", "shard-1"]
+    with (
+        open_state(tmp_path / "shard-0", {}, place=Place(0, 2)) as learner,
+        open_state(tmp_path / "shard-1", {}, place=Place(1, 2)) as shard,
+        open_state(tmp_path / "gateway", {}, place=Place(None, 2)) as gateway,
+    ):
+        assert [shard.position, shard.member.model_ids, shard.member.heard] == expected["shards"][1]
+        assert learner.position == expected["shards"][0][0]
+        number = shard.member.sealed.number
+        assert [learner.member.has_taken(1, "epoch", n) for n in (number - 1, number)] == [1, 0]
+        learner.write(Learn(1, "epoch", pack(shard.member.sealed)))
+        assert (list(gateway.book.parcels), gateway.cursors.get("a")) == ([1], 1)
+        assert gateway.outputs.alerts(0, 3) == expected["alerts"]
 
 
 def test_a_conversion_that_is_cut_short_is_taken_up_again(tmp_path, monkeypatch):

@@ -23,6 +23,9 @@ def guess_kind(
 
     `is_trait` says whether the column describes the entity, where its own rows cannot show that.
     """
+    if column.kinds == 1 and column.fullness < 0.5:
+        why = f"blank or {column.examples()}; if that marks an outcome, name it as --risk and --yes"
+        return Guess(column.title, None, why)
     if column.kinds < 2:
         return Guess(column.title, None, "always the same" if column.filled else "always blank")
     if reason := _names_rows(column, who, moments):
