@@ -65,9 +65,10 @@ def advance(profile: Record, now: float, bucket_seconds: float) -> None:
     """
     minute = math.floor(now / 60.0)
     bucket = np.int64(math.floor(now / bucket_seconds)) if bucket_seconds else 0
-    if not profile.count:
+    is_new = not (profile.count or profile.known[3])  # a shard may know only others' verdicts
+    if is_new:
         profile.run_began, profile.yes_bucket = np.nan, -(2**62)
-    if not profile.count or minute < profile.minute - 24 * 60:  # a wrong clock had moved it on
+    if is_new or minute < profile.minute - 24 * 60:  # a wrong clock had moved it on
         profile.minute, profile.bucket, profile.last = minute, bucket, now
     if minute > profile.minute:
         _fade(profile, minute - profile.minute)
