@@ -21,6 +21,7 @@ from streamcat.gateway.service import Gateway
 from streamcat.shards.child import Child, Report
 from streamcat.shards.layout import check_shards, folder_of, write_layout
 from streamcat.shards.supervisor import Running, Supervisor
+from streamcat.sharing.parties import PARTIES_NOTICE
 from streamcat.store.directory import holds_state
 from streamcat.store.durable import Durable
 from streamcat.store.member import Place
@@ -50,7 +51,9 @@ def serve_in_shards(args: argparse.Namespace, serving: Serving) -> None:
         if serving.follow or not settings.is_empty:
             state.mkdir(mode=0o700, parents=True, exist_ok=True)
         supervisor = stack.enter_context(closing(_supervisor(args, serving, is_stored, stack)))
-        supervisor.wait(needs_all=not is_stored)
+        first = supervisor.wait(needs_all=not is_stored)
+        if first.settings.get("parties") and shards > 1:
+            log.warning("%s", PARTIES_NOTICE)
         if not is_stored:
             write_layout(state, shards)
         own_args = argparse.Namespace(**vars(args) | {"change_settings": True, "from_model": None})

@@ -28,6 +28,7 @@ from streamcat.results.events import Results
 from streamcat.shards.layout import check_shards, folder_of
 from streamcat.shards.run import Deliver, Shards, open_shards
 from streamcat.shards.shard import Plan
+from streamcat.sharing.parties import PARTIES_NOTICE
 from streamcat.store.budget import Budget
 from streamcat.store.cursors import Progress
 from streamcat.store.durable import Durable
@@ -100,6 +101,8 @@ def shards_from(args: argparse.Namespace, details: bool = False) -> Iterator[Sha
             options.report(f"going on from the {counted(shards.position, 'event')} in {named}")
         if shards.position and plan.model:
             options.report(f"{named} has had events, so it goes on with its own model")
+        if shards.settings.parties and args.shards > 1:
+            options.report(PARTIES_NOTICE)
         yield shards
 
 

@@ -17,6 +17,10 @@ from streamcat.risk.waiting.events import EventWaiting
 from streamcat.risk.waiting.judged import joined
 
 MOST_TOLD = 32_768  # verdicts that wait to be told, beyond which the oldest are left out
+PARTIES_NOTICE = (
+    "each shard sees only its own entities' events at a party, so a burst there may go unnoticed;"
+    " compare the risk with one from a replay without --shards"
+)
 
 _WATCH_SECONDS = 30 * 86_400.0
 _MOST_WATCHED = 2**17
