@@ -73,6 +73,7 @@ def score(
             results = engine.step(batch[start : start + BATCH_EVENTS])
             p[start : start + len(results)] = np.nan_to_num(results.risk.p)
             alerts[[start + alert.row for alert in results.alerts]] = True
+        engine.population.settled_fronts()  # which hands the last events to the risk
     scoring = time.thread_time() - started[0]
     seconds = scoring, time.process_time() - started[1] - scoring
     return Run(p, alerts, np.concatenate(features[keep_features:]), seconds)
