@@ -5,9 +5,9 @@ import time
 from collections import Counter, defaultdict
 from heapq import nlargest
 
-from benchmarks.common import Table, cpu_seconds, data
+from benchmarks.common import Table, cpu_seconds, data, with_interval
 from benchmarks.workload import feed
-from streamcat import Settings
+from streamcat import Engine, Settings
 from streamcat.engine.core import EngineCore
 from streamcat.logs import LogFormat, open_log
 from streamcat.values.batch import Batch
@@ -44,6 +44,20 @@ def top_frequency(events: Batch) -> tuple[float, float, float]:
     return recall / ranked, ndcg / ranked, time.process_time() - started
 
 
+def recall_of_forecasts(events: Batch) -> str:
+    """The recall of `Engine.forecast` just before each basket, with its interval."""
+    engine, seen, recalls, customers = Engine(basket=["item"]), set(), [], []
+    baskets = events.entity.tolist(), events.time.tolist(), events.channels["item"].tolist()
+    for customer, moment, items in zip(*baskets, strict=True):
+        if customer in seen:
+            listed = engine.forecast(customer, moment)["channels"]["item"]["next"]
+            recalls.append(len(listed.keys() & items) / len(items))
+            customers.append(customer)
+        seen.add(customer)
+        engine.score(customer, {"item": items}, moment)
+    return with_interval(recalls, customers)
+
+
 def run(quick: bool) -> list[Table]:
     rows = []
     for shop, name in SHOPS.items():
@@ -56,7 +70,8 @@ def run(quick: bool) -> list[Table]:
         }
         for model, (recall, ndcg, seconds) in found.items():
             rate = f"{len(events) / seconds:,.0f}"
-            rows.append([shop, model, f"{recall:.3f}", f"{ndcg:.3f}", rate])
+            shown = recall_of_forecasts(events) if model == "streamcat" else f"{recall:.3f}"
+            rows.append([shop, model, shown, f"{ndcg:.3f}", rate])
     method = (
         "Each basket but a customer's first is forecast from those before it, on one core."
         " GP-TopFreq, in plain Python, ranks a customer's own counts and then popular items."

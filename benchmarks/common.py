@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Table:
@@ -31,6 +33,13 @@ def data(name: str) -> Path:
     if not folder:
         sys.exit("Set STREAMCAT_DATA to the folder of real logs (see benchmarks/README.md).")
     return Path(folder, name)
+
+
+def with_interval(values: Sequence[float], entities: Sequence[object]) -> str:
+    """A mean and its 95% interval, which allows for the likeness of one entity's values."""
+    mean, codes = np.mean(values), np.unique(entities, return_inverse=True)[1]
+    margin = 1.96 * np.linalg.norm(np.bincount(codes, np.subtract(values, mean))) / len(values)
+    return f"{mean:.3f} ({mean - margin:.3f} to {mean + margin:.3f})"
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:

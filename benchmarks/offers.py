@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from benchmarks.common import Table, data
+from benchmarks.common import Table, data, with_interval
 from streamcat import Engine
 
 PANELS = {"cracker": ["price", "display", "feature"], "ketchup": ["price"]}
@@ -31,11 +31,12 @@ def logit_loss(log: pd.DataFrame, offers: list[str], later: np.ndarray) -> float
     return min(map(fitted, LOYALTY_RATES))
 
 
-def streamcat_loss(log: pd.DataFrame, offers: list[str]) -> float:
+def streamcat_loss(log: pd.DataFrame, offers: list[str]) -> str:
     """The mean surprise of all purchases but each household's first."""
     engine = Engine(categorical=["choice"], offers={"choice": offers} if offers else {})
     scored = engine.score_table(log, entity="household")
-    return float(scored["choice.surprise"][scored["n"] > 1].mean())
+    later = (scored["n"] > 1).to_numpy()
+    return with_interval(scored["choice.surprise"][later], log["household"][later])
 
 
 def run(quick: bool) -> list[Table]:
@@ -49,8 +50,14 @@ def run(quick: bool) -> list[Table]:
         turn = log.groupby("household").cumcount().to_numpy()
         in_turns = log.iloc[turn.argsort(kind="stable")]
         losses = [streamcat_loss(in_turns, given) for given in (offers, [])]
-        losses.append(logit_loss(log, offers, turn > 0))
-        rows.append([f"`offers_{panel}`", *(f"{loss:.3f}" for loss in losses)])
+        rows.append(
+            [
+                f"`offers_{panel}`",
+                losses[0],
+                losses[1].split()[0],
+                f"{logit_loss(log, offers, turn > 0):.3f}",
+            ]
+        )
     method = (
         "Log-loss without first purchases, as households take turns. The logit has the offers,"
         " brand constants and loyalty, and is fitted to the purchases that it is scored on. Each"
