@@ -4,8 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from streamcat.cluster.extra import importing_ray
 from streamcat.engine.pool import Pool, ThreadPool
-from streamcat.errors import SettingsError
 from streamcat.store.budget import Budget
 from streamcat.store.opening import MAX_ENTITIES
 
@@ -48,8 +48,6 @@ def engine_options(
 def _pool(workers: int | None, address: str | None) -> Pool:
     if address is None:
         return ThreadPool(1 if workers is None else workers)
-    try:
+    with importing_ray():
         from streamcat.cluster.actors import RayPool
-    except ImportError as error:
-        raise SettingsError(f"--ray needs streamcat's `ray` extra installed ({error})") from None
     return RayPool(address, workers)

@@ -15,8 +15,8 @@ from streamcat.cli.compiling import compile_for
 from streamcat.cli.serve_shard import Order, own_keys
 from streamcat.cli.serving import Serving
 from streamcat.cli.starting import Part, access_of, listening_fields, open_page, serve
+from streamcat.cluster.extra import importing_ray
 from streamcat.engine.settings import Settings
-from streamcat.errors import SettingsError
 from streamcat.gateway.service import Gateway
 from streamcat.shards.child import Child, Report
 from streamcat.shards.layout import check_shards, folder_of, write_layout
@@ -108,12 +108,8 @@ def _supervisor(
 ) -> Supervisor:
     shards, placement, host = serving.shards or 1, None, "127.0.0.1"
     if serving.ray:
-        try:
+        with importing_ray():
             from streamcat.shards.placement import Placement
-        except ImportError as error:
-            raise SettingsError(
-                f"--ray needs streamcat's `ray` extra installed ({error})"
-            ) from None
         placement = stack.enter_context(closing(Placement(serving.ray)))
         host = placement.own_host
 

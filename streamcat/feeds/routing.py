@@ -12,8 +12,6 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any
 
-import numpy as np
-
 from streamcat.channels.layout import Array
 from streamcat.errors import ServiceError
 from streamcat.feeds.source import Marked, Positions
@@ -22,7 +20,7 @@ from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import Message
 from streamcat.wire.requests import Fields, Job
 from streamcat.wire.router import when_all
-from streamcat.wire.routes import shards_of
+from streamcat.wire.routes import rows_by_shard, shards_of
 
 
 class Routing:
@@ -69,9 +67,9 @@ class Routing:
             job.places(),
             [],
         )
-        for shard in np.unique(owners).tolist():
-            rows, marks = np.flatnonzero(owners == shard), self._marks[shard]
-            rows = rows[~lot.are_marked(marks, messages[rows], places[rows])]
+        for shard, own_rows in rows_by_shard(owners).items():
+            marks = self._marks[shard]
+            rows = own_rows[~lot.are_marked(marks, messages[own_rows], places[own_rows])]
             if len(rows):
                 parts.append(part := self._part(job, lot, rows, marks))
                 self._marks[shard] = marks | lot.marks(marks, *job.boundary(job.events))

@@ -1,15 +1,13 @@
 """Changes that several shards must make, in an order that is safe. Each ends by calling `done`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
-from streamcat.gateway.links import LEARNER, Links, Replies
+from streamcat.gateway.links import LEARNER, Done, Links, Replies
 from streamcat.shards.child import Report
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.routes import reachable, shard_of
-
-Done = Callable[[Message], None]
 
 
 def use_model(links: Links, body: Message, done: Done) -> None:

@@ -50,7 +50,8 @@ class _Request:
     size: int = 0
 
     @property
-    def is_stored(self) -> bool:
+    def is_parcel(self) -> bool:
+        """Whether the gateway stores it before it delivers it."""
         return self.message.get("cursors") is not None or _may_leave(self)
 
 
@@ -126,11 +127,12 @@ class Forwarding:
         rejected = protocol.whole(message, "rejected", 0, 0, 2**40) if _is_whole(request) else 0
         if recipient.address is not None:  # or else there is no reply
             self._check_size(request, message)
-        is_parcel = request.is_stored
-        if stamp and is_parcel:
+        if stamp and request.is_parcel:
             self._check_no_gap(stamp)
-        self._check_room(request, recipient, is_parcel)
-        if is_parcel and not (stamp and stamp.seq <= self._state.producers.last(stamp.producer)):
+        self._check_room(request, recipient)
+        if request.is_parcel and not (
+            stamp and stamp.seq <= self._state.producers.last(stamp.producer)
+        ):
             self._store(request, message)
         self._counters["rejected"] += rejected + request.parts.rejected
         self._start(request)
@@ -163,7 +165,7 @@ class Forwarding:
         earlier = (
             self._by_stamp.get((stamp.producer, stamp.seq - back)) for back in range(1, CREDITS + 1)
         )
-        if any(own and not own.is_stored and own.parts.bodies for own in earlier):
+        if any(own and not own.is_parcel and own.parts.bodies for own in earlier):
             raise Refusal("unavailable", "nothing was applied: an earlier request is under way")
 
     def _check_size(self, request: _Request, message: Message) -> None:
@@ -173,7 +175,7 @@ class Forwarding:
             why = f"the reply might not fit in memory; send {fitting:,} events at a time"
             raise Refusal("too_large", why, fitting)
 
-    def _check_room(self, request: _Request, recipient: Recipient, is_parcel: bool) -> None:
+    def _check_room(self, request: _Request, recipient: Recipient) -> None:
         """A request waits for a shard that is away only if others would be stuck behind it."""
         away, stamp = self._away(request), request.stamp
         is_in_line = recipient.address is None or (
@@ -183,7 +185,7 @@ class Forwarding:
         is_full = self._bytes > self._most_bytes * (1 if away else 2)
         if recipient.address is None and not away:
             return  # a PUSH sender would never hear of a refusal, so it is held back instead
-        if is_full or (away and not (is_in_line or is_parcel)):
+        if is_full or (away and not (is_in_line or request.is_parcel)):
             self._counters["refused"] += request.parts.events
             why = not_answering(away) if away else "too many events wait for their shards"
             raise Refusal("unavailable", f"nothing was applied: {why}")

@@ -47,13 +47,14 @@ class Gathering:
         self._lost = 0
         self._replaced: set[int] = set()
         self._epochs: dict[int, str] = {}  # of the shards, as this process first heard them
-        self.failure: str | None = None  # why the latest alerts could not be stored
+        self._failure: str | None = None  # why the latest alerts could not be stored
 
     def notices(self) -> list[str]:
         """A sentence for each thing that has kept alerts out of the stream."""
         lost = f"{self._lost:,} alerts had been dropped by their shard before they were copied."
         replaced = "The state of shard {} was replaced, so it may lack events that were answered."
-        return [lost] * bool(self._lost) + list(map(replaced.format, sorted(self._replaced)))
+        notices = [lost] * bool(self._lost) + list(map(replaced.format, sorted(self._replaced)))
+        return notices + ([self._failure] if self._failure else [])
 
     def when_current(self, done: Callable[[], None]) -> None:
         """Call `done` once the alerts so far are copied, or a shard is slow."""
@@ -112,8 +113,8 @@ class Gathering:
         try:
             self._state.write(ShardAlerts(shard, reply["epoch"], reply["upto"], reply["alerts"]))
         except WriteError as error:
-            self.failure = f"the gateway cannot store alerts, which wait in their shards: {error}"
+            self._failure = f"the gateway cannot store alerts, which wait in their shards: {error}"
             return False
-        self.failure, self._lost = None, self._lost + reply["lost"]
+        self._failure, self._lost = None, self._lost + reply["lost"]
         self._gateway.hear_alerts()
         return True

@@ -16,6 +16,7 @@ from streamcat.wire.security import ClientKeys
 LEARNER = 0
 
 Replies = dict[int, Message]  # by shard; a refusal is a reply with an `error`
+Done = Callable[[Message], None]  # is given the outcome of something that has had to wait
 
 _NOWHERE = ["inproc://a shard that has not started"]
 _CUT_OFF_SECONDS, _SILENT_SECONDS = 0.5, 3.0  # after which a shard is away

@@ -7,13 +7,11 @@ from operator import itemgetter
 
 import numpy as np
 
-from streamcat.gateway.links import LEARNER, Links, Replies, not_answering
+from streamcat.gateway.links import LEARNER, Done, Links, Replies, not_answering
 from streamcat.results.columnar import encode_results
 from streamcat.shards.totals import Totals, added
 from streamcat.wire.parts import columns_of
 from streamcat.wire.protocol import Message
-
-Done = Callable[[Message], None]
 
 _ANSWER_SECONDS = 2.0  # after which a slow shard is left out
 _ADDED = (

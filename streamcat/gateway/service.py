@@ -92,41 +92,40 @@ class Gateway(Service):
 
     def hear_settings(self, settings: Message) -> bool:
         """See `gathering.Listener`. With other channels, the gateway is built anew."""
-        if changed := what_differs(self.state.settings, wanted := Settings.from_dict(settings)):
+        if what_differs(self.state.settings, wanted := Settings.from_dict(settings)):
             try:
                 self.state.change(wanted, lambda note: None, tentative=False)
             except WriteError:
                 return False
             self.upkeep.ticks = Ticks(self.state, resume=False)
-            self._server.must_reopen |= not set(changed) <= {"alerts", "graph"}
+            self._server.reopen_if_changed()
         return True
 
+    def _nodes(self) -> list[list[dict[str, str]]]:
+        """For each shard, the endpoints of its node on this machine, and of any on the other."""
+        others = self._server.node.other_shards if self._server.node else ()
+        return [
+            list(filter(None, [report.endpoints if report else None, *others[shard : shard + 1]]))
+            for shard, report in enumerate(self._supervisor.reports)
+        ]
+
     def _follow_shards(self) -> None:
-        node, reports = self._server.node, self._supervisor.reports
-        own = [report.endpoints if report else {} for report in reports]
-        others = node.other_shards if node else ()
-        if node:
+        if node := self._server.node:
             node.own_shards = self._supervisor.endpoints_for_others()
-        for shard, report in enumerate(reports):
-            nodes = [own[shard], *others[shard : shard + 1]]
-            self.links.move(shard, [reachable(one["bind"]) for one in nodes if one])
+        for shard, nodes in enumerate(self._nodes()):
+            self.links.move(shard, [reachable(one["bind"]) for one in nodes])
             if self._publications:
+                report = self._supervisor.reports[shard]
                 self._publications.start_at(shard, report.position if report else 0)
                 published = {reachable(one["publish"]) for one in nodes if "publish" in one}
                 self._publications.move(shard, published)
 
     def _greeting(self) -> Message:
-        node, reports = self._server.node, self._supervisor.reports
-        others = node.other_shards if node else ()
-        listed = [
-            [one["bind"] for one in (report.endpoints if report else {}, *others[k : k + 1]) if one]
-            for k, report in enumerate(reports)
-        ]
+        listed = [[one["bind"] for one in nodes] for nodes in self._nodes()]
         return super()._greeting() | {"shard_endpoints": listed}
 
     def _notices(self) -> list[str]:
         own = [*self._supervisor.notices(), *self._forwarding.notices(), *self._gathering.notices()]
-        own += [self._gathering.failure] if self._gathering.failure else []
         return own + self._upkeep_notices()
 
     def _passes_on(

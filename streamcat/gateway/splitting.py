@@ -16,7 +16,7 @@ from streamcat.wire.progress import keys_of
 from streamcat.wire.protocol import Message
 from streamcat.wire.refusal import Refusal
 from streamcat.wire.router import shard_of_any
-from streamcat.wire.routes import shard_of, shards_of
+from streamcat.wire.routes import rows_by_shard, shard_of, shards_of
 
 
 class Split(NamedTuple):
@@ -47,10 +47,6 @@ def _only(replies: Replies) -> Message:
     return next(iter(replies.values()))
 
 
-def _rows_by_shard(owners: Array) -> dict[int, Array]:
-    return {shard: np.flatnonzero(owners == shard) for shard in np.unique(owners).tolist()}
-
-
 def _once(message: Message, rows: Array) -> Message:
     keys = message.get("once")
     return {} if keys is None else {"once": [keys[row] for row in rows.tolist()]}
@@ -61,7 +57,7 @@ def _split_events(message: Message, shards: int) -> Split:
         raise Refusal("bad_message", "events must be an array of maps")
     keys_of(message.get("once"), len(events))
     names = (event.get("entity") if isinstance(event, dict) else None for event in events)
-    shares = _rows_by_shard(np.array([shard_of_any(name, shards) for name in names], np.int64))
+    shares = rows_by_shard(np.array([shard_of_any(name, shards) for name in names], np.int64))
 
     def join(replies: Replies) -> Message:
         if error := first_error(replies):
@@ -82,7 +78,7 @@ def _split_columns(message: Message, settings: Settings, shards: int) -> Split:
     size = len(batch) + len(dropped)
     keys_of(message.get("once"), size)
     in_request = np.delete(np.arange(size), dropped)
-    shares = _rows_by_shard(shards_of(batch.entity, shards))
+    shares = rows_by_shard(shards_of(batch.entity, shards))
     own_problems = protocol.listed(protocol.sendable(problems[:MAX_PROBLEMS]))
 
     def join(replies: Replies) -> Message:

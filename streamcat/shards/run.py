@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from streamcat.errors import SettingsError, StreamcatError
+from streamcat.cluster.extra import importing_ray
+from streamcat.errors import StreamcatError
 from streamcat.results.events import FLAGS, Results
 from streamcat.results.joining import in_log_order
 from streamcat.risk.waiting.judged import joined
@@ -51,10 +52,8 @@ def open_shards(plan: Plan, ray: str | None, notice: Callable[[str], None]) -> I
 def _hosts(shards: int, ray: str | None) -> Hosts:
     if ray is None:
         return Processes(shards)
-    try:
+    with importing_ray():
         from streamcat.shards.on_ray import Actors
-    except ImportError as error:
-        raise SettingsError(f"--ray needs streamcat's `ray` extra installed ({error})") from None
     return Actors(shards, ray)
 
 

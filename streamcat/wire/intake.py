@@ -276,7 +276,9 @@ class Intake:
             )
         last = max(known, stamp.ack)
         follows = whole(message, FOLLOWS, None, 0)
-        if stamp.seq == last + 1 if follows is None else follows <= known < stamp.seq:
+        # Through a gateway a shard gets only some of the numbers, and is told the one before.
+        is_next = stamp.seq == last + 1 if follows is None else follows <= known < stamp.seq
+        if is_next:
             return None
         if stamp.seq > last:
             unknown = "; if earlier ones were answered, say so with ack" * (not last)

@@ -14,15 +14,13 @@ from concurrent.futures import Future, wait
 from contextlib import closing, suppress
 from typing import Any
 
-import numpy as np
-
 from streamcat.channels.layout import Array
 from streamcat.errors import ServiceError
 from streamcat.values.rules import Unusable, as_text
 from streamcat.wire.connection import Connection
 from streamcat.wire.protocol import SHARD
 from streamcat.wire.requests import Job
-from streamcat.wire.routes import reachable, shard_of
+from streamcat.wire.routes import reachable, rows_by_shard, shard_of
 from streamcat.wire.security import ClientKeys
 
 Part = tuple[Array | None, Any]  # the rows of a shard's job, or None for all, and its result
@@ -42,10 +40,8 @@ class Router:
         stop_if_replaced: bool = False,
         prefix: str = "",
     ) -> None:
-        self.main, self._prefix = (
-            Connection(endpoint, keys, timeout, stop_if_replaced, prefix),
-            prefix,
-        )
+        self.main = Connection(endpoint, keys, timeout, stop_if_replaced, prefix)
+        self._prefix = prefix
         self._keys, self._timeout, self._stop_if_replaced = keys, timeout, stop_if_replaced
         self._is_plain = False  # whether the service is known to have no shards
         self._closing = threading.Event()
@@ -100,8 +96,11 @@ class Router:
         whole.set_running_or_notify_cancel()
 
         def send() -> None:
-            shares = shares_of(owners(len(self._shards))) if self._shards else {}
-            jobs = [(k, rows, job_for(rows)) for k, rows in shares.items() or [(None, None)]]
+            by_shard = rows_by_shard(owners(len(self._shards))) if self._shards else {}
+            shares: list[tuple[int | None, Array | None]] = list(by_shard.items())
+            if len(shares) < 2:  # one job takes all the events, to their shard or to `main`
+                shares = [(next(iter(by_shard), None), None)]
+            jobs = [(shard, rows, job_for(rows)) for shard, rows in shares]
             for shard, _, job in jobs:
                 self._send(job, shard)
 
@@ -241,12 +240,6 @@ def shard_of_any(entity: object, shards: int, otherwise: int = 0) -> int:
         if name := as_text(entity):
             return shard_of(name, shards)
     return otherwise
-
-
-def shares_of(owners: Array) -> dict[int, Array | None]:
-    """The rows of each shard that has any. A shard that has them all gets None."""
-    shards = np.unique(owners).tolist()
-    return {k: np.flatnonzero(owners == k) if len(shards) > 1 else None for k in shards}
 
 
 def when_all(futures: Sequence[Future[Any]], done: Callable[[], None]) -> None:

@@ -32,6 +32,11 @@ def shards_of(entities: Text, shards: int) -> NDArray[np.int64]:
     return (groups * shards // KEY_GROUPS)[entities.codes]
 
 
+def rows_by_shard(owners: NDArray[np.int64]) -> dict[int, NDArray[np.intp]]:
+    """The rows of each shard that has any, given each row's shard."""
+    return {shard: np.flatnonzero(owners == shard) for shard in np.unique(owners).tolist()}
+
+
 def endpoint_of_shard(endpoint: str, shard: int) -> str:
     """A shard's counterpart of one of the gateway's endpoints.
 

@@ -139,7 +139,7 @@ class Server:
         while not node.is_settled:
             zmq.select(sockets, [], [], _TEND_SECONDS)
             node.poll()
-        self._reopen_if_changed()
+        self.reopen_if_changed()
 
     def connect(self, kind: int, on_message: Callable[[], None]) -> Any:
         """A socket to another part of this service, which `on_message` reads when it is ready."""
@@ -209,7 +209,7 @@ class Server:
             self._take_calls()
         if self.node and not ready.keys().isdisjoint(self._pair_sockets):
             self.node.receive()
-            self._reopen_if_changed()
+            self.reopen_if_changed()
             if self.must_reopen:
                 return False
         self._overlapped = False
@@ -238,7 +238,7 @@ class Server:
         self._tend_at = time.monotonic() + _TEND_SECONDS
         if self.node:
             self.node.poll()
-            self._reopen_if_changed()
+            self.reopen_if_changed()
             if self.node.is_seeded:
                 return
         self._pace_pull()
@@ -249,14 +249,13 @@ class Server:
             for event, _ in monitor.events():
                 _log_disconnect(event, secured=bool(self._listening.key))
 
-    def _reopen_if_changed(self) -> None:
+    def reopen_if_changed(self) -> None:
         """Much is built for one state and its channels, so with others all is built anew."""
-        assert self.node is not None
         settings = self.service.state.settings
         if settings is not self._settings:
             changed, self._settings = what_differs(self._settings, settings), settings
             self.must_reopen |= not set(changed) <= {"alerts", "graph"}
-        self.must_reopen |= self.node.is_seeded
+        self.must_reopen |= bool(self.node and self.node.is_seeded)
 
     def _pace_pull(self) -> None:
         """A PUSH sender waits for no reply, so only not reading holds it back."""

@@ -1,4 +1,4 @@
-"""Headless Chromium, for the tests and the soak."""
+"""Headless Chromium, for the tests."""
 
 import os
 import shutil
